@@ -1,0 +1,60 @@
+"""Spectra in, rates out: the asymptotic theory of accelerated fixed-point iterations.
+
+Theorem, table and equation numbers are those of H. De Sterck and Y. He, "On the asymptotic linear
+convergence speed of Anderson acceleration, Nesterov acceleration, and nonlinear GMRES".
+The proofs are in `cptheory.symbolic`, which loads sympy and so is imported separately.
+"""
+
+from cptheory.errors import ConvergenceError, HypothesisError
+from cptheory.krylov.field_of_values import Box, FieldOfValues, GmresBound, field_of_values, gmres_bound
+from cptheory.krylov.gmres import gmres_residuals
+from cptheory.measure import RateEstimate, iterations_per_digit, measure_rate
+from cptheory.stationary.companion import (
+    companion_matrix,
+    companion_operator,
+    companion_spectrum,
+    spectral_radius,
+)
+from cptheory.stationary.minimax import Optimum, grid_search, optimize
+from cptheory.stationary.schemes import Scheme
+from cptheory.theorems.conjectures import Conjectures, check_conjectures
+from cptheory.theorems.steepest_descent import (
+    SteepestDescentRate,
+    acceleration_ratio,
+    optimal_saa1_sd,
+    optimal_sd,
+    optimal_sngmresr1_sd,
+    saa1_sd_short_step,
+    steepest_descent_table,
+)
+
+__all__ = [
+    "Box",
+    "Conjectures",
+    "ConvergenceError",
+    "FieldOfValues",
+    "GmresBound",
+    "HypothesisError",
+    "Optimum",
+    "RateEstimate",
+    "Scheme",
+    "SteepestDescentRate",
+    "acceleration_ratio",
+    "check_conjectures",
+    "companion_matrix",
+    "companion_operator",
+    "companion_spectrum",
+    "field_of_values",
+    "gmres_bound",
+    "gmres_residuals",
+    "grid_search",
+    "iterations_per_digit",
+    "measure_rate",
+    "optimal_saa1_sd",
+    "optimal_sd",
+    "optimal_sngmresr1_sd",
+    "optimize",
+    "saa1_sd_short_step",
+    "spectral_radius",
+    "steepest_descent_table",
+]

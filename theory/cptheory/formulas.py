@@ -1,0 +1,161 @@
+"""Every closed form, written once for both floats and sympy expressions.
+
+The numerical code calls these with floats and `cptheory.symbolic` with symbols, so what is proved is
+what is computed. They check no hypotheses; the functions in `cptheory.theorems` do. Differences of
+nearly equal roots are rationalized, so each keeps its relative accuracy at both ends of its range.
+
+`mu` is an eigenvalue of q', `ell` and `L` are the extreme nonzero eigenvalues of the Hessian, and
+`kappa` is L / ell.
+"""
+
+import math
+from functools import singledispatch
+from typing import Any
+
+Scalar = Any  # a float or a sympy expression
+
+
+@singledispatch
+def sqrt(x: Scalar) -> Scalar:
+    """The square root; `cptheory.symbolic` registers sympy's for expressions."""
+    return math.sqrt(x)
+
+
+# One real eigenvalue: Lemmas 3.1, 3.2 and S.2.
+
+
+def saa1_beta(mu: Scalar) -> Scalar:
+    """(1 - sqrt(1 - mu)) / (1 + sqrt(1 - mu)), at which sAA(1) has a double root."""
+    return mu / (1 + sqrt(1 - mu)) ** 2
+
+
+def saa1_root(mu: Scalar) -> Scalar:
+    """That double root, 1 - sqrt(1 - mu). It has the sign of mu."""
+    return mu / (1 + sqrt(1 - mu))
+
+
+def sngmresr1_beta(mu: Scalar) -> Scalar:
+    """(1 - sqrt(1 - mu^2)) / (1 + sqrt(1 - mu^2)), at which sNGMRES-R(1) has a double root."""
+    return sngmresr1_root(mu) ** 2
+
+
+def sngmresr1_root(mu: Scalar) -> Scalar:
+    """That double root. It has the sign of mu."""
+    return mu / (1 + sqrt((1 - mu) * (1 + mu)))
+
+
+# A real spectrum from `low` to `high`.
+
+
+def saa1_mixed_beta(low: Scalar, high: Scalar) -> Scalar:
+    """The coefficient at which `high` has a root rho and `low` a root -rho, for low < 0 < high."""
+    return saa1_beta(-8 * low * high * (low + high) / (high - low) ** 2)
+
+
+def saa1_mixed_rho(low: Scalar, high: Scalar) -> Scalar:
+    """That rho."""
+    return -2 * low * high * (1 + saa1_mixed_beta(low, high)) / (high - low)
+
+
+def sngmres0_beta(low: Scalar, high: Scalar) -> Scalar:
+    """The over-relaxation that centres the spectrum on the origin."""
+    return (low + high) / ((1 - low) + (1 - high))
+
+
+def sngmres0_root(low: Scalar, high: Scalar) -> Scalar:
+    """Where that takes `high`; `low` goes to its negative."""
+    return (high - low) / ((1 - low) + (1 - high))
+
+
+def sngmres1_rho(low: Scalar, high: Scalar) -> Scalar:
+    """The factor of sNGMRES-R(1) on the centred spectrum."""
+    return (high - low) / (sqrt(abs(1 - low)) + sqrt(abs(1 - high))) ** 2
+
+
+# Section S.4.
+
+
+def damping(beta0: Scalar, beta1: Scalar) -> Scalar:
+    """The weight w for which sNGMRES(1) on q is sNGMRES-R(1) on x + w (q(x) - x)."""
+    return (1 + beta0 + beta1) / (1 + beta1)
+
+
+def sngmres1_beta0(relaxation: Scalar, beta1: Scalar) -> Scalar:
+    """The beta_0 that gives the weight 1 + `relaxation`."""
+    return relaxation * (1 + beta1)
+
+
+# Steepest descent: Table 1.
+
+
+def sd_alpha(ell: Scalar, L: Scalar) -> Scalar:
+    """The best step of steepest descent, alone (2.10) or under sNGMRES-R(1) (4.6)."""
+    return 2 / (L + ell)
+
+
+def sd_rho(kappa: Scalar) -> Scalar:
+    """The factor of steepest descent with that step (2.10)."""
+    return (kappa - 1) / (kappa + 1)
+
+
+def saa1_sd_short_alpha(L: Scalar) -> Scalar:
+    """The longest step that keeps the spectrum of q' nonnegative (Theorem 3.3)."""
+    return 1 / L
+
+
+def saa1_sd_short_base(kappa: Scalar) -> Scalar:
+    """The spectral radius of q' with that step."""
+    return (kappa - 1) / kappa
+
+
+def saa1_sd_short_beta(kappa: Scalar) -> Scalar:
+    """(sqrt(kappa) - 1) / (sqrt(kappa) + 1), Nesterov's weight."""
+    return (kappa - 1) / (sqrt(kappa) + 1) ** 2
+
+
+def saa1_sd_short_rho(kappa: Scalar) -> Scalar:
+    """1 - 1 / sqrt(kappa)."""
+    return (kappa - 1) / (kappa + sqrt(kappa))
+
+
+def saa1_sd_alpha(ell: Scalar, L: Scalar) -> Scalar:
+    """The best step under sAA(1) (3.14)."""
+    return 4 / (3 * L + ell)
+
+
+def saa1_sd_base(kappa: Scalar) -> Scalar:
+    """The spectral radius of q' with that step."""
+    return 3 * (kappa - 1) / (3 * kappa + 1)
+
+
+def saa1_sd_beta(kappa: Scalar) -> Scalar:
+    """(sqrt(3 kappa + 1) - 2) / (sqrt(3 kappa + 1) + 2), as in (3.14)."""
+    return 3 * (kappa - 1) / (sqrt(3 * kappa + 1) + 2) ** 2
+
+
+def saa1_sd_rho(kappa: Scalar) -> Scalar:
+    """1 - 2 / sqrt(3 kappa + 1), as in (3.13)."""
+    return 3 * (kappa - 1) / (3 * kappa + 1 + 2 * sqrt(3 * kappa + 1))
+
+
+def sngmresr1_sd_beta(kappa: Scalar) -> Scalar:
+    """The square of the factor (4.6)."""
+    return sngmresr1_sd_rho(kappa) ** 2
+
+
+def sngmresr1_sd_rho(kappa: Scalar) -> Scalar:
+    """(sqrt(kappa) - 1) / (sqrt(kappa) + 1), as in (4.5)."""
+    return (kappa - 1) / (sqrt(kappa) + 1) ** 2
+
+
+# An ellipse with semi-axes a (real) and b (imaginary) about the origin: Theorem S.6.
+
+
+def ellipse_beta(a: Scalar, b: Scalar) -> Scalar:
+    """The coefficient of sNGMRES-R(1) that gives the whole ellipse one factor."""
+    return (a - b) * (a + b) / (1 + sqrt((1 - a) * (1 + a) + b**2)) ** 2
+
+
+def ellipse_rho(a: Scalar, b: Scalar) -> Scalar:
+    """That factor. It equals each of the theorem's quotients, and is not 0/0 at a = b."""
+    return (a + b) / (1 + sqrt((1 - a) * (1 + a) + b**2))

@@ -1,0 +1,1 @@
+"""Infinite windows: GMRES, the field of values, and the bound that links them."""

@@ -1,0 +1,154 @@
+"""The asymptotic convergence factor of a run, read from its history of norms."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cptheory.arguments import as_count, as_real
+
+_MIN_POINTS = 5
+_FLOOR_MARGIN = math.log(30)  # norms this close to the floor are partly noise
+_MIN_FALL_TO_FLOOR = math.log(1e6)  # a run that levels off sooner has stalled
+_MIN_FALL = math.log(10)  # over the window
+_BETTER_FIT = 3  # a richer model must cut the misfit by this factor to be believed
+
+
+@dataclass(frozen=True)
+class RateEstimate:
+    """A measured convergence factor, or the reason that there is none."""
+
+    rho: float | None
+    spread: float | None
+    """The range of the factors fitted to the early, middle and late halves of the window."""
+    window: tuple[int, int]
+    """The first and last step used."""
+    note: str
+    """Why there is no factor, or what to bear in mind about it. Empty for a clean fit."""
+
+
+def iterations_per_digit(rho: float) -> float:
+    """The steps that gain one decimal digit at the factor rho: infinite from rho = 1 on."""
+    if as_real(rho, "rho") < 0:
+        raise ValueError(f"rho must not be negative, but is {rho}")
+    if rho >= 1:
+        return math.inf
+    return -1 / math.log10(rho) if rho else 0.0
+
+
+def measure_rate(norms: ArrayLike, *, floor: float | None = None, multiplicity: int = 1) -> RateEstimate:
+    """Fit norms[k] ~ k^(multiplicity - 1) rho^k between the transient and the rounding floor.
+
+    `norms` are gradient or residual norms, one per step, with NaN where none was evaluated. The fit
+    ends a factor 30 above `floor`, the level of rounding noise; by default that is the level at which
+    the history flattens, if it does. `multiplicity` is that of the dominant root: 2 for optimal sAA(1).
+    The oscillation that a complex pair causes is fitted too, so it does not bias a short run.
+    """
+    history = _as_history(norms)
+    power = as_count(multiplicity, "multiplicity", 1) - 1
+    if floor is not None and as_real(floor, "floor") < 0:
+        raise ValueError(f"floor must not be negative, but is {floor}")
+    if np.isinf(history).any():
+        return _declined(np.arange(history.size), "the run does not converge: it overflows")
+    steps = np.flatnonzero((history > 0) & (np.cumsum(history == 0) == 0))
+    logs = np.log(history[steps])
+    end = _first_below(logs, math.log(floor) + _FLOOR_MARGIN) if floor else _plateau_start(steps, logs)
+    if end <= _MIN_POINTS:
+        return _declined(steps[:end], f"the run is too short: {end} norms above the rounding floor")
+    start = min(int(np.searchsorted(steps, 0.6 * steps[0] + 0.4 * steps[end - 1])), end - _MIN_POINTS)
+    return _estimate(steps[start:end], logs[start:end], power)
+
+
+def _as_history(norms: ArrayLike) -> NDArray:
+    history = np.asarray(norms)
+    if history.ndim != 1 or history.dtype.kind not in "iuf":
+        raise ValueError(f"norms must be a vector of real numbers, not {history.dtype} {history.shape}")
+    if (history < 0).any():
+        raise ValueError("norms must not be negative")
+    return history.astype(float)
+
+
+def _declined(steps: NDArray, note: str) -> RateEstimate:
+    return RateEstimate(None, None, (int(steps[0]), int(steps[-1])) if steps.size else (0, 0), note)
+
+
+def _first_below(logs: NDArray, level: float) -> int:
+    return int(np.append(logs <= level, True).argmax())
+
+
+def _plateau_start(steps: NDArray, logs: NDArray) -> int:
+    """The index at which the history nears a rounding floor, or its length if it meets none."""
+    if logs.size <= _MIN_POINTS:
+        return logs.size
+    level = np.median(logs[logs.argmin() :])
+    near = _first_below(logs, level + _FLOOR_MARGIN)
+    if logs[:near].max(initial=level) - level < _MIN_FALL_TO_FLOOR:
+        return logs.size
+    tail, middle = logs[near:], near // 2
+    pace = (logs[middle] - logs[near]) / (steps[near] - steps[middle])
+    overdue = pace * (steps[-1] - steps[near]) > tail[0] - tail[-1] + _FLOOR_MARGIN / 2
+    still_falling = tail.size > 2 * _MIN_POINTS and (np.diff(tail) < 0).all()
+    return near if overdue and not still_falling else logs.size
+
+
+def _estimate(steps: NDArray, logs: NDArray, power: int) -> RateEstimate:
+    """The factor over a window, if the norms fall there far enough and at a settled pace."""
+    fall = -_line(steps, logs)[0] * (steps[-1] - steps[0])
+    if fall < 1e-9 or (fall < _MIN_FALL and logs[-1] > logs.min()):
+        return _declined(steps, "the run does not converge: its norms stall or grow")
+    if fall < _MIN_FALL:
+        return _declined(steps, "the run is too short: it gains less than a digit after the transient")
+    logs = _without_oscillation(steps, _without_power(steps, logs, power))
+    slope, misfit = _line(steps, logs)
+    half = max(3, (steps.size + 1) // 2)
+    starts = (0, (steps.size - half) // 2, steps.size - half)
+    parts = np.array([_line(steps[i : i + half], logs[i : i + half])[0] for i in starts])
+    if parts[-1] > 0.7 * parts[0] and (np.diff(np.diff(logs) / np.diff(steps)) > -1e-9).all():
+        return _declined(steps, "the run is still slowing down: it is too short, or converges sublinearly")
+    note = "the norms are erratic: this is their mean trend" if misfit.std() > 0.3 else ""
+    return RateEstimate(math.exp(slope), float(np.ptp(np.exp(parts))), (int(steps[0]), int(steps[-1])), note)
+
+
+def _line(steps: NDArray, logs: NDArray) -> tuple[float, NDArray]:
+    """The slope of the least-squares line, and what the line leaves over."""
+    x, y = steps - steps.mean(), logs - logs.mean()
+    slope = float(x @ y / (x @ x))
+    return slope, y - slope * x
+
+
+def _without_power(steps: NDArray, logs: NDArray, power: int) -> NDArray:
+    """Divide out (k + s)^power, with s = 1 unless the curvature clearly shows another offset."""
+    if power == 0:
+        return logs
+    usual = logs - power * np.log(steps + 1)
+    offsets = steps[0] * (np.geomspace(0.1, 1000, 200) - 1)
+    fitted = min((logs - power * np.log(steps + s) for s in offsets), key=lambda y: _line(steps, y)[1].std())
+    return _simpler_unless_beaten(steps, usual, fitted)
+
+
+def _without_oscillation(steps: NDArray, logs: NDArray) -> NDArray:
+    """Divide out sqrt(1 + a cos(w k + phase)), the exact imprint of one complex pair on a norm."""
+    misfit = _line(steps, logs)[1]
+    if not 8 <= steps.size <= 1000 or misfit.std() < 1e-3:  # too few points to fit, or no need
+        return logs
+    from scipy.optimize import least_squares
+
+    k = steps - steps.mean()
+    slowest = 1.5 * np.pi / (k[-1] - k[0])
+    frequencies = np.linspace(slowest, np.pi, 4 * steps.size)
+    amplitudes = np.exp(-1j * np.outer(frequencies, k)) @ misfit * (2 / k.size)
+    peak = np.abs(amplitudes).argmax()
+
+    def divided(parameters: NDArray) -> NDArray:
+        depth, frequency, phase = parameters
+        return logs - np.log1p(depth * np.cos(frequency * k + phase)) / 2
+
+    guess = [min(2 * abs(amplitudes[peak]), 0.9), frequencies[peak], np.angle(amplitudes[peak])]
+    bounds = ([0, slowest, -np.inf], [1 - 1e-9, np.pi, np.inf])
+    fit = least_squares(lambda p: _line(steps, divided(p))[1], guess, bounds=bounds, max_nfev=40)
+    return _simpler_unless_beaten(steps, logs, divided(fit.x))
+
+
+def _simpler_unless_beaten(steps: NDArray, simple: NDArray, rich: NDArray) -> NDArray:
+    return rich if _BETTER_FIT * _line(steps, rich)[1].std() < _line(steps, simple)[1].std() else simple

@@ -1,0 +1,1 @@
+"""Stationary acceleration: the schemes, their companion matrices and their best coefficients."""

@@ -1,0 +1,116 @@
+"""The coefficients that minimize a scheme's convergence factor on a given spectrum."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cptheory.arguments import as_finite
+from cptheory.stationary.closed_forms import interval_optimum
+from cptheory.stationary.modes import Modes
+from cptheory.stationary.schemes import Scheme
+from cptheory.stationary.search import search
+
+_MAX_GRID_POINTS = 5_000_000
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best coefficients of a scheme, and the convergence factor that they attain."""
+
+    scheme: Scheme
+    rho: float
+    beta: tuple[float, ...]
+
+
+def optimize(eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0) -> Optimum:
+    """Minimize the spectral radius of the companion matrix over all real coefficients.
+
+    `eigenvalues` are those of q' without the neutral directions (mu = 1), which `neutral` counts.
+    `rho` is `spectral_radius` at the returned `beta`; at 1 or more, no coefficients were found that
+    converge. A closed form that attains its lower bound is returned as it is. Otherwise a seeded global
+    search starts from the optima of the schemes that this one contains, so it is never worse than they.
+    """
+    modes = Modes.distinct(eigenvalues, scheme, neutral)
+    return _optimize(modes.mu.tobytes(), modes.scheme, modes.neutral)
+
+
+def grid_search(
+    eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0, grid: ArrayLike | None = None
+) -> Optimum:
+    """The best coefficients with each taken from `grid`: by default -1:0.05:1, as in Table S.1."""
+    modes = Modes.distinct(eigenvalues, scheme, neutral)
+    values = np.arange(-20, 21) / 20 if grid is None else as_finite(grid, "grid")
+    if values.ndim != 1 or values.size == 0:
+        raise ValueError(f"grid must be a nonempty vector, not of shape {values.shape}")
+    size = modes.scheme.size
+    if values.size**size > _MAX_GRID_POINTS:
+        raise ValueError(f"a grid of {values.size}^{size} points is too large; coarsen it, or use optimize")
+    betas = np.stack(np.meshgrid(*[values] * size, indexing="ij"), axis=-1).reshape(-1, size)
+    return _attained(modes, _best_row(modes, betas))
+
+
+@lru_cache(maxsize=64)
+def _optimize(spectrum: bytes, scheme: Scheme, neutral: bool) -> Optimum:
+    modes = Modes(scheme, np.frombuffer(spectrum, complex), neutral)
+    if not modes.mu.any():
+        return _attained(modes, np.zeros(scheme.size))
+    known, proved = _closed_form(modes)
+    nested = [_embedded(_optimize(spectrum, inner, neutral), scheme) for inner in _contained(scheme)]
+    known = [*(nested or [_attained(modes, np.zeros(scheme.size))]), *known]
+    found = [] if proved else search(modes, np.array([optimum.beta for optimum in known]))
+    return min(known + [_attained(modes, beta) for beta in found], key=lambda optimum: optimum.rho)
+
+
+def _attained(modes: Modes, beta: NDArray) -> Optimum:
+    return Optimum(modes.scheme, modes.radius(beta), tuple((beta + 0.0).tolist()))
+
+
+def _closed_form(modes: Modes) -> tuple[list[Optimum], bool]:
+    """The optimum of the real eigenvalues alone, if known, and whether it is that of them all.
+
+    A rounded coefficient can split a double root along the real axis, which costs sqrt(eps). Split the
+    other way it costs eps, so the coefficients are nudged until the bound is met.
+    """
+    real = modes.mu.real[modes.mu.imag == 0]
+    form = interval_optimum(modes.scheme, float(real.min()), float(real.max())) if real.size else None
+    if form is None:
+        return [], False
+    bound, beta = form[0], np.array(form[1])
+    best = _attained(modes, beta)
+    for ulps, signs in product((2, 16, 128), product((1, 0, -1), repeat=beta.size)):
+        if not bound * (1 + 1e-13) < best.rho < bound + 1e-6:
+            break
+        nudged = _attained(modes, beta + ulps * np.array(signs) * np.spacing(beta))
+        best = min(best, nudged, key=lambda optimum: optimum.rho)
+    return [best], best.rho <= bound * (1 + 1e-13) + 1e-15
+
+
+def _contained(scheme: Scheme) -> list[Scheme]:
+    """The schemes that this one becomes when its last coefficient, or beta_0, is zero."""
+    shorter = [Scheme(scheme.family, scheme.m - 1)] if scheme.size > 1 else []
+    reduced = [Scheme("sngmresr", scheme.m)] if scheme.family == "sngmres" and scheme.m else []
+    return shorter + reduced
+
+
+def _embedded(inner: Optimum, scheme: Scheme) -> Optimum:
+    """The same iteration, written as a larger scheme."""
+    beta = (*inner.beta, 0.0) if inner.scheme.family == scheme.family else (0.0, *inner.beta)
+    return Optimum(scheme, inner.rho, beta)
+
+
+def _best_row(modes: Modes, betas: NDArray) -> NDArray:
+    """The row of least radius. Lower bounds from a few eigenvalues rule out most rows."""
+    bounds, mode = np.zeros(len(betas)), int(np.abs(modes.mu).argmax())
+    ceiling, used = np.inf, set()
+    while mode not in used:
+        used.add(mode)
+        bounds = np.maximum(bounds, modes.subset([mode]).radii(betas))
+        best = betas[bounds.argmin()]
+        moduli = modes.moduli(best)
+        mode, ceiling = int(moduli[: modes.mu.size].argmax()), min(ceiling, moduli.max())
+        alive = bounds <= max(ceiling * (1 + 1e-6), bounds.min())
+        betas, bounds = betas[alive], bounds[alive]
+    return best

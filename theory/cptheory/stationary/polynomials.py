@@ -1,0 +1,79 @@
+"""Batches of small monic polynomials: coefficients along the last axis, highest power first."""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from itertools import accumulate
+
+import numpy as np
+from numpy.typing import NDArray
+
+_CUBE_ROOTS_OF_ONE = np.exp(2j * np.pi * np.arange(3) / 3)
+
+
+def roots(polynomials: NDArray) -> NDArray:
+    """All roots, along the last axis, with errors that are small beside the largest root.
+
+    Up to degree 3 they come from the formulas, some thirty times faster than from LAPACK.
+    """
+    columns = np.moveaxis(polynomials, -1, 0)[1:]
+    match len(columns):
+        case 1:
+            return -polynomials[..., 1:]
+        case 2:
+            return _quadratic_roots(*columns)
+        case 3:
+            return _cubic_roots(*columns)
+    return eigenvalue_roots(polynomials)
+
+
+def eigenvalue_roots(polynomials: NDArray) -> NDArray:
+    """All roots as the eigenvalues of companion matrices, which resolves the small roots too."""
+    degree = polynomials.shape[-1] - 1
+    companions = np.zeros((*polynomials.shape[:-1], degree, degree), polynomials.dtype)
+    companions[...] = np.eye(degree, k=-1)
+    companions[..., :1, :] = -polynomials[..., None, 1:]
+    return np.linalg.eigvals(companions).astype(complex)
+
+
+def _quadratic_roots(b: NDArray, c: NDArray) -> NDArray:
+    half_gap = np.sqrt(b * b / 4 - c)
+    return np.stack([-b / 2 + half_gap, -b / 2 - half_gap], axis=-1)
+
+
+def _cubic_roots(b: NDArray, c: NDArray, d: NDArray) -> NDArray:
+    """Cardano's formula, on the branch that does not cancel."""
+    shift = b / 3
+    p = c / 3 - shift * shift
+    q = (shift * c - d) / 2 - shift * shift * shift
+    radical = np.sqrt(q * q + p * p * p)
+    cube = q + np.where((q.conj() * radical).real < 0, -radical, radical)
+    u = np.cbrt(np.abs(cube)) * np.exp(1j / 3 * np.angle(cube))
+    v = p / np.where(u == 0, 1, u)
+    return u[..., None] * _CUBE_ROOTS_OF_ONE - v[..., None] * _CUBE_ROOTS_OF_ONE.conj() - shift[..., None]
+
+
+def rounding_errors(found: NDArray, scale: NDArray) -> NDArray:
+    """How far each root can move when the coefficients, of size up to `scale`, are rounded."""
+    degree = found.shape[-1]
+    size = np.abs(found).max(axis=-1, keepdims=True)
+    noise = 8 * np.finfo(float).eps * (scale * size ** np.arange(degree, -1, -1)).sum(axis=-1, keepdims=True)
+    slopes = (np.abs(found[..., :, None] - found[..., None, :]) + np.eye(degree)).prod(axis=-1)
+    return noise / np.maximum(slopes, np.maximum(noise ** (1 - 1 / degree), np.finfo(float).tiny))
+
+
+def recentred(real: Sequence[Fraction], imaginary: Sequence[Fraction], centre: complex) -> NDArray:
+    """p(centre + z) for an exactly known p, rounded only at the end.
+
+    A cluster of n roots moves by eps^(1/n) when p is rounded. About a centre inside the cluster the
+    low coefficients are tiny and keep their own relative accuracy, so the cluster is resolved.
+    """
+    x, y = Fraction(centre.real), Fraction(centre.imag)
+
+    def horner(s: tuple[Fraction, Fraction], c: tuple[Fraction, Fraction]) -> tuple[Fraction, Fraction]:
+        return s[0] * x - s[1] * y + c[0], s[0] * y + s[1] * x + c[1]
+
+    quotient, taylor = list(zip(real, imaginary)), []
+    while quotient:
+        *quotient, remainder = accumulate(quotient, horner)
+        taylor.append(complex(*map(float, remainder)))
+    return np.array(taylor[::-1])

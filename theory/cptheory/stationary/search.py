@@ -1,0 +1,116 @@
+"""Global search for the coefficients of least spectral radius.
+
+The radius is neither convex nor Lipschitz, but only a few eigenvalues decide it. So the search works
+on a small active set, and adds whichever eigenvalues spoil its answer until none does.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cptheory.stationary.descent import descend
+from cptheory.stationary.modes import Modes
+
+_POPULATION = 24  # per coefficient
+_GENERATIONS = 15  # per coefficient
+_SAMPLES = 300  # per coefficient
+_DESCENTS = 2
+
+
+class _ActiveSet:
+    """The eigenvalues found to matter so far, beginning with the outermost in a few directions."""
+
+    def __init__(self, modes: Modes) -> None:
+        self._all = modes
+        directions = np.exp(-1j * np.linspace(0, np.pi, 5))
+        outermost = (directions[:, None] * modes.mu).real.argmax(axis=1)
+        self._indices = {*outermost.tolist(), int(np.abs(modes.mu).argmax())}
+        self.modes = modes.subset(sorted(self._indices))
+
+    def grow(self, beta: NDArray) -> bool:
+        """Add the worst eigenvalue at `beta` if it is worse than all active ones, and say so."""
+        moduli = self._all.moduli(beta)[: self._all.mu.size]
+        if moduli.max() <= moduli[list(self._indices)].max() * (1 + 1e-13):
+            return False
+        self._indices.add(int(moduli.argmax()))
+        self.modes = self._all.subset(sorted(self._indices))
+        return True
+
+    def settle(self, solve: Callable[[Modes, NDArray], NDArray], beta: NDArray) -> NDArray:
+        """Solve on the active set, again and again, until the answer holds for the whole spectrum."""
+        beta = solve(self.modes, beta)
+        while self.grow(beta):
+            beta = solve(self.modes, beta)
+        return beta
+
+
+def search(modes: Modes, seeds: NDArray) -> list[NDArray]:
+    """Local minima that are candidates for the global one. `seeds` are rows of good coefficients."""
+    active = _ActiveSet(modes)
+    for seed in seeds:
+        active.grow(seed)
+    rng = np.random.default_rng(0)
+    samples = np.vstack([seeds, _scattered(seeds, rng), _pole_placements(active.modes, rng)])
+    if modes.scheme.size == 1:
+        line = np.unique(samples)
+        return [active.settle(lambda modes, _: _zoom(modes, line), seeds[0])]
+    population = samples[active.modes.radii(samples).argsort()[: _POPULATION * modes.scheme.size]]
+    evolved = _evolve(active, population, rng)
+    starts = [evolved[0], *seeds, *population[:_DESCENTS]]
+    return [evolved[0], *(active.settle(descend, start) for start in starts)]
+
+
+def _scattered(seeds: NDArray, rng: np.random.Generator) -> NDArray:
+    """Points around the seeds, at distances from tiny to large."""
+    count = _SAMPLES * seeds.shape[1]
+    scales = 10 ** rng.uniform(-4, 0.7, (count, 1))
+    return rng.choice(seeds, count) + scales * rng.standard_normal((count, seeds.shape[1]))
+
+
+def _pole_placements(modes: Modes, rng: np.random.Generator) -> NDArray:
+    """Coefficients that bring one mode's polynomial as near as they can to a random stable one.
+
+    The stable polynomials are built from reflection coefficients in (-1, 1), drawn to crowd the ends.
+    """
+    count, degree = _SAMPLES * modes.scheme.size, modes.scheme.m + 1
+    targets = np.ones((count, 1))
+    for reflection in np.tanh(1.5 * rng.standard_normal((degree, count, 1))):
+        targets = np.pad(targets, ((0, 0), (0, 1)))
+        targets = targets + reflection * targets[:, ::-1]
+    targets *= (np.abs(modes.mu).max() * rng.random((count, 1)) ** 0.5) ** np.arange(degree + 1)
+    table = np.concatenate([modes.affine.real, modes.affine.imag], axis=-1)
+    chosen = rng.integers(modes.mu.size, size=count)
+    misfit = np.pad(targets, ((0, 0), (0, degree + 1))) - table[0, chosen]
+    return np.einsum("nc,ncs->ns", misfit, np.linalg.pinv(table[1:].swapaxes(0, 1))[chosen])
+
+
+def _zoom(modes: Modes, line: NDArray) -> NDArray:
+    """Minimize over one coefficient: refine the lowest valleys among the points of `line`."""
+    values = np.pad(modes.radii(line[:, None]), 1, constant_values=np.inf)
+    valleys = np.flatnonzero((values[1:-1] <= values[:-2]) & (values[1:-1] <= values[2:]))
+    valleys = valleys[values[valleys + 1].argsort()[:3]]
+    padded, rows = np.pad(line, 1, mode="edge"), np.arange(valleys.size)
+    best = line[valleys]
+    reach = np.maximum(best - padded[valleys], padded[valleys + 2] - best)
+    for _ in range(14):
+        points = best[:, None] + reach[:, None] * np.linspace(-1, 1, 33)
+        values = modes.moduli(points[..., None]).max(axis=-1)
+        best, reach = points[rows, values.argmin(axis=1)], reach / 16
+    return best[[values.min(axis=1).argmin()]]
+
+
+def _evolve(active: _ActiveSet, population: NDArray, rng: np.random.Generator) -> NDArray:
+    """Differential evolution, best first. Its steps adapt to the thin valleys of a slow iteration."""
+    count, size = population.shape
+    values = active.modes.radii(population)
+    for generation in range(_GENERATIONS * size):
+        if generation % 4 == 0 and active.grow(population[values.argmin()]):
+            values = active.modes.radii(population)
+        leaders = population[rng.choice(values.argsort()[: count // 4], count)]
+        difference = population[rng.permutation(count)] - population[rng.permutation(count)]
+        trials = population + rng.uniform(0.3, 1, (count, 1)) * (leaders - population + difference)
+        trial_values = active.modes.radii(trials)
+        population = np.where((trial_values < values)[:, None], trials, population)
+        values = np.minimum(values, trial_values)
+    return population[values.argsort()]

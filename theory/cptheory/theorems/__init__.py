@@ -1,0 +1,1 @@
+"""The closed-form results of De Sterck and He, each behind a check of its hypotheses."""
