@@ -1,0 +1,29 @@
+"""Reading tensors, models and spectra from the files that people have, and writing results safely.
+
+Every bad input raises `ValueError`, with the cause and any option that settles it. Nothing is unpickled.
+"""
+
+from cpanalysis.files.core.options import ReadOptions
+from cpanalysis.files.core.source import Source
+from cpanalysis.files.core.tensor import Tensor
+from cpanalysis.files.loading import load, read
+from cpanalysis.files.models.storage import check_model_path, load_model, save_model
+from cpanalysis.files.output import atomic_write, check_writable, to_json, write_csv, write_json
+from cpanalysis.files.spectrum import load_spectrum
+
+__all__ = [
+    "ReadOptions",
+    "Source",
+    "Tensor",
+    "atomic_write",
+    "check_model_path",
+    "check_writable",
+    "load",
+    "load_model",
+    "load_spectrum",
+    "read",
+    "save_model",
+    "to_json",
+    "write_csv",
+    "write_json",
+]

@@ -1,0 +1,178 @@
+"""The tensors in a MATLAB file: plain arrays, toolbox objects and unfolded matrices."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cpanalysis.files.binary.mat_tree import read_tree, walk
+from cpanalysis.files.core.arrays import scatter
+from cpanalysis.files.core.errors import InputError, by, option
+from cpanalysis.files.core.source import Labels, as_labels
+from cpanalysis.files.core.variable import Variable
+from cpanalysis.limits import MAX_ORDER
+
+
+def mat_variables(path: Path, only: str | None = None, included: bool = False) -> list[Variable]:
+    """Every array in the file, however deep in structs and cells, under its name in MATLAB."""
+    variables = list(_variables(read_tree(path, only), "", included))
+    if only is not None and all(variable.name != only for variable in variables):
+        return mat_variables(path, None, included)  # so that the refusal can list them all
+    return variables
+
+
+def refold(variable: Variable, shape: tuple[int, ...], reason: str) -> Variable:
+    """The tensor of which `variable` is the unfolding along the first mode, in MATLAB's order."""
+    if variable.shape == shape:
+        return variable
+    if not _unfolds(shape, variable.shape):
+        raise InputError(f"{variable} is not an unfolding of the shape {by(shape)} given by {reason}")
+    note = f"refolded from {by(variable.shape)} by {reason}"
+    return replace(_reshaped(variable, shape), notes=(*variable.notes, note))
+
+
+def _variables(node: Any, name: str, included: bool) -> Iterator[Variable]:
+    fields = (
+        {k for k, v in node.items() if isinstance(v, Variable)} if name and isinstance(node, dict) else ()
+    )
+    if "data" in fields and "axisscale" in node:
+        yield _dataset(node, name, included)
+    elif fields == {"data", "size"}:
+        yield _dense_tensor(node, name)
+    elif {"subs", "vals", "size"}.issubset(fields):
+        yield _sparse_tensor(node, name)
+    else:
+        for path, child in walk(node, name):
+            if isinstance(child, Variable):
+                yield _refolded_if_marked(replace(child, name=path), node)
+            elif child is None:
+                yield _unreadable(path)
+            else:
+                yield from _variables(child, path, included)
+
+
+def _unreadable(name: str) -> Variable:
+    def refuse() -> np.ndarray:
+        raise InputError(f"{name} is of a class that only MATLAB reads; save it as a full numeric array")
+
+    return Variable(name, (1, 1), np.dtype(object), refuse)
+
+
+def _sizes(node: Any) -> tuple[int, ...] | None:
+    """The node's values, if it is a short vector of positive integers."""
+    if not isinstance(node, Variable) or not node.is_numeric or not 0 < math.prod(node.shape) <= MAX_ORDER:
+        return None
+    values = node.read().ravel().tolist()
+    are_sizes = all(isinstance(value, float) and value >= 1 and value.is_integer() for value in values)
+    return tuple(map(int, values)) if are_sizes else None
+
+
+def _unfolds(shape: tuple[int, ...], matrix: tuple[int, ...]) -> bool:
+    return matrix == (shape[0], math.prod(shape[1:]))
+
+
+def _reshaped(variable: Variable, shape: tuple[int, ...]) -> Variable:
+    def fetch() -> np.ndarray:
+        return variable.fetch().reshape(shape, order="F")
+
+    return replace(variable, shape=shape, fetch=fetch, window=None, mode_names=(), labels=())
+
+
+def _refolded_if_marked(variable: Variable, siblings: Any) -> Variable:
+    """Apply the N-way Toolbox's convention: beside a matrix X, a vector DimX holds the tensor's sizes."""
+    if not isinstance(siblings, dict) or len(variable.shape) != 2:
+        return variable
+    own = "Dim" + str(variable.name).rpartition(".")[2]
+    key = own if own in siblings else "DimX"
+    shape = _sizes(siblings.get(key))
+    if shape and len(shape) > 2 and _unfolds(shape, variable.shape):
+        return refold(variable, shape, key)
+    if shape and key == own and shape != variable.shape:
+        return replace(variable, notes=(f"not refolded, since {key} ({by(shape)}) does not fit it",))
+    return variable
+
+
+def _dense_tensor(node: dict[str, Any], name: str) -> Variable:
+    """A Tensor Toolbox `tensor`, whose `size` keeps the trailing modes of size 1 that MATLAB drops."""
+    data, shape = replace(node["data"], name=name), _sizes(node["size"])
+    if shape and shape != data.shape and math.prod(shape) == math.prod(data.shape):
+        return _reshaped(data, shape)
+    return data
+
+
+def _sparse_tensor(node: dict[str, Any], name: str) -> Variable:
+    shape = _sizes(node["size"]) or (0, 0)
+
+    def fetch() -> np.ndarray:
+        indices, values = node["subs"].read(), node["vals"].read().ravel()
+        if values.size and indices.shape != (values.size, len(shape)):
+            raise InputError(f"the subs and vals of the sptensor {name} do not fit each other and its size")
+        return scatter(indices.reshape(-1, len(shape)) - 1, values, shape)
+
+    return Variable(name, shape, np.result_type(node["vals"].dtype, float), fetch)
+
+
+def _dataset(node: dict[str, Any], name: str, included: bool) -> Variable:
+    """A PLS_Toolbox `dataset`. Its fields hold one row of cells per mode: the values, then their name."""
+    data: Variable = node["data"]
+    modes = range(len(data.shape))
+    whole = replace(
+        data,
+        name=name,
+        mode_names=tuple(_mode_name(node, mode) for mode in modes),
+        labels=tuple(_mode_labels(node, mode, data.shape[mode]) for mode in modes),
+    )
+    kept = [_included(node, mode, data.shape[mode]) for mode in modes]
+    shape = tuple(size if indices is None else len(indices) for size, indices in zip(data.shape, kept))
+    if shape == data.shape:
+        return whole
+    if not included:
+        note = f"all entries were used; {option('included', True)} keeps the {by(shape)} of its include lists"
+        return replace(whole, notes=(note,))
+    return _selection(whole, [np.arange(size) if k is None else k for size, k in zip(shape, kept)])
+
+
+def _selection(whole: Variable, kept: list[np.ndarray]) -> Variable:
+    labels: list[Any] = [
+        old and tuple(old[index] for index in indices) for old, indices in zip(whole.labels, kept)
+    ]
+    return replace(
+        whole,
+        shape=tuple(map(len, kept)),
+        fetch=lambda: whole.stored()[np.ix_(*kept)],
+        window=None,
+        labels=tuple(labels),
+        notes=(f"selected from {by(whole.shape)} by its include lists",),
+    )
+
+
+def _cell(node: dict[str, Any], field: str, mode: int, column: int = 0) -> Any:
+    cells = node.get(field)
+    if not isinstance(cells, np.ndarray) or mode >= len(cells) or column >= cells.shape[1]:
+        return None
+    return cells[(mode, column, *[0] * (cells.ndim - 2))]
+
+
+def _mode_name(node: dict[str, Any], mode: int) -> str:
+    texts = _cell(node, "title", mode), _cell(node, "axisscale", mode, 1), _cell(node, "label", mode, 1)
+    return next((text[0] for text in texts if isinstance(text, tuple) and text and text[0]), "")
+
+
+def _mode_labels(node: dict[str, Any], mode: int, size: int) -> Labels:
+    text, scale = _cell(node, "label", mode), _cell(node, "axisscale", mode)
+    if isinstance(text, tuple) and len(text) == size:
+        return text
+    return as_labels(scale.read()) if isinstance(scale, Variable) and math.prod(scale.shape) == size else None
+
+
+def _included(node: dict[str, Any], mode: int, size: int) -> np.ndarray | None:
+    cell = _cell(node, "include" if "include" in node else "includ", mode)
+    if not isinstance(cell, Variable):
+        return None
+    indices = cell.read().ravel()
+    if not ((indices >= 1) & (indices <= size) & (indices == np.floor(indices))).all():
+        raise InputError(f"the include list of mode {mode} is damaged: it has indices outside 1 to {size}")
+    return indices.astype(np.intp) - 1

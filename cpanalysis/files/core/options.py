@@ -1,0 +1,97 @@
+"""The options that settle what a file leaves open."""
+
+import codecs
+import re
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, get_args
+
+from cpanalysis.files.core.errors import InputError, option
+
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+_CHOICES = {"format": ("table", "frostt"), "decimal": (".", ","), "index_base": (0, 1)}
+
+
+def _optional(help: str) -> Any:
+    return field(default=None, metadata={"help": help})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The keyword options of `load` and `read`. None lets the file decide."""
+
+    variable: str | None = _optional("Name of the array to read, in a file that holds several.")
+    shape: str | None = _optional(
+        "Sizes such as 5x201x61, for a FROSTT file that ends in zero slices or an unfolded MATLAB matrix."
+    )
+    included: bool | None = _optional("Keep only what the include lists of a PLS_Toolbox dataset select.")
+    lazy: bool | None = _optional(
+        "Read .npy, HDF5 or Zarr in chunks with Dask. By default, only if the array does not fit in memory."
+    )
+    format: str | None = _optional("What a text file holds, if its extension misleads: table or frostt.")
+    encoding: str | None = _optional("Encoding of a text file, such as cp1250 or shift_jis.")
+    decimal: str | None = _optional("Decimal mark of a text file: a point or a comma.")
+    index_base: int | None = _optional("First index in a FROSTT or sptensor text file: 0 or 1.")
+    delimiter: str | None = _optional("What separates the columns of a table: one character, tab or space.")
+    header: bool | None = _optional("Whether a table has a row of column names.")
+    value_column: str | None = _optional(
+        "Name, or number from 1, of the column of values in a table. By default, the last."
+    )
+    mode_columns: str | None = _optional(
+        "Names or numbers of the columns of a table that are modes, with commas between. By default, the rest."
+    )
+    missing_value: str | None = _optional("A further mark for a missing value in a table, such as -999.")
+
+    def __post_init__(self) -> None:
+        for spec in fields(self):
+            value, kind = getattr(self, spec.name), get_args(spec.type)[0]
+            if value is not None and not isinstance(value, kind):
+                raise InputError(f"{option(spec.name)} takes a value of type {kind.__name__}, not {value!r}")
+        for name, choices in _CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                allowed = " or ".join(map(repr, choices))
+                raise InputError(f"{option(name)} must be {allowed}, not {getattr(self, name)!r}")
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise InputError(f"{option('delimiter')} must be one character, or tab, not {self.delimiter!r}")
+        if self.sizes is not None and (len(self.sizes) < 2 or 0 in self.sizes):
+            raise InputError(f"{option('shape')} must give sizes such as 5x201x61, not {self.shape!r}")
+        if self.encoding is not None and not _is_text_encoding(self.encoding):
+            raise InputError(f"{option('encoding')} names no known encoding: {self.encoding!r}")
+
+    @classmethod
+    def from_keywords(cls, keywords: Mapping[str, Any]) -> "ReadOptions":
+        """Options from keyword arguments, among which `shape` may also be a tuple."""
+        known = [spec.name for spec in fields(cls)]
+        for name in keywords:
+            if name not in known:
+                raise InputError(f"there is no option {name!r}; the options are {', '.join(known)}")
+        if isinstance(keywords.get("shape"), tuple | list):
+            keywords = {**keywords, "shape": "x".join(map(str, keywords["shape"]))}
+        return cls(**keywords)
+
+    @property
+    def sizes(self) -> tuple[int, ...] | None:
+        """`shape` as integers."""
+        if self.shape is None:
+            return None
+        words = re.split(r"\s*[x, ]\s*", self.shape.lower().strip("()[] "))
+        return tuple(int(word) if word.isdecimal() else 0 for word in words)
+
+    @property
+    def separator(self) -> str | None:
+        """`delimiter` as a character."""
+        return self.delimiter and _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
+
+    def allow_only(self, names: Collection[str], what: str) -> None:
+        """Refuse an option that would otherwise be ignored. Switching something off is always allowed."""
+        for spec in fields(self):
+            value = getattr(self, spec.name)
+            if spec.name not in names and value is not None and value is not False:
+                raise InputError(f"{option(spec.name, value)} does not apply to {what}")
+
+
+def _is_text_encoding(name: str) -> bool:
+    try:
+        return isinstance(codecs.decode("1".encode(name), name), str)
+    except (LookupError, ValueError):
+        return False

@@ -1,0 +1,80 @@
+"""An array in a file, known by name and shape before it is read, and the choice among several."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cpanalysis.files.core.arrays import NUMERIC_KINDS, as_float
+from cpanalysis.files.core.errors import InputError, by, listing, option
+from cpanalysis.files.core.lazy import Window
+from cpanalysis.files.core.source import Labels
+from cpanalysis.limits import require_memory
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One array that a file offers. `window` is set if the array can also be read in parts."""
+
+    name: str | None
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[], np.ndarray]
+    window: Window | None = None
+    in_memory: bool = False
+    mode_names: tuple[str, ...] = ()
+    labels: tuple[Labels, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def holding(cls, name: str | None, array: np.ndarray, **details: Any) -> "Variable":
+        """A variable whose values have been read already."""
+        return cls(name, array.shape, array.dtype, lambda: array, in_memory=True, **details)
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.dtype.kind in NUMERIC_KINDS
+
+    @property
+    def nbytes(self) -> int:
+        """The memory needed to read the stored values and convert them."""
+        converted = {"f8": 0, "c16": 0, "c8": 16}.get(self.dtype.str[1:], 8)
+        return 0 if self.in_memory else math.prod(self.shape) * (self.dtype.itemsize + converted)
+
+    def stored(self) -> np.ndarray:
+        """The values, in the type that the file gives them."""
+        require_memory(self.nbytes, f"the {by(self.shape)} array")
+        return self.fetch()
+
+    def read(self) -> np.ndarray:
+        """The values, as float64 or complex128."""
+        return as_float(self.stored())
+
+    def __str__(self) -> str:
+        return f"{self.name} ({by(self.shape) if self.is_numeric else 'not numbers'})"
+
+
+def choose(
+    variables: Sequence[Variable], name: str | None, suits: Callable[[tuple[int, ...]], bool], what: str
+) -> Variable:
+    """The variable called `name`, or else the only one, or else the only one whose shape suits."""
+    if not variables:
+        raise InputError("the file holds no array")
+    if name is not None:
+        for variable in variables:
+            if variable.name == name.lstrip("/"):
+                return variable
+        raise InputError(f"there is no variable {name!r}; {option('variable')} can be {_names(variables)}")
+    candidates = [variable for variable in variables if variable.is_numeric and suits(variable.shape)]
+    if len(variables) == 1 or len(candidates) == 1:
+        return (candidates or variables)[0]
+    raise InputError(
+        f"the file holds {'more than one' if candidates else 'no'} {what}; "
+        f"choose among {_names(candidates or variables)} with {option('variable')}"
+    )
+
+
+def _names(variables: Sequence[Variable]) -> str:
+    return listing(map(str, sorted(variables, key=lambda variable: -len(variable.shape))))

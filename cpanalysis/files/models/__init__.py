@@ -1,0 +1,1 @@
+"""Model files: our own, and those that users and other tools write."""

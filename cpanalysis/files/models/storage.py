@@ -1,0 +1,132 @@
+"""Saving and loading model files. docs/files.md gives the layout."""
+
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from cpanalysis.files.binary.mat_tree import read_tree
+from cpanalysis.files.binary.numpy_files import npz_variables
+from cpanalysis.files.core.errors import InputError, PathLike, as_path, reading
+from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.detect import detect
+from cpanalysis.files.models.foreign import checked_model, model_of_arrays, model_of_tree
+from cpanalysis.files.output import atomic_write, check_writable, to_json
+from cpanalysis.model import Model
+
+FORMAT_VERSION = 1
+_VERSION_KEY = "cpanalysis_model_version"
+
+
+def save_model(model: Model, path: PathLike) -> None:
+    """Write a model atomically as .npz, .mat, or ktensor text (.ktensor, .tns or .txt).
+
+    Text holds the factors exactly but no metadata, and refuses complex and block term models.
+    """
+    if not isinstance(model, Model):
+        raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with as_model")
+    write = _writer(path)
+    with atomic_write(path) as file:
+        write(model, file)
+
+
+def check_model_path(path: PathLike) -> None:
+    """Refuse a path that `save_model` could not write, before the work of fitting is done."""
+    _writer(path)
+    check_writable(path, folder=False)
+
+
+def load_model(path: PathLike, *, variable: str | None = None) -> Model:
+    """Read a file from `save_model`, a ktensor, a MATLAB cell array of factors, or a .npz of factors.
+
+    `variable` chooses among several models in a MATLAB file.
+    """
+    file = as_path(path)
+    with reading(file):
+        kind = detect(file)
+        if kind == "mat":
+            return _load_mat(file, variable)
+        if variable is not None:
+            raise InputError("variable=... applies only to models in MATLAB files")
+        if kind == "npz":
+            return _load_npz(file)
+        raise InputError(f"the {kind} format holds no model; model files are .npz, .mat or ktensor text")
+
+
+def _writer(path: PathLike) -> Callable[[Model, BinaryIO], None]:
+    writers = {".npz": _write_npz, ".mat": _write_mat}
+    extension = as_path(path).suffix.lower()
+    if extension not in writers:
+        raise InputError(f"cannot write {path}: a model file's extension must be one of {', '.join(writers)}")
+    return writers[extension]
+
+
+def _extras(model: Model) -> dict[str, Any]:
+    return {
+        _VERSION_KEY: FORMAT_VERSION,
+        "block_sizes": np.array(model.block_sizes or (), dtype=np.int64),
+        "shared_modes": np.array(model.shared_modes, dtype=np.int64),
+        "metadata": to_json(model.metadata),
+    }
+
+
+def _write_npz(model: Model, file: BinaryIO) -> None:
+    factors = {f"factor_{mode}": factor for mode, factor in enumerate(model.factors)}
+    np.savez(file, **(_extras(model) | factors))
+
+
+def _write_mat(model: Model, file: BinaryIO) -> None:
+    from scipy.io import savemat
+
+    cells = np.fromiter(model.factors, dtype=object, count=len(model.factors))
+    # Compression adds a checksum. The factors go last, so that a cut-off file never looks complete.
+    savemat(file, _extras(model) | {"factors": cells}, do_compression=True)
+
+
+def _load_npz(path: Path) -> Model:
+    arrays = {str(variable.name): variable for variable in npz_variables(path)}
+    if _VERSION_KEY not in arrays:
+        return model_of_arrays(arrays)
+    _check_version(arrays[_VERSION_KEY])
+    count = sum(name.startswith("factor_") for name in arrays)
+    factors = [_part(arrays, f"factor_{mode}") for mode in range(count)]
+    return _own_model(arrays, factors, _part(arrays, "metadata").stored().item())
+
+
+def _load_mat(path: Path, variable: str | None) -> Model:
+    tree = read_tree(path)
+    if _VERSION_KEY not in tree or variable is not None:
+        return model_of_tree(tree, variable)
+    _check_version(tree[_VERSION_KEY])
+    return _own_model(tree, list(_part(tree, "factors").flat), "".join(_part(tree, "metadata")))
+
+
+def _check_version(stored: Variable) -> None:
+    version = stored.read().item()
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"this model file has format version {version:g}, which is newer than the version "
+            f"{FORMAT_VERSION} that this cpanalysis reads; upgrade cpanalysis"
+        )
+    if version != FORMAT_VERSION:
+        raise InputError(f"the model file is damaged: there is no format version {version:g}")
+
+
+def _part(contents: Mapping[str, Any], name: str) -> Any:
+    if name not in contents:
+        raise InputError(f"the model file is damaged or cut off: it has no {name}")
+    return contents[name]
+
+
+def _own_model(contents: Mapping[str, Any], factors: list[Variable], metadata: str) -> Model:
+    sizes, shared = (
+        _part(contents, key).stored().ravel().tolist() for key in ("block_sizes", "shared_modes")
+    )
+    return checked_model(
+        [factor.read() for factor in factors],
+        block_sizes=sizes or None,
+        shared_modes=shared,
+        metadata=json.loads(metadata),
+    )

@@ -1,0 +1,139 @@
+"""Writing results so that nothing is lost: whole files or none, strict JSON, and harmless CSV."""
+
+import csv
+import io
+import json
+import math
+import os
+import re
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from enum import Enum
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from cpanalysis.files.core.errors import InputError, PathLike, as_path
+
+_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")  # with the full-width forms
+_SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+
+
+@contextmanager
+def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
+    """A binary file that takes the place of `path` only once it is complete and on disk.
+
+    After an error or Ctrl-C, an earlier file is as it was and no temporary file is left.
+    """
+    with _writing(path):
+        target = _file_target(path)
+        temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+        try:
+            with temporary.open("xb") as file:
+                if target.exists():
+                    shutil.copymode(target, temporary)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(target)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+
+def check_writable(path: PathLike, *, folder: bool) -> None:
+    """Refuse an output path that cannot be written, and leave nothing behind.
+
+    A file must lie in a folder that exists. A folder need not exist yet, provided that it could be made.
+    """
+    with _writing(path):
+        if folder:
+            target = as_path(path).absolute()
+            place = next(level for level in (target, *target.parents) if level.exists() or level.is_symlink())
+            if not place.is_dir():
+                raise InputError(f"cannot write to the folder {path}: {place} is a file, not a folder")
+        else:
+            place = _file_target(path).parent
+        with tempfile.TemporaryFile(dir=place):
+            pass
+
+
+def to_json(value: Any) -> str:
+    """Strict JSON, with null for NaN and inf, and [re, im] for a complex number."""
+    return json.dumps(_json_value(value), indent=2, allow_nan=False)
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    """Write `to_json(value)` atomically."""
+    text = to_json(value) + "\n"
+    with atomic_write(path) as file:
+        file.write(text.encode())
+
+
+def write_csv(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    """Write a table atomically, with empty cells for None and NaN.
+
+    Text that a spreadsheet would run as a formula gets a leading apostrophe. A file that is not plain
+    ASCII gets a byte-order mark, without which Excel garbles it.
+    """
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(map(_csv_cell, row) for row in (header, *rows))
+    text = buffer.getvalue()
+    with atomic_write(path) as file:
+        file.write(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
+
+
+@contextmanager
+def _writing(path: PathLike) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+
+
+def _file_target(path: PathLike) -> Path:
+    """The file to replace: that to which `path` points, if it is a link."""
+    target = Path(os.path.realpath(as_path(path)))
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {as_path(path).parent}")
+    if target.exists() and not target.is_file():
+        raise InputError(
+            f"cannot write {path}: it is a {'folder' if target.is_dir() else 'device or a pipe'}"
+        )
+    if target.exists() and not os.access(target, os.W_OK):
+        raise InputError(f"cannot write {path}: the file is read-only")
+    return target
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, Enum):
+        return _json_value(value.value)
+    if value is None or isinstance(value, str | int):
+        return value
+    if isinstance(value, float | np.floating):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, complex | np.complexfloating):
+        return [_json_value(value.real), _json_value(value.imag)]
+    if isinstance(value, np.ndarray | np.generic):
+        return _json_value(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(_json_value(key)): _json_value(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_json_value(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise InputError(f"a value of type {type(value).__name__} cannot be written as JSON")
+
+
+def _csv_cell(value: Any) -> str:
+    if isinstance(value, Enum):
+        value = value.value
+    if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
+        return ""
+    text = str(value)
+    if isinstance(value, int | float | complex | np.number) or _SIGNED_NUMBER.fullmatch(text):
+        return text
+    return f"'{text}" if _FORMULA.match(text) else text

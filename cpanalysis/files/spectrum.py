@@ -1,0 +1,51 @@
+"""Reading a Jacobian or a list of eigenvalues."""
+
+import math
+
+import numpy as np
+
+from cpanalysis.files.core.arrays import first_index
+from cpanalysis.files.core.errors import InputError, PathLike, as_path, by, reading
+from cpanalysis.files.core.options import ReadOptions
+from cpanalysis.files.core.variable import choose
+from cpanalysis.files.detect import detect, list_variables
+
+
+def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:
+    """A square Jacobian (2-D) or a list of eigenvalues (1-D), from a binary array file or from text.
+
+    A single row or column is a list. In text, so are two columns of real and imaginary parts. Two rows
+    of two real numbers could be either, and are refused unless a first line says `re im` or `jacobian`.
+    """
+    options, file = ReadOptions(variable=variable), as_path(path)
+    with reading(file):
+        kind = detect(file)
+        variables = list_variables(file, kind, options)
+        array = choose(variables, variable, _is_candidate, "square matrix or vector").read()
+        return _checked(array)
+
+
+def _is_list(shape: tuple[int, ...]) -> bool:
+    return len(shape) < 2 or (len(shape) == 2 and 1 in shape)
+
+
+def _is_square(shape: tuple[int, ...]) -> bool:
+    return len(shape) == 2 and shape[0] == shape[1]
+
+
+def _is_candidate(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) > 1 and (_is_list(shape) or _is_square(shape))
+
+
+def _checked(array: np.ndarray) -> np.ndarray:
+    if array.size == 0:
+        raise InputError("the array is empty")
+    if _is_list(array.shape):
+        array = array.ravel()
+    elif not _is_square(array.shape):
+        raise InputError(
+            f"expected a square Jacobian or a list of eigenvalues, not a {by(array.shape)} array"
+        )
+    if not np.isfinite(array).all():
+        raise InputError(f"the entry at index {first_index(~np.isfinite(array))} is NaN or infinite")
+    return array

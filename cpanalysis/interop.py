@@ -1,0 +1,131 @@
+"""Tensors and models from other libraries, recognised by their attributes so that none is imported."""
+
+import json
+import os
+from typing import Any
+
+import numpy as np
+
+from cpanalysis.files import ReadOptions, Source, Tensor, load_model, read
+from cpanalysis.files.binary.stores import hdf5_variable, zarr_variable
+from cpanalysis.files.core.arrays import as_float, check_shape, float_type, scatter
+from cpanalysis.files.core.errors import reading
+from cpanalysis.files.core.source import as_labels
+from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.loading import realize
+from cpanalysis.files.models.foreign import weighted_model
+from cpanalysis.model import Model
+
+__all__ = ["as_array", "as_model"]
+
+
+def as_model(obj: Any) -> Model:
+    """The `Model` that `obj` stands for. Weights go into the first factor, and `obj` is left unchanged.
+
+    Takes a `Model`, a run, a sequence of factor matrices, a `(weights, factors)` pair, a TensorLy
+    `CPTensor`, a pyttb `ktensor`, the `Dataset` of `Model.to_xarray`, or the path of a model file.
+    """
+    if isinstance(obj, Model):
+        return obj
+    if isinstance(obj, str | os.PathLike):
+        return load_model(obj)
+    if isinstance(getattr(obj, "model", None), Model):
+        return obj.model
+    if _has(obj, "data_vars", "attrs"):
+        return _model_of_dataset(obj)
+    if _has(obj, "core") or _has(obj, "projections"):
+        raise ValueError(f"a {type(obj).__name__} is a Tucker or PARAFAC2 model, not a CP model")
+    for attribute in ("factors", "factor_matrices"):
+        if _has(obj, "weights", attribute):
+            return weighted_model(obj.weights, getattr(obj, attribute))
+    if isinstance(obj, list | tuple):
+        return weighted_model(*obj) if _is_weighted_pair(obj) else Model(list(obj))
+    raise ValueError(
+        f"an object of type {type(obj).__name__} is not a model; give a list of factor matrices, a "
+        "(weights, factors) pair, a run, a TensorLy CPTensor, a pyttb ktensor or the path of a model file"
+    )
+
+
+def as_array(obj: Any) -> tuple[Any, Source | None]:
+    """`obj` as a NumPy or Dask array of float64 or complex128, and its `Source` if it has one.
+
+    Masked entries become NaN. An array that already has the right type is neither copied nor scanned,
+    so looking for NaN and inf in it is left to the caller.
+    """
+    if isinstance(obj, str | os.PathLike):
+        array, source = read(obj)
+        return (np.asarray(array) if isinstance(array, Tensor) else array), source
+    if isinstance(obj, Tensor):
+        return _plain_array(np.asarray(obj)), obj.source
+    if _has(obj, "data_vars"):
+        raise ValueError(f"a Dataset holds several arrays; pass one of {list(obj.data_vars)}")
+    if _has(obj, "dims", "coords", "data"):
+        return _plain_array(obj.data), _source_of_data_array(obj)
+    if _has(obj, "id", "file", "dtype"):
+        with reading("the HDF5 dataset"):
+            variable, path = hdf5_variable(obj), obj.file.filename
+        return _stored_array(variable, path, "hdf5")
+    if _has(obj, "store", "chunks", "dtype"):
+        return _stored_array(zarr_variable(obj), None, "zarr")
+    return _plain_array(obj), None
+
+
+def _has(obj: Any, *attributes: str) -> bool:
+    """Like `hasattr` for each name, without running properties, which may read data or fail."""
+    own = getattr(obj, "__dict__", {})
+    return all(name in own or hasattr(type(obj), name) for name in attributes)
+
+
+def _is_weighted_pair(obj: list[Any] | tuple[Any, ...]) -> bool:
+    if len(obj) != 2 or not isinstance(obj[1], list | tuple) or not obj[1]:
+        return False
+    try:
+        return np.ndim(obj[0]) < 2 and np.ndim(obj[1][0]) == 2
+    except ValueError:  # ragged: `Model` will name the mode
+        return False
+
+
+def _model_of_dataset(dataset: Any) -> Model:
+    count = sum(str(name).startswith("factor_") for name in dataset.data_vars)
+    names = [f"factor_{mode}" for mode in range(max(count, 2))]
+    if not all(name in dataset.data_vars and "component" in dataset[name].dims for name in names):
+        raise ValueError(f"the Dataset needs variables {', '.join(names)} with a 'component' dimension")
+    keys = [key for key in ("block_sizes", "shared_modes", "metadata") if key in dataset.attrs]
+    extras = {key: json.loads(str(dataset.attrs[key])) for key in keys}
+    return Model([dataset[name].transpose(..., "component").values for name in names], **extras)
+
+
+def _source_of_data_array(array: Any) -> Source:
+    name = None if array.name is None else str(array.name)
+    labels = tuple(as_labels(array.coords[dim].values) if dim in array.coords else None for dim in array.dims)
+    return Source(None, "xarray", name, tuple(array.shape), None, tuple(map(str, array.dims)), labels)
+
+
+def _stored_array(variable: Variable, path: str | None, kind: str) -> tuple[Any, Source]:
+    with reading(path or "the Zarr array"):
+        array, source = realize(variable, path, kind, ReadOptions())
+    return (np.asarray(array) if isinstance(array, Tensor) else array), source
+
+
+def _plain_array(obj: Any) -> Any:
+    if _has(obj, "dask", "map_blocks"):
+        return _lazy_array(obj)
+    if _has(obj, "factors") or _has(obj, "factor_matrices"):
+        raise ValueError(f"a {type(obj).__name__} is a model, not a tensor; expand it to a full array first")
+    if _has(obj, "subs", "vals", "shape"):
+        shape = tuple(map(int, obj.shape))
+        array = scatter(np.reshape(obj.subs, (-1, len(shape))), as_float(obj.vals).ravel(), shape)
+    else:
+        array = as_float(obj.data if _has(obj, "ndims", "data") else obj)
+    check_shape(array.shape)
+    return array
+
+
+def _lazy_array(array: Any) -> Any:
+    if np.isnan(array.shape).any():
+        raise ValueError("the Dask array has chunks of unknown size; call its compute_chunk_sizes() first")
+    check_shape(array.shape)
+    dtype = float_type(array.dtype)
+    if array.dtype == dtype and not np.ma.isMaskedArray(array._meta):
+        return array
+    return array.map_blocks(as_float, meta=np.empty((0,) * array.ndim, dtype))

@@ -1,0 +1,110 @@
+"""Limits on order and memory, so that a job too large is refused quickly rather than killed."""
+
+import math
+import os
+import re
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+__all__ = ["MAX_ORDER", "LimitError", "fits_in_memory", "memory_limit", "require_memory", "require_order"]
+
+MAX_ORDER = 32
+"""The largest number of modes that a tensor or a model may have."""
+
+_OVERRIDE = "CPANALYSIS_MAX_MEMORY"
+_NEGLIGIBLE = 32 * 10**6  # less than the interpreter itself holds: not worth asking the system about
+_PREFIXES = "kMGTPE"
+_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\+?\d{1,2})?)\s*(?:([kmgtpe])(i)?)?b?\s*", re.IGNORECASE)
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+
+
+class LimitError(ValueError):
+    """A job exceeds the limit on order or on memory."""
+
+
+def require_order(order: int) -> None:
+    """Refuse more than `MAX_ORDER` modes."""
+    if order > MAX_ORDER:
+        raise LimitError(f"{order} modes are more than the limit of {MAX_ORDER}")
+
+
+def require_memory(nbytes: float, what: str) -> None:
+    """Refuse to go on if `what`, a noun phrase such as "the dense Hessian", needs too much memory."""
+    if not fits_in_memory(nbytes):
+        origin = f"set by {_OVERRIDE}" if os.environ.get(_OVERRIDE) else f"free now; {_OVERRIDE} overrides it"
+        raise LimitError(
+            f"{what} needs {_in_units(nbytes)} of memory, "
+            f"but the limit is {_in_units(memory_limit())} ({origin})"
+        )
+
+
+def fits_in_memory(nbytes: float) -> bool:
+    """Whether this many more bytes can be allocated."""
+    if nbytes <= _NEGLIGIBLE and not os.environ.get(_OVERRIDE):
+        return True
+    return nbytes <= memory_limit()
+
+
+def memory_limit() -> int:
+    """The bytes that this process may still allocate, or the value of CPANALYSIS_MAX_MEMORY."""
+    if setting := os.environ.get(_OVERRIDE):
+        return _parse_size(setting)
+    return max(0, min(*_system_room(), *_cgroup_room(), sys.maxsize))
+
+
+def _parse_size(setting: str) -> int:
+    match = _SIZE.fullmatch(setting)
+    if not match:
+        raise ValueError(f"{_OVERRIDE} is {setting!r}, which is not a size such as 8GB or 512MiB")
+    number, prefix, binary = match.groups()
+    power = _PREFIXES.lower().index(prefix.lower()) + 1 if prefix else 0
+    return int(float(number) * (1024 if binary else 1000) ** power)
+
+
+def _in_units(nbytes: float) -> str:
+    if nbytes < 1000:
+        return f"{nbytes:.0f} bytes"
+    if nbytes >= 1e21:
+        return "more than 1000 EB"
+    power = min(int(math.log10(nbytes * 1.0005)) // 3, len(_PREFIXES))  # 999.9 kB rounds to 1 MB
+    return f"{nbytes / 1000**power:.3g} {_PREFIXES[power - 1]}B"
+
+
+def _system_room() -> Iterator[int]:
+    """The machine's available memory, and what `ulimit -v` leaves."""
+    import psutil
+
+    yield psutil.virtual_memory().available
+    if sys.platform == "linux":
+        process = psutil.Process()
+        address_space, _ = process.rlimit(psutil.RLIMIT_AS)
+        if address_space != psutil.RLIM_INFINITY:
+            yield address_space - process.memory_info().vms
+
+
+def _cgroup_room() -> Iterator[int]:
+    """What is left in each control group above this process: a container's or a batch job's limit."""
+    try:
+        memberships = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        return
+    for _, controllers, name in memberships:
+        group = Path(name.lstrip("/"))
+        for level in (group, *group.parents):
+            if not controllers:
+                yield from _room_in(_CGROUP_ROOT / level, "memory.max", "memory.current", "")
+            elif "memory" in controllers.split(","):
+                folder = _CGROUP_ROOT / "memory" / level
+                yield from _room_in(folder, "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
+
+
+def _room_in(folder: Path, limit_file: str, usage_file: str, prefix: str) -> Iterator[int]:
+    """The room in one group, if it has a limit. Cached files count as room: the kernel gives them up."""
+    try:
+        room = int((folder / limit_file).read_text()) - int((folder / usage_file).read_text())
+        counters = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+    except (OSError, ValueError):  # no such group, or the limit is "max"
+        return
+    yield room + sum(int(counters.get(prefix + name, 0)) for name in ("active_file", "inactive_file"))

@@ -1,0 +1,182 @@
+"""A CP or block term model, and its forms in other libraries."""
+
+import importlib
+import math
+import operator
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpanalysis.limits import require_memory, require_order
+
+if TYPE_CHECKING:
+    from cpanalysis.files import Source
+
+__all__ = ["Model"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A sum of R rank-one terms.
+
+    Attributes:
+        factors: One I_n x R matrix per mode, with the weights absorbed. The model keeps its own
+            copies, all float64 or all complex128.
+        block_sizes: For a block term model, the number of columns in each block. They add up to R.
+        shared_modes: For a block term model, the modes whose column repeats throughout a block.
+        metadata: JSON values that travel with the model, such as the method and the relative error.
+    """
+
+    factors: list[np.ndarray]
+    block_sizes: tuple[int, ...] | None = None
+    shared_modes: tuple[int, ...] = ()
+    metadata: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.metadata, dict) or not all(isinstance(key, str) for key in self.metadata):
+            raise ValueError("metadata must be a dict whose keys are strings")
+        object.__setattr__(self, "metadata", dict(self.metadata))
+        object.__setattr__(self, "factors", _checked_factors(self.factors))
+        object.__setattr__(self, "shared_modes", _integers(self.shared_modes, "shared_modes"))
+        if self.block_sizes is not None:
+            object.__setattr__(self, "block_sizes", _integers(self.block_sizes, "block_sizes"))
+            _check_blocks(self.factors, self.block_sizes, self.shared_modes)
+        elif self.shared_modes:
+            raise ValueError("shared_modes has no meaning without block_sizes")
+
+    def __repr__(self) -> str:
+        blocks = f", block_sizes={self.block_sizes}, shared_modes={self.shared_modes}"
+        return f"Model(shape={self.shape}, rank={self.rank}{blocks if self.block_sizes else ''})"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor that the model stands for."""
+        return tuple(factor.shape[0] for factor in self.factors)
+
+    @property
+    def rank(self) -> int:
+        """The number of rank-one terms."""
+        return self.factors[0].shape[1]
+
+    def full(self) -> np.ndarray:
+        """The dense tensor, as one matrix product of two Khatri-Rao products of about equal height."""
+        shape = self.shape
+        heights = {cut: math.prod(shape[:cut]) + math.prod(shape[cut:]) for cut in range(1, len(shape))}
+        cut = min(heights, key=heights.__getitem__)
+        entries = math.prod(shape) + heights[cut] * self.rank
+        require_memory(entries * self.factors[0].itemsize, f"the full tensor of shape {shape}")
+        return (_khatri_rao(self.factors[:cut]) @ _khatri_rao(self.factors[cut:]).T).reshape(shape)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a model file, whose extension chooses the format; see `cpanalysis.files.save_model`."""
+        from cpanalysis.files import save_model
+
+        save_model(self, path)
+
+    def to_tensorly(self) -> Any:
+        """A TensorLy `CPTensor` with unit weights, in TensorLy's current backend."""
+        tensorly = _optional("tensorly")
+        weights = tensorly.tensor(np.ones(self.rank, self.factors[0].dtype))
+        return tensorly.cp_tensor.CPTensor((weights, [tensorly.tensor(f.copy()) for f in self.factors]))
+
+    def to_pyttb(self) -> Any:
+        """A pyttb `ktensor` with unit weights."""
+        if np.iscomplexobj(self.factors[0]):
+            raise ValueError("a pyttb ktensor cannot hold a complex model; use to_tensorly or to_xarray")
+        return _optional("pyttb").ktensor([f.copy(order="F") for f in self.factors], np.ones(self.rank))
+
+    def to_xarray(self, source: "Source | None" = None) -> Any:
+        """An xarray `Dataset` of `factor_0`, `factor_1`, ..., with the mode names and labels of `source`."""
+        from cpanalysis.files import Source, to_json
+
+        source = source or Source(None, "array", None, self.shape, None)
+        if source.shape != self.shape:
+            raise ValueError(f"the source has shape {source.shape}, but the model has shape {self.shape}")
+        names = [f"factor_{mode}" for mode in range(len(self.factors))]
+        dims = _distinct(source.mode_names, taken={"component", *names})
+        coords = {dim: list(labels) for dim, labels in zip(dims, source.labels) if labels is not None}
+        extras = {key: getattr(self, key) for key in ("block_sizes", "shared_modes", "metadata")}
+        return _optional("xarray").Dataset(
+            {name: ((dim, "component"), f.copy()) for name, dim, f in zip(names, dims, self.factors)},
+            coords={**coords, "component": np.arange(self.rank)},
+            attrs={key: to_json(value) for key, value in extras.items()},  # text, which netCDF can store
+        )
+
+
+def _checked_factors(factors: Iterable[Any]) -> list[np.ndarray]:
+    if not isinstance(factors, list | tuple) or len(factors) < 2:
+        raise ValueError("a model needs a list of at least two factor matrices, one for each mode")
+    require_order(len(factors))
+    matrices = [_checked_matrix(factor, f"the factor of mode {mode}") for mode, factor in enumerate(factors)]
+    rank = matrices[0].shape[1]
+    for mode, matrix in enumerate(matrices):
+        if matrix.shape[1] != rank:
+            raise ValueError(
+                f"the factor of mode {mode} has {matrix.shape[1]} columns, but that of mode 0 has {rank}"
+            )
+    dtype = np.complex128 if any(map(np.iscomplexobj, matrices)) else np.float64
+    return [np.array(matrix, dtype=dtype, order="C") for matrix in matrices]
+
+
+def _checked_matrix(factor: Any, what: str) -> np.ndarray:
+    try:
+        matrix = np.asarray(factor)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{what} is not a matrix: {error}") from error
+    if matrix.dtype.kind not in "biufc":
+        raise ValueError(f"{what} holds text or objects, not numbers")
+    if matrix.ndim != 2 or matrix.size == 0:
+        raise ValueError(f"{what} has shape {matrix.shape}, but must be a matrix with a column per component")
+    unusable = ~np.isfinite(matrix) | np.ma.getmask(factor)
+    if unusable.any():
+        row, column = np.argwhere(unusable)[0]
+        raise ValueError(f"{what} has a NaN, infinite or masked entry at index ({row}, {column})")
+    return matrix
+
+
+def _integers(values: Iterable[int], name: str) -> tuple[int, ...]:
+    try:
+        return tuple(operator.index(value) for value in values)
+    except TypeError:
+        raise ValueError(f"{name} must be a sequence of integers, not {values!r}") from None
+
+
+def _check_blocks(factors: list[np.ndarray], sizes: tuple[int, ...], shared: tuple[int, ...]) -> None:
+    rank = factors[0].shape[1]
+    if sum(sizes) != rank or min(sizes) < 1:
+        raise ValueError(f"block_sizes {sizes} must be positive and add up to the {rank} columns")
+    if len(set(shared)) < len(shared) or not all(0 <= mode < len(factors) for mode in shared):
+        raise ValueError(f"shared_modes {shared} must be distinct modes from 0 to {len(factors) - 1}")
+    leaders = np.repeat(np.cumsum((0, *sizes[:-1])), sizes)
+    for mode in shared:
+        expected = factors[mode][:, leaders]
+        if (np.abs(factors[mode] - expected) > 1e-12 * np.abs(expected).max(axis=0)).any():
+            raise ValueError(f"mode {mode} is shared, but its columns differ within a block")
+
+
+def _khatri_rao(matrices: list[np.ndarray]) -> np.ndarray:
+    product = matrices[0]
+    for matrix in matrices[1:]:
+        product = (product[:, None, :] * matrix).reshape(-1, matrix.shape[1])
+    return product
+
+
+def _distinct(names: Iterable[str], taken: set[str]) -> list[str]:
+    """The names, with underscores added to any that is taken or repeated."""
+    result: list[str] = []
+    for name in names:
+        while name in taken or name in result:
+            name += "_"
+        result.append(name)
+    return result
+
+
+def _optional(package: str) -> ModuleType:
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise ValueError(f"this conversion needs {package}: pip install {package}") from error
