@@ -17,7 +17,21 @@ from cptheory.stationary.companion import (
 )
 from cptheory.stationary.minimax import Optimum, grid_search, optimize
 from cptheory.stationary.schemes import Scheme
+from cptheory.theorems.bounds import (
+    LowerBound,
+    RectangleBounds,
+    saa1_lower_bound,
+    saa1_weak_lower_bound,
+    sngmresr1_bounds,
+    sngmresr1_lower_bound,
+)
 from cptheory.theorems.conjectures import Conjectures, check_conjectures
+from cptheory.theorems.real_spectrum import (
+    real_spectrum_optimum,
+    saa1_for_eigenvalue,
+    sngmresr1_for_eigenvalue,
+)
+from cptheory.theorems.reductions import Reduction, reduce_sngmres
 from cptheory.theorems.steepest_descent import (
     SteepestDescentRate,
     acceleration_ratio,
@@ -35,8 +49,11 @@ __all__ = [
     "FieldOfValues",
     "GmresBound",
     "HypothesisError",
+    "LowerBound",
     "Optimum",
     "RateEstimate",
+    "RectangleBounds",
+    "Reduction",
     "Scheme",
     "SteepestDescentRate",
     "acceleration_ratio",
@@ -54,7 +71,15 @@ __all__ = [
     "optimal_sd",
     "optimal_sngmresr1_sd",
     "optimize",
+    "real_spectrum_optimum",
+    "reduce_sngmres",
+    "saa1_for_eigenvalue",
+    "saa1_lower_bound",
     "saa1_sd_short_step",
+    "saa1_weak_lower_bound",
+    "sngmresr1_bounds",
+    "sngmresr1_for_eigenvalue",
+    "sngmresr1_lower_bound",
     "spectral_radius",
     "steepest_descent_table",
 ]

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+_LARGEST_EIGENVALUE = 1e15  # beyond it, mu and mu - 1 are all but the same float
+
 
 def as_count(value: int, name: str, minimum: int = 0) -> int:
     """An integer that is at least `minimum`."""
@@ -38,6 +40,8 @@ def as_spectrum(eigenvalues: ArrayLike) -> NDArray:
     spectrum = np.atleast_1d(as_finite(eigenvalues, "eigenvalues", real=False))
     if spectrum.ndim != 1 or spectrum.size == 0:
         raise ValueError(f"eigenvalues must be a nonempty vector, not of shape {spectrum.shape}")
+    if np.abs(spectrum).max() > _LARGEST_EIGENVALUE:
+        raise ValueError(f"eigenvalues must not exceed {_LARGEST_EIGENVALUE:g} in modulus")
     return spectrum.astype(complex)
 
 

@@ -76,13 +76,16 @@ def sngmres1_rho(low: Scalar, high: Scalar) -> Scalar:
 
 
 def damping(beta0: Scalar, beta1: Scalar) -> Scalar:
-    """The weight w for which sNGMRES(1) on q is sNGMRES-R(1) on x + w (q(x) - x)."""
+    """The weight w for which sNGMRES(1) on q is sNGMRES-R(1) on x + w (q(x) - x).
+
+    For a longer window, `beta1` is the sum of all coefficients but the first.
+    """
     return (1 + beta0 + beta1) / (1 + beta1)
 
 
-def sngmres1_beta0(relaxation: Scalar, beta1: Scalar) -> Scalar:
-    """The beta_0 that gives the weight 1 + `relaxation`."""
-    return relaxation * (1 + beta1)
+def sngmres1_beta0(gamma: Scalar, beta1: Scalar) -> Scalar:
+    """The beta_0 that gives the weight 1 + gamma."""
+    return gamma * (1 + beta1)
 
 
 # Steepest descent: Table 1.
@@ -159,3 +162,8 @@ def ellipse_beta(a: Scalar, b: Scalar) -> Scalar:
 def ellipse_rho(a: Scalar, b: Scalar) -> Scalar:
     """That factor. It equals each of the theorem's quotients, and is not 0/0 at a = b."""
     return (a + b) / (1 + sqrt((1 - a) * (1 + a) + b**2))
+
+
+def ellipse_height(a: Scalar, r1: Scalar, r2: Scalar) -> Scalar:
+    """The b that takes the ellipse through the corner r1 + i r2, for a > r1."""
+    return a * r2 / sqrt((a - r1) * (a + r1))

@@ -68,7 +68,7 @@ def spectral_radius(
 ) -> float:
     """The convergence factor of a scheme with given coefficients: the largest modulus in T's spectrum.
 
-    Nearly multiple roots are resolved in exact arithmetic, so the result is that of the very floats
+    Nearly multiple roots are resolved in 60-digit arithmetic, so the result is that of the very floats
     given, where an eigensolver would lose half the digits or more.
     """
     modes = Modes.distinct(eigenvalues, scheme, neutral)

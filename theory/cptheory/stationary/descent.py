@@ -14,18 +14,37 @@ from numpy.typing import NDArray
 from cptheory.stationary.modes import Modes
 from cptheory.stationary.polynomials import roots
 
-_STEP = 1e-7
-_MAX_ITERATIONS = 40
+_STEP = 1e-5
+_ITERATIONS = 15  # per coefficient and round
+_ROUNDS = 20
+_REACH = 10
+_NEGLIGIBLE = 1e-14
 
 
 def descend(modes: Modes, start: NDArray) -> NDArray:
-    """The best coefficients that sequential quadratic programming meets on its way from `start`."""
+    """A local minimum near `start`.
+
+    Each round works in coordinates fitted to the roots at a length scale. A round that ends short of
+    a minimum is followed by one at the scale of its gain, which homes in on roots of any multiplicity.
+    """
+    beta, radius = start, float(modes.moduli(start).max())
+    scale = float(np.clip(abs(1 - radius) / max(radius, _NEGLIGIBLE), 1e-4, 0.3))
+    for _ in range(_ROUNDS):
+        if radius < _NEGLIGIBLE or scale < 1e-7:
+            break
+        lowest, beta, converged = _round(modes, beta, radius, scale)
+        if converged:
+            break
+        radius, scale = lowest, float(np.clip(2 * (1 - lowest / radius), scale / 8, min(4 * scale, 0.3)))
+    return beta
+
+
+def _round(modes: Modes, start: NDArray, radius: float, scale: float) -> tuple[float, NDArray, bool]:
+    """The best radius and coefficients that SLSQP meets, and whether they are a local minimum."""
     from scipy.optimize import minimize
 
-    size, radius = start.size, float(modes.moduli(start).max())
-    if radius == 0:
-        return start
-    axes = _axes(modes, radius)
+    size = start.size
+    axes = _axes(modes, start, radius, scale)
     stencil = _STEP * np.vstack([np.zeros(size + 1), np.eye(size + 1), -np.eye(size + 1)])
     visited = [(radius, start)]
 
@@ -36,27 +55,38 @@ def descend(modes: Modes, start: NDArray) -> NDArray:
         polynomials = modes.polynomials(betas) / radius ** np.arange(modes.scheme.m + 2)
         found = roots(polynomials)
         visited.append((radius * np.abs(found[0]).max(), betas[0]))
-        margins = _margins(polynomials, found, points[:, -1], modes.is_real)
+        margins = _margins(polynomials, found, 1 + scale * points[:, -1], modes.is_real) / scale
         return margins[0], (margins[1 : size + 2] - margins[size + 2 :]).T / (2 * _STEP)
 
     upward = np.eye(size + 1)[-1]
-    minimize(
+    result = minimize(
         lambda point: point[-1],
-        upward,
+        np.zeros(size + 1),
         jac=lambda _: upward,
         method="SLSQP",
-        bounds=[(-100, 100)] * size + [(0, 2)],
+        bounds=[(-_REACH, _REACH)] * size + [(-min(_REACH, 1 / scale), 1)],
         constraints={"type": "ineq", "fun": lambda x: linearized(*x)[0], "jac": lambda x: linearized(*x)[1]},
-        options={"maxiter": _MAX_ITERATIONS * size, "ftol": 1e-14},
+        options={"maxiter": _ITERATIONS * size, "ftol": 1e-14 / scale},
     )
-    return min(visited, key=lambda pair: pair[0])[1]
+    lowest, beta = min(visited, key=lambda pair: pair[0])
+    attained = abs(lowest / radius - 1 - scale * result.x[-1]) < 1e-7
+    return lowest, beta, result.success and attained and np.abs(result.x).max() < 0.99 * _REACH
 
 
-def _axes(modes: Modes, radius: float) -> NDArray:
-    """Directions in beta that each change the polynomials, scaled to the unit disc, by about one."""
-    slopes = (modes.affine[1:] / radius ** np.arange(modes.scheme.m + 2)).reshape(modes.scheme.size, -1)
-    directions, gains, _ = np.linalg.svd(np.hstack([slopes.real, slopes.imag]), full_matrices=False)
-    return directions.T / np.maximum(gains, 1e-12 * gains[0] + 1e-300)[:, None]
+def _axes(modes: Modes, beta: NDArray, radius: float, scale: float) -> NDArray:
+    """Steps in beta that each move the outer roots by about `scale` times the radius.
+
+    Such a step changes each polynomial by about its own value, at points that far outside its roots.
+    """
+    polynomials = modes.polynomials(beta)
+    found = roots(polynomials)
+    angles = (np.angle(found)[..., None] + scale * np.array([-1, 0, 1])).reshape(len(found), -1)
+    points = radius * (1 + scale) * np.exp(1j * angles)
+    values = (points[..., None] - found[:, None]).prod(axis=-1)
+    powers = points[..., None] ** np.arange(modes.scheme.m + 1, -1, -1)
+    changes = (np.einsum("smc,mpc->smp", modes.affine[1:], powers) / values).reshape(beta.size, -1)
+    directions, gains, _ = np.linalg.svd(np.hstack([changes.real, changes.imag]), full_matrices=False)
+    return directions.T * (changes.shape[1] ** 0.5 / np.maximum(gains, 1e-12))[:, None]
 
 
 def _margins(polynomials: NDArray, found: NDArray, r: NDArray, is_real: NDArray) -> NDArray:

@@ -55,7 +55,7 @@ def grid_search(
 @lru_cache(maxsize=64)
 def _optimize(spectrum: bytes, scheme: Scheme, neutral: bool) -> Optimum:
     modes = Modes(scheme, np.frombuffer(spectrum, complex), neutral)
-    if not modes.mu.any():
+    if np.abs(modes.mu).max() < np.finfo(float).eps:  # one plain step reaches the rounding floor
         return _attained(modes, np.zeros(scheme.size))
     known, proved = _closed_form(modes)
     nested = [_embedded(_optimize(spectrum, inner, neutral), scheme) for inner in _contained(scheme)]

@@ -1,18 +1,18 @@
 """The scalar recurrences into which a scheme splits, one for each eigenvalue of q'."""
 
 from dataclasses import dataclass
-from fractions import Fraction
+from decimal import Context, localcontext
 from functools import cached_property
-from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cptheory.arguments import as_count, as_spectrum
-from cptheory.stationary.polynomials import eigenvalue_roots, recentred, roots, rounding_errors
+from cptheory.stationary.polynomials import decimals, eigenvalue_roots, recentred, roots, rounding_errors
 from cptheory.stationary.schemes import Scheme
 
 _BATCH = 200_000  # polynomials solved at once, which bounds the memory of a grid
+_DIGITS = 60  # for resolving multiple roots
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,25 +73,30 @@ class Modes:
         batches = (betas[start : start + rows] for start in range(0, len(betas), rows))
         return np.concatenate([self.moduli(batch).max(axis=-1) for batch in batches])
 
+    def roots_and_errors(self, beta: NDArray) -> tuple[NDArray, NDArray]:
+        """The roots of each mode in working precision, and how far rounding may have moved them."""
+        found = roots(self.polynomials(beta))
+        return found, rounding_errors(found, np.tensordot(np.append(1, np.abs(beta)), np.abs(self.affine), 1))
+
     def radius(self, beta: ArrayLike) -> float:
         """The spectral radius for exactly these coefficients, accurate at multiple roots too."""
         beta = np.asarray(beta, float)
-        found = roots(self.polynomials(beta))
-        scale = np.tensordot(np.append(1, np.abs(beta)), np.abs(self.affine), 1)
-        moduli, errors = np.abs(found), rounding_errors(found, scale)
+        found, errors = self.roots_and_errors(beta)
+        moduli = np.abs(found)
         doubtful = (moduli + errors >= (moduli - errors).max()) & (errors > 1e-13 * moduli.max())
-        for mode, index in np.argwhere(doubtful):
-            moduli[mode, index] = self._resolved(beta, mode, found[mode, index], errors[mode, index])
+        if doubtful.any():
+            moduli[doubtful] = self._resolved(beta, doubtful.nonzero()[0], found[doubtful], errors[doubtful])
         return float(moduli.max())
 
-    def _resolved(self, beta: NDArray, mode: int, root: complex, error: float) -> float:
-        """The largest true modulus among the roots that rounding may have moved to `root`."""
-        weights = self.scheme.weights([Fraction(b) for b in beta])
-        mu = self.mu[mode] if mode < self.mu.size else 1 + 0j
-        real = [Fraction(1), *(-(u * Fraction(mu.real) + v) for u, v in weights)]
-        imaginary = [Fraction(0), *(-u * Fraction(mu.imag) for u, _ in weights)]
-        if mode == self.mu.size:
-            real = list(accumulate(real))
-        offsets = eigenvalue_roots(recentred(real, imaginary, root))
-        nearby = np.abs(offsets) <= max(2 * error, np.abs(offsets).min())
-        return float(np.abs(root + offsets[nearby]).max())
+    def _resolved(self, beta: NDArray, modes: NDArray, found: NDArray, errors: NDArray) -> NDArray:
+        """For each root found, the largest modulus among the true roots that it may stand for."""
+        mu, neutral = np.append(self.mu, 1)[modes], modes == self.mu.size
+        with localcontext(Context(prec=_DIGITS)):
+            x, y = decimals(mu.real), decimals(mu.imag)
+            weights = self.scheme.weights(decimals(beta).tolist())
+            real = np.array([0 * x + 1, *(-(u * x + v) for u, v in weights)])
+            real[:, neutral] = real[:, neutral].cumsum(axis=0)
+            shifted = recentred(list(real), [0 * y, *(-u * y for u, _ in weights)], found)
+        offsets = eigenvalue_roots(shifted)
+        nearby = np.abs(offsets) <= np.maximum(2 * errors, np.abs(offsets).min(axis=1))[:, None]
+        return np.where(nearby, np.abs(found[:, None] + offsets), 0).max(axis=1)

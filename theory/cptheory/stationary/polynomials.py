@@ -1,7 +1,7 @@
 """Batches of small monic polynomials: coefficients along the last axis, highest power first."""
 
 from collections.abc import Sequence
-from fractions import Fraction
+from decimal import Decimal
 from itertools import accumulate
 
 import numpy as np
@@ -53,27 +53,33 @@ def _cubic_roots(b: NDArray, c: NDArray, d: NDArray) -> NDArray:
 
 
 def rounding_errors(found: NDArray, scale: NDArray) -> NDArray:
-    """How far each root can move when the coefficients, of size up to `scale`, are rounded."""
+    """How far each root can move when the coefficients, sums of terms up to `scale`, are rounded."""
     degree = found.shape[-1]
-    size = np.abs(found).max(axis=-1, keepdims=True)
-    noise = 8 * np.finfo(float).eps * (scale * size ** np.arange(degree, -1, -1)).sum(axis=-1, keepdims=True)
+    blur = 8 * np.finfo(float).eps * scale[..., 1:]
+    size = np.maximum(np.abs(found), blur ** (1 / np.arange(1, degree + 1))).max(axis=-1, keepdims=True)
+    noise = (blur * size ** np.arange(degree - 1, -1, -1)).sum(axis=-1, keepdims=True)
     slopes = (np.abs(found[..., :, None] - found[..., None, :]) + np.eye(degree)).prod(axis=-1)
     return noise / np.maximum(slopes, np.maximum(noise ** (1 - 1 / degree), np.finfo(float).tiny))
 
 
-def recentred(real: Sequence[Fraction], imaginary: Sequence[Fraction], centre: complex) -> NDArray:
-    """p(centre + z) for an exactly known p, rounded only at the end.
+def decimals(values: NDArray) -> NDArray:
+    """Floats as an array of `Decimal`, without rounding."""
+    return np.array([Decimal(value) for value in values.tolist()], object)
+
+
+def recentred(real: Sequence[NDArray], imaginary: Sequence[NDArray], centres: NDArray) -> NDArray:
+    """p(centre + z) for polynomials given by columns of decimals, rounded to floats only at the end.
 
     A cluster of n roots moves by eps^(1/n) when p is rounded. About a centre inside the cluster the
     low coefficients are tiny and keep their own relative accuracy, so the cluster is resolved.
     """
-    x, y = Fraction(centre.real), Fraction(centre.imag)
+    x, y = decimals(centres.real), decimals(centres.imag)
 
-    def horner(s: tuple[Fraction, Fraction], c: tuple[Fraction, Fraction]) -> tuple[Fraction, Fraction]:
+    def horner(s: tuple[NDArray, NDArray], c: tuple[NDArray, NDArray]) -> tuple[NDArray, NDArray]:
         return s[0] * x - s[1] * y + c[0], s[0] * y + s[1] * x + c[1]
 
     quotient, taylor = list(zip(real, imaginary)), []
     while quotient:
         *quotient, remainder = accumulate(quotient, horner)
-        taylor.append(complex(*map(float, remainder)))
-    return np.array(taylor[::-1])
+        taylor.append(remainder[0].astype(float) + 1j * remainder[1].astype(float))
+    return np.stack(taylor[::-1], axis=-1)

@@ -60,7 +60,7 @@ class Scheme:
     def weights(self, beta: Sequence[Any]) -> list[tuple[Any, Any]]:
         """Pairs (u_i, v_i), i = 0..m, with x_{k+1} = sum of u_i q(x_{k-i}) + v_i x_{k-i}.
 
-        This is the one definition of the schemes. The coefficients may be floats, fractions, arrays
+        This is the one definition of the schemes. The coefficients may be floats, decimals, arrays
         or symbols.
         """
         total = 1 + sum(beta)

@@ -29,11 +29,13 @@ class _ActiveSet:
         self.modes = modes.subset(sorted(self._indices))
 
     def grow(self, beta: NDArray) -> bool:
-        """Add the worst eigenvalue at `beta` if it is worse than all active ones, and say so."""
-        moduli = self._all.moduli(beta)[: self._all.mu.size]
-        if moduli.max() <= moduli[list(self._indices)].max() * (1 + 1e-13):
+        """Add the worst eigenvalue at `beta` if it is clearly worse than all active ones, and say so."""
+        found, errors = (values[: self._all.mu.size] for values in self._all.roots_and_errors(beta))
+        moduli = np.abs(found)
+        least, most = (moduli - errors).max(axis=1), (moduli + errors).max(axis=1)
+        if least.max() <= most[list(self._indices)].max():
             return False
-        self._indices.add(int(moduli.argmax()))
+        self._indices.add(int(least.argmax()))
         self.modes = self._all.subset(sorted(self._indices))
         return True
 
@@ -78,7 +80,7 @@ def _pole_placements(modes: Modes, rng: np.random.Generator) -> NDArray:
     for reflection in np.tanh(1.5 * rng.standard_normal((degree, count, 1))):
         targets = np.pad(targets, ((0, 0), (0, 1)))
         targets = targets + reflection * targets[:, ::-1]
-    targets *= (np.abs(modes.mu).max() * rng.random((count, 1)) ** 0.5) ** np.arange(degree + 1)
+    targets *= (min(np.abs(modes.mu).max(), 1) * rng.random((count, 1)) ** 0.5) ** np.arange(degree + 1)
     table = np.concatenate([modes.affine.real, modes.affine.imag], axis=-1)
     chosen = rng.integers(modes.mu.size, size=count)
     misfit = np.pad(targets, ((0, 0), (0, degree + 1))) - table[0, chosen]

@@ -6,12 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cptheory import formulas
-from cptheory.arguments import as_spectrum
-from cptheory.errors import HypothesisError
 from cptheory.stationary.minimax import optimize
-
-# An eigensolver returns a repeated real eigenvalue with imaginary parts up to about sqrt(eps).
-_REAL = 1e-7
+from cptheory.theorems.hypotheses import convergent, is_eigenvalue
 
 
 @dataclass(frozen=True)
@@ -33,18 +29,18 @@ class Conjectures:
 def check_conjectures(eigenvalues: ArrayLike, *, neutral: int = 0) -> Conjectures:
     """Test both conjectures on the spectrum of a convergent iteration.
 
-    An eigenvalue counts as real within 1e-7 of its modulus, and two factors as equal within a
-    thousandth of the smaller of the closed form and its distance from 1.
+    For the verdicts, an imaginary part below 1e-7 of the modulus is rounding, and factors within 1e-9
+    are equal.
     """
-    spectrum = as_spectrum(eigenvalues)
+    spectrum = convergent(eigenvalues, "Conjecture 3.1")
     radius = float(np.abs(spectrum).max())
-    if radius >= 1:
-        raise HypothesisError(f"the conjectures need a convergent iteration, but rho(q') = {radius:.6g}")
-    leading = spectrum[np.abs(spectrum - radius).argmin()]
-    is_real = bool(abs(leading - radius) <= _REAL * radius)
-    if not is_real:
-        leading = spectrum[np.abs(spectrum).argmax()]
+    is_real = is_eigenvalue(radius, spectrum)
+    leading = spectrum[np.abs(spectrum).argmax()]
     closed_form = formulas.saa1_root(radius)
-    optimal = optimize(spectrum, "saa1", neutral=neutral).rho
-    agree = abs(optimal - closed_form) <= 1e-3 * min(closed_form, 1 - closed_form)
-    return Conjectures(is_real, agree, complex(leading.real, abs(leading.imag)), closed_form, optimal)
+    return Conjectures(
+        real_leading_eigenvalue=is_real,
+        closed_form_optimal=abs(optimize(spectrum, "saa1", neutral=neutral).rho - closed_form) <= 1e-9,
+        leading=complex(radius) if is_real else complex(leading.real, abs(leading.imag)),
+        closed_form_rho=closed_form,
+        optimal_rho=optimize(eigenvalues, "saa1", neutral=neutral).rho,
+    )

@@ -1,0 +1,16 @@
+"""The formulas of `cptheory` as sympy expressions, and their proofs. Importing this loads sympy."""
+
+from cptheory.symbolic.catalogue import characteristic_polynomial, formula, formula_names, latex
+from cptheory.symbolic.cp_problem import SymbolicCP
+from cptheory.symbolic.verification import Check, check_names, verify
+
+__all__ = [
+    "Check",
+    "SymbolicCP",
+    "characteristic_polynomial",
+    "check_names",
+    "formula",
+    "formula_names",
+    "latex",
+    "verify",
+]

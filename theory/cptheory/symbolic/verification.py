@@ -1,0 +1,41 @@
+"""Runs the claims and reports on each."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from cptheory.symbolic import cp_claims, descent_claims, scheme_claims, spectrum_claims
+from cptheory.symbolic.prover import Kind
+
+_MODULES = (scheme_claims, spectrum_claims, descent_claims, cp_claims)
+_CLAIMS = {claim.name: claim for module in _MODULES for claim in module.CLAIMS}
+
+
+@dataclass(frozen=True)
+class Check:
+    """The outcome of one claim: "proved" for all values of its symbols, or only "sampled" at some."""
+
+    name: str
+    statement: str
+    how: str
+    kind: Kind
+    passed: bool
+
+
+def check_names() -> list[str]:
+    """The names of the checks, in the order in which they run."""
+    return list(_CLAIMS)
+
+
+def verify(
+    progress: Callable[[str], object] | None = None, *, names: Iterable[str] | None = None
+) -> list[Check]:
+    """Run all checks, or those named. `progress` is called with each name as its check starts."""
+    chosen = check_names() if names is None else list(names)
+    if unknown := [name for name in chosen if name not in _CLAIMS]:
+        raise ValueError(f"unknown check {unknown[0]!r}; choose from {', '.join(_CLAIMS)}")
+    checks = []
+    for claim in (_CLAIMS[name] for name in chosen):
+        if progress is not None:
+            progress(claim.name)
+        checks.append(Check(claim.name, claim.statement, claim.how, claim.kind, bool(claim.test())))
+    return checks
