@@ -12,6 +12,7 @@ from cpanalysis.files.core.source import Source
 from cpanalysis.files.core.tensor import Tensor
 from cpanalysis.files.core.variable import Variable, choose
 from cpanalysis.files.detect import detect, list_variables
+from cpanalysis.files.text.formats import text_tensor
 from cpanalysis.limits import LimitError, fits_in_memory, require_memory
 
 
@@ -29,7 +30,10 @@ def read(path: PathLike, **options: Any) -> tuple[Any, Source]:
     settings, file = ReadOptions.from_keywords(options), as_path(path)
     with reading(file):
         kind = detect(file)
-        variable = _binary_tensor(file, kind, settings)
+        if kind == "text":
+            kind, variable = text_tensor(file, settings)
+        else:
+            variable = _binary_tensor(file, kind, settings)
         return realize(variable, str(file), kind, settings)
 
 

@@ -9,6 +9,8 @@ from cpanalysis.files.core.errors import InputError, PathLike, as_path, by, read
 from cpanalysis.files.core.options import ReadOptions
 from cpanalysis.files.core.variable import choose
 from cpanalysis.files.detect import detect, list_variables
+from cpanalysis.files.text.decoding import read_text
+from cpanalysis.files.text.eigenvalues import read_spectrum
 
 
 def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:
@@ -20,9 +22,11 @@ def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:
     options, file = ReadOptions(variable=variable), as_path(path)
     with reading(file):
         kind = detect(file)
+        if kind == "text":
+            options.allow_only((), "a text file")
+            return _checked(read_spectrum(read_text(file).content))
         variables = list_variables(file, kind, options)
-        array = choose(variables, variable, _is_candidate, "square matrix or vector").read()
-        return _checked(array)
+        return _checked(choose(variables, variable, _is_candidate, "square matrix or vector").read())
 
 
 def _is_list(shape: tuple[int, ...]) -> bool:

@@ -21,7 +21,7 @@ from cpanalysis.limits import require_memory
 
 
 def read_tree(path: Path, only: str | None = None) -> dict[str, Any]:
-    """The file's variables. Large ones are left unread, and so is any struct that `only` does not lead into."""
+    """The file's variables. Plain arrays stay unread, and so do structs that `only` does not lead into."""
     from scipy.io.matlab import matfile_version
 
     with path.open("rb") as file:

@@ -21,7 +21,7 @@ def float_type(dtype: np.dtype) -> np.dtype:
 
 
 def as_float(obj: Any) -> np.ndarray:
-    """A plain float64 or complex128 array with NaN for masked entries. One that is so already is untouched."""
+    """A plain float64 or complex128 array with NaN for masked entries. It is copied only if need be."""
     if isinstance(obj, np.ma.MaskedArray):
         return _unmasked(obj)
     array = _of_nested(obj) if isinstance(obj, list | tuple) else _of_object(obj)
@@ -99,7 +99,7 @@ def _unmasked(masked: np.ma.MaskedArray) -> np.ndarray:
         return as_float(masked.data)
     require_memory(masked.size * max(masked.itemsize, 8), f"a copy of the masked {by(masked.shape)} array")
     cells = masked if masked.dtype.kind in NUMERIC_KINDS else masked.astype(object)
-    array = as_float(cells.filled(0))
+    array = as_float(np.ma.filled(cells, 0))
     array[masked.mask] = np.nan
     return array
 

@@ -38,7 +38,7 @@ class ReadOptions:
         "Name, or number from 1, of the column of values in a table. By default, the last."
     )
     mode_columns: str | None = _optional(
-        "Names or numbers of the columns of a table that are modes, with commas between. By default, the rest."
+        "Comma-separated names or numbers of a table's columns that are modes. By default, all the rest."
     )
     missing_value: str | None = _optional("A further mark for a missing value in a table, such as -999.")
 

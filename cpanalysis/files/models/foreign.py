@@ -65,7 +65,7 @@ def model_of_arrays(arrays: Mapping[str, Variable]) -> Model:
 
 def model_of_tree(tree: dict[str, Any], variable: str | None) -> Model:
     """The model in a MATLAB file: a ktensor, a cell array of factors, or separate matrices."""
-    found = {name: parts for name, *parts in _cell_models(tree, "")}
+    found = {name: (cells, siblings) for name, cells, siblings in _cell_models(tree, "")}
     if variable is not None and variable not in found:
         raise InputError(f"there is no model {variable!r}; the file's models are: {listing(found) or 'none'}")
     if variable is None and len(found) > 1:
@@ -104,11 +104,8 @@ def _is_factor_cell(node: Any) -> bool:
 
 def _as_vector(array: Variable) -> Variable:
     """MATLAB has no vectors or scalars, so a row or a column stands for one."""
-    return replace(array, shape=(math.prod(array.shape),)) if array.shape in _lines(array) else array
-
-
-def _lines(array: Variable) -> tuple[tuple[int, int], ...]:
-    return (1, math.prod(array.shape)), (math.prod(array.shape), 1)
+    is_line = len(array.shape) == 2 and 1 in array.shape
+    return replace(array, shape=(math.prod(array.shape),)) if is_line else array
 
 
 def _weights(arrays: Mapping[str, Variable], rank: int, *, strict: bool) -> np.ndarray | None:
@@ -127,7 +124,7 @@ def _weights(arrays: Mapping[str, Variable], rank: int, *, strict: bool) -> np.n
 
 
 def _in_mode_order(names: Sequence[str]) -> list[str]:
-    """U1, U2, ..., U10 by number, A, B, C by letter, and other names in the order in which they were saved."""
+    """U1, U2, ..., U10 by number, A, B, C by letter, and other names in the order of saving."""
     parts = [re.fullmatch(r"(.*?)(\d+|[A-Za-z])", name) for name in names]
     if not all(parts) or len({part[1] for part in parts if part}) != 1:
         return list(names)

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -12,12 +13,15 @@ from cpanalysis.files.binary.numpy_files import npz_variables
 from cpanalysis.files.core.errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.core.variable import Variable
 from cpanalysis.files.detect import detect
-from cpanalysis.files.models.foreign import checked_model, model_of_arrays, model_of_tree
+from cpanalysis.files.models.foreign import checked_model, model_of_arrays, model_of_tree, weighted_model
 from cpanalysis.files.output import atomic_write, check_writable, to_json
+from cpanalysis.files.text.coordinates import read_ktensor, toolbox_keyword, without_comments, write_ktensor
+from cpanalysis.files.text.decoding import read_text
 from cpanalysis.model import Model
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "cpanalysis_model_version"
+_TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -52,11 +56,13 @@ def load_model(path: PathLike, *, variable: str | None = None) -> Model:
             raise InputError("variable=... applies only to models in MATLAB files")
         if kind == "npz":
             return _load_npz(file)
+        if kind == "text":
+            return _load_text(file)
         raise InputError(f"the {kind} format holds no model; model files are .npz, .mat or ktensor text")
 
 
 def _writer(path: PathLike) -> Callable[[Model, BinaryIO], None]:
-    writers = {".npz": _write_npz, ".mat": _write_mat}
+    writers = {".npz": _write_npz, ".mat": _write_mat} | dict.fromkeys(_TEXT_EXTENSIONS, _write_text)
     extension = as_path(path).suffix.lower()
     if extension not in writers:
         raise InputError(f"cannot write {path}: a model file's extension must be one of {', '.join(writers)}")
@@ -73,7 +79,7 @@ def _extras(model: Model) -> dict[str, Any]:
 
 
 def _write_npz(model: Model, file: BinaryIO) -> None:
-    factors = {f"factor_{mode}": factor for mode, factor in enumerate(model.factors)}
+    factors: dict[str, Any] = {f"factor_{mode}": factor for mode, factor in enumerate(model.factors)}
     np.savez(file, **(_extras(model) | factors))
 
 
@@ -83,6 +89,22 @@ def _write_mat(model: Model, file: BinaryIO) -> None:
     cells = np.fromiter(model.factors, dtype=object, count=len(model.factors))
     # Compression adds a checksum. The factors go last, so that a cut-off file never looks complete.
     savemat(file, _extras(model) | {"factors": cells}, do_compression=True)
+
+
+def _write_text(model: Model, file: BinaryIO) -> None:
+    if model.block_sizes is not None or np.iscomplexobj(model.factors[0]):
+        kind = "complex" if model.block_sizes is None else "block term"
+        raise InputError(f"ktensor text cannot hold a {kind} model; save it as .npz or .mat")
+    write_ktensor(model.factors, file)
+
+
+def _load_text(path: Path) -> Model:
+    decoded = read_text(path)
+    text = without_comments(decoded.content)
+    if toolbox_keyword(text) != "ktensor":
+        raise InputError("this is not a model: a model in text begins with the word ktensor")
+    model = weighted_model(*read_ktensor(text))
+    return replace(model, metadata={"notes": list(decoded.notes)}) if decoded.notes else model
 
 
 def _load_npz(path: Path) -> Model:
