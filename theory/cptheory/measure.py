@@ -12,7 +12,6 @@ _MIN_POINTS = 5
 _FLOOR_MARGIN = math.log(30)  # norms this close to the floor are partly noise
 _MIN_FALL_TO_FLOOR = math.log(1e6)  # a run that levels off sooner has stalled
 _MIN_FALL = math.log(10)  # over the window
-_BETTER_FIT = 3  # a richer model must cut the misfit by this factor to be believed
 
 
 @dataclass(frozen=True)
@@ -99,15 +98,35 @@ def _estimate(steps: NDArray, logs: NDArray, power: int) -> RateEstimate:
         return _declined(steps, "the run does not converge: its norms stall or grow")
     if fall < _MIN_FALL:
         return _declined(steps, "the run is too short: it gains less than a digit after the transient")
+    for _ in range(2):  # while the tail of the transient shows, keep the later half
+        if steps.size >= 2 * _MIN_POINTS - 2 and _slowing(steps, logs - power * np.log(steps + 1)) > 0.003:
+            steps, logs = steps[(steps.size - 1) // 2 :], logs[(steps.size - 1) // 2 :]
+    if _slowing(steps, logs) > 0.9:
+        return _declined(steps, "the run is still slowing down: it is too short, or converges sublinearly")
     logs = _without_oscillation(steps, _without_power(steps, logs, power))
-    slope, misfit = _line(steps, logs)
+    window = int(steps[0]), int(steps[-1])
+    return RateEstimate(math.exp(_line(steps, logs)[0]), _spread(steps, logs), window, _caveat(steps, logs))
+
+
+def _spread(steps: NDArray, logs: NDArray) -> float:
     half = max(3, (steps.size + 1) // 2)
     starts = (0, (steps.size - half) // 2, steps.size - half)
-    parts = np.array([_line(steps[i : i + half], logs[i : i + half])[0] for i in starts])
-    if parts[-1] > 0.7 * parts[0] and (np.diff(np.diff(logs) / np.diff(steps)) > -1e-9).all():
-        return _declined(steps, "the run is still slowing down: it is too short, or converges sublinearly")
-    note = "the norms are erratic: this is their mean trend" if misfit.std() > 0.3 else ""
-    return RateEstimate(math.exp(slope), float(np.ptp(np.exp(parts))), (int(steps[0]), int(steps[-1])), note)
+    return float(np.ptp(np.exp([_line(steps[i : i + half], logs[i : i + half])[0] for i in starts])))
+
+
+def _caveat(steps: NDArray, logs: NDArray) -> str:
+    if _line(steps, logs)[1].std() > 0.3:
+        return "the norms are erratic: this is their mean trend"
+    return "the run is still slowing down: the limit may be higher" if _slowing(steps, logs) > 0.05 else ""
+
+
+def _slowing(steps: NDArray, logs: NDArray) -> float:
+    """The p in pace ~ k^-p if the pace falls steadily, as in a transient, and else 0. Sublinear is 1."""
+    knots = np.linspace(0, steps.size - 1, min(steps.size, 9)).astype(int)
+    k, paces = steps[knots], -np.diff(logs[knots]) / np.diff(steps[knots])
+    if paces[-1] <= 0 or np.abs(np.diff(paces)).sum() >= 1.2 * (paces[0] - paces[-1]):
+        return 0.0
+    return math.log(paces[0] / paces[-1]) / math.log((k[-1] + k[-2] + 2) / (k[0] + k[1] + 2))
 
 
 def _line(steps: NDArray, logs: NDArray) -> tuple[float, NDArray]:
@@ -124,7 +143,7 @@ def _without_power(steps: NDArray, logs: NDArray, power: int) -> NDArray:
     usual = logs - power * np.log(steps + 1)
     offsets = steps[0] * (np.geomspace(0.1, 1000, 200) - 1)
     fitted = min((logs - power * np.log(steps + s) for s in offsets), key=lambda y: _line(steps, y)[1].std())
-    return _simpler_unless_beaten(steps, usual, fitted)
+    return _simpler_unless_beaten(steps, usual, fitted, 3)
 
 
 def _without_oscillation(steps: NDArray, logs: NDArray) -> NDArray:
@@ -147,8 +166,11 @@ def _without_oscillation(steps: NDArray, logs: NDArray) -> NDArray:
     guess = [min(2 * abs(amplitudes[peak]), 0.9), frequencies[peak], np.angle(amplitudes[peak])]
     bounds = ([0, slowest, -np.inf], [1 - 1e-9, np.pi, np.inf])
     fit = least_squares(lambda p: _line(steps, divided(p))[1], guess, bounds=bounds, max_nfev=40)
-    return _simpler_unless_beaten(steps, logs, divided(fit.x))
+    # Less than two periods could as well be the bend of a transient, so they must fit all the better.
+    periods = fit.x[1] * (k[-1] - k[0]) / (2 * np.pi)
+    return _simpler_unless_beaten(steps, logs, divided(fit.x), 3 if periods >= 2 else 30)
 
 
-def _simpler_unless_beaten(steps: NDArray, simple: NDArray, rich: NDArray) -> NDArray:
-    return rich if _BETTER_FIT * _line(steps, rich)[1].std() < _line(steps, simple)[1].std() else simple
+def _simpler_unless_beaten(steps: NDArray, simple: NDArray, rich: NDArray, factor: float) -> NDArray:
+    """A richer model is believed only if it cuts the misfit by `factor`."""
+    return rich if factor * _line(steps, rich)[1].std() < _line(steps, simple)[1].std() else simple

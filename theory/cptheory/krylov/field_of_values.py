@@ -16,7 +16,7 @@ from cptheory.errors import HypothesisError
 from cptheory.krylov.support import DenseSupport, OperatorSupport, Support
 
 _RADIUS_TOLERANCE = 1e-9
-_MAX_CUTS = 60
+_MAX_CUTS = 64
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class FieldOfValues:
         """r(A), the numerical radius, from above.
 
         It is the farthest corner of a polygon around W(A), which is cut off until it is within 1e-9 of
-        a point of W(A). Where the edge follows a circle about the origin, 60 cuts leave up to 0.1%.
+        a point of W(A). Where the edge follows a circle about the origin, 64 cuts leave up to 0.1%.
         """
         lines = [self._line(angle) for angle in (0, math.pi / 2, math.pi)]
         for _ in range(_MAX_CUTS):

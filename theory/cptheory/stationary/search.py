@@ -15,7 +15,7 @@ from cptheory.stationary.modes import Modes
 _POPULATION = 24  # per coefficient
 _GENERATIONS = 15  # per coefficient
 _SAMPLES = 300  # per coefficient
-_DESCENTS = 2
+_DESCENTS = 2  # from the best samples, besides those from the seeds and from the evolved population
 
 
 class _ActiveSet:
