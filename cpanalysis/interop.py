@@ -65,7 +65,7 @@ def as_array(obj: Any) -> tuple[Any, Source | None]:
         with reading("the HDF5 dataset"):
             variable, path = hdf5_variable(obj), obj.file.filename
         return _stored_array(variable, path, "hdf5")
-    if _has(obj, "store", "chunks", "dtype"):
+    if _has(obj, "store", "attrs", "oindex"):
         return _stored_array(zarr_variable(obj), None, "zarr")
     return _plain_array(obj), None
 

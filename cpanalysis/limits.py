@@ -35,8 +35,7 @@ def require_memory(nbytes: float, what: str) -> None:
     if not fits_in_memory(nbytes):
         origin = f"set by {_OVERRIDE}" if os.environ.get(_OVERRIDE) else f"free now; {_OVERRIDE} overrides it"
         raise LimitError(
-            f"{what} needs {_in_units(nbytes)} of memory, "
-            f"but the limit is {_in_units(memory_limit())} ({origin})"
+            f"{what} needs {_in_units(nbytes)} of memory, but the limit is {_in_units(memory_limit())} ({origin})"
         )
 
 

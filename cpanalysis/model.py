@@ -115,9 +115,7 @@ def _checked_factors(factors: Iterable[Any]) -> list[np.ndarray]:
     rank = matrices[0].shape[1]
     for mode, matrix in enumerate(matrices):
         if matrix.shape[1] != rank:
-            raise ValueError(
-                f"the factor of mode {mode} has {matrix.shape[1]} columns, but that of mode 0 has {rank}"
-            )
+            raise ValueError(f"the factor of mode {mode} has {matrix.shape[1]} columns, but that of mode 0 has {rank}")
     dtype = np.complex128 if any(map(np.iscomplexobj, matrices)) else np.float64
     return [np.array(matrix, dtype=dtype, order="C") for matrix in matrices]
 

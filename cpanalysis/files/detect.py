@@ -70,7 +70,5 @@ def _by_extension(extension: str, head: bytes) -> str:
     if extension == ".mat" and 0 in head[:4]:  # version 4 has no signature, but begins with a small integer
         return "mat"
     if extension in _BINARY_EXTENSIONS:
-        raise InputError(
-            f"it does not begin as a {extension} file does; it is damaged, cut off or wrongly named"
-        )
+        raise InputError(f"it does not begin as a {extension} file does; it is damaged, cut off or wrongly named")
     return "text"

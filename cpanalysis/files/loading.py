@@ -62,9 +62,7 @@ def _binary_tensor(path: Path, kind: str, options: ReadOptions) -> Variable:
 
 def _in_chunks(variable: Variable, asked: bool) -> Any:
     if variable.window is None:
-        raise InputError(
-            f"{option('lazy', True)} needs a plain array in a .npy, HDF5, MATLAB v7.3 or Zarr file"
-        )
+        raise InputError(f"{option('lazy', True)} needs a plain array in a .npy, HDF5, MATLAB v7.3 or Zarr file")
     try:
         return dask_array(variable.window, variable.shape, variable.dtype)
     except InputError as obstacle:

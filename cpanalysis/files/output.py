@@ -100,9 +100,7 @@ def _file_target(path: PathLike) -> Path:
     if not target.parent.is_dir():
         raise InputError(f"cannot write {path}: there is no folder {as_path(path).parent}")
     if target.exists() and not target.is_file():
-        raise InputError(
-            f"cannot write {path}: it is a {'folder' if target.is_dir() else 'device or a pipe'}"
-        )
+        raise InputError(f"cannot write {path}: it is a {'folder' if target.is_dir() else 'device or a pipe'}")
     if target.exists() and not os.access(target, os.W_OK):
         raise InputError(f"cannot write {path}: the file is read-only")
     return target

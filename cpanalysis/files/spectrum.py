@@ -47,9 +47,7 @@ def _checked(array: np.ndarray) -> np.ndarray:
     if _is_list(array.shape):
         array = array.ravel()
     elif not _is_square(array.shape):
-        raise InputError(
-            f"expected a square Jacobian or a list of eigenvalues, not a {by(array.shape)} array"
-        )
+        raise InputError(f"expected a square Jacobian or a list of eigenvalues, not a {by(array.shape)} array")
     if not np.isfinite(array).all():
         raise InputError(f"the entry at index {first_index(~np.isfinite(array))} is NaN or infinite")
     return array

@@ -16,6 +16,7 @@ import numpy as np
 from cpanalysis.files.binary.mat_scan import scan
 from cpanalysis.files.binary.stores import hdf5_variable
 from cpanalysis.files.core.arrays import NUMERIC_KINDS
+from cpanalysis.files.core.errors import InputError
 from cpanalysis.files.core.variable import Variable
 from cpanalysis.limits import require_memory
 
@@ -39,14 +40,23 @@ def walk(node: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         yield from ((f"{name}{{{n}}}", child) for n, child in enumerate(node.ravel(order="F"), 1))
 
 
-def _load(path: Path, name: str) -> Any:
+def _load(path: Path, name: str, nbytes: int = 0) -> Any:
     from scipy.io import loadmat
 
+    require_memory(nbytes, f"the variable {name}")
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # SciPy only warns of "data may be corrupt"
         warnings.simplefilter("ignore", RuntimeWarning)  # it multiplies by 1j, even an inf
         value = loadmat(file, variable_names=[name])[name]
-    return value.toarray() if hasattr(value, "toarray") else value
+    return _dense(value.tocsc()) if hasattr(value, "tocsc") else value
+
+
+def _dense(sparse: Any) -> np.ndarray:
+    """`toarray` trusts the indices, and `check_format` passes a matrix whose last column pointer is 0."""
+    sparse.check_format()
+    if (np.diff(sparse.indptr) < 0).any():
+        raise InputError("the file is damaged: the columns of a sparse matrix are out of order")
+    return sparse.toarray()
 
 
 def _tree_of_v4(path: Path) -> dict[str, Any]:
@@ -68,12 +78,12 @@ def _tree_of_v5(path: Path, only: str | None) -> dict[str, Any]:
             continue
         if entry.is_numeric or entry.is_sparse:
             dtype = np.dtype(complex if entry.is_complex else float)
-            tree[entry.name] = Variable(entry.name, entry.shape, dtype, partial(_load, path, entry.name))
+            fetch = partial(_load, path, entry.name, entry.nbytes)
+            tree[entry.name] = Variable(entry.name, entry.shape, dtype, fetch)
         elif entry.is_opaque or not (only is None or only.startswith(entry.name)):
             tree[entry.name] = None
         else:
-            require_memory(entry.nbytes, f"the variable {entry.name}")
-            tree[entry.name] = _of_scipy(_load(path, entry.name))
+            tree[entry.name] = _of_scipy(_load(path, entry.name, entry.nbytes))
     return tree
 
 

@@ -35,9 +35,7 @@ def refold(variable: Variable, shape: tuple[int, ...], reason: str) -> Variable:
 
 
 def _variables(node: Any, name: str, included: bool) -> Iterator[Variable]:
-    fields = (
-        {k for k, v in node.items() if isinstance(v, Variable)} if name and isinstance(node, dict) else ()
-    )
+    fields = {k for k, v in node.items() if isinstance(v, Variable)} if name and isinstance(node, dict) else ()
     if "data" in fields and "axisscale" in node:
         yield _dataset(node, name, included)
     elif fields == {"data", "size"}:
@@ -136,9 +134,7 @@ def _dataset(node: dict[str, Any], name: str, included: bool) -> Variable:
 
 
 def _selection(whole: Variable, kept: list[np.ndarray]) -> Variable:
-    labels: list[Any] = [
-        old and tuple(old[index] for index in indices) for old, indices in zip(whole.labels, kept)
-    ]
+    labels: list[Any] = [old and tuple(old[index] for index in indices) for old, indices in zip(whole.labels, kept)]
     return replace(
         whole,
         shape=tuple(map(len, kept)),

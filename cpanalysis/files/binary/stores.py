@@ -1,6 +1,7 @@
 """HDF5 (netCDF-4 included) and Zarr: trees of arrays that can be read in parts."""
 
 import base64
+import json
 import struct
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -18,6 +19,8 @@ from cpanalysis.files.core.variable import Variable
 
 _MOST_LABELS = 10**6  # longer axes stay unlabelled, so that listing a file reads next to nothing
 _COMPLEX_PAIR = ("real", "imag")
+_PICKLED = "an array is stored as pickles, which are never loaded because they can run code"
+_VIRTUAL = "a virtual dataset, in which HDF5 puts the fill value wherever a source file is absent"
 
 
 @dataclass(frozen=True)
@@ -93,7 +96,7 @@ def hdf5_variable(dataset: Any, *, keep_open: bool = True, transposed: bool = Fa
         window=Window(str(path), part, dataset.chunks and dataset.chunks[::step], transposed),
         mode_names=tuple(name for name, _ in axes),
         labels=tuple(labels for _, labels in axes),
-        notes=packing.notes,
+        notes=(*packing.notes, _VIRTUAL) if dataset.is_virtual else packing.notes,
     )
 
 
@@ -129,8 +132,20 @@ def zarr_variables(path: Path) -> list[Variable]:
         import zarr
     except ImportError as error:
         raise InputError(f"reading Zarr needs the zarr package: {INSTALL_DASK}") from error
+    _refuse_pickled_fill_values(path)
     root = zarr.open(str(path.resolve()), mode="r")
     return [zarr_variable(root)] if hasattr(root, "dtype") else _zarr_members(root)
+
+
+def _refuse_pickled_fill_values(folder: Path) -> None:
+    """Version 2 of the zarr package decodes an object array's fill value as soon as it opens the array."""
+    if (folder / ".zarray").is_file():
+        filters = json.loads((folder / ".zarray").read_bytes()).get("filters") or ()
+        if any(codec.get("id") == "pickle" for codec in filters):
+            raise InputError(_PICKLED)
+    elif (folder / ".zgroup").is_file():
+        for child in folder.iterdir():
+            _refuse_pickled_fill_values(child)
 
 
 def _zarr_members(group: Any) -> list[Variable]:
@@ -163,7 +178,7 @@ def zarr_variable(array: Any, siblings: Mapping[str, Any] | None = None) -> Vari
 
 def _zarr_part(array: Any, packing: _Packing, key: tuple[slice, ...]) -> np.ndarray:
     if _uses_pickle(array):
-        raise InputError("the array is stored as pickles, which are never loaded because they can run code")
+        raise InputError(_PICKLED)
     return packing.unpack(np.asarray(array[key]))
 
 

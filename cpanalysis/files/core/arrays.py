@@ -110,9 +110,7 @@ def _of_object(obj: Any) -> np.ndarray:
     except (TypeError, RuntimeError) as error:
         raise InputError(f"the {type(obj).__name__} cannot be made a NumPy array: {error}") from error
     if array.dtype == object and array.ndim == 0:
-        raise InputError(
-            f"expected an array or the path of a file, not an object of type {type(obj).__name__}"
-        )
+        raise InputError(f"expected an array or the path of a file, not an object of type {type(obj).__name__}")
     return array
 
 

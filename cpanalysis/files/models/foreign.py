@@ -54,9 +54,7 @@ def model_of_arrays(arrays: Mapping[str, Variable]) -> Model:
         names = _in_mode_order([name for name, array in arrays.items() if len(array.shape) == 2])
         if len(names) < 2 or len({arrays[name].shape[1] for name in names}) > 1:
             found = listing(str(replace(array, name=name)) for name, array in arrays.items()) or "no array"
-            raise InputError(
-                f"expected one factor matrix per mode, with equally many columns, but found {found}"
-            )
+            raise InputError(f"expected one factor matrix per mode, with equally many columns, but found {found}")
         factors = [arrays[name].read() for name in names]
     others = {name: array for name, array in arrays.items() if name not in names}
     model = weighted_model(_weights(others, factors[0].shape[1], strict=True), factors)

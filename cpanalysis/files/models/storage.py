@@ -143,9 +143,7 @@ def _part(contents: Mapping[str, Any], name: str) -> Any:
 
 
 def _own_model(contents: Mapping[str, Any], factors: list[Variable], metadata: str) -> Model:
-    sizes, shared = (
-        _part(contents, key).stored().ravel().tolist() for key in ("block_sizes", "shared_modes")
-    )
+    sizes, shared = (_part(contents, key).stored().ravel().tolist() for key in ("block_sizes", "shared_modes"))
     return checked_model(
         [factor.read() for factor in factors],
         block_sizes=sizes or None,

@@ -82,7 +82,8 @@ def _ask_for_base() -> str:
 
 def read_frostt(text: str, options: ReadOptions) -> Variable:
     """FROSTT: no header, and the indices and value of one entry on each line."""
-    numbers = Numbers(text, options.decimal)
+    advice = f"; begin a comment with #, or read labelled columns with {option('format', 'table')}"
+    numbers = Numbers(text, options.decimal, advice)
     width = _common_width(numbers.widths)
     indices = numbers.whole(numbers.values.reshape(-1, width)[:, :-1], 0, width, "indices")
     base = options.index_base
@@ -115,9 +116,7 @@ def _common_width(widths: np.ndarray) -> int:
     return width
 
 
-def _densified(
-    numbers: Numbers, start: int, indices: np.ndarray, base: int, shape: tuple[int, ...]
-) -> Variable:
+def _densified(numbers: Numbers, start: int, indices: np.ndarray, base: int, shape: tuple[int, ...]) -> Variable:
     width = len(shape) + 1
 
     def where(row: int) -> str:
@@ -145,9 +144,7 @@ def read_ktensor(text: str, decimal: str | None = None) -> tuple[np.ndarray, lis
     for mode, size in enumerate(shape):
         what = f"the factor of mode {mode}"
         if numbers.integers(3, f"the header of {what}") != (2, size, rank):
-            raise InputError(
-                f"{numbers.line(numbers.position - 1)}: {what} should be a {size} x {rank} matrix"
-            )
+            raise InputError(f"{numbers.line(numbers.position - 1)}: {what} should be a {size} x {rank} matrix")
         factors.append(numbers.take(size * rank, what).reshape(size, rank))
     numbers.expect_end()
     return weights, factors

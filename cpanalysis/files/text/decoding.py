@@ -60,9 +60,7 @@ def _read_bytes(path: Path) -> bytes:
             size = len(blocks) * _BLOCK + len(block)
             require_memory(_COPIES * size, "parsing only the start of the decompressed text")
             blocks.append(block)
-    if blocks and (
-        blocks[0].startswith((b"\x93NUMPY", b"MATLAB", b"\x89HDF")) or blocks[0][257:263] == b"ustar\0"
-    ):
+    if blocks and (blocks[0].startswith((b"\x93NUMPY", b"MATLAB", b"\x89HDF")) or blocks[0][257:263] == b"ustar\0"):
         raise InputError("this is a compressed binary file or archive; unpack it first")
     return b"".join(blocks)
 

@@ -13,6 +13,7 @@ _NUMBER = r"(?:\d+[.,]?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _IMAGINARY = rf"{_NUMBER}(?:im|[ij])\b"
 _SPACED_SUM = re.compile(rf"(?<=[\d.])\s*([-+])\s+(?={_IMAGINARY})")  # 1 + 2i
 _PADDED_SUM = re.compile(rf"(?<=[\d.]) +(?=[-+]{_IMAGINARY})")  # 1 +2j, or else the two numbers 1 and 2j
+_R_COUNTER = re.compile(r"^\s*\[\d+\]\s+(?=\S)")  # the [1] with which R begins a line
 _NEXT_ROW = re.compile(r"\][ ,]*\[|;(?=[^\[\]\n]*\])")  # in [[1, 2], [3, 4]] and in [1 2; 3 4]
 
 _Lines = dict[int, str]  # by line number
@@ -42,6 +43,7 @@ def _titles_and_lines(text: str) -> tuple[list[str], _Lines]:
     lines: _Lines = {}
     for number, line in enumerate(_NEXT_ROW.sub("\n", text).split("\n"), 1):
         line, *comment = re.split(r"#|(?<!\S)%", line, maxsplit=1)
+        line = _R_COUNTER.sub("", line)
         line = _SPACED_SUM.sub(r"\1", re.sub(r"[\[\]()\"]", " ", line).replace("\u2212", "-")).strip()
         if not lines:
             titles += comment
@@ -87,15 +89,11 @@ def _table(lines: _Lines) -> np.ndarray:
     width = len(next(iter(rows.values())))
     for number, row in rows.items():
         if len(row) != width:
-            raise InputError(
-                f"line {number} has {len(row)} numbers, but the first line of numbers has {width}"
-            )
+            raise InputError(f"line {number} has {len(row)} numbers, but the first line of numbers has {width}")
         if "" in row:
             raise InputError(f"line {number} has an empty cell; save the numbers without row or column names")
         if joined[number] != lines[number] and not all(cell.endswith(("i", "j", "im")) for cell in row):
-            raise InputError(
-                f"line {number} is ambiguous: write complex numbers as 1+2j, with commas between"
-            )
+            raise InputError(f"line {number} is ambiguous: write complex numbers as 1+2j, with commas between")
     numbers = list(rows)
     cells = [cell for row in rows.values() for cell in row]
     return Notation().values(cells, lambda n: f"line {numbers[n // width]}").reshape(-1, width)
@@ -118,8 +116,9 @@ def _refuse_doubtful_pairs(table: np.ndarray, header: str) -> None:
             "two rows of two numbers could be a 2 x 2 Jacobian, or the real and imaginary parts of two "
             "eigenvalues; begin the file with the line 'jacobian' or the line 're im'"
         )
-    if table[0, 0] in (0, 1) and (table[:, 0] == table[0, 0] + np.arange(len(table))).all():
+    counts_rows = table[0, 0] in (0, 1) and (table[:, 0] == table[0, 0] + np.arange(len(table))).all()
+    if counts_rows or table[0].tolist() == [0, 1]:
         raise InputError(
-            "the first of the two columns looks like row numbers; remove it or, if it holds real parts, "
-            "begin the file with the line 're im'"
+            f"the first {'column' if counts_rows else 'row'} looks like numbering; remove it or, "
+            "if it is data, begin the file with the line 're im'"
         )

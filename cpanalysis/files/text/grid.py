@@ -98,9 +98,7 @@ class _Top:
     def __init__(self, rows: list[list[str]], options: ReadOptions) -> None:
         widths = Counter(len(row) for row in reversed(rows) if len(row) >= 3)
         if not widths:
-            raise InputError(
-                f"no line has three cells, for two modes and a value; check {option('delimiter')}"
-            )
+            raise InputError(f"no line has three cells, for two modes and a value; check {option('delimiter')}")
         self.width = widths.most_common(1)[0][0]
         self._rows, self._options = rows, options
         regular = {tuple(row) for row in rows if len(row) == self.width}

@@ -29,8 +29,7 @@ def _grouped(separator: str, fraction: str) -> str:
 # the decimal mark, such as 0,234 or 1,25; and one that has the other mark as well, such as 1.234,5.
 _THOUSANDS = {mark: _line(_grouped(f"[{mark}]", "")) for mark in _OTHER}
 _FRACTION = {
-    mark: _line(rf"(?![1-9]\d{{0,2}}[{mark}]\d{{3}}$)(?:\d|{_SPACING})*[{mark}](?:\d[^\n.,]*)?")
-    for mark in _OTHER
+    mark: _line(rf"(?![1-9]\d{{0,2}}[{mark}]\d{{3}}$)(?:\d|{_SPACING})*[{mark}](?:\d[^\n.,]*)?") for mark in _OTHER
 }
 _BOTH = {mark: _line(_grouped(f"[{other}]", rf"[{mark}]\d*")) for mark, other in _OTHER.items()}
 _SPACED = {mark: _line(_grouped(_SPACING, rf"(?:[{mark}]\d*)?")) for mark in _OTHER}
@@ -119,5 +118,6 @@ def _unusual_number(cell: str) -> float | complex | None:
     cell = re.sub(r"\s*([-+])\s*", r"\1", cell)
     cell = re.sub(r"(?<=[\d.])im?(?=\)?$)", "j", cell)
     with suppress(ValueError):
-        return complex(cell) if re.search(r"\d", cell) else None  # a bare j is a column's name
+        # Python would also take a bare j, which names a column, and (5), which an accountant means as -5.
+        return complex(cell) if re.search(r"[\d.][jJ]", cell) else None
     return None

@@ -17,14 +17,14 @@ _BLOCK = 1 << 20
 class Numbers:
     """The words of a text as one stream of numbers, each of which can be traced back to its line."""
 
-    def __init__(self, text: str, decimal: str | None) -> None:
+    def __init__(self, text: str, decimal: str | None, advice: str = "") -> None:
         self._text = text
         self.position = 0
         notation = Notation.infer([re.sub(r"[^\S\n]+", "\n", text)] if "," in text else [], decimal)
         parts: list[np.ndarray] = [np.empty(0)]
         for block in _blocks(text):
             require_memory(16 * sum(map(len, parts)), "parsing only the start of the text")
-            parts.append(notation.values(block.split(), lambda n: self.line(sum(map(len, parts)) + n)))
+            parts.append(notation.values(block.split(), lambda n: self.line(sum(map(len, parts)) + n), advice))
         self.values = np.concatenate(parts)
 
     @cached_property

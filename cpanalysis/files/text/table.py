@@ -163,9 +163,11 @@ def _label_notes(column: Column, spellings: list[str], keys: Sequence[str | floa
             pair = f"{excerpt(spellings[earlier])!r} and {excerpt(spellings[position])!r}"
             notes.append(f"in {column}, {pair} are {'one label' if keys[earlier] == key else 'two labels'}")
             break
-    words = [key for key in keys if isinstance(key, str) and not looks_numeric(key)]
-    if 0 < len(words) <= len(keys) / 2:
-        notes.append(f"the labels in {column} are text, since {excerpt(words[0])!r} is not a number")
+    if isinstance(keys[0], str):
+        words = [text for text in spellings if not looks_numeric(text) or text.isalpha()]  # inf and nan too
+        if len(words) <= len(spellings) / 2:
+            cause = f"{excerpt(words[0])!r} is not a number" if words else "they are not all plain numbers"
+            notes.append(f"the labels in {column} are kept as text, since {cause}")
     return tuple(notes)
 
 
