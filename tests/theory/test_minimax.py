@@ -30,12 +30,10 @@ def test_optimum_is_attained_and_not_beaten_by_a_fine_grid(jacobian, name, neutr
     companion = cptheory.companion_matrix(block_diag(jacobian, np.eye(neutral)), name, best.beta)
     found = np.linalg.eigvals(companion)
     found = found[np.abs(found - 1).argsort()[neutral:]]
-    # LAPACK finds a root of multiplicity m + 1 to that root of its backward error.
-    blur = (100 * np.finfo(float).eps * np.linalg.norm(companion)) ** (1 / (best.scheme.m + 1))
+    # Assembling T and solving it each round, and a root of multiplicity m + 1 moves by that root of it.
+    blur = (100 * np.finfo(float).eps * (1 + np.linalg.norm(companion))) ** (1 / (best.scheme.m + 1))
     assert np.abs(found).max() == pytest.approx(best.rho, abs=blur)
-    assert best.rho == pytest.approx(
-        spectral_radius(eigenvalues, name, best.beta, neutral=neutral), abs=1e-12
-    )
+    assert best.rho == pytest.approx(spectral_radius(eigenvalues, name, best.beta, neutral=neutral), abs=1e-12)
     grid = np.linspace(-2, 3, 20001 if best.scheme.size == 1 else 201)
     assert best.rho <= grid_search(eigenvalues, name, neutral=neutral, grid=grid).rho + 1e-9
 
@@ -115,6 +113,11 @@ def test_zero_spectrum_needs_no_acceleration(name):
     assert best.beta == (0.0,) * best.scheme.size
 
 
+@pytest.mark.parametrize("name", ["saa1", "saa2"])
+def test_a_vanishing_eigenvalue_is_as_good_as_zero(name):
+    assert optimize([1e-300, 0.5j], name).rho == pytest.approx(optimize([0, 0.5j], name).rho, abs=1e-7)
+
+
 def test_result_does_not_depend_on_order_repeats_or_conjugates():
     assert optimize(CLOUD, "saa2") == optimize(np.tile(CLOUD[CLOUD.imag <= 0][::-1], 2), "saa2")
 
@@ -123,9 +126,7 @@ def test_eigenvalues_inside_a_large_spectrum_are_accounted_for():
     rng = np.random.default_rng(0)
     spectrum = 0.3 + 0.4 * np.sqrt(rng.random(2000)) * np.exp(2j * np.pi * rng.random(2000))
     best = optimize(spectrum, "sngmresr2")
-    assert np.abs(cptheory.companion_spectrum(spectrum, "sngmresr2", best.beta)).max() == pytest.approx(
-        best.rho
-    )
+    assert np.abs(cptheory.companion_spectrum(spectrum, "sngmresr2", best.beta)).max() == pytest.approx(best.rho)
     assert best.rho <= grid_search(spectrum, "sngmresr2", grid=np.linspace(-0.3, 0.3, 301)).rho
 
 

@@ -127,9 +127,7 @@ class FieldOfValues:
     def _clear_distance(self) -> float:
         if self.contains_origin:
             span = f"{-self._line(math.pi).reach:.6g} to {self._line(0).reach:.6g}"
-            raise HypothesisError(
-                f"Theorem 5.1 needs the origin outside the field of values, which runs from {span}"
-            )
+            raise HypothesisError(f"Theorem 5.1 needs the origin outside the field of values, which runs from {span}")
         return self.distance
 
     def _line(self, angle: float) -> Support:

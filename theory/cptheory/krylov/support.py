@@ -81,13 +81,9 @@ class OperatorSupport:
         operator = LinearOperator((size, size), shifted, dtype=float)
         start = np.random.default_rng(0).standard_normal(size)
         try:
-            _, top = eigsh(
-                operator, 1, which="LA", v0=start, ncv=min(size, _BASIS), maxiter=restarts, tol=_TOLERANCE
-            )
+            _, top = eigsh(operator, 1, which="LA", v0=start, ncv=min(size, _BASIS), maxiter=restarts, tol=_TOLERANCE)
         except ArpackError as error:
-            raise ConvergenceError(
-                f"Lanczos did not find the edge of the field of values: {error}"
-            ) from error
+            raise ConvergenceError(f"Lanczos did not find the edge of the field of values: {error}") from error
         return np.ascontiguousarray(top[:, 0]).view(kind)
 
 

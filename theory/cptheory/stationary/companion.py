@@ -49,9 +49,7 @@ def companion_operator(
     return LinearOperator((u.size * n, u.size * n), matvec, rmatvec, dtype=float)
 
 
-def companion_spectrum(
-    eigenvalues: ArrayLike, scheme: Scheme | str, beta: ArrayLike, *, neutral: int = 0
-) -> NDArray:
+def companion_spectrum(eigenvalues: ArrayLike, scheme: Scheme | str, beta: ArrayLike, *, neutral: int = 0) -> NDArray:
     """The eigenvalues of T: m + 1 for each eigenvalue of q' in turn, then m for each neutral direction.
 
     `eigenvalues` leaves out the neutral directions (mu = 1), and `neutral` counts them. Each gives T
@@ -63,9 +61,7 @@ def companion_spectrum(
     return np.concatenate([eigenvalue_roots(polynomials[:-1]).ravel(), others])
 
 
-def spectral_radius(
-    eigenvalues: ArrayLike, scheme: Scheme | str, beta: ArrayLike, *, neutral: int = 0
-) -> float:
+def spectral_radius(eigenvalues: ArrayLike, scheme: Scheme | str, beta: ArrayLike, *, neutral: int = 0) -> float:
     """The convergence factor of a scheme with given coefficients: the largest modulus in T's spectrum.
 
     Nearly multiple roots are resolved in 60-digit arithmetic, so the result is that of the very floats

@@ -82,6 +82,7 @@ def _pole_placements(modes: Modes, rng: np.random.Generator) -> NDArray:
         targets = targets + reflection * targets[:, ::-1]
     targets *= (min(np.abs(modes.mu).max(), 1) * rng.random((count, 1)) ** 0.5) ** np.arange(degree + 1)
     table = np.concatenate([modes.affine.real, modes.affine.imag], axis=-1)
+    table[np.abs(table) < 1e-12] = 0  # a mode that beta hardly moves would ask for boundless coefficients
     chosen = rng.integers(modes.mu.size, size=count)
     misfit = np.pad(targets, ((0, 0), (0, degree + 1))) - table[0, chosen]
     return np.einsum("nc,ncs->ns", misfit, np.linalg.pinv(table[1:].swapaxes(0, 1))[chosen])

@@ -62,9 +62,7 @@ class SymbolicCP:
     def als_jacobian(self) -> sp.MatrixExpr:
         """I - M^-1 H, with the inverse left unevaluated. It is q' at stationary points only (2.5)."""
         inverse = sp.Inverse(self.block_lower.as_immutable())
-        return sp.MatAdd(
-            sp.Identity(len(self.variables)), sp.MatMul(-1, inverse, self.hessian.as_immutable())
-        )
+        return sp.MatAdd(sp.Identity(len(self.variables)), sp.MatMul(-1, inverse, self.hessian.as_immutable()))
 
     def evaluate(self, expression: sp.Basic, tensor: ArrayLike, factors: Sequence[ArrayLike]) -> sp.Basic:
         """An expression or matrix at a point, in rational arithmetic."""
@@ -89,9 +87,7 @@ class SymbolicCP:
         The residual is normal to the model, and nonzero whenever the shape and rank leave room for it.
         """
         rng = np.random.default_rng(seed)
-        factors = [
-            rng.integers(-2, 3, a.shape) + 5 * np.eye(len(a), self.rank, dtype=int) for a in self.factors
-        ]
+        factors = [rng.integers(-2, 3, a.shape) + 5 * np.eye(len(a), self.rank, dtype=int) for a in self.factors]
         values = self._values(np.zeros(self.shape), factors)
         model = sp.Matrix(self.model.ravel())
         normals = _jacobian(list(model), self.variables).xreplace(values).T.nullspace()

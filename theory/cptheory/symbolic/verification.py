@@ -26,9 +26,7 @@ def check_names() -> list[str]:
     return list(_CLAIMS)
 
 
-def verify(
-    progress: Callable[[str], object] | None = None, *, names: Iterable[str] | None = None
-) -> list[Check]:
+def verify(progress: Callable[[str], object] | None = None, *, names: Iterable[str] | None = None) -> list[Check]:
     """Run all checks, or those named. `progress` is called with each name as its check starts."""
     chosen = check_names() if names is None else list(names)
     if unknown := [name for name in chosen if name not in _CLAIMS]:
