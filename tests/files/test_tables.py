@@ -33,6 +33,7 @@ FORMS = {
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
     "declared separator": "sep=:\n" + CLEAN.replace(",", ":"),
     "padding": CLEAN.replace(",", " , "),
+    "padded quotes": CLEAN.replace("b c,", ' "b c"  ,'),
     "blank rows": table("", HEADER, ",,,", *ROWS[:4], "", " , , ,", *ROWS[4:]),
     "titles": table("Run 7, as exported", "Date,2024,,", "", HEADER, *ROWS),
     "comments": table("# a, b, c, d", HEADER, *ROWS[:4], "# lunch", *ROWS[4:]),

@@ -132,20 +132,21 @@ def zarr_variables(path: Path) -> list[Variable]:
         import zarr
     except ImportError as error:
         raise InputError(f"reading Zarr needs the zarr package: {INSTALL_DASK}") from error
-    _refuse_pickled_fill_values(path)
+    _refuse_pickles(path)
     root = zarr.open(str(path.resolve()), mode="r")
     return [zarr_variable(root)] if hasattr(root, "dtype") else _zarr_members(root)
 
 
-def _refuse_pickled_fill_values(folder: Path) -> None:
-    """Version 2 of the zarr package decodes an object array's fill value as soon as it opens the array."""
+def _refuse_pickles(folder: Path) -> None:
+    """Look before opening: version 2 of the zarr package decodes a pickled fill value at once."""
     if (folder / ".zarray").is_file():
-        filters = json.loads((folder / ".zarray").read_bytes()).get("filters") or ()
-        if any(codec.get("id") == "pickle" for codec in filters):
+        layout = json.loads((folder / ".zarray").read_bytes())
+        codecs = [*(layout.get("filters") or ()), layout.get("compressor") or {}]
+        if any(codec.get("id") == "pickle" for codec in codecs):
             raise InputError(_PICKLED)
     elif (folder / ".zgroup").is_file():
         for child in folder.iterdir():
-            _refuse_pickled_fill_values(child)
+            _refuse_pickles(child)
 
 
 def _zarr_members(group: Any) -> list[Variable]:

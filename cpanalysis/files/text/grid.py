@@ -63,8 +63,9 @@ def read_grid(text: str, options: ReadOptions) -> Grid:
 
 def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     """The rows that are not blank."""
-    if delimiter != "\t":
-        text = re.sub(r'" +(?=[,;|\n])', '"', text) if '" ' in text else text  # padding after a closing quote
+    if delimiter != " " and '" ' in text:  # the csv module refuses padding after a closing quote
+        quoted_cell = rf'(?:^|{re.escape(delimiter)}) *"(?:[^"]|"")*+"'
+        text = re.sub(f"({quoted_cell}) *", r"\1", text, flags=re.MULTILINE)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
     line = 0
     try:
