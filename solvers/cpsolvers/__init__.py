@@ -1,0 +1,32 @@
+"""Solvers that produce x*: tensor kernels, models, base maps, accelerators and one driver loop.
+
+Most users want `cpanalysis.fit` and `cpanalysis.accelerate`. The names here are the parts of methods, for
+pairing by hand: `fit(tensor, 3, method=Anderson(Hals(), 5))`.
+"""
+
+from cpsolvers.accelerators.anderson import Anderson, Ngmres
+from cpsolvers.accelerators.momentum import Nesterov
+from cpsolvers.accelerators.stationary import Stationary
+from cpsolvers.base.descent import SteepestDescent
+from cpsolvers.base.inertial import Her
+from cpsolvers.base.sweeps import Als, Hals, Relaxed
+from cpsolvers.driver import History, Status
+from cpsolvers.model.structure import BlockTerms
+from cpsolvers.point import BaseMap, Method
+
+__all__ = [
+    "Als",
+    "Anderson",
+    "BaseMap",
+    "BlockTerms",
+    "Hals",
+    "Her",
+    "History",
+    "Method",
+    "Nesterov",
+    "Ngmres",
+    "Relaxed",
+    "Stationary",
+    "Status",
+    "SteepestDescent",
+]

@@ -1,0 +1,1 @@
+"""Accelerators: methods that take any base map and combine its iterates."""

@@ -1,0 +1,63 @@
+"""Acceleration with least-squares coefficients: AA(m) and NGMRES(m), for any window up to infinity."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from cpsolvers.accelerators.safeguard import Safeguard
+from cpsolvers.accelerators.window import Window
+from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.settings import require
+
+
+@dataclass(frozen=True)
+class Anderson(Method):
+    """AA(m), equations (1.5) and (1.7) of De Sterck and He. A refused step empties the window."""
+
+    base: BaseMap
+    window: float
+    safeguard: bool = True
+
+    def __post_init__(self) -> None:
+        require(self.window >= 1, "the window of Anderson acceleration", "at least 1", self.window)
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard)
+        point, earlier = start, None
+        while True:
+            plain = self.base(point)
+            residual = point.x - plain.x
+            if earlier is not None:
+                window.push(residual - earlier[0], plain.x - earlier[1])
+            earlier = residual, plain.x
+            accepted = guard(plain, plain.x + window.correction(residual)) if len(window) else None
+            if accepted is None:
+                window.clear()
+            point = accepted or plain
+            yield point
+
+
+@dataclass(frozen=True)
+class Ngmres(Method):
+    """NGMRES(m), equations (1.6) and (1.9) of De Sterck and He. A refused step empties the window."""
+
+    base: BaseMap
+    window: float
+    safeguard: bool = True
+
+    def __post_init__(self) -> None:
+        require(self.window >= 0, "the window of NGMRES", "at least 0", self.window)
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard)
+        point = start
+        while True:
+            gradient = point.gradient
+            plain = self.base(point)
+            newest = plain.gradient - gradient, plain.x - point.x
+            accepted = guard(plain, plain.x + window.correction(plain.gradient, newest))
+            if accepted is None:
+                window.clear()
+            else:
+                window.push(accepted.gradient - gradient, accepted.x - point.x)
+            point = accepted or plain
+            yield point

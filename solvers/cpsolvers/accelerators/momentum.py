@@ -1,0 +1,117 @@
+"""One-step extrapolation: Nesterov's with restarts (Mitchell, Ye and De Sterck 2020), Bro's, and line searches."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from math import sqrt
+from typing import Literal
+
+from cpsolvers.arrays import norm
+from cpsolvers.line_search import more_thuente
+from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.settings import positive_integer, require
+
+
+@dataclass(frozen=True)
+class Nesterov(Method):
+    """x_{k+1} = q(x_k + beta_k (x_k - x_{k-1})) with restarts: Algorithm 1 of Mitchell et al.
+
+    `restart` watches the function ("rf"), the gradient ("rg"), the speed ("rx") or nothing ("rn"), against the
+    iterate `delay` steps back. `weight` is Nesterov's sequence ("sn"), the gradient ratio ("sg") or one ("s1").
+    With `relaxed`, the watched value may rise by a factor eta, which falls from 1.25 to 1.15 after each restart.
+    As in the paper, a discarded iterate counts, and the one before it takes its place in the history.
+    """
+
+    base: BaseMap
+    restart: Literal["rf", "rg", "rx", "rn"] = "rf"
+    weight: Literal["sn", "sg", "s1"] = "sg"
+    delay: int = 1
+    relaxed: bool = False
+
+    def __post_init__(self) -> None:
+        positive_integer(self.delay, "delay")
+        require(self.restart in ("rf", "rg", "rx", "rn"), "restart", "rf, rg, rx or rn", self.restart)
+        require(self.weight in ("sn", "sg", "s1"), "weight", "sn, sg or s1", self.weight)
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        past = deque([start], maxlen=self.delay + 1)  # newest first
+        point, beta, age, t = self.base(start), 0.0, 2, 1.0
+        while True:
+            if beta != 0 and self._restarts(point, past, age):
+                point, beta, age, t = past[0], 0.0, 1, 1.0
+                yield point.twin()
+            else:
+                t, earlier_t = (1 + sqrt(1 + 4 * t * t)) / 2, t
+                beta = (earlier_t - 1) / t if self.weight == "sn" else self._weight(point, past[0])
+                yield point
+            pushed = point.at(point.x + beta * (point.x - past[0].x)) if beta else point
+            past.appendleft(point)
+            point, age = self.base(pushed), age + 1
+
+    def _weight(self, point: Point, previous: Point) -> float:
+        if self.weight == "s1":
+            return 1.0
+        return norm(point.gradient) / (norm(previous.gradient) or 1.0)
+
+    def _restarts(self, point: Point, past: deque[Point], age: int) -> bool:
+        eta = max(1.15, 1.25 - 0.02 * (age - 3)) if self.relaxed else 1.0
+        back = min(self.delay, len(past)) - 1
+        if self.restart == "rf":
+            return not point.rise_from(past[back]) <= (eta - 1) * max(past[back].f, 0.0)
+        if self.restart == "rg":
+            return not norm(point.gradient) <= eta * norm(past[back].gradient)
+        if self.restart == "rx" and back + 1 < len(past):
+            return not eta * norm(point.x - past[0].x) >= norm(past[back].x - past[back + 1].x)
+        return False
+
+
+@dataclass(frozen=True)
+class NesterovLineSearch(Method):
+    """Nesterov's extrapolation with the weight from a More-Thuente line search: (2.28) of Mitchell et al."""
+
+    base: BaseMap
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        previous, point = start, self.base(start)
+        while True:
+            yield point
+            previous, point = point, self.base(more_thuente(point, point.x - previous.x)[0])
+
+
+@dataclass(frozen=True)
+class LineSearch(Method):
+    """Each step of the base map, lengthened or shortened by a More-Thuente line search."""
+
+    base: BaseMap
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        point = start
+        while True:
+            plain = self.base(point)
+            step = plain.x - point.x
+            point = more_thuente(plain, step if plain.gradient @ step < 0 else -step)[0]
+            yield point
+
+
+@dataclass(frozen=True)
+class Bro(Method):
+    """Bro's extrapolation: from the sixth on, every second step is tried at k^(1/h) times its length.
+
+    It is kept if it lowers f. The root h starts at 2 and goes up by one after every four failures.
+    """
+
+    base: BaseMap
+    check_every = 2
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        point, failures = start, 0
+        for k in count(1):
+            previous, point = point, self.base(point)
+            if k > 5 and k % 2 == 0:
+                trial = point.at(previous.x + k ** (1 / (2 + failures // 4)) * (point.x - previous.x))
+                if trial.rise_from(point) < 0:
+                    point = trial
+                else:
+                    failures += 1
+            yield point

@@ -1,0 +1,118 @@
+"""Nonlinear CG and L-BFGS, plain or nonlinearly preconditioned by a base map.
+
+With a base map q, the step x - q(x) takes the place of P g wherever the linearly preconditioned method has it:
+the transformation preconditioning of Mitchell et al. (2020), Section 3.3.2.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cpsolvers.arrays import EPS, Array, norm
+from cpsolvers.line_search import more_thuente
+from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.settings import positive_integer
+
+
+def _preconditioned(base: BaseMap | None, point: Point) -> tuple[Array, Point]:
+    """The preconditioned gradient, and the point to fall back on when a search fails."""
+    gradient = point.gradient
+    if base is None:
+        return gradient, point
+    plain = base(point)
+    return point.x - plain.x, plain
+
+
+@dataclass(frozen=True)
+class Ncg(Method):
+    """Nonlinear conjugate gradients, Polak-Ribiere with restarts, with a More-Thuente line search."""
+
+    base: BaseMap | None = None
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        point, step = start, 1.0
+        earlier: tuple[Array, float, Array] | None = None
+        while True:
+            steepest, fallback = _preconditioned(self.base, point)
+            product, direction = float(point.gradient @ steepest), -steepest
+            if earlier is not None:
+                beta = max(0.0, float(point.gradient @ (steepest - earlier[0])) / earlier[1])
+                if point.gradient @ (direction + beta * earlier[2]) < 0:
+                    direction = direction + beta * earlier[2]
+            point, step = more_thuente(point, direction, step or 1.0)
+            if not step:
+                point = fallback if earlier is None else fallback.twin()
+            earlier = (steepest, product, direction) if step and product > 0 else None
+            yield point
+
+
+class SecantPairs:
+    """The memory of L-BFGS, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+
+    def __init__(self, memory: int) -> None:
+        self._pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=memory)
+
+    def __len__(self) -> int:
+        return len(self._pairs)
+
+    def clear(self) -> None:
+        self._pairs.clear()
+
+    def push(self, step: Array, change: Array, preconditioned_change: Array) -> None:
+        """Keep a step and the change of gradient along it, if they show positive curvature."""
+        if step @ change > EPS * norm(step) * norm(change) and change @ preconditioned_change > 0:
+            self._pairs.append((step, change, preconditioned_change))
+
+    def _stacked(self) -> tuple[Array, Array, Array, float]:
+        s, y, py = map(np.array, zip(*self._pairs))
+        return s, y, py, float(s[-1] @ y[-1]) / float(y[-1] @ py[-1])
+
+    def solve(self, gradient: Array, preconditioned: Array) -> Array:
+        """The inverse of the Hessian approximation, times the gradient."""
+        if not self._pairs:
+            return preconditioned
+        s, y, py, gamma = self._stacked()
+        overlap = s @ y.T
+        first = lapack.dtrtrs(overlap, s @ gradient)[0]
+        rest = gamma * (preconditioned - first @ py)
+        return rest + lapack.dtrtrs(overlap, overlap.diagonal() * first - y @ rest, trans=1)[0] @ s
+
+    def apply(self, vector: Array) -> Array:
+        """The Hessian approximation of the plain method, times a vector."""
+        if not self._pairs:
+            return vector
+        s, y, _, gamma = self._stacked()
+        lengths = np.linalg.norm(s, axis=1, keepdims=True)
+        s, y = s / lengths, y / lengths
+        overlap, columns = s @ y.T, np.vstack([s / gamma, y])
+        lower = np.tril(overlap, -1)
+        middle = np.block([[s @ s.T / gamma, lower], [lower.T, -np.diag(overlap.diagonal())]])
+        return vector / gamma - np.linalg.lstsq(middle, columns @ vector)[0] @ columns
+
+
+@dataclass(frozen=True)
+class Lbfgs(Method):
+    """Limited-memory BFGS with a More-Thuente line search."""
+
+    base: BaseMap | None = None
+    memory: int = 10
+
+    def __post_init__(self) -> None:
+        positive_integer(self.memory, "memory")
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        point, pairs = start, SecantPairs(self.memory)
+        earlier: tuple[Point, Array] | None = None
+        while True:
+            steepest, fallback = _preconditioned(self.base, point)
+            if earlier is not None:
+                pairs.push(point.x - earlier[0].x, point.gradient - earlier[0].gradient, steepest - earlier[1])
+            earlier = point, steepest
+            point, step = more_thuente(point, -pairs.solve(point.gradient, steepest), curvature=0.9)
+            if not step:
+                point = fallback.twin() if len(pairs) else fallback
+                pairs.clear()
+            yield point

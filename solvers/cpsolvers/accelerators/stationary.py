@@ -1,0 +1,48 @@
+"""Acceleration with fixed coefficients: sAA(m), sNGMRES(m) and sNGMRES-R(m) of De Sterck and He."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from cpsolvers.accelerators.safeguard import Safeguard
+from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.settings import require
+
+
+@dataclass(frozen=True)
+class Stationary(Method):
+    """x_{k+1} = q(x_k) + sum of beta_i (q(x_k) - y_{k-i}), equations (1.10), (1.11) and (4.1).
+
+    For "saa", y is q(x) and i runs from 1 to `window`. For "sngmres", y is x and i starts at 0; for "sngmresr",
+    at 1. Terms that reach back before the start are left out.
+    """
+
+    base: BaseMap
+    family: Literal["saa", "sngmres", "sngmresr"]
+    window: int
+    beta: Sequence[float] | None = None
+    safeguard: bool = True
+
+    def __post_init__(self) -> None:
+        count = self.window + (self.family == "sngmres")
+        require(count >= 1, f"the window of {self.family}", "at least 1", self.window)
+        if self.beta is not None:
+            beta = np.atleast_1d(np.asarray(self.beta, dtype=float))
+            require(beta.shape == (count,) and bool(np.isfinite(beta).all()), "beta", f"{count} number(s)", self.beta)
+            object.__setattr__(self, "beta", tuple(beta.tolist()))
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        if self.beta is None:
+            raise ValueError("a stationary method needs its coefficients, beta")
+        weights = self.beta if self.family == "sngmres" else (0.0, *self.beta)
+        point, guard = start, Safeguard(start, self.safeguard)
+        past: deque[np.ndarray] = deque(maxlen=len(weights))
+        while True:
+            plain = self.base(point)
+            past.appendleft(plain.x if self.family == "saa" else point.x)
+            proposal = plain.x + sum(beta * (plain.x - y) for beta, y in zip(weights, past))
+            point = guard(plain, proposal) or plain
+            yield point

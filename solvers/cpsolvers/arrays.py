@@ -1,0 +1,34 @@
+"""Array conventions of the solvers.
+
+Inside this package a factor matrix is stored transposed, R x I_n, so that each component is a contiguous row
+and the flat vector of unknowns is the papers' (vec A_1, ..., vec A_N). A complex vector is flattened to its
+interleaved real and imaginary parts, so that every method works on real vectors.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Factors: TypeAlias = Sequence[Array]
+Modes: TypeAlias = tuple[int, ...]
+LinearMap: TypeAlias = Callable[[Array], Array]
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def inner(a: Array, b: Array) -> float:
+    """The real inner product of two arrays of one shape."""
+    return float(np.vdot(a, b).real)
+
+
+def norm(a: Array) -> float:
+    """The Frobenius norm."""
+    return inner(a, a) ** 0.5
+
+
+def squared_row_norms(a: Array) -> Array:
+    """The squared norm of each row, that is, of each component of a factor."""
+    return np.vecdot(a, a).real

@@ -1,0 +1,1 @@
+"""Base maps q, and the block methods that extrapolate within a sweep."""

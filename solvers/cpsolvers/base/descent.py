@@ -1,0 +1,24 @@
+"""Steepest descent as a base map."""
+
+from dataclasses import dataclass
+from math import inf
+
+from cpsolvers.line_search import more_thuente
+from cpsolvers.model.problem import ModelPoint
+from cpsolvers.point import BaseMap
+from cpsolvers.settings import require
+
+
+@dataclass(frozen=True)
+class SteepestDescent(BaseMap):
+    """x - alpha g, for `alpha` in the tensor's own units or, by default, from a More-Thuente line search."""
+
+    alpha: float | None = None
+
+    def __post_init__(self) -> None:
+        require(self.alpha is None or 0 < self.alpha < inf, "alpha", "a positive step length", self.alpha)
+
+    def __call__(self, point: ModelPoint) -> ModelPoint:
+        if self.alpha is None:
+            return more_thuente(point, -point.gradient)[0]
+        return point.at(point.x - self.alpha * point.problem.curvature_unit * point.gradient)

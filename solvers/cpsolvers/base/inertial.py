@@ -1,0 +1,86 @@
+"""Extrapolation between the block updates of a sweep (Ang, Cohen, Hien and Gillis 2020)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import sqrt
+
+from cpsolvers.arrays import Array
+from cpsolvers.base.sweeps import Als, Sweep
+from cpsolvers.model.problem import Equations, ModelPoint
+from cpsolvers.point import Method
+from cpsolvers.settings import positive_integer, require
+
+
+@dataclass(frozen=True)
+class Her(Method):
+    """Heuristic extrapolation and restart around any sweep: Algorithm 2 of Ang et al.
+
+    After a good sweep beta grows by `growth` (gamma) up to a cap, and the cap by `cap_growth` (gamma-bar)
+    up to `ceiling`.
+    After a bad one the extrapolation is dropped, the cap falls to beta, and beta is divided by `shrink` (eta).
+    With `adaptive=False` beta is fixed and nothing restarts, which is over-relaxation with omega = 1 + beta.
+    """
+
+    base: Sweep = field(default_factory=Als)
+    beta: float = 0.5
+    growth: float = 1.05
+    cap_growth: float = 1.01
+    shrink: float = 1.5
+    ceiling: float = 1.0
+    adaptive: bool = True
+    check_every = 2
+
+    def __post_init__(self) -> None:
+        require(0 <= self.beta < 1, "beta", "at least 0 and below 1", self.beta)
+        steps = (self.shrink, self.growth, self.cap_growth)
+        require(steps[0] >= steps[1] >= steps[2] >= 1, "(shrink, growth, cap_growth)", "falling, and 1 or more", steps)
+
+    def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
+        point, previous, beta, cap = start, None, self.beta, self.ceiling
+        plain, last = list(start.blocks), len(start.blocks) - 1
+
+        def update(mode: int, equations: Equations, block: Array) -> Array:
+            plain[mode] = self.base.update(mode, equations, block)
+            return plain[mode] + beta * (plain[mode] - block)
+
+        while True:
+            point = point.sweep(update)
+            if self.adaptive:
+                paired = point.with_block(last, plain[last])  # its value needs no further pass
+                if previous is not None and not paired.rise_from(previous) <= 0:
+                    point, beta, cap = point.problem.point(list(plain)), beta / self.shrink, beta
+                else:
+                    beta, cap = min(cap, beta * self.growth), min(self.ceiling, cap * self.cap_growth)
+                previous = paired
+            yield point
+
+
+@dataclass(frozen=True)
+class Ibpg(Method):
+    """Inertial block proximal gradient, with `cycles` steps on each block: Algorithm 1 of Ang et al."""
+
+    cycles: int = 10
+    check_every = 2
+
+    def __post_init__(self) -> None:
+        positive_integer(self.cycles, "cycles")
+
+    def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
+        point, t, momentum = start, 1.0, 0.0
+        previous, lipschitz = list(start.blocks), [0.0] * len(start.blocks)
+
+        def update(mode: int, equations: Equations, block: Array) -> Array:
+            gram, rhs = equations
+            earlier, lipschitz[mode] = lipschitz[mode], gram.norm or 1.0
+            weight = min(momentum, 0.99 * sqrt(earlier / lipschitz[mode]))
+            for _ in range(self.cycles):
+                inertia = weight * (block - previous[mode])
+                gradient = gram.apply(block + inertia) - rhs
+                previous[mode], block = block, block + 1.01 * inertia - gradient / lipschitz[mode]
+            return block
+
+        while True:
+            t, earlier_t = (1 + sqrt(1 + 4 * t * t)) / 2, t
+            momentum = (earlier_t - 1) / t
+            point = point.sweep(update)
+            yield point

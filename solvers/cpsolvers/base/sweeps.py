@@ -1,0 +1,126 @@
+"""Sweeps that update one block at a time: ALS, HALS and their relatives."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+
+from cpsolvers.arrays import Array
+from cpsolvers.data.kernels import khatri_rao
+from cpsolvers.model.problem import Equations, ModelPoint
+from cpsolvers.point import BaseMap, Method
+from cpsolvers.settings import positive_integer, require
+
+
+class Sweep(BaseMap):
+    """A base map given by a rule for one block.
+
+    A rule is linear in the right-hand side and the current block, so the same rule, fed from the Hessian's
+    off-diagonal blocks, is the Jacobian of the sweep at a fixed point.
+    """
+
+    check_every = 2  # every second sweep ends with the contractions that its gradient needs at hand
+
+    @abstractmethod
+    def update(self, mode: int, equations: Equations, block: Array) -> Array: ...
+
+    def __call__(self, point: ModelPoint) -> ModelPoint:
+        return point.sweep(self.update)
+
+
+@dataclass(frozen=True)
+class Als(Sweep):
+    """Alternating least squares by the normal equations: the fast updates of Sorber et al."""
+
+    def update(self, mode: int, equations: Equations, block: Array) -> Array:
+        return equations.gram.minimizer(equations.rhs, block)
+
+
+@dataclass(frozen=True)
+class Hals(Sweep):
+    """Hierarchical ALS, one component at a time; with several `cycles` over each block, A-HALS."""
+
+    cycles: int = 1
+
+    def __post_init__(self) -> None:
+        positive_integer(self.cycles, "cycles")
+
+    def update(self, mode: int, equations: Equations, block: Array) -> Array:
+        gram, rhs = equations
+        for _ in range(self.cycles):
+            block = block + gram.solve_lower(rhs - gram.apply(block))
+        return block
+
+
+@dataclass(frozen=True)
+class BlockGradient(Sweep):
+    """One gradient step per block, of length 1 / L for that block's Lipschitz constant L."""
+
+    def update(self, mode: int, equations: Equations, block: Array) -> Array:
+        gram, rhs = equations
+        return block + (rhs - gram.apply(block)) / (gram.norm or 1.0)
+
+
+@dataclass(frozen=True)
+class Relaxed(Sweep):
+    """Successive over-relaxation: each block moves `omega` times as far as `base` would take it."""
+
+    base: Sweep = field(default_factory=Als)
+    omega: float = 1.3
+
+    def __post_init__(self) -> None:
+        require(0 < self.omega < 2, "omega", "between 0 and 2", self.omega)
+
+    def update(self, mode: int, equations: Equations, block: Array) -> Array:
+        return block + self.omega * (self.base.update(mode, equations, block) - block)
+
+
+@dataclass(frozen=True)
+class RegularizedAls(Method):
+    """ALS with a ridge penalty on the factors that is halved every `halve_every` sweeps (Singh et al. 2021)."""
+
+    damping: float = 1e-3
+    halve_every: int = 100
+    check_every = 2
+
+    def __post_init__(self) -> None:
+        require(self.damping >= 0, "damping", "zero or more", self.damping)
+        positive_integer(self.halve_every, "halve_every")
+
+    def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
+        def update(mode: int, equations: Equations, block: Array) -> Array:
+            ridge = self.damping * 0.5 ** (sweep // self.halve_every)
+            return equations.gram.shifted(ridge).minimizer(equations.rhs, block)
+
+        point = start
+        for sweep in count():  # noqa: B007  (read by `update`)
+            point = point.sweep(update)
+            yield point
+
+
+@dataclass(frozen=True)
+class AccurateAls(BaseMap):
+    """ALS by QR, which does not square the condition number: the accurate updates of Sorber et al.
+
+    The Khatri-Rao product is never formed: its QR factorization follows from those of the factors.
+    """
+
+    def __call__(self, point: ModelPoint) -> ModelPoint:
+        if point.problem.data.missing:
+            raise ValueError("accurate ALS updates need complete data; with missing entries use 'als'")
+        for mode in range(len(point.blocks)):
+            point = point.with_block(mode, self._solve(point, mode))
+        return point
+
+    @staticmethod
+    def _solve(point: ModelPoint, mode: int) -> Array:
+        problem = point.problem
+        parts = {n: np.linalg.qr(factor.T) for n, factor in enumerate(point.factors) if n != mode}
+        projected = problem.data.multiply([parts[n].Q.conj().T if n in parts else None for n in range(len(parts) + 1)])
+        design = problem.structure.collapse(mode, khatri_rao([part.R.T for part in parts.values()])).T
+        if not np.isfinite(design).all():
+            return np.full_like(point.blocks[mode], np.nan)
+        problem.count(2 * design.size * design.shape[1])
+        return np.linalg.lstsq(design, np.moveaxis(projected, mode, -1).reshape(len(design), -1))[0]

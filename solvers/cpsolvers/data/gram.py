@@ -1,0 +1,115 @@
+"""The matrix of one block's normal equations, which is also that diagonal block of the Hessian."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cpsolvers.arrays import Array
+
+# A Cholesky pivot this small, relative to its diagonal entry, marks a Gram matrix as singular.
+_SINGULAR = 1e-13
+
+
+class Gram(ABC):
+    """A Hermitian positive semidefinite operator on R x I blocks, and on stacks of them."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+
+    @staticmethod
+    @abstractmethod
+    def _times(matrix: Array, block: Array) -> Array: ...
+
+    @abstractmethod
+    def dense(self, size: int) -> Array:
+        """The operator as an R x I x R x I array."""
+
+    def apply(self, block: Array) -> Array:
+        return self._times(self.matrix, block)
+
+    def solve(self, block: Array) -> Array:
+        """Apply the inverse or, if there is none, a pseudo-inverse."""
+        return self._times(self._inverse, block)
+
+    def solve_lower(self, block: Array) -> Array:
+        """Solve with the lower triangle: one Gauss-Seidel pass over the components."""
+        return self._times(self._lower_inverse, block)
+
+    def minimizer(self, rhs: Array, current: Array) -> Array:
+        """The solution of the normal equations; where they are singular, what they leave open is kept."""
+        return current + self.solve(rhs - self.apply(current))
+
+    def shifted(self, shift: float, *, relative: bool = False) -> Self:
+        """Add `shift` times the identity or, if `relative`, times the diagonal."""
+        identity = np.eye(self.matrix.shape[-1])
+        return type(self)(self.matrix + shift * (identity * self.matrix if relative else identity))
+
+    def collapsed(self, sums: Array) -> Self:
+        """The operator for a factor whose rows are repeated as the 0/1 matrix `sums` says."""
+        return type(self)(sums @ self.matrix @ sums.T)
+
+    @property
+    def norm(self) -> float:
+        """The largest eigenvalue: the Lipschitz constant of the block's gradient."""
+        return float(np.linalg.eigvalsh(self.matrix).max()) if np.isfinite(self.matrix).all() else np.nan
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        diagonal = self.matrix.diagonal(axis1=-2, axis2=-1).real
+        return np.where(diagonal > 0, diagonal, 1.0)
+
+    @property
+    def singular(self) -> bool:
+        """Whether the block's least-squares problem leaves something open, to working precision."""
+        try:
+            pivots = np.linalg.cholesky(self.matrix).diagonal(axis1=-2, axis2=-1).real
+        except np.linalg.LinAlgError:
+            return True
+        return not (pivots**2 > _SINGULAR * self._diagonal).all()
+
+    @cached_property
+    def _inverse(self) -> Array:
+        if not self.singular:
+            return np.linalg.inv(self.matrix)
+        if not np.isfinite(self.matrix).all():
+            return np.full_like(self.matrix, np.nan)
+        root = np.sqrt(self._diagonal)
+        scaling = root[..., :, None] * root[..., None, :]
+        return np.linalg.pinv(self.matrix / scaling, rcond=_SINGULAR, hermitian=True) / scaling
+
+    @cached_property
+    def _lower_inverse(self) -> Array:
+        return np.linalg.inv(np.tril(self.matrix, -1) + self._diagonal[..., None] * np.eye(self.matrix.shape[-1]))
+
+
+class SharedGram(Gram):
+    """One R x R matrix for every index of the mode: complete data."""
+
+    @staticmethod
+    def _times(matrix: Array, block: Array) -> Array:
+        return matrix @ block
+
+    def dense(self, size: int) -> Array:
+        return self.matrix[:, None, :, None] * np.eye(size)[:, None, :]
+
+    def minimizer(self, rhs: Array, current: Array) -> Array:
+        if rhs.ndim == 2:  # the inner loop of ALS: straight to LAPACK, and no inverse is formed
+            factorize_and_solve = lapack.zposv if rhs.dtype.kind == "c" else lapack.dposv
+            factor, solution, failed = factorize_and_solve(self.matrix, rhs)
+            if not failed and (factor.diagonal().real ** 2 / self.matrix.diagonal().real).min() > _SINGULAR:
+                return np.ascontiguousarray(solution)
+        return super().minimizer(rhs, current)
+
+
+class RowGram(Gram):
+    """One R x R matrix for each index of the mode, as an I x R x R array: data with missing entries."""
+
+    @staticmethod
+    def _times(matrix: Array, block: Array) -> Array:
+        return np.einsum("irs,...si->...ri", matrix, block)
+
+    def dense(self, size: int) -> Array:
+        return self.matrix.transpose(1, 0, 2)[..., None] * np.eye(size)[:, None, :]

@@ -1,0 +1,72 @@
+"""The data seam: all that solvers and analyses may ask of the array that holds a tensor."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol, Self
+
+import numpy as np
+
+from cpsolvers.arrays import Array, Factors, Modes
+from cpsolvers.data.kernels import reduce_axis
+
+
+class Partial(NamedTuple):
+    """A tensor contracted, for each component, with the conjugate factors of every mode but `modes`.
+
+    `values` has the component as its first axis, then one axis for each of `modes`, in that order.
+    """
+
+    values: Array
+    modes: Modes
+
+    def reduced(self, factors: Factors, keep: Modes) -> "Partial":
+        """Contract further, until only the modes in `keep` are left."""
+        values, modes = self
+        while len(modes) > len(keep):
+            axis = len(modes) - 1
+            if modes[axis] in keep:
+                axis = next(k for k, mode in enumerate(modes) if mode not in keep)
+            values = reduce_axis(values, axis, factors[modes[axis]].conj())
+            modes = modes[:axis] + modes[axis + 1 :]
+        return Partial(values, modes)
+
+    def arranged(self, modes: Modes) -> Array:
+        """The values, with their axes in the order of `modes`."""
+        if modes == self.modes:
+            return self.values
+        return self.values.transpose(0, *(1 + self.modes.index(mode) for mode in modes))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one look at all the entries finds: the norm of those present, and what is wrong with the rest."""
+
+    norm: float
+    missing: int = 0
+    first_infinite: tuple[int, ...] | None = None
+
+
+class Store(Protocol):
+    """An array, wherever it lives. Each method is one pass over it, and reads it as `array / scale`."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    layout: Modes
+    """The modes from the slowest-running in memory to the fastest."""
+    partial_limit: float
+    """The number of entries above which a partial contraction is too large to keep."""
+
+    def survey(self) -> Survey:
+        """Scan the entries."""
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """The store of an entrywise function of the entries."""
+
+    def contract(self, factors: Factors, keep: Modes, scale: float) -> Partial:
+        """Contract all modes but those in `keep` with the conjugate factors, component by component."""
+
+    def multiply(self, matrices: Sequence[Array | None], scale: float) -> Array:
+        """Multiply each mode by its k x I_n matrix; None leaves a mode alone."""
+
+    def squared_residual(self, factors: Factors, scale: float) -> float:
+        """The squared distance to the model over the entries that are not NaN, free of cancellation."""

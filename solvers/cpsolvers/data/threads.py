@@ -1,0 +1,70 @@
+"""Threads over slabs of the tensor, in place of threads inside BLAS.
+
+The products in a contraction are skinny, and BLAS shares them out poorly. Within `slab_threads`, BLAS runs on
+one thread and `share` gives each core a slab instead. It uses as many threads as BLAS was allowed, so
+OMP_NUM_THREADS and threadpoolctl keep their meaning.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it too)
+from threadpoolctl import ThreadpoolController
+
+# Below this many multiplications, waking a thread costs more than it saves.
+_WORK_PER_THREAD = 1_500_000
+
+
+class _State:
+    lock = threading.Lock()
+    users = 0
+    threads = 1
+    limits = ExitStack()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool(process_id: int) -> ThreadPoolExecutor:
+    """One pool per process: a forked child inherits the object but not its threads."""
+    return ThreadPoolExecutor(thread_name_prefix=f"cpsolvers-{process_id}")
+
+
+@contextmanager
+def slab_threads() -> Iterator[None]:
+    """Hand the cores from BLAS to `share`. Re-entrant; the last user to leave restores BLAS."""
+    with _State.lock:
+        if _State.users == 0:
+            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=1)
+            _State.limits.enter_context(_blas().limit(limits=1))
+        _State.users += 1
+    try:
+        yield
+    finally:
+        with _State.lock:
+            _State.users -= 1
+            if _State.users == 0:
+                _State.threads = 1
+                _State.limits.close()
+
+
+def share(task: Callable[[slice], object], length: int, work: int) -> None:
+    """Call `task` on slices that cover range(length), in parallel if `work` multiplications warrant it."""
+    parts = min(_State.threads, length, work // _WORK_PER_THREAD)
+    if parts < 2:
+        task(slice(0, length))
+        return
+    first, *others = (slice(length * k // parts, length * (k + 1) // parts) for k in range(parts))
+    guarded = np.errstate(all="ignore")(task)  # the driver loop reports overflow; threads start without its state
+    futures = [_pool(os.getpid()).submit(guarded, part) for part in others]
+    task(first)
+    for future in futures:
+        future.result()

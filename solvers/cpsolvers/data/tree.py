@@ -1,0 +1,94 @@
+"""A dimension tree that spans sweeps: each pass over the tensor serves as many modes as it can.
+
+A partial contraction stays valid until one of the factors in it is replaced. For order 3, one pass therefore
+serves two block updates, also across the end of a sweep: three passes for two sweeps, and at most two for a
+gradient. Factors are recognized by identity, so a factor must never be changed in place.
+"""
+
+from functools import cache
+from math import prod
+from typing import NamedTuple
+
+from cpsolvers.arrays import Array, Factors, Modes
+from cpsolvers.data.store import Partial, Store
+
+
+class _Entry(NamedTuple):
+    partial: Partial
+    used: tuple[tuple[int, Array], ...]
+
+    def serves(self, factors: Factors, keep: Modes) -> bool:
+        return all(factors[mode] is factor and mode not in keep for mode, factor in self.used)
+
+
+class DimensionTree:
+    """Contractions of `store / scale` that reuse the two latest passes."""
+
+    def __init__(self, store: Store, scale: float = 1.0) -> None:
+        self.store, self.scale = store, scale
+        self.passes = 0
+        self._entries: list[_Entry] = []
+
+    def mttkrp(self, factors: Factors, mode: int) -> Array:
+        """The R x I_n contraction with the conjugate factors of all other modes."""
+        keep = (mode,)
+        partial = self._find(factors, keep)
+        if partial is None:
+            store = self.store
+            plan = _plan(store.shape, store.layout, len(factors[0]), store.partial_limit)
+            partial = self._pass(factors, plan[mode])
+        return partial.reduced(factors, keep).values
+
+    def pair(self, factors: Factors, first: int, second: int) -> Array:
+        """The R x I_n x I_p contraction with the conjugate factors of all modes but these two."""
+        keep = (first, second)
+        partial = self._find(factors, keep) or self._pass(factors, keep)
+        return partial.reduced(factors, keep).arranged(keep)
+
+    def forget(self) -> None:
+        """Free the partial contractions."""
+        self._entries.clear()
+
+    def _find(self, factors: Factors, keep: Modes) -> Partial | None:
+        for entry in self._entries:
+            if entry.serves(factors, keep):
+                return entry.partial
+        return None
+
+    def _pass(self, factors: Factors, keep: Modes) -> Partial:
+        del self._entries[1:]
+        partial = self.store.contract(factors, keep, self.scale)
+        self.passes += 1
+        used = tuple((mode, factor) for mode, factor in enumerate(factors) if mode not in keep)
+        if used:
+            self._entries.insert(0, _Entry(partial, used))
+        return partial
+
+
+@cache
+def _plan(shape: tuple[int, ...], layout: Modes, rank: int, limit: float) -> tuple[Modes, ...]:
+    """For each mode, the modes to keep in a pass made for it: those that cost least per block update served."""
+    order, size = len(shape), prod(shape)
+
+    def entries(keep: Modes) -> int:
+        return rank * prod(shape[mode] for mode in keep)
+
+    def cost(keep: Modes, mode: int) -> float:
+        served = next(k for k in range(order) if (mode + k) % order not in keep)
+        weights = rank * rank * size / entries(keep)
+        return (size * max(1.0, rank / 8) + 4 * weights + (2 + served) * entries(keep)) / served
+
+    choices = [
+        layout[:start] + layout[stop:]
+        for start in range(order)
+        for stop in range(start + 1, order + 1)
+        if stop - start < order
+    ]
+    return tuple(
+        min(
+            (keep for keep in choices if mode in keep and entries(keep) <= limit),
+            key=lambda keep: cost(keep, mode),
+            default=(mode,),
+        )
+        for mode in range(order)
+    )

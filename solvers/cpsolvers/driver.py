@@ -1,0 +1,173 @@
+"""The one loop that runs every method: it owns stopping, history, timing and callbacks."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from enum import StrEnum
+from math import inf, isfinite, nan
+from numbers import Integral, Real
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpsolvers.arrays import Array
+from cpsolvers.point import Method, Point
+from cpsolvers.settings import positive_integer
+
+# Iterations without a new best objective or gradient after which a run has stalled.
+_PATIENCE = 300
+
+
+class Status(StrEnum):
+    """Why a run ended."""
+
+    CONVERGED = "converged"
+    MAX_ITER = "max_iter"
+    MAX_TIME = "max_time"
+    STALLED = "stalled"
+    DIVERGED = "diverged"
+    INTERRUPTED = "interrupted"
+
+    @property
+    def message(self) -> str:
+        """What it means, and what to do about it."""
+        return {
+            "converged": "the tolerance was met",
+            "max_iter": "the iteration limit came first; raise max_iter, or resume from this result",
+            "max_time": "the time limit came first; raise max_time, or resume from this result",
+            "stalled": "progress stopped above the tolerance; loosen tol, or try another method or start",
+            "diverged": "the iterates grow without bound; try another start, a safeguarded method or a lower rank",
+            "interrupted": "stopped on request; the best iterate is kept, and a run can resume from it",
+        }[self]
+
+
+@dataclass(frozen=True)
+class Stopping:
+    """When to stop. With `tol=0` only the limits and divergence end a run."""
+
+    tol: float = 1e-10
+    max_iter: int = 10_000
+    max_time: float = inf
+    check_every: int | None = None
+    """The spacing of the gradient checks; by default, what the method gets for free."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.tol, Real) or not 0 <= self.tol < inf:
+            raise ValueError(f"tol must be a finite number, zero or more, not {self.tol!r}")
+        if isinstance(self.max_iter, bool) or not isinstance(self.max_iter, Integral) or self.max_iter < 0:
+            raise ValueError(f"max_iter must be an integer, zero or more, not {self.max_iter!r}")
+        if not isinstance(self.max_time, Real) or not self.max_time > 0:
+            raise ValueError(f"max_time must be a positive number of seconds, not {self.max_time!r}")
+        if self.check_every is not None:
+            positive_integer(self.check_every, "check_every")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class History:
+    """One entry per iterate in each column, starting with the start."""
+
+    objective: Array
+    """For a tensor, f / |T|^2."""
+    gradient_norm: Array
+    """The measure that `tol` bounds; NaN at iterates where it was not evaluated."""
+    seconds: Array
+    passes: Array
+    """Passes over the tensor, or calls of a user's map, so far."""
+    evaluations: Array
+    """The effort so far, in equivalent evaluations of the objective."""
+
+    def __len__(self) -> int:
+        return len(self.objective)
+
+    def __repr__(self) -> str:
+        return f"History({len(self)} iterates: {', '.join(field.name for field in fields(self))})"
+
+    @property
+    def relative_error(self) -> Array:
+        """|T - model| / |T| from the objective, which rounding hides below about 1e-7."""
+        return np.sqrt(2 * np.maximum(self.objective, 0))
+
+    def to_dict(self) -> dict[str, Any]:
+        columns = {field.name: getattr(self, field.name).tolist() for field in fields(self)}
+        return {name: [value if isfinite(value) else None for value in column] for name, column in columns.items()}
+
+
+class Outcome(NamedTuple):
+    point: Any
+    status: Status
+    history: History
+
+
+Callback = Callable[[int, Point], object]
+"""Called with the number of each iterate and the iterate."""
+
+
+class _Record:
+    """The state of a run: its rows of history, its best iterate, and when it last made progress."""
+
+    def __init__(self, start: Point, began: float) -> None:
+        self.rows: list[tuple[float, float, float, int, float]] = []
+        self.best = self.last = start
+        self.progress_at = 0
+        self._least_gradient, self._began = inf, began
+
+    def add(self, point: Point, check: bool) -> tuple[float, float]:
+        """Record an iterate; return its gradient norm (NaN unless checked) and the time so far."""
+        gradient = point.gradient_norm if check else nan
+        if point.f < self.best.f:
+            self.best, self.progress_at = point, len(self.rows)
+        if gradient < self._least_gradient:
+            self._least_gradient, self.progress_at = gradient, len(self.rows)
+        seconds = perf_counter() - self._began
+        self.rows.append((point.f, gradient, seconds, *point.work))
+        self.last = point
+        return gradient, seconds
+
+    def outcome(self, status: Status) -> Outcome:
+        keep_last = status is Status.CONVERGED or (
+            status is not Status.DIVERGED and self.last.f <= self.best.f + self.best.f_noise
+        )
+        objective, gradient, seconds, passes, evaluations = np.array(self.rows).reshape(-1, 5).T
+        history = History(objective, gradient, seconds, passes.astype(int), evaluations)
+        return Outcome(self.last if keep_last else self.best, status, history)
+
+
+def drive(
+    method: Method, start: Point, stopping: Stopping, callback: Callback | None = None, began: float | None = None
+) -> Outcome:
+    """Run `method` from `start`. Unless it converges, the result is its best iterate, also after Ctrl-C.
+
+    `began` is the `perf_counter` reading from which time counts, if setting up the start is to be included.
+    """
+    record = _Record(start, perf_counter() if began is None else began)
+    with np.errstate(all="ignore"):
+        try:
+            status = _loop(method, record, stopping, callback)
+        except KeyboardInterrupt:
+            status = Status.INTERRUPTED
+            if not record.rows:
+                record.add(start, check=False)
+        return record.outcome(status)
+
+
+def _loop(method: Method, record: _Record, stopping: Stopping, callback: Callback | None) -> Status:
+    point, repeated = record.last, False
+    iterates, spacing = method.iterates(point), stopping.check_every or method.check_every
+    for iteration in range(stopping.max_iter + 1):
+        if iteration:
+            following = next(iterates, None)
+            if following is None:
+                return Status.DIVERGED
+            point, repeated = following, following is point
+        gradient, seconds = record.add(point, iteration % spacing == 0 or iteration == stopping.max_iter)
+        if not isfinite(point.f) or gradient == inf:
+            return Status.DIVERGED
+        if callback is not None:
+            callback(iteration, point)
+        if stopping.tol and gradient <= stopping.tol:
+            return Status.CONVERGED
+        if stopping.tol and (repeated or iteration - record.progress_at > _PATIENCE + spacing):
+            return Status.DIVERGED if point.f > 1e6 * abs(record.rows[0][0]) > 0 else Status.STALLED
+        if seconds > stopping.max_time:
+            return Status.MAX_TIME
+    return Status.MAX_ITER

@@ -1,0 +1,1 @@
+"""The least-squares problem: unknowns, their indeterminacies, derivatives and starting points."""

@@ -1,0 +1,194 @@
+"""Second derivatives at a point: the Gauss-Newton matrix J^H J and the exact Hessian.
+
+Both act on flat real vectors, or on stacks of them, without touching the tensor.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from cpsolvers.arrays import Array, LinearMap
+from cpsolvers.data.coupling import CompleteCoupling, Coupling
+from cpsolvers.data.gram import Gram
+from cpsolvers.data.threads import share
+from cpsolvers.model.problem import ModelPoint
+from cpsolvers.model.structure import Structure
+
+
+class GaussNewtonMatrix:
+    """J^H J: Gram matrices on the diagonal and a `Coupling` off it."""
+
+    def __init__(self, structure: Structure, grams: Sequence[Gram], coupling: Coupling) -> None:
+        self.structure, self.grams, self.coupling = structure, grams, coupling
+
+    @staticmethod
+    def at(point: ModelPoint) -> "GaussNewtonMatrix":
+        grams = [point.equations(mode).gram for mode in range(len(point.blocks))]
+        return GaussNewtonMatrix(point.problem.structure, grams, point.problem.data.coupling(point.factors))
+
+    def off_diagonal(self, mode: int, blocks: Mapping[int, Array]) -> Array:
+        """The sum over p of block (mode, p) times blocks[p], where p is not `mode`."""
+        if not self.structure.shared_modes:
+            return self._row(mode, blocks)
+        expanded = {other: self.structure.expand(other, block) for other, block in blocks.items()}
+        return self.structure.collapse(mode, self._row(mode, expanded))
+
+    def _row(self, mode: int, directions: Mapping[int, Array]) -> Array:
+        return self.coupling.row(mode, directions)
+
+    def apply(self, x: Array) -> Array:
+        blocks = self.structure.unpack(x)
+        return self.structure.pack(
+            [
+                gram.apply(blocks[n]) + self.off_diagonal(n, {p: b for p, b in enumerate(blocks) if p != n})
+                for n, gram in enumerate(self.grams)
+            ]
+        )
+
+    def dense(self) -> Array:
+        """The real symmetric matrix."""
+        return real_form(self.hermitian())
+
+    def hermitian(self) -> Array:
+        """J^H J on the real or complex unknowns."""
+        structure = self.structure
+        matrix = np.empty((structure.entries[-1].stop,) * 2, structure.dtype)
+        for part, gram, size in zip(structure.entries, self.grams, structure.shape):
+            matrix[part, part] = gram.dense(size).reshape(part.stop - part.start, -1)
+        for first, second in combinations(range(structure.order), 2):
+            block = self._flattened(first, second, self.coupling.dense(first, second))
+            matrix[structure.entries[first], structure.entries[second]] = block
+            matrix[structure.entries[second], structure.entries[first]] = block.conj().T
+        return matrix
+
+    def _flattened(self, first: int, second: int, block: Array) -> Array:
+        structure = self.structure
+        if first in structure.shared_modes:
+            block = np.tensordot(structure.sums, block, 1)
+        block = structure.collapse(second, block)
+        return block.reshape(block.shape[0] * block.shape[1], -1)
+
+    @property
+    def flops(self) -> float:
+        """The cost of a preconditioned CG step (Sorber et al. 2013, Appendix A.3)."""
+        rank, order = self.structure.rank, self.structure.order
+        return rank**2 * (2.5 * order**2 + 8 * sum(self.structure.shape))
+
+    def damped(self, damping: float, *, diagonal: bool = False) -> "GaussNewtonMatrix":
+        """J^H J plus `damping` times the identity or, with `diagonal`, times its own diagonal."""
+        grams = [gram.shifted(damping, relative=diagonal) for gram in self.grams]
+        return GaussNewtonMatrix(self.structure, grams, self.coupling)
+
+    def solve_diagonal(self, x: Array) -> Array:
+        """Solve with the block diagonal: the block Jacobi preconditioner."""
+        return self.structure.pack([gram.solve(b) for gram, b in zip(self.grams, self.structure.unpack(x))])
+
+    @cached_property
+    def _reduction(self) -> tuple[list[Array], Array]:
+        """Orthonormal rows that span each factor, and the matrix on their span.
+
+        For complete data only the parts of a direction within the span of the factors are coupled, so the
+        dense system has at most N R^2 unknowns, however large the tensor is.
+        """
+        structure, factors = self.structure, self.coupling.factors
+        if self.direct_size == structure.entries[-1].stop:
+            return [], self.hermitian()
+        bases = [np.linalg.qr(factor.T)[0].T for factor in factors]
+        small = Structure(tuple(map(len, bases)), structure.sizes, structure.shared_modes, structure.is_complex)
+        coupling = CompleteCoupling([f @ basis.conj().T for f, basis in zip(factors, bases)], self.coupling.weights)
+        return bases, GaussNewtonMatrix(small, self.grams, coupling).hermitian()
+
+    @property
+    def direct_size(self) -> int:
+        """The order of the dense system behind `inverse`."""
+        structure = self.structure
+        if isinstance(self.coupling, CompleteCoupling):
+            return sum(rows * min(size, structure.rank) for rows, size in structure.block_shapes)
+        return structure.entries[-1].stop
+
+    def inverse(self, damping: float = 0.0) -> LinearMap:
+        """The exact inverse of J^H J + damping I on one vector or, if that is singular, a pseudo-inverse."""
+        structure = self.structure
+        bases, matrix = self._reduction
+        solve = _hermitian_inverse(matrix, damping)
+        if not bases:
+            return lambda x: solve(x.view(structure.dtype)).view(np.float64)
+        grams = [gram.shifted(damping) for gram in self.grams]
+
+        def inverse(x: Array) -> Array:
+            blocks = structure.unpack(x)
+            within = [block @ basis.conj().T for block, basis in zip(blocks, bases)]
+            solved, start, result = solve(np.concatenate([part.ravel() for part in within])), 0, []
+            for block, basis, part, gram in zip(blocks, bases, within, grams):
+                inside = solved[start : start + part.size].reshape(part.shape) @ basis
+                result.append(inside + gram.solve(block - part @ basis))
+                start += part.size
+            return structure.pack(result)
+
+        return inverse
+
+
+class Hessian(GaussNewtonMatrix):
+    """The exact Hessian: J^H J plus the residual contracted, for each pair of modes, with the other factors."""
+
+    def __init__(self, point: ModelPoint, gauss_newton: GaussNewtonMatrix | None = None) -> None:
+        self.gauss_newton = gauss_newton or GaussNewtonMatrix.at(point)
+        super().__init__(point.problem.structure, self.gauss_newton.grams, self.gauss_newton.coupling)
+        self.residuals: dict[tuple[int, int], Array] = {}
+        for first, second in combinations(range(self.structure.order), 2):
+            residual = self.coupling.model_pair(first, second)
+            residual -= point.problem.data.pair(point.factors, first, second)
+            self.residuals[first, second], self.residuals[second, first] = residual, residual.mT
+
+    def _row(self, mode: int, directions: Mapping[int, Array]) -> Array:
+        row = self.coupling.row(mode, directions)
+        for other, direction in directions.items():
+            row += _times_each_component(self.residuals[mode, other], direction.conj())
+        return row
+
+    def dense(self) -> Array:
+        structure = self.structure
+        symmetric = np.zeros((structure.entries[-1].stop,) * 2, structure.dtype)
+        identity = np.eye(structure.rank)[:, None, :, None]
+        for first, second in combinations(range(structure.order), 2):
+            block = self._flattened(first, second, identity * self.residuals[first, second][:, :, None, :])
+            symmetric[structure.entries[first], structure.entries[second]] = block
+        matrix = real_form(symmetric + symmetric.T)
+        if structure.is_complex:
+            matrix[:, 1::2] *= -1  # this part acts on the conjugate of a direction
+        return matrix + self.gauss_newton.dense()
+
+    @property
+    def flops(self) -> float:
+        return super().flops + 2 * sum(residual.size for residual in self.residuals.values())
+
+
+def _times_each_component(matrices: Array, direction: Array) -> Array:
+    """matrices[r] times direction[..., r, :], for each component r."""
+    if direction.ndim > 2:
+        return (direction.swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)
+    out = np.empty((*matrices.shape[:2], 1), direction.dtype)
+    share(lambda r: np.matmul(matrices[r], direction[r, :, None], out=out[r]), len(out), 8 * matrices.size)
+    return out[:, :, 0]
+
+
+def real_form(matrix: Array) -> Array:
+    """The matrix that acts on interleaved real and imaginary parts as this one does on complex vectors."""
+    if not np.iscomplexobj(matrix):
+        return matrix
+    return np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
+
+
+def _hermitian_inverse(matrix: Array, damping: float) -> LinearMap:
+    factorize, solve = lapack.get_lapack_funcs(("potrf", "potrs"), (matrix,))
+    shifted = matrix.copy(order="F")
+    shifted.flat[:: len(matrix) + 1] += damping
+    factor, failed = factorize(shifted, overwrite_a=True, clean=False, lower=True)
+    if not failed and (damping > 0 or factor.diagonal().real.min() ** 2 > 1e-11 * matrix.diagonal().real.max()):
+        return lambda x: solve(factor, x, lower=True)[0]
+    values, vectors = np.linalg.eigh(matrix)
+    vectors, values = (part[..., values > 1e-13 * values[-1]] for part in (vectors, values))
+    return lambda x: vectors @ (vectors.conj().T @ x / (values + damping))

@@ -1,0 +1,152 @@
+"""The freedom in a model that leaves its tensor unchanged: how to fix it, and its tangent directions."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import permutations
+
+import numpy as np
+from scipy.linalg import qr
+
+from cpsolvers.arrays import Array, Factors, squared_row_norms
+from cpsolvers.model.structure import Structure
+
+
+def balancing_scales(structure: Structure, blocks: Factors) -> Factors:
+    """The multipliers for each block's rows that give every component equal norms in all modes.
+
+    In a block term the shared rows get the root mean square of the norms of the term's other rows.
+    Vanished components are left alone.
+    """
+    if not structure.shared_modes:
+        norms = np.sqrt([squared_row_norms(block) for block in blocks])
+        if not norms.all():
+            norms = np.where(norms.all(axis=0), norms, 1.0)
+        return (norms ** (1 / len(blocks))).prod(axis=0) / norms
+    lengths = [np.sqrt(squared_row_norms(block)) for block in blocks]
+    lengths = [np.where(length > 0, length, 1.0) for length in lengths]
+    free, shared = structure.free_modes, structure.shared_modes
+    component = np.prod([lengths[mode] for mode in free], axis=0) ** (1 / len(free))
+    typical = np.sqrt(structure.sums @ component**2 / structure.sizes)
+    term = (typical ** len(free) * np.prod([lengths[mode] for mode in shared], axis=0)) ** (1 / len(blocks))
+    target = component * (term / typical)[structure.term_of]
+    return [(term if mode in shared else target) / length for mode, length in enumerate(lengths)]
+
+
+def balanced(structure: Structure, blocks: Factors) -> list[Array]:
+    return [block * scales[:, None] for block, scales in zip(blocks, balancing_scales(structure, blocks))]
+
+
+def component_norms(factors: Factors) -> Array:
+    """The norm of each rank-1 component."""
+    return np.prod([np.sqrt(squared_row_norms(factor)) for factor in factors], axis=0)
+
+
+def canonical(structure: Structure, blocks: Factors) -> list[Array]:
+    """The same model, balanced, with terms by falling norm and each row's largest entry positive.
+
+    The first free mode takes up the signs. Matrix terms are put in singular value form.
+    """
+    blocks = balanced(structure, _orthogonalized(structure, blocks))
+    carrier = structure.free_modes[0]
+    for mode, block in enumerate(blocks):
+        if mode != carrier:
+            phase = np.sign(np.take_along_axis(block, np.abs(block).argmax(axis=1)[:, None], axis=1))
+            phase[phase == 0] = 1
+            blocks[mode] = block / phase
+            blocks[carrier] = blocks[carrier] * structure.expand(mode, phase)
+    norms = component_norms(structure.expand_all(blocks))
+    terms, sizes = np.arange(len(structure.sizes)), np.array(structure.sizes)
+    term_norms = np.bincount(structure.term_of, norms**2)
+    for size in set(structure.sizes):  # only terms of one size can change places
+        alike = np.flatnonzero(sizes == size)
+        terms[alike] = alike[np.argsort(-term_norms[alike], kind="stable")]
+    rows = np.lexsort((-norms, np.argsort(terms)[structure.term_of]))
+    return [block[terms if mode in structure.shared_modes else rows] for mode, block in enumerate(blocks)]
+
+
+def _matrix_terms(structure: Structure) -> Iterator[tuple[int, int, Array]]:
+    """The groups of components that form a matrix, with its two modes: any mixing of them can be undone."""
+    modes = [mode for mode in structure.free_modes if structure.shape[mode] > 1]
+    if len(modes) == 2:
+        groups = structure.sums if structure.shared_modes else np.ones((1, structure.rank))
+        for group in groups:
+            yield modes[0], modes[1], np.flatnonzero(group)
+
+
+def _singleton_modes(structure: Structure) -> list[int]:
+    return [mode for mode in structure.free_modes if structure.shape[mode] == 1]
+
+
+def _orthogonalized(structure: Structure, blocks: Factors) -> list[Array]:
+    blocks = [block.copy() for block in blocks]
+    for first, second, rows in _matrix_terms(structure):
+        if len(rows) > min(structure.shape[first], structure.shape[second]):
+            continue
+        for mode in _singleton_modes(structure):
+            blocks[first][rows] *= blocks[mode][rows]
+            blocks[mode][rows] = 1
+        (q1, r1), (q2, r2) = (np.linalg.qr(blocks[mode][rows].T) for mode in (first, second))
+        u, singular, vh = np.linalg.svd(r1 @ r2.T)
+        blocks[first][rows] = (q1 @ u * np.sqrt(singular)).T
+        blocks[second][rows] = (q2 @ vh.T * np.sqrt(singular)).T
+    return blocks
+
+
+class Gauge:
+    """The directions in which these blocks can move without changing their tensor, to first order.
+
+    At a stationary point they are null vectors of the Hessian: N - 1 for a component of CP, L^2 + 1 for a
+    rank-(L, L, 1) term, R^2 in all for a matrix, and twice as many for complex unknowns.
+    """
+
+    def __init__(self, structure: Structure, blocks: Factors) -> None:
+        self._structure, self._blocks = structure, blocks
+        self._scalings_only = not structure.shared_modes and not any(_matrix_terms(structure))
+
+    @cached_property
+    def dimension(self) -> int:
+        structure = self._structure
+        count = (len(structure.free_modes) - 1) * structure.rank
+        count += len(structure.shared_modes) * len(structure.sizes)
+        count += sum(len(rows) * (len(rows) - 1) for *_, rows in _matrix_terms(structure))
+        return min(count * (2 if structure.is_complex else 1), structure.unknowns)
+
+    @cached_property
+    def basis(self) -> Array:
+        """An orthonormal basis, one flat vector per column."""
+        units = (1, 1j) if self._structure.is_complex else (1,)
+        vectors = [self._structure.pack([u * b for b in move]) for move in self._moves() for u in units]
+        return qr(np.array(vectors).T, mode="economic", check_finite=False)[0]
+
+    def project(self, x: Array) -> Array:
+        """Remove these directions from a flat vector, or from each of a stack of them."""
+        if not self._scalings_only:
+            return x - (x @ self.basis) @ self.basis.T
+        # Row r of block n moves by c[n, r] times itself, where c sums to zero over the modes.
+        parts = self._structure.unpack(x)
+        overlap = np.stack([np.vecdot(block, part) for block, part in zip(self._blocks, parts)], axis=-2)
+        inverse = self._inverse_squares
+        mean = (overlap * inverse).sum(axis=-2, keepdims=True) / inverse.sum(axis=0)
+        change = ((overlap - mean) * inverse)[..., None]
+        return x - self._structure.pack([change[..., n, :, :] * b for n, b in enumerate(self._blocks)])
+
+    @cached_property
+    def _inverse_squares(self) -> Array:
+        return 1 / np.maximum([squared_row_norms(block) for block in self._blocks], 1e-100)
+
+    def _moves(self) -> Iterator[list[Array]]:
+        structure, blocks = self._structure, self._blocks
+        carrier = structure.free_modes[0]
+        for mode in set(range(structure.order)) - {carrier}:
+            for row in range(len(blocks[mode])):
+                move = [np.zeros_like(block) for block in blocks]
+                rows = structure.term_of == row if mode in structure.shared_modes else row
+                move[mode][row], move[carrier][rows] = blocks[mode][row], -blocks[carrier][rows]
+                yield move
+        weights = np.ones(structure.rank) * np.prod([blocks[n][:, 0] for n in _singleton_modes(structure)], axis=0)
+        for first, second, group in _matrix_terms(structure):
+            for one, other in permutations(group, 2):
+                move = [np.zeros_like(block) for block in blocks]
+                move[first][one] = weights[other] * blocks[first][other]
+                move[second][other] = -weights[one] * blocks[second][one]
+                yield move

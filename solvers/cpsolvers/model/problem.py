@@ -1,0 +1,155 @@
+"""The objective f = |T - model|^2 / 2 for a tensor scaled to unit norm, and its iterates."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from cpsolvers.arrays import EPS, Array, Factors, inner, squared_row_norms
+from cpsolvers.data.gram import Gram
+from cpsolvers.data.tensor import TensorData
+from cpsolvers.model import gauge
+from cpsolvers.model.structure import Structure
+from cpsolvers.point import Point, Work
+
+
+class Equations(NamedTuple):
+    """The normal equations of one block with the others held fixed: gram(block) = rhs."""
+
+    gram: Gram
+    rhs: Array
+
+
+BlockUpdate = Callable[[int, Equations, Array], Array]
+"""Takes a mode, its equations and its current block to its next block."""
+
+
+class Problem:
+    """A tensor and the structure of the model to fit to it."""
+
+    def __init__(self, data: TensorData, structure: Structure) -> None:
+        self.data, self.structure = data, structure
+        self._flops = 0.0
+
+    def fresh(self) -> "Problem":
+        """The same problem with empty caches and no work counted."""
+        return Problem(self.data.fresh(), self.structure)
+
+    @property
+    def factor_unit(self) -> float:
+        """What takes a balanced factor of the unit-norm problem to the tensor's own units."""
+        return float(self.data.scale ** (1 / self.structure.order))
+
+    @property
+    def curvature_unit(self) -> float:
+        """What takes the Hessian of the unit-norm problem to the tensor's own units."""
+        root = self.data.scale / self.factor_unit
+        return root * root
+
+    def count(self, flops: float) -> None:
+        """Record arithmetic other than passes over the tensor."""
+        self._flops += flops
+
+    @cached_property
+    def pass_flops(self) -> int:
+        """The cost of one pass, which is that of one evaluation of f: the unit of Sorber et al."""
+        return 2 * self.structure.rank * self.data.size
+
+    @property
+    def work(self) -> Work:
+        passes = self.data.passes
+        return Work(passes, passes + self._flops / self.pass_flops)
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        gram, rhs = self.data.gram(factors, mode), self.data.mttkrp(factors, mode)
+        if mode in self.structure.shared_modes:
+            return Equations(gram.collapsed(self.structure.sums), self.structure.collapse(mode, rhs))
+        return Equations(gram, rhs)
+
+    def point(self, blocks: Factors) -> "ModelPoint":
+        return ModelPoint(self, blocks, self.structure.expand_all(blocks), {})
+
+    def balanced_point(self, blocks: Factors) -> "ModelPoint":
+        return self.point(gauge.balanced(self.structure, blocks))
+
+
+class ModelPoint(Point):
+    """A model as an iterate. Its value, gradient and next sweep share their normal equations."""
+
+    has_slope = True
+
+    def __init__(self, problem: Problem, blocks: Factors, factors: Factors, known: dict[int, Equations]) -> None:
+        self.problem, self.blocks, self.factors = problem, blocks, factors
+        self._equations = known
+
+    def at(self, x: Array) -> Self:
+        blocks = self.problem.structure.unpack(x)
+        point = type(self)(self.problem, blocks, self.problem.structure.expand_all(blocks), {})
+        point.__dict__["x"] = x
+        return point
+
+    def equations(self, mode: int) -> Equations:
+        if mode not in self._equations:
+            self._equations[mode] = self.problem.equations(self.factors, mode)
+        return self._equations[mode]
+
+    def with_block(self, mode: int, block: Array) -> "ModelPoint":
+        """This point with one block replaced, which leaves that block's equations as they are."""
+        blocks, factors = list(self.blocks), list(self.factors)
+        blocks[mode], factors[mode] = block, self.problem.structure.expand(mode, block)
+        known = {mode: self._equations[mode]} if mode in self._equations else {}
+        return ModelPoint(self.problem, blocks, factors, known)
+
+    def sweep(self, update: BlockUpdate) -> "ModelPoint":
+        """Replace each block in turn, each seeing the new blocks before it."""
+        point = self
+        for mode, block in enumerate(self.blocks):
+            point = point.with_block(mode, update(mode, point.equations(mode), block))
+        return point
+
+    @cached_property
+    def x(self) -> Array:
+        return self.problem.structure.pack(self.blocks)
+
+    @cached_property
+    def f(self) -> float:
+        mode = next(iter(self._equations), 0)
+        (gram, rhs), block = self.equations(mode), self.blocks[mode]
+        return 0.5 + 0.5 * inner(block, gram.apply(block)) - inner(block, rhs)
+
+    @cached_property
+    def f_noise(self) -> float:
+        return 8 * EPS * (1 + float(self.component_norms.sum())) ** 2
+
+    @cached_property
+    def component_norms(self) -> Array:
+        """The norm of each rank-1 component, relative to the tensor's."""
+        return gauge.component_norms(self.factors)
+
+    @cached_property
+    def relative_error(self) -> float:
+        """|T - model| / |T|. Costs a pass when f, which comes from expanding the square, has lost its digits."""
+        if self.f > 1e9 * self.f_noise:
+            return (2 * self.f) ** 0.5
+        return self.problem.data.residual_norm(self.factors)
+
+    @cached_property
+    def block_gradients(self) -> list[Array]:
+        systems = [self.equations(mode) for mode in range(len(self.blocks))]
+        return [gram.apply(block) - rhs for (gram, rhs), block in zip(systems, self.blocks)]
+
+    @cached_property
+    def gradient(self) -> Array:
+        return self.problem.structure.pack(self.block_gradients)
+
+    @cached_property
+    def gradient_norm(self) -> float:
+        """The norm that the gradient has once the factors are balanced: |g| / |T|^(2 - 1/N)."""
+        scales = gauge.balancing_scales(self.problem.structure, self.blocks)
+        squares = np.concatenate([squared_row_norms(part) for part in self.block_gradients])
+        return float((squares / np.concatenate(scales) ** 2).sum()) ** 0.5
+
+    @property
+    def work(self) -> Work:
+        return self.problem.work

@@ -1,0 +1,96 @@
+"""The iteration seam: what an accelerator may ask of an iterate, and what a method is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from copy import copy
+from typing import Any, NamedTuple, Self
+
+from cpsolvers.arrays import Array
+
+
+class Work(NamedTuple):
+    """The effort spent on a problem so far."""
+
+    passes: int
+    """Passes over the tensor, or calls of a user's map."""
+    evaluations: float
+    """All the arithmetic, in units of one evaluation of the objective."""
+
+
+class Point(ABC):
+    """An iterate, as a flat real vector `x`. It is never changed, and evaluates things on first use."""
+
+    has_slope: bool
+    """Whether `gradient` is the derivative of `f`, as line searches need."""
+
+    @property
+    @abstractmethod
+    def x(self) -> Array: ...
+
+    @property
+    @abstractmethod
+    def f(self) -> float:
+        """The objective."""
+
+    @property
+    @abstractmethod
+    def f_noise(self) -> float:
+        """A bound on the rounding error in `f`."""
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Array:
+        """The vector that vanishes at a solution."""
+
+    @property
+    @abstractmethod
+    def gradient_norm(self) -> float:
+        """The measure that the tolerance bounds."""
+
+    @property
+    @abstractmethod
+    def work(self) -> Work: ...
+
+    @abstractmethod
+    def at(self, x: Array) -> Self:
+        """Another point of the same problem."""
+
+    def twin(self) -> Self:
+        """This point again, for a method that returns to it on purpose rather than for want of a step."""
+        return copy(self)
+
+    def rise_from(self, other: "Point") -> float:
+        """f here minus f there, accurate even where the two values agree to rounding.
+
+        Close to a solution the trapezoid rule on the gradient takes over. It is exact for a quadratic, so
+        restarts, line searches and trust regions keep working until the gradient itself is rounding error.
+        """
+        rise = self.f - other.f
+        if not self.has_slope or not abs(rise) <= 30 * self.f_noise:
+            return rise
+        return 0.5 * float((self.gradient + other.gradient) @ (self.x - other.x))
+
+
+class Method(ABC):
+    """Frozen settings that can step. Stopping, history and timing belong to the driver."""
+
+    check_every = 1
+    """The spacing of the iterates at which the gradient comes at little or no extra cost."""
+
+    @abstractmethod
+    def iterates(self, start: Any) -> Iterator[Point]:
+        """The iterates after `start`. Repeating a point says that no step was found; ending, that it diverges."""
+
+
+class BaseMap(Method):
+    """A fixed-point map q. Iterating it is a method, and every accelerator accepts it."""
+
+    @abstractmethod
+    def __call__(self, point: Any) -> Point:
+        """q at a point."""
+
+    def iterates(self, start: Point) -> Iterator[Point]:
+        point = start
+        while True:
+            point = self(point)
+            yield point

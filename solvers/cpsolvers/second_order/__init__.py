@@ -1,0 +1,1 @@
+"""Methods that minimize a quadratic model of f at each step."""

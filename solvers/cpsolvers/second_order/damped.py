@@ -1,0 +1,106 @@
+"""Damped Gauss-Newton: on a schedule (Singh et al. 2021) or by the gain ratio (Levenberg-Marquardt)."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import repeat
+
+from cpsolvers.arrays import Array
+from cpsolvers.line_search import armijo
+from cpsolvers.model.problem import ModelPoint
+from cpsolvers.point import Method
+from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, QuadraticModel, predicted_rise
+from cpsolvers.settings import positive_integer, require
+
+# Damping is relative to a tensor of unit norm. Below the floor, rounding along the scaling directions takes over.
+DAMPING_FLOOR = 1e-9
+_MOST_REFUSALS = 12
+
+
+@dataclass(frozen=True)
+class GaussNewtonCg(Method):
+    """Gauss-Newton with implicit preconditioned CG: Algorithms 3.1 to 3.3 of Singh et al.
+
+    Unless a constant `damping` is given, it falls from `upper` to `lower` by `factor` each step, climbs back,
+    and so on. `diagonal` damps with diag(J^H J) in place of I; `armijo` backtracks along each step.
+    """
+
+    damping: float | None = None
+    diagonal: bool = False
+    armijo: bool = False
+    lower: float = 1e-7
+    upper: float = 0.1
+    factor: float = 2.0
+    cg_tol: float = 1e-3
+    cg_max_iter: int = 500
+
+    def __post_init__(self) -> None:
+        require(self.damping is None or self.damping > 0, "damping", "positive", self.damping)
+        require(0 < self.lower < self.upper, "(lower, upper)", "positive and rising", (self.lower, self.upper))
+        require(self.factor > 1, "factor", "above 1", self.factor)
+        positive_integer(self.cg_max_iter, "cg_max_iter")
+
+    def schedule(self) -> Iterator[float]:
+        if self.damping is not None:
+            yield from repeat(self.damping)
+        damping, falling = self.upper, True
+        while True:
+            yield damping
+            damping = damping / self.factor if falling else damping * self.factor
+            falling = damping > self.lower if falling else damping >= self.upper
+
+    def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
+        point = start
+        for damping in self.schedule():
+            step = InexactGaussNewton(point, self.cg_tol, self.cg_max_iter, diagonal=self.diagonal).step(damping)
+            point = armijo(point, step) if self.armijo else point.at(point.x + step)
+            yield point
+
+
+@dataclass(frozen=True)
+class GaussNewtonSteps:
+    """How Sorber et al. solve for a Gauss-Newton step: exactly, or by a few preconditioned CG iterations."""
+
+    exact: bool = False
+    cg_tol: float = 1e-6
+    cg_max_iter: int = 20
+
+    def __post_init__(self) -> None:
+        positive_integer(self.cg_max_iter, "cg_max_iter")
+
+    def model(self, point: ModelPoint) -> QuadraticModel:
+        return ExactGaussNewton(point) if self.exact else InexactGaussNewton(point, self.cg_tol, self.cg_max_iter)
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(GaussNewtonSteps, Method):
+    """Gauss-Newton whose damping follows the ratio of actual to predicted gain, by Nielsen's rule."""
+
+    def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
+        point, damping = start, 1e-2
+        while True:
+            point, damping = damped_step(point, self.model(point), damping, point.at)
+            yield point
+
+
+def damped_step(
+    point: ModelPoint,
+    model: QuadraticModel,
+    damping: float,
+    land: Callable[[Array], ModelPoint],
+    best_cut: float = 1 / 3,
+) -> tuple[ModelPoint, float]:
+    """Raise the damping until a step lowers f; return the new point and the damping for the next step.
+
+    A step that does as predicted multiplies the damping by `best_cut`. Without any step, `point` comes back.
+    """
+    trial_damping = damping
+    for refusals in range(_MOST_REFUSALS):
+        step = model.step(trial_damping)
+        predicted = predicted_rise(model, point, step)
+        if predicted < 0:
+            trial = land(point.x + step)
+            gain = trial.rise_from(point) / predicted
+            if gain > 0:
+                return trial, max(DAMPING_FLOOR, trial_damping * max(best_cut, 1 - (2 * min(gain, 1) - 1) ** 3))
+        trial_damping *= 2 ** (refusals + 1)
+    return point, damping
