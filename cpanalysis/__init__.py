@@ -1,0 +1,52 @@
+"""The asymptotic convergence of CP tensor decomposition, and of any fixed-point iteration.
+
+`fit` finds a model; `analyze` says how fast methods converge to it, and holds that against real runs.
+Plots are in `cpanalysis.plots`, the theory on spectra alone in `cptheory`, and the parts of methods in `cpsolvers`.
+"""
+
+from cpanalysis import gallery
+from cpanalysis.analysis.maps import MapAnalysis, analyze_map
+from cpanalysis.analysis.rates import Rate
+from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
+from cpanalysis.analysis.tensor import Analysis, analyze
+from cpanalysis.files import load, load_model, save_model
+from cpanalysis.fitting.accelerate import MapRun, accelerate
+from cpanalysis.fitting.fit import fit
+from cpanalysis.fitting.multistart import Multistart, multistart
+from cpanalysis.fitting.race import Race, compare, performance_profile
+from cpanalysis.fitting.run import Run
+from cpanalysis.linear.verdict import PointKind
+from cpanalysis.model import Model
+from cpsolvers import BlockTerms, Status
+from cptheory import ConvergenceError, HypothesisError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Analysis",
+    "BlockTerms",
+    "ConvergenceError",
+    "HypothesisError",
+    "MapAnalysis",
+    "MapRun",
+    "Model",
+    "Multistart",
+    "PointKind",
+    "Race",
+    "Rate",
+    "Run",
+    "SpectralAnalysis",
+    "Status",
+    "accelerate",
+    "analyze",
+    "analyze_map",
+    "analyze_spectrum",
+    "compare",
+    "fit",
+    "gallery",
+    "load",
+    "load_model",
+    "multistart",
+    "performance_profile",
+    "save_model",
+]

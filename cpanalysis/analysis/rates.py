@@ -1,0 +1,97 @@
+"""A predicted convergence factor, and a table of them that is filled in on demand."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import isfinite
+from typing import Any, TypeVar
+
+import numpy as np
+
+import cptheory
+from cpanalysis.linear.spectrum import Spectrum, multiplicity
+from cptheory import Scheme
+
+SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
+"""The stationary schemes that every analysis lists."""
+
+T = TypeVar("T")
+
+
+def per_digit(rho: float | None) -> float | None:
+    """Iterations per decimal digit, or None without convergence."""
+    steps = None if rho is None else cptheory.iterations_per_digit(rho)
+    return steps if steps is not None and isfinite(steps) else None
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The asymptotic factor of a stationary method, or in `note` the reason that there is none.
+
+    `fit(..., method=rate.method, **rate.options)` runs that very method.
+    """
+
+    method: str
+    rho: float | None
+    options: dict[str, Any] = field(default_factory=dict)
+    multiplicity: int = 1
+    """That of the dominant root: the error goes as k^(multiplicity - 1) rho^k."""
+    route: str | None = None
+    residual: float | None = None
+    note: str = ""
+
+    @property
+    def beta(self) -> tuple[float, ...] | None:
+        beta = self.options.get("beta")
+        return None if beta is None else tuple(np.atleast_1d(beta).tolist())
+
+    @property
+    def iterations_per_digit(self) -> float | None:
+        return per_digit(self.rho)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "rho": self.rho,
+            **self.options,
+            **({} if self.beta is None else {"beta": list(self.beta)}),
+            "iterations_per_digit": self.iterations_per_digit,
+            "method": self.method,
+            "route": self.route,
+            "residual": self.residual,
+            "note": self.note,
+        }
+
+
+def scheme_rate(method: str, spectrum: Spectrum, scheme: Scheme, beta: Sequence[float] | None, **options: Any) -> Rate:
+    """The rate of a scheme on a spectrum: for `beta` or, without it, at the optimum."""
+    found = spectrum.optimum(scheme) if beta is None else spectrum.at(scheme, beta)
+    rho, beta = found.rho, found.beta
+    roots = cptheory.companion_spectrum(spectrum.eigenvalues, scheme, beta).reshape(-1, scheme.m + 1)
+    options = {**options, "beta": list(beta)}
+    return Rate(method, rho, options, multiplicity(roots, rho), spectrum.route, spectrum.residual)
+
+
+class OnDemand(Mapping[str, T]):
+    """A mapping with known keys whose values are computed when first read."""
+
+    def __init__(self, keys: Iterable[str], compute: Callable[[str], T]) -> None:
+        self._keys, self._compute = tuple(keys), compute
+        self._values: dict[str, T] = {}
+
+    def __getitem__(self, key: str) -> T:
+        if key not in self:
+            raise KeyError(key)
+        if key not in self._values:
+            self._values[key] = self._compute(key)
+        return self._values[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))

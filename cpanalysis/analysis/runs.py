@@ -1,0 +1,125 @@
+"""Real runs into x*, each measured and set beside its prediction."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from math import ceil, inf
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cptheory
+from cpanalysis.analysis.rates import Rate, per_digit
+from cpsolvers import Als, History, Method, Status
+from cpsolvers.driver import Stopping, drive
+from cpsolvers.point import Point
+
+# A stationary run must be long enough to gain this many digits at its predicted rate, or it shows a transient.
+_LEAST_DIGITS = 3
+_STARTS_IF_NONSTATIONARY = 3
+
+
+@dataclass(frozen=True, eq=False)
+class MeasuredRun:
+    """A method's measured factor beside its prediction.
+
+    A nonstationary method has no rate of its own: `predicted` is then that of the stationary method named in
+    `reference`, and `measured` is the geometric mean over several starts, which `measured_range` spans.
+    """
+
+    predicted: float | None
+    measured: float | None
+    history: History = field(repr=False)
+    options: dict[str, Any]
+    measured_range: tuple[float, float] | None = None
+    reference: str | None = None
+    note: str = ""
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "predicted": self.predicted,
+            "measured": self.measured,
+            "iterations": self.iterations,
+            "predicted_iterations_per_digit": per_digit(self.predicted),
+            "measured_iterations_per_digit": per_digit(self.measured),
+            "measured_range": self.measured_range and list(self.measured_range),
+            "reference": self.reference,
+            "note": self.note,
+            "gradient_norm": self.history.to_dict()["gradient_norm"],
+        }
+
+
+@dataclass(frozen=True)
+class Testbed:
+    """Starts close enough to a fixed point for rates to be asymptotic, and the limits of runs from them."""
+
+    x: NDArray
+    at: Callable[[NDArray], Point]
+    project: Callable[[NDArray], NDArray]
+    """Removes the neutral directions."""
+    radius: float
+    floor: float
+    """The gradient norm that rounding leaves."""
+    max_iter: int
+    seed: int | None
+    slowest: NDArray | None = None
+    """A unit vector added to each random direction, which in many dimensions would barely excite it."""
+
+    def start(self, number: int) -> Point:
+        rng = np.random.default_rng(None if self.seed is None else [self.seed, number])
+        direction = self.project(rng.standard_normal(self.x.size))
+        if self.slowest is not None:
+            direction += np.copysign(np.linalg.norm(direction), direction @ self.slowest) * self.slowest
+        return self.at(self.x + self.radius / np.linalg.norm(direction) * direction)
+
+    def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
+        stopping = Stopping(20 * (floor or self.floor), min(max_iter, self.max_iter))
+        outcome = drive(method, self.start(number), stopping)
+        if outcome.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        return outcome.history
+
+    def stationary(self, method: Callable[[], Method], rate: Rate, options: dict[str, Any]) -> MeasuredRun:
+        """One run: to the rounding floor if the method is quick, and for six digits if it is slow."""
+        steps = rate.iterations_per_digit or 0.0
+        if rate.rho is None or not 0 < options.get("alpha", 1) < inf:
+            note = rate.note or "not run: its step length is out of range in these units"
+            return MeasuredRun(rate.rho, None, self.run(Als(), 0, 0), options, note=note)
+        if self.max_iter < _LEAST_DIGITS * steps:
+            note = f"too short: a rate needs {ceil(_LEAST_DIGITS * steps)} iterations or more"
+            return MeasuredRun(rate.rho, None, self.run(method(), 0, 100), options, note=note)
+        floor = self.floor * max(1.0, steps)  # rounding errors pile up for as long as the method remembers them
+        history = self.run(method(), 0, _length(steps), floor)
+        estimate = cptheory.measure_rate(history.gradient_norm, floor=floor, multiplicity=rate.multiplicity)
+        return MeasuredRun(rate.rho, estimate.rho, history, options, note=estimate.note)
+
+    def nonstationary(self, method: Method, reference: Rate, options: dict[str, Any]) -> MeasuredRun:
+        """Several runs, since the factor depends on the start."""
+        length = max(200, _length(reference.iterations_per_digit or 0.0))
+        histories = [self.run(method, number, length) for number in range(_STARTS_IF_NONSTATIONARY)]
+        estimates = [cptheory.measure_rate(history.gradient_norm, floor=self.floor) for history in histories]
+        factors = [estimate.rho for estimate in estimates if estimate.rho is not None]
+        notes = [estimate.note for estimate in estimates if estimate.rho is None]
+        note = f"from {len(notes)} of {len(estimates)} starts, {notes[0]}" if notes else ""
+        mean, span = (geometric_mean(factors), (min(factors), max(factors))) if factors else (None, None)
+        return MeasuredRun(reference.rho, mean, histories[0], options, span, reference.method, note)
+
+
+def _length(steps_per_digit: float) -> int:
+    return 60 + ceil(max(min(20 * steps_per_digit, 300), 6 * steps_per_digit))
+
+
+NONSTATIONARY: Sequence[tuple[str, str]] = (
+    ("aa1", "saa1"),
+    ("aa10", "saa1"),
+    ("aainf", "saa1"),
+    ("ngmres1", "sngmres1"),
+    ("ngmres20", "saa1"),
+    ("nesterov", "saa1"),
+)
+"""The nonstationary methods that every analysis runs, each with the scheme that De Sterck and He compare it to."""

@@ -1,0 +1,43 @@
+"""The `cpanalysis` command. It exits with 0 on success, 2 on bad input, and 1 when no result was reached."""
+
+import typer
+
+from cpanalysis import __version__
+from cpanalysis.cli import analysis, fitting, reference
+from cpanalysis.cli.terminal import guarded
+
+app = typer.Typer(
+    help="How fast a CP decomposition converges, why, and what to run instead.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+for _command in (
+    analysis.demo,
+    fitting.fit,
+    analysis.analyze,
+    fitting.compare,
+    analysis.spectrum,
+    reference.verify,
+    reference.methods,
+):
+    app.command()(guarded(_command))
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"cpanalysis {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Print the version."),
+) -> None:
+    pass
+
+
+def main() -> None:
+    app(prog_name="cpanalysis")

@@ -1,0 +1,155 @@
+"""The commands that fit: fit and compare."""
+
+from math import inf
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+import cpanalysis as cpa
+from cpanalysis.cli import options
+from cpanalysis.cli.inputs import open_tensor
+from cpanalysis.cli.options import Json, Out, Seed
+from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
+from cpanalysis.files import check_model_path, check_writable
+from cpanalysis.fitting.cluster import cluster
+from cpanalysis.fitting.race import DEFAULT_METHODS
+from cpanalysis.fitting.setup import names_a_kind
+from cpsolvers.registry import make_method
+
+
+@options.with_reading_options
+def fit(
+    file: options.File,
+    rank: options.Rank = None,
+    method: Annotated[str, Option(help="A name from `cpanalysis methods`.")] = "auto",
+    option: Annotated[
+        list[str] | None,
+        Option(help="A setting of the method, such as beta=0.4; may be repeated.", metavar="NAME=VALUE"),
+    ] = None,
+    terms: options.Terms = None,
+    shared_modes: options.SharedModes = "-1",
+    init: Annotated[
+        str, Option("--init", "--model", help=f"{options.INIT_HELP}; or a model file to resume from.")
+    ] = "random",
+    starts: Annotated[int, Option(help="Fit from this many starts, list the distinct minima, and keep the best.")] = 1,
+    tol: options.Tol = 1e-10,
+    max_iter: options.MaxIter = 10_000,
+    max_time: options.MaxTime = inf,
+    save: Annotated[
+        Path | None,
+        Option(help="The model file: .npz, .mat or .tns. By default model.npz in --out, or a new name here."),
+    ] = None,
+    as_json: Json = False,
+    out: Out = None,
+    seed: Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Fit a model and write it to a file. After Ctrl-C the best iterate is written."""
+    size = options.model_size(rank, terms, shared_modes, optional=not names_a_kind(init))
+    make_method(method, **(settings := options.method_options(option or [])))
+    prepare_folder(out)
+    save = save or (out and out / "model.npz")
+    _check_destination(save, file)
+    with cluster(workers, scheduler) as client, progress() as report:
+        tensor = open_tensor(file, reading, spread=client is not None and starts == 1)
+        shared = {"init": init, "seed": seed, "tol": tol, "max_iter": max_iter, "max_time": max_time, **settings}
+        if starts == 1:
+            run = cpa.fit(tensor, size, method, progress=report, **shared)
+            fields = run.to_dict()
+        else:
+            found = cpa.multistart(tensor, size, starts, method, client=client, progress=report, **shared)
+            run, fields = found.best, found.to_dict()
+    fields["model"] = str(path := _saved(run, save, file))
+    if out is not None:
+        from cpanalysis.report.folder import write_fit
+
+        write_fit(run, fields, out)
+    show(fields, as_json)
+    wrote(path)
+    if run.status is not cpa.Status.CONVERGED and (tol or run.status is not cpa.Status.MAX_ITER):
+        raise typer.Exit(NO_RESULT)
+
+
+def _check_destination(save: Path | None, file: Path) -> None:
+    if save is None:
+        check_writable(Path(), folder=True)
+    elif save.exists() and file.exists() and save.samefile(file):
+        raise ValueError(f"the model would replace the tensor in {file}; choose another --save")
+    else:
+        check_model_path(save)
+
+
+def _saved(run: cpa.Run, save: Path | None, file: Path) -> Path:
+    """If the chosen file cannot take the model after all, keep it under another name rather than lose it."""
+    spare = options.unused_model_path(file, run.model.rank)
+    try:
+        run.save(save or spare)
+    except (ValueError, OSError) as error:
+        if save is None:
+            raise
+        run.save(spare)
+        raise ValueError(f"{error}. The model was written to {spare} instead") from None
+    return save or spare
+
+
+@options.with_reading_options
+def compare(
+    words: Annotated[
+        list[str] | None, Argument(help="The tensor, unless --gallery is given.", metavar="[FILE]")
+    ] = None,
+    rank: options.Rank = None,
+    methods: Annotated[
+        list[str] | None, Option(help=f"Names, with commas or spaces between. By default {', '.join(DEFAULT_METHODS)}.")
+    ] = None,
+    gallery: Annotated[str | None, Option(help=f"A class of tensors: {', '.join(cpa.gallery.CLASSES)}.")] = None,
+    starts: Annotated[int, Option(help="The number of starts; in a class, each has a tensor of its own.")] = 5,
+    terms: options.Terms = None,
+    shared_modes: options.SharedModes = "-1",
+    init: Annotated[str, Option(help=f"{options.INIT_HELP}.")] = "random",
+    tol: options.Tol = 1e-10,
+    max_iter: options.MaxIter = 10_000,
+    max_time: options.MaxTime = inf,
+    as_json: Json = False,
+    out: Out = None,
+    seed: Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Race methods from the same starts: success rate, iterations, passes over the tensor, and time."""
+    file, names = _file_and_methods(words or [], methods or [], gallery)
+    size = options.model_size(rank, terms, shared_modes, optional=gallery is not None)
+    if gallery is not None and gallery not in cpa.gallery.CLASSES:
+        raise ValueError(f"unknown class {gallery!r} for --gallery; choose from {', '.join(cpa.gallery.CLASSES)}")
+    prepare_folder(out)
+    with cluster(workers, scheduler) as client, progress() as report:
+        tensor = open_tensor(Path(file), reading, spread=False) if gallery is None else cpa.gallery.CLASSES[gallery]
+        race = cpa.compare(
+            tensor, size, names, starts, init, seed, tol, max_iter, max_time=max_time, client=client, progress=report
+        )
+    if out is not None:
+        from cpanalysis.report.folder import write_race
+
+        write_race(race, out)
+        wrote(out / "race.json")
+    show(race.to_dict(), as_json)
+    if race.interrupted or not any(entry.success for entry in race.entries):
+        raise typer.Exit(NO_RESULT)
+
+
+def _file_and_methods(words: list[str], methods: list[str], gallery: str | None) -> tuple[str, list[str]]:
+    """After `--methods a b c`, the parser leaves b and c among the plain words, before or after the file."""
+    if gallery is None and not words:
+        raise ValueError("give a FILE, or a class of tensors with --gallery")
+    file = "" if gallery is not None else next((word for word in words if Path(word).exists()), words[0])
+    rest = [word for word in words if word != file]
+    if rest and not methods:
+        raise ValueError(f"unexpected argument {rest[0]!r}: give one FILE or --gallery, and methods after --methods")
+    names = [name for text in methods + rest for name in text.replace(",", " ").split()]
+    return file, names or list(DEFAULT_METHODS)

@@ -1,0 +1,72 @@
+"""What a command writes: results to standard output, and progress and errors to standard error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from pathlib import Path
+from typing import Any, NoReturn
+
+import typer
+
+from cpanalysis.files import check_writable, to_json
+from cpanalysis.fitting.setup import Progress
+from cpanalysis.report.summary import summarize
+from cpanalysis.report.tables import Section, as_text
+from cptheory import ConvergenceError
+
+NO_RESULT, BAD_INPUT = 1, 2
+
+
+def fail(message: object, code: int) -> NoReturn:
+    typer.echo(f"error: {message}", err=True)
+    raise typer.Exit(code)
+
+
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn the failures that a user can cause into one line and an exit code."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except ValueError as error:
+            fail(error, BAD_INPUT)
+        except BrokenPipeError:
+            raise
+        except (ConvergenceError, OSError, MemoryError) as error:
+            fail(str(error) or "out of memory", NO_RESULT)
+        except KeyboardInterrupt:
+            fail("interrupted", NO_RESULT)
+
+    return run
+
+
+@contextmanager
+def progress() -> Iterator[Progress | None]:
+    """A spinner that shows the latest report, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.text import Text
+
+    with Console(stderr=True).status("working") as status:
+        yield lambda text: status.update(Text(text))
+
+
+def prepare_folder(out: Path | None) -> None:
+    """Find out now, not after the work, that results cannot be written."""
+    if out is not None:
+        check_writable(out, folder=True)
+        out.mkdir(parents=True, exist_ok=True)
+
+
+def show(fields: dict[str, Any], as_json: bool, sections: list[Section] | None = None) -> None:
+    text = to_json(fields) if as_json else as_text(summarize(fields) if sections is None else sections)
+    encoding = sys.stdout.encoding or "utf-8"
+    typer.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))
+
+
+def wrote(path: Path) -> None:
+    typer.echo(f"wrote {path}", err=True)

@@ -1,0 +1,82 @@
+"""`fit`: one tensor, one method, one start."""
+
+from collections.abc import Callable
+from math import inf
+from time import perf_counter
+from typing import Any
+
+from cpanalysis.analysis.tensor import Analysis
+from cpanalysis.fitting.run import Iterate, Run, finish, solve
+from cpanalysis.fitting.setup import Posed, Progress, pose, start_point
+from cpsolvers import BlockTerms, Method, Stationary
+from cpsolvers.data.threads import slab_threads
+from cpsolvers.driver import Stopping
+from cpsolvers.registry import configure, make_method
+
+
+def fit(
+    tensor: Any,
+    rank: int | BlockTerms | None = None,
+    method: str | Method = "auto",
+    init: Any = None,
+    seed: int | None = 0,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    *,
+    mask: Any = None,
+    max_time: float = inf,
+    check_every: int | None = None,
+    callback: Callable[[Iterate], object] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Run:
+    """Fit a CP model, or a block term model, to a tensor. Ctrl-C returns the best iterate so far.
+
+    Args:
+        tensor: An array (NumPy, masked, Dask, xarray, pyttb) or the path of a file. NaN marks a missing entry.
+        rank: The number of components, or `BlockTerms`. It may be left out if `init` is a model.
+        method: A name from `cpanalysis methods`, or a method made of `cpsolvers` parts.
+        init: "random" (the default), "uniform", "orthogonal", "svd" or "gevd"; or a model, run or model file.
+        seed: Seeds the start.
+        tol: Bounds the gradient norm |g| / |T|^(2 - 1/N) at balanced factors. With 0, `max_iter` iterations run.
+        mask: True where an entry is observed.
+        max_time: A limit in seconds.
+        check_every: The spacing of gradient checks. Block sweeps check every second iterate, where it is free.
+        callback: Called with each `Iterate`.
+        progress: Called with a line of text at each iterate.
+        options: Settings of the method, such as `beta`, `omega`, `alpha`, `damping` or `safeguard`.
+    """
+    stopping = Stopping(tol, max_iter, max_time, check_every)
+    name, chosen = str(method), make_method(method, **options)
+    with slab_threads():
+        return run_posed(pose(tensor, rank, init, mask), name, chosen, seed, stopping, callback, progress)
+
+
+def run_posed(
+    posed: Posed,
+    name: str,
+    method: Method,
+    seed: int | None,
+    stopping: Stopping,
+    callback: Callable[[Iterate], object] | None = None,
+    progress: Progress | None = None,
+) -> Run:
+    """Run on a problem that is already checked, with its own caches and counters."""
+    notes: tuple[str, ...] = ()
+    if isinstance(method, Stationary) and method.beta is None:
+        method, notes = _tuned(posed, name, method, seed, progress)
+    began = perf_counter()
+    start = start_point(posed.problem.fresh(), posed.init, seed)
+    return finish(solve(method, start, stopping, callback, progress, began), name, posed.source, notes)[0]
+
+
+def _tuned(
+    posed: Posed, name: str, method: Stationary, seed: int | None, progress: Progress | None
+) -> tuple[Method, tuple[str, ...]]:
+    """Optimal coefficients depend on x*, so find it first, from the same start."""
+    analysis = Analysis(posed, seed=seed, progress=progress)
+    rate = analysis.rate(method)
+    if rate.rho is None:
+        raise ValueError(f"method {name!r} needs `beta`: no optimal value exists here. {rate.note}")
+    note = f"Tuned to {rate.options} at the minimum that `auto` finds from this start; that work is not counted."
+    return configure(method, name, rate.options), (note,)

@@ -1,0 +1,166 @@
+"""`compare`: methods against each other, each from the same starts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from math import inf
+from statistics import median
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.files import Source
+from cpanalysis.fitting.cluster import run_all
+from cpanalysis.fitting.fit import run_posed
+from cpanalysis.fitting.run import Run
+from cpanalysis.fitting.setup import Posed, Progress, pose, start_seeds
+from cpanalysis.gallery import ProblemClass
+from cpanalysis.report.display import Displayed
+from cpsolvers import BlockTerms, Method, Status
+from cpsolvers.driver import Stopping
+from cpsolvers.registry import make_method
+
+DEFAULT_METHODS = ("auto", "als", "nesterov-als", "her-als", "aa10-als", "lbfgs-als", "gn-dl")
+COSTS = ("iterations", "passes", "evaluations", "seconds")
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """One method from one start. It succeeds if it converges to the least error that any run on its tensor did."""
+
+    method: str
+    start: int
+    run: Run = field(repr=False)
+    success: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = self.run.to_dict()
+        kept = ("status", "relative_error", "gradient_norm", *COSTS)
+        return {"method": self.method, "start": self.start, "success": self.success} | {
+            key: fields[key] for key in kept
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Race(Displayed):
+    """Every method from every start."""
+
+    entries: list[Entry]
+    tol: float
+    source: Source | None = None
+    interrupted: bool = False
+
+    @property
+    def methods(self) -> list[str]:
+        return list(dict.fromkeys(entry.method for entry in self.entries))
+
+    def costs(self, cost: str = "seconds") -> dict[str, NDArray]:
+        """For each method, the cost from each start; infinite where it failed."""
+        if cost not in COSTS:
+            raise ValueError(f"cost must be one of {', '.join(COSTS)}, not {cost!r}")
+        starts = 1 + max(entry.start for entry in self.entries)
+        table = {method: np.full(starts, inf) for method in self.methods}
+        for entry in self.entries:
+            if entry.success:
+                table[entry.method][entry.start] = entry.to_dict()[cost]
+        return table
+
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """For each method, its share of successes and the median costs of its successful runs."""
+        summary = {}
+        for method in self.methods:
+            rows = [entry.to_dict() for entry in self.entries if entry.method == method]
+            good = [row for row in rows if row["success"]]
+            summary[method] = {
+                "runs": len(rows),
+                "success_rate": len(good) / len(rows),
+                "best_relative_error": min(row["relative_error"] for row in rows),
+            } | {cost: median(row[cost] for row in good) if good else None for cost in COSTS}
+        return summary
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as `compare --json` prints it."""
+        return {
+            "source": self.source and self.source.to_dict(),
+            "tol": self.tol,
+            "interrupted": self.interrupted,
+            "methods": self.summary(),
+            "runs": [entry.to_dict() for entry in self.entries],
+            "notes": sorted({f"{e.method}: {n}" for e in self.entries[: len(self.methods)] for n in e.run.notes}),
+        }
+
+    def __repr__(self) -> str:
+        return f"Race({', '.join(self.methods)}; {len(self.entries)} runs)"
+
+
+def performance_profile(costs: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """Dolan and More's ratios: each method's cost on each problem over the least cost there, sorted.
+
+    Ratio k (from 1) of n is the factor tau within which the method solves the share k / n of the problems.
+    """
+    table = np.maximum(np.array(list(costs.values()), float), np.finfo(float).tiny)
+    ratios = np.divide(table, table.min(axis=0), out=np.full_like(table, inf), where=np.isfinite(table))
+    return dict(zip(costs, np.sort(ratios, axis=1)))
+
+
+def compare(
+    tensor: Any,
+    rank: int | BlockTerms | None = None,
+    methods: Sequence[str] | Mapping[str, str | Method] = DEFAULT_METHODS,
+    starts: int = 5,
+    init: str = "random",
+    seed: int | None = 0,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    *,
+    mask: Any = None,
+    max_time: float = inf,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> Race:
+    """Race methods on a tensor, or on a class from `gallery.CLASSES`, which gives each start a tensor of its own.
+
+    `methods` are names, or a mapping from labels to names or methods. With a Dask `client` the runs go side by
+    side. Other arguments are those of `fit`.
+    """
+    named = (
+        methods
+        if isinstance(methods, Mapping)
+        else {m: m for m in ([methods] if isinstance(methods, str) else methods)}
+    )
+    if not named:
+        raise ValueError("methods is empty: name at least one")
+    chosen = {str(label): make_method(method) for label, method in named.items()}
+    stopping, seeds = Stopping(tol, max_iter, max_time), start_seeds(seed, starts)
+    if isinstance(tensor, ProblemClass):
+        # The start must not repeat the draws that made the tensor.
+        problems = [pose(tensor.make(seed=each + 10**6), tensor.rank if rank is None else rank, init) for each in seeds]
+    else:
+        problems = [pose(tensor, rank, init, mask)] * len(seeds)
+    jobs = [
+        (posed, partial(run_posed, name=label, method=method, seed=each, stopping=stopping))
+        for posed, each in zip(problems, seeds)
+        for label, method in chosen.items()
+    ]
+    runs = run_all(jobs, client, progress)
+    interrupted = len(runs) < len(jobs) or runs[-1].status is Status.INTERRUPTED
+    return Race(_judged(runs, [posed for posed, _ in jobs], len(chosen), tol), tol, problems[0].source, interrupted)
+
+
+def _judged(runs: list[Run], problems: list[Posed], per_start: int, tol: float) -> list[Entry]:
+    least: dict[int, float] = {}
+    for run, posed in zip(runs, problems):
+        if run.status is Status.CONVERGED:
+            least[id(posed)] = min(run.relative_error, least.get(id(posed), inf))
+    # A gradient of tol leaves the squared error above its minimum by tol^2 over the least curvature.
+    slack = (min(1e4 * tol, 1e-2) + 1e-9) ** 2
+    return [
+        Entry(
+            run.method,
+            number // per_start,
+            run,
+            run.status is Status.CONVERGED and run.relative_error**2 <= least[id(posed)] ** 2 * (1 + 1e-6) + slack,
+        )
+        for number, (run, posed) in enumerate(zip(runs, problems))
+    ]

@@ -1,0 +1,140 @@
+"""One run of a method on a tensor, and its result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.files import Source
+from cpanalysis.fitting.setup import Progress, model_of
+from cpanalysis.model import Model
+from cpanalysis.report.display import Displayed
+from cpsolvers import History, Method, Status
+from cpsolvers.driver import Outcome, Stopping, drive
+from cpsolvers.model.degeneracy import cancelling_terms, diverging_terms
+from cpsolvers.model.gauge import canonical
+from cpsolvers.model.problem import ModelPoint
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Run(Displayed):
+    """A fitted model, and how the fit went."""
+
+    model: Model
+    method: str
+    status: Status
+    relative_error: float
+    """|T - model| / |T| over the observed entries."""
+    gradient_norm: float
+    """|g| / |T|^(2 - 1/N) at balanced factors."""
+    history: History
+    missing: int = 0
+    source: Source | None = None
+    notes: tuple[str, ...] = field(default=())
+
+    @property
+    def factors(self) -> list[NDArray]:
+        """I_n x R arrays with the weights absorbed: balanced, by falling norm, and with fixed signs."""
+        return self.model.factors
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history) - 1
+
+    @property
+    def seconds(self) -> float:
+        return float(self.history.seconds[-1])
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model as .npz, .mat or ktensor text."""
+        self.model.save(path)
+
+    def to_tensorly(self) -> Any:
+        return self.model.to_tensorly()
+
+    def to_pyttb(self) -> Any:
+        return self.model.to_pyttb()
+
+    def to_xarray(self) -> Any:
+        return self.model.to_xarray(self.source)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the factors, as `fit --json` prints it."""
+        return {
+            "source": self.source and self.source.to_dict(),
+            "shape": list(self.model.shape),
+            "rank": self.model.rank,
+            "block_sizes": self.model.block_sizes and list(self.model.block_sizes),
+            "missing": self.missing,
+            "method": self.method,
+            "status": str(self.status),
+            "relative_error": self.relative_error,
+            "gradient_norm": self.gradient_norm,
+            "iterations": self.iterations,
+            "passes": int(self.history.passes[-1]),
+            "evaluations": float(self.history.evaluations[-1]),
+            "seconds": self.seconds,
+            "notes": list(self.notes),
+            "history": self.history.to_dict(),
+        }
+
+    def __repr__(self) -> str:
+        return f"Run({self.method}, {self.status}, {self.iterations} iterations, error {self.relative_error:.8g})"
+
+
+class Iterate:
+    """What a callback sees of an iterate."""
+
+    def __init__(self, iteration: int, point: Any) -> None:
+        self.iteration, self._point = iteration, point
+
+    @property
+    def relative_error(self) -> float:
+        return float(self._point.relative_error)
+
+    @cached_property
+    def factors(self) -> list[NDArray]:
+        """I_n x R arrays in the tensor's own units, neither balanced nor sorted."""
+        return model_of(self._point).factors
+
+
+def solve(
+    method: Method,
+    start: ModelPoint,
+    stopping: Stopping,
+    callback: Callable[[Iterate], object] | None = None,
+    progress: Progress | None = None,
+    began: float | None = None,
+) -> Outcome:
+    """Drive a method. A small gradient on the way to infinity does not count as convergence."""
+
+    def observe(iteration: int, point: Any) -> None:
+        if callback is not None:
+            callback(Iterate(iteration, point))
+        if progress is not None:
+            progress(f"iteration {iteration}, relative error {(2 * max(point.f, 0)) ** 0.5:.8g}")
+
+    outcome = drive(method, start, stopping, observe if callback or progress else None, began)
+    if outcome.status in (Status.CONVERGED, Status.STALLED) and diverging_terms(outcome.point):
+        return outcome._replace(status=Status.DIVERGED)
+    return outcome
+
+
+def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[str, ...] = ()) -> tuple[Run, ModelPoint]:
+    """The user's view of an outcome, and the canonical point behind its factors."""
+    point, status, history = outcome
+    error, gradient = point.relative_error, point.gradient_norm
+    if not np.isfinite([error, gradient]).all():
+        raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
+    point = point.problem.point(canonical(point.problem.structure, point.blocks))
+    if status is not Status.CONVERGED and (terms := cancelling_terms(point, -0.85)):
+        notes += (
+            f"Components {', '.join(map(str, terms))} largely cancel each other and may be diverging: "
+            "a best fit of this rank may not exist.",
+        )
+    model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)
+    return Run(model, method, status, error, gradient, history, point.problem.data.missing, source, notes), point

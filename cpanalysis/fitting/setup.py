@@ -1,0 +1,143 @@
+"""Checks a user's tensor, rank and start, and poses them as a problem for the solvers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral, Number
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpanalysis.files import Source
+from cpanalysis.interop import as_array, as_model
+from cpanalysis.limits import require_memory, require_order
+from cpanalysis.model import Model
+from cpsolvers import BlockTerms
+from cpsolvers.data.tensor import as_data, is_chunked
+from cpsolvers.model.problem import ModelPoint, Problem
+from cpsolvers.model.starts import start_blocks
+from cpsolvers.model.structure import Structure
+from cpsolvers.settings import positive_integer
+
+Progress = Callable[[str], object]
+"""Called with a few words on what is being done."""
+
+
+class Sourced(NamedTuple):
+    """An array with the account of where it came from, which a Dask array cannot carry itself."""
+
+    array: Any
+    source: Source
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    source: Source | None
+    init: Model | str
+
+
+def is_rank(value: object) -> bool:
+    """Whether this is meant as a rank, valid or not, rather than as a model."""
+    return value is None or isinstance(value, Number | BlockTerms)
+
+
+def rank_of(model: Model) -> int | BlockTerms:
+    return model.rank if model.block_sizes is None else BlockTerms(model.block_sizes, model.shared_modes)
+
+
+def generator(seed: object) -> np.random.Generator:
+    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise ValueError(f"seed must be an integer, zero or more, not {seed!r}")
+    return np.random.default_rng(None if seed is None else int(seed))
+
+
+def start_seeds(seed: int | None, starts: int) -> range:
+    """Consecutive seeds, so that `fit` can repeat any one start."""
+    drawn = int(generator(seed).integers(2**31))
+    first = drawn if seed is None else int(seed)
+    return range(first, first + positive_integer(starts, "starts"))
+
+
+def pose(tensor: Any, rank: Any, init: Any = None, mask: Any = None) -> Posed:
+    """The problem of fitting `tensor`. Without a rank, that of the model `init` is used."""
+    array, source = tensor if isinstance(tensor, Sourced) else as_array(tensor)
+    require_order(array.ndim)
+    start = "random" if init is None else init if names_a_kind(init) else as_model(init)
+    if rank is None and isinstance(start, Model):
+        rank = rank_of(start)
+    is_complex = array.dtype.kind == "c" or (isinstance(start, Model) and any(map(np.iscomplexobj, start.factors)))
+    structure = Structure.of(tuple(array.shape), _checked_rank(rank), is_complex)
+    if isinstance(start, Model):
+        _check_model(start, structure)
+    _require_memory(structure)
+    data = as_data(array if mask is None else _masked(array, mask), reserve=require_memory)
+    if data.missing:
+        pairs = sum(a * b for n, a in enumerate(structure.shape) for b in structure.shape[:n])
+        require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
+    return Posed(Problem(data, structure), source, start)
+
+
+def names_a_kind(init: object) -> bool:
+    return isinstance(init, str) and init.isalpha()
+
+
+def _checked_rank(rank: Any) -> Any:
+    """Refuse an absurd rank before anything of its size is built."""
+    if isinstance(rank, Integral):
+        require_memory(8 * max(int(rank), 0) ** 2, f"a fit of rank {rank}")
+    return rank
+
+
+def _require_memory(structure: Structure) -> None:
+    """A fit holds some dozens of vectors of unknowns, and a few Gram matrices for each pair of modes."""
+    entries = 40 * structure.unknowns + 4 * structure.order**2 * structure.rank**2
+    require_memory(8 * entries, f"a fit of rank {structure.rank} to shape {structure.shape}")
+
+
+def _masked(array: Any, mask: Any) -> Any:
+    observed = mask if is_chunked(mask) else np.asarray(mask)
+    if observed.shape != array.shape:
+        raise ValueError(f"the mask has shape {observed.shape}, but the tensor has shape {array.shape}")
+    if observed.dtype != bool and not ((observed == 0) | (observed == 1)).all():
+        raise ValueError("the mask must hold only True or 1 (observed) and False or 0 (missing)")
+    return np.where(observed.astype(bool), array, np.nan)
+
+
+def _check_model(model: Model, structure: Structure) -> None:
+    if len(model.factors) != structure.order:
+        raise ValueError(f"the model has {len(model.factors)} modes, but the tensor has {structure.order}")
+    for mode, (factor, size) in enumerate(zip(model.factors, structure.shape)):
+        if factor.shape != (size, structure.rank):
+            raise ValueError(
+                f"the model's factor for mode {mode} has shape {factor.shape}, "
+                f"but the tensor and the rank call for {(size, structure.rank)}"
+            )
+        if mode in structure.shared_modes and not np.allclose(
+            factor, structure.expand(mode, _block(structure, mode, factor)).T, rtol=1e-12, atol=0
+        ):
+            raise ValueError(f"the model's columns in the shared mode {mode} must repeat within each block term")
+
+
+def _block(structure: Structure, mode: int, factor: np.ndarray) -> np.ndarray:
+    rows = factor.T[np.cumsum(structure.sizes) - 1] if mode in structure.shared_modes else factor.T
+    return np.array(rows, structure.dtype, order="C")
+
+
+def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelPoint:
+    """The balanced start in the unit-norm problem."""
+    rng = generator(seed)
+    if isinstance(init, str):
+        return problem.balanced_point(start_blocks(problem, init, rng))
+    blocks = [_block(problem.structure, mode, factor) for mode, factor in enumerate(init.factors)]
+    # One mode may hold all of a huge or tiny scale, so go through logarithms before anything is squared.
+    peaks = [float(np.abs(block).max()) or 1.0 for block in blocks]
+    common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))
+    return problem.balanced_point([block / peak * common for block, peak in zip(blocks, peaks)])
+
+
+def model_of(point: ModelPoint, **metadata: Any) -> Model:
+    """The model at a point, in the tensor's own units."""
+    structure = point.problem.structure
+    model = Model([point.problem.factor_unit * factor.T for factor in point.factors], metadata=metadata)
+    if structure.shared_modes:
+        return replace(model, block_sizes=structure.sizes, shared_modes=structure.shared_modes)
+    return model

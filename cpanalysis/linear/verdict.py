@@ -1,0 +1,103 @@
+"""What kind of point this is, from the gradient and the extreme eigenvalues of the Hessian."""
+
+import warnings
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse.linalg import lobpcg
+
+from cpanalysis.linear.krylov import lanczos, start_vector
+from cpanalysis.linear.linearization import Linearization
+from cpanalysis.linear.operator import Operator, complement, row_by_row, without
+from cpanalysis.linear.spectrum import FALLBACK_UP_TO, KRYLOV_FROM, Route, dense_for
+from cptheory import ConvergenceError
+
+STATIONARY = 1e-9
+"""The scale-free gradient norm above which a point is not treated as stationary."""
+
+# An eigenvalue of H below this share of the largest cannot be told from zero.
+_ROUNDING = 1e-12
+
+
+class PointKind(StrEnum):
+    """Only a minimum has a rate."""
+
+    MINIMUM = "minimum"
+    SADDLE = "saddle"
+    DEGENERATE = "degenerate"
+    NOT_STATIONARY = "not_stationary"
+
+
+class Curvature(NamedTuple):
+    """The extreme eigenvalues of H across the scaling directions, in the unit-norm problem."""
+
+    smallest: float
+    largest: float
+    softest: NDArray
+    """The eigenvector of the smallest."""
+    route: str
+    residual: float
+
+
+def curvature(linear: Linearization, route: Route) -> Curvature:
+    if not dense_for(route, linear.size, KRYLOV_FROM):
+        try:
+            return _by_products(linear)
+        except ConvergenceError:
+            if not dense_for(route, linear.size, FALLBACK_UP_TO):
+                raise
+    basis = complement(linear.gauge.basis)
+    matrix = basis.T @ linear.hessian.toarray() @ basis
+    values, vectors = np.linalg.eigh(matrix)
+    residual = float(np.linalg.norm(matrix @ vectors[:, 0] - values[0] * vectors[:, 0]))
+    return Curvature(float(values[0]), float(values[-1]), basis @ vectors[:, 0], "dense", residual)
+
+
+def _by_products(linear: Linearization) -> Curvature:
+    """Lanczos finds the top. The bottom is far harder for it, so LOBPCG, preconditioned by J^T J, finds that."""
+    hessian, null, size = linear.hessian, linear.gauge.basis, linear.size
+    top = lanczos(hessian.apply, size, 1, "LA", tol=1e-7)
+    largest, project = float(top.values[0]), without(null)
+    matrix = linear.blocks.gauss_newton.damped(1e-9 * largest)
+    solve = row_by_row(matrix.inverse() if matrix.direct_size <= 1500 else matrix.solve_diagonal)
+    lifted = Operator(size, lambda x: hessian.apply(x) + largest * (x @ null) @ null.T)
+    preconditioner = Operator(size, lambda x: project(solve(project(x))))
+    vector, tol = project(start_vector(size)), 1e-7 * largest
+    for _ in range(4):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the residual is checked here
+            vector = lobpcg(lifted, vector[:, None], M=preconditioner, tol=tol, maxiter=1000, largest=False)[1][:, 0]
+        image = lifted.apply(vector)
+        smallest = float(vector @ image)
+        residual, tol = (float(np.linalg.norm(image - smallest * vector)), max(1e-6 * abs(smallest), 1e-13 * largest))
+        if residual <= 10 * tol:
+            return Curvature(smallest, largest, vector, "matrix-free", max(residual, top.residual))
+    raise ConvergenceError(f"LOBPCG did not find the Hessian's smallest eigenvalue (residual {residual:.1e})")
+
+
+def classify(linear: Linearization, route: Route) -> tuple[PointKind, Curvature | None]:
+    """The kind of point and, unless that is clear without it, its curvature."""
+    point = linear.point
+    gradient = point.gradient_norm
+    if not gradient <= STATIONARY:
+        return PointKind.NOT_STATIONARY, None
+    if any(point.equations(mode).gram.singular for mode in range(linear.structure.order)):
+        return PointKind.DEGENERATE, None
+    found = curvature(linear, route)
+    if abs(found.smallest) <= max(_ROUNDING * found.largest, 1e3 * gradient) or _vanishes(linear, found, route):
+        return PointKind.DEGENERATE, found
+    return PointKind.MINIMUM if found.smallest > 0 else PointKind.SADDLE, found
+
+
+def _vanishes(linear: Linearization, found: Curvature, route: Route) -> bool:
+    """Whether the smallest eigenvalue is only what is left of a zero one, as at the bottom of a quartic valley.
+
+    If the Newton-Kantorovich condition holds with a wide margin, a regular stationary point is near. If not,
+    take the Newton step along the softest direction: at a regular point that leaves the eigenvalue as it is.
+    """
+    point = linear.point
+    if found.smallest**2 > 1e3 * point.gradient_norm:
+        return False
+    moved = point.at(point.x - float(point.gradient @ found.softest) / found.smallest * found.softest)
+    return abs(curvature(Linearization(moved), route).smallest - found.smallest) > 0.05 * abs(found.smallest)

@@ -1,0 +1,26 @@
+"""Plots of analyses, runs and races. Each draws on the axes `ax`, or on new ones, and returns them."""
+
+from cpanalysis.plots.histories import plot_histories, plot_loadings, plot_profile, plot_runs, plot_slope
+from cpanalysis.plots.spectra import (
+    plot_companion,
+    plot_eigenvalues,
+    plot_field_of_values,
+    plot_rho_beta,
+    plot_spectrum,
+)
+from cpanalysis.plots.style import STYLE, line_style
+
+__all__ = [
+    "STYLE",
+    "line_style",
+    "plot_companion",
+    "plot_eigenvalues",
+    "plot_field_of_values",
+    "plot_histories",
+    "plot_loadings",
+    "plot_profile",
+    "plot_rho_beta",
+    "plot_runs",
+    "plot_slope",
+    "plot_spectrum",
+]

@@ -1,0 +1,95 @@
+"""Plots of runs: convergence histories, performance profiles and factor loadings."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import NullFormatter, StrMethodFormatter
+from numpy.typing import NDArray
+
+from cpanalysis.analysis.result import Convergence
+from cpanalysis.fitting.race import performance_profile
+from cpanalysis.fitting.run import Run
+from cpanalysis.plots.style import axes, line_style, literal
+from cpsolvers import History
+
+_SHOWN = ("", "saa1", "saa2", "sngmres1", "aa10", "nesterov")
+_MOST_LABELS = 25
+
+
+def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, against: str = "iterations") -> Axes:
+    """Gradient norms against "iterations", "seconds", "passes" or "evaluations"."""
+    ax = axes(ax)
+    for index, (label, history) in enumerate(histories.items()):
+        x = np.arange(len(history)) if against == "iterations" else getattr(history, against)
+        known = np.isfinite(history.gradient_norm) & (history.gradient_norm > 0)
+        ax.plot(x[known], history.gradient_norm[known], label=literal(label), **line_style(index))
+    ax.set(xlabel=against, ylabel="scale-free gradient or residual", yscale="log")
+    ax.legend(loc="upper right")
+    return ax
+
+
+def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[float, float], **style: Any) -> Axes:
+    """A dotted line that falls by the factor rho per step and passes through a point, leaving the limits alone."""
+    steps, limits = np.array(span, float), (ax.get_xlim(), ax.get_ylim())
+    heights = through[1] * np.exp(np.clip((steps - through[0]) * np.log(rho), -600, 600))
+    style = {"linestyle": ":", "linewidth": 1.2, "color": "black", **style}
+    ax.plot(steps, heights, **style)
+    ax.set(xlim=limits[0], ylim=limits[1])
+    return ax
+
+
+def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequence[str] | None = None) -> Axes:
+    """The measured runs of an analysis, each stationary one with its predicted slope."""
+    usual = [name for name in analysis.runs if name.removesuffix(analysis.base).rstrip("-") in _SHOWN]
+    runs = {name: analysis.runs[name] for name in methods or usual}
+    ax = plot_histories({name: run.history for name, run in runs.items()}, ax)
+    lengths = sorted(run.iterations for run in runs.values())
+    ax.set_xlim(0, max(1, min(lengths[-1], 3 * lengths[len(lengths) // 2])))
+    for index, run in enumerate(runs.values()):
+        checked = np.flatnonzero(np.isfinite(run.history.gradient_norm))
+        if run.predicted and run.reference is None:
+            step = checked[2 * len(checked) // 3]
+            through = (step, 4 * run.history.gradient_norm[step])
+            plot_slope(ax, run.predicted, through, (0, run.iterations), color=line_style(index)["color"])
+    ax.set_title("Runs, and predicted slopes (dotted)")
+    return ax
+
+
+def plot_profile(costs: Mapping[str, NDArray], ax: Axes | None = None, *, cost: str = "seconds") -> Axes:
+    """Performance profiles of the costs from `Race.costs`, in which infinity marks a failure."""
+    ax, profile = axes(ax), performance_profile(costs)
+    widest = 1.2 * max(2.0, *(ratios[np.isfinite(ratios)].max(initial=1) for ratios in profile.values()))
+    for index, (method, ratios) in enumerate(profile.items()):
+        taus = np.union1d(np.geomspace(1, widest, 60), ratios[np.isfinite(ratios)])
+        shares = np.searchsorted(ratios, taus, side="right") / len(ratios)
+        ax.plot(taus, shares, drawstyle="steps-post", label=literal(method), **line_style(index))
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    ax.set(xlabel=rf"$\tau$: {cost} over the best method's", ylabel=r"share solved within $\tau$")
+    ax.set(xlim=(1, widest), ylim=(-0.02, 1.02))
+    ax.legend(loc="lower right")
+    return ax
+
+
+def plot_loadings(run: Run, ax: Axes | None = None, *, mode: int = 0) -> Axes:
+    """The columns of one factor against that mode's labels; moduli, if they are complex."""
+    ax, factor = axes(ax), run.factors[mode]
+    labels = run.source.labels[mode] if run.source else None
+    numeric = labels is not None and not isinstance(labels[0], str)
+    x = np.asarray(labels, float) if numeric else np.arange(len(factor))
+    order = np.argsort(x, kind="stable")
+    for r, column in enumerate(np.abs(factor.T) if np.iscomplexobj(factor) else factor.T):
+        style = line_style(r, markevery=1) if len(x) <= _MOST_LABELS else line_style(r)
+        ax.plot(x[order], column[order], label=f"component {r}", **style)
+    if labels is not None and not numeric:
+        spacing = -(-len(x) // _MOST_LABELS)
+        ax.set_xticks(x[::spacing], [literal(str(label)[:24]) for label in labels[::spacing]], rotation=60, ha="right")
+    elif not numeric:
+        ax.locator_params(axis="x", integer=True)
+    ax.set_xlabel(literal(run.source.mode_names[mode][:60]) if run.source else f"mode {mode}")
+    ax.set_ylabel("|loading|" if np.iscomplexobj(factor) else "loading")
+    if factor.shape[1] <= 10:
+        ax.legend()
+    return ax

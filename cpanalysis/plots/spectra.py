@@ -1,0 +1,108 @@
+"""Plots in the complex plane, and of rates against coefficients."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import Rectangle
+from numpy.typing import ArrayLike
+
+import cptheory
+from cpanalysis.analysis.result import Convergence
+from cpanalysis.plots.style import COLOURS, axes, line_style
+from cpanalysis.report.tables import factor
+from cptheory import HypothesisError, Scheme
+
+_CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 361))
+
+
+def plot_eigenvalues(
+    eigenvalues: ArrayLike, ax: Axes | None = None, *, circles: Mapping[str, float] | None = None, neutral: int = 0
+) -> Axes:
+    """Points in the complex plane, with the unit circle and labelled `circles` of given radii."""
+    ax, values = axes(ax), np.asarray(eigenvalues)
+    ax.plot(_CIRCLE.real, _CIRCLE.imag, color="0.6", linewidth=0.8)
+    for index, (label, radius) in enumerate((circles or {}).items()):
+        dashes = ("--", ":", "-.")[index % 3]
+        ax.plot(
+            radius * _CIRCLE.real,
+            radius * _CIRCLE.imag,
+            dashes,
+            color=COLOURS[1 + index % 7],
+            linewidth=1.1,
+            label=label,
+        )
+    ax.plot(values.real, values.imag, ".", color=COLOURS[0], markersize=4)
+    if neutral:
+        ax.plot(1, 0, "x", color="black", label=f"{neutral} neutral")
+    ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    if circles or neutral:
+        ax.legend(loc="upper left")
+    return ax
+
+
+def _rho(analysis: Convergence) -> float:
+    if analysis.rho is None:
+        raise HypothesisError(analysis.verdict)
+    return analysis.rho
+
+
+def plot_spectrum(analysis: Convergence, ax: Axes | None = None) -> Axes:
+    """The eigenvalues of q', and the circle of its rate."""
+    rho = _rho(analysis)
+    ax = plot_eigenvalues(analysis.eigenvalues, ax, circles={rf"$\rho$ = {factor(rho)}": rho}, neutral=analysis.neutral)
+    ax.set_title("Spectrum of $q'$")
+    return ax
+
+
+def plot_companion(
+    analysis: Convergence, ax: Axes | None = None, *, scheme: str = "saa1", beta: ArrayLike | None = None
+) -> Axes:
+    """The eigenvalues of a scheme's T, by default at its optimum, with the circles of T and of q'."""
+    values = analysis.companion_spectrum(scheme, beta)
+    radius, rho = float(np.abs(values).max()), _rho(analysis)
+    circles = {rf"$\rho(T)$ = {factor(radius)}": radius, rf"$\rho(q')$ = {factor(rho)}": rho}
+    ax = plot_eigenvalues(values, ax, circles=circles, neutral=analysis.neutral)
+    ax.set_title(f"Spectrum of $T$ for {Scheme.parse(scheme).label}")
+    return ax
+
+
+def plot_field_of_values(analysis: Convergence, ax: Axes | None = None, *, inner_product: str = "euclidean") -> Axes:
+    """The field of values of I - q' on its range, with its bounding box and eigenvalues."""
+    _rho(analysis)
+    field = analysis.field_of_values[inner_product]
+    if field.box is None:
+        raise HypothesisError(field.note)
+    ax, (left, right, height), values = axes(ax), field.box, 1 - analysis.eigenvalues
+    if field.route == "dense" and (edge := field.boundary) is not None:
+        ax.fill(edge.real, edge.imag, facecolor=COLOURS[5] + "40", edgecolor=COLOURS[0], label="field of values")
+    ax.add_patch(
+        Rectangle((left, -height), right - left, 2 * height, fill=False, linestyle="--", color=COLOURS[1], label="box")
+    )
+    ax.plot(values.real, values.imag, ".", color=COLOURS[0], markersize=4, label="eigenvalues")
+    ax.plot(0, 0, "+", color="black", markersize=9, label="origin")
+    rho = field.rho_box if field.rho is None else field.rho
+    bound = "no bound" if rho is None else rf"$\rho_\beta$ = {factor(rho)}"
+    ax.set(xlabel="real part", ylabel="imaginary part", title=f"Field of values, {inner_product}: {bound}")
+    ax.margins(0.06, 0.3)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.legend(loc="upper center", ncols=2)
+    return ax
+
+
+def plot_rho_beta(analysis: Convergence, ax: Axes | None = None) -> Axes:
+    """The rate of each scheme that has one coefficient, against that coefficient."""
+    ax, rho, spectrum, neutral = axes(ax), _rho(analysis), analysis.eigenvalues, analysis.neutral
+    optima = [cptheory.optimize(spectrum, name, neutral=neutral) for name in ("saa1", "sngmresr1", "sngmres0")]
+    best = [optimum.beta[0] for optimum in optima]
+    for index, optimum in enumerate(optima):
+        betas = np.union1d(np.linspace(min(0, *best) - 0.2, max(0.8, *best) + 0.2, 121), optimum.beta)
+        rates = [cptheory.spectral_radius(spectrum, optimum.scheme, beta, neutral=neutral) for beta in betas]
+        marked = line_style(index, markevery=betas == optimum.beta[0], markersize=6, linestyle=("-", "--", "-.")[index])
+        ax.plot(betas, rates, label=f"{optimum.scheme.label}: {factor(optimum.rho)}", **marked)
+    ax.axhline(rho, color="0.4", linestyle=":", label=f"{analysis.base}: {factor(rho)}")
+    low, high = min(optimum.rho for optimum in optima), max(1.0, rho)
+    ax.set(xlabel=r"$\beta$", ylabel=r"$\rho(T)$", title="Rate against coefficient")
+    ax.set_ylim(low - 0.1 * (high - low), high + 0.15 * (high - low) + 1e-9)
+    ax.legend()
+    return ax

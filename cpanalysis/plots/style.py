@@ -1,0 +1,50 @@
+"""One look for every plot: lines differ in colour and marker both, for print and for colour-blind readers."""
+
+from typing import Any
+
+from matplotlib.axes import Axes
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+"""The palette of Okabe and Ito, without its yellow."""
+_MARKERS = "os^DvPX*<"
+_DASHES = ("-", "--", "-.")
+
+STYLE: dict[Any, Any] = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.alpha": 0.25,
+    "legend.fontsize": 8,
+    "legend.framealpha": 0.85,
+    "legend.edgecolor": "none",
+    "text.usetex": False,
+}
+"""Settings for `matplotlib.rc_context`."""
+
+
+def line_style(index: int, **changes: Any) -> dict[str, Any]:
+    """Keywords for the line with this number."""
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)],
+        "linewidth": 1.3,
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4,
+        "markevery": (0.02 * (index % 7), 0.14),
+        **changes,
+    }
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def literal(text: object) -> str:
+    """A user's text, safe from being read as mathematics."""
+    return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")

@@ -1,0 +1,1 @@
+"""Results for people: tables in text, HTML, Markdown and LaTeX, and the self-contained report."""

@@ -1,0 +1,162 @@
+"""What `--out` writes for each kind of result. Every file is replaced whole, or not at all."""
+
+import platform
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from importlib.metadata import version
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from cpanalysis import plots
+from cpanalysis.analysis.result import Convergence
+from cpanalysis.analysis.tensor import Analysis
+from cpanalysis.files import atomic_write, write_csv, write_json
+from cpanalysis.fitting.race import Race
+from cpanalysis.fitting.run import Run
+from cpanalysis.report import html
+from cpanalysis.report.summary import summarize
+from cpanalysis.report.tables import Section, Table, as_latex, number, settings_text
+
+Draw = Callable[[Axes], object]
+
+
+def _write(path: Path, content: bytes) -> bytes:
+    with atomic_write(path) as file:
+        file.write(content)
+    return content
+
+
+def _plot(path: Path, draw: Draw) -> bytes:
+    with rc_context(plots.STYLE):
+        figure, image = Figure(figsize=(4.6, 3.9), layout="constrained"), BytesIO()
+        draw(figure.subplots())
+        figure.savefig(image, format="png", dpi=150)
+    return _write(path, image.getvalue())
+
+
+def write_fit(run: Run, fields: dict[str, Any], folder: Path) -> None:
+    """fit.json, history.png and loadings.csv."""
+    write_json(folder / "fit.json", fields)
+    _write_loadings(run, folder)
+    _plot(folder / "history.png", partial(plots.plot_histories, {run.method: run.history}))
+
+
+def write_race(race: Race, folder: Path) -> None:
+    """race.json, race.csv, and plots of convergence and of performance profiles."""
+    fields = race.to_dict()
+    write_json(folder / "race.json", fields)
+    write_csv(folder / "race.csv", list(fields["runs"][0]), [list(row.values()) for row in fields["runs"]])
+    first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
+    for cost in ("seconds", "passes"):
+        _plot(folder / f"convergence-{cost}.png", partial(plots.plot_histories, first, against=cost))
+        _plot(folder / f"profile-{cost}.png", partial(plots.plot_profile, race.costs(cost), cost=cost))
+
+
+def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, command: str | None = None) -> Path:
+    """analysis.json, tables.tex, the plots, and report.html, whose path is returned."""
+    run = analysis.run if isinstance(analysis, Analysis) else None
+    folder.mkdir(parents=True, exist_ok=True)
+    write_json(folder / "analysis.json", fields)
+    sections = summarize(fields)
+    _write(folder / "tables.tex", as_latex(sections).encode())
+    sections.sort(key=lambda section: section.title not in ("Verdict", "Advice"))
+    galleries = {
+        "Spectra and runs": {text: _plot(folder / name, draw) for name, text, draw in _pictures(analysis, fields)}
+    }
+    if run is not None:
+        _write_loadings(run, folder)
+        galleries["Factor loadings"] = {
+            f"Mode {mode}, balanced.": _plot(
+                folder / f"loadings-{mode}.png", partial(plots.plot_loadings, run, mode=mode)
+            )
+            for mode in range(len(run.factors))
+        }
+    name = Path(analysis.source.path).name if analysis.source and analysis.source.path else ""
+    title = f"Convergence analysis of {name}" if name else "Convergence analysis"
+    page = html.page(
+        title,
+        sections,
+        galleries,
+        [*_details(fields), _provenance(fields["settings"] | ({"command": command} if command else {}))],
+    )
+    _write(folder / "report.html", page.encode(errors="replace"))
+    return folder / "report.html"
+
+
+def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[str, str, Draw]]:
+    if isinstance(analysis, Analysis) and analysis.rho is None:
+        history = {"fit": analysis.run.history}
+        yield "history.png", "The fit that led to this point.", partial(plots.plot_histories, history)
+    if analysis.rho is None:
+        return
+    yield ("spectrum.png", "Eigenvalues of q'. The inner circle is its rate.", partial(plots.plot_spectrum, analysis))
+    if fields["rates"].get("saa1-als", fields["rates"].get("saa1"))["rho"] is not None:
+        yield "companion.png", "Eigenvalues of T for optimal sAA(1).", partial(plots.plot_companion, analysis)
+        yield "rho-beta.png", "The rate against the coefficient.", partial(plots.plot_rho_beta, analysis)
+    for name, field in analysis.field_of_values.items():
+        if field.box is not None:
+            draw = partial(plots.plot_field_of_values, analysis, inner_product=name)
+            yield f"field-{name}.png", f"Field of values of I - q', {name} inner product.", draw
+    if fields["runs"]:
+        yield (
+            "runs.png",
+            "Runs from near x*. Dotted lines have the predicted slopes.",
+            partial(plots.plot_runs, analysis),
+        )
+
+
+def _write_loadings(run: Run, folder: Path) -> None:
+    rows = []
+    for mode, factor in enumerate(run.factors):
+        labels = (run.source and run.source.labels[mode]) or range(len(factor))
+        name = run.source.mode_names[mode] if run.source else f"mode {mode}"
+        rows += [[name, label, *row] for label, row in zip(labels, factor.view(np.float64).tolist())]
+    parts = (" re", " im") if np.iscomplexobj(run.factors[0]) else ("",)
+    header = [f"component {r}{part}" for r in range(run.model.rank) for part in parts]
+    write_csv(folder / "loadings.csv", ["mode", "label", *header], rows)
+
+
+def _details(fields: dict[str, Any]) -> Iterator[Section]:
+    if diagnosis := fields.get("diagnosis"):
+        cosines = np.array(diagnosis["congruence"])
+        np.fill_diagonal(cosines, 0)
+        rows = [
+            [
+                str(r),
+                f"{norm:.4g}",
+                f"{cosines[r, closest]:.4f} (with {closest})" if len(cosines) > 1 else "-",
+                number(diagnosis["slowest"] and sum(diagnosis["slowest"][r]), ".0%"),
+            ]
+            for r, (norm, closest) in enumerate(zip(diagnosis["norms"], np.abs(cosines).argmax(axis=1)))
+        ]
+        header = ["component", "norm / |T|", "largest congruence", "share of slowest direction"]
+        yield Section("Components", table=Table(header, rows))
+    if advice := fields["advice"]:
+        rows = [
+            [
+                e["method"],
+                settings_text(e["options"]),
+                f"{e['iterations']}{'*' * e['extrapolated']}",
+                f"{e['seconds']:.3g}",
+            ]
+            for e in advice["ranking"]
+        ]
+        table = Table(["method", "options", "iterations", "seconds"], rows, 2)
+        notes = ["* Continued at the method's rate. Times are from the machine that made this report."]
+        yield Section(f"Time to {advice['tol']:g} from near x*", table=table, notes=notes)
+
+
+def _provenance(settings: Mapping[str, Any]) -> Section:
+    versions = {name: version(name) for name in ("cpanalysis", "numpy", "scipy", "matplotlib")}
+    rows = (
+        dict(settings)
+        | versions
+        | {"Python": platform.python_version(), "system": f"{platform.system()} {platform.machine()}"}
+    )
+    return Section("To repeat this", table=Table(["setting", "value"], [[k, str(v)] for k, v in rows.items()], 2))

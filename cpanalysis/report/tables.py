@@ -1,0 +1,116 @@
+"""Sections of text and tables, and their plain, Markdown and LaTeX forms. Cell text is never markup."""
+
+import re
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+_WIDTH = 100
+_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "*": "{*}",
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of text under a header. The first `text_columns` are aligned left, and the others right."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1
+
+    def text(self) -> str:
+        rows = [[_printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*rows)]
+        rows.insert(1, ["-" * width for width in widths])
+        aligned = [
+            [cell.ljust(w) if k < self.text_columns else cell.rjust(w) for k, (cell, w) in enumerate(zip(row, widths))]
+            for row in rows
+        ]
+        return "\n".join("  ".join(row).rstrip() for row in aligned)
+
+    def markdown(self) -> str:
+        rule = ["---" if k < self.text_columns else "--:" for k in range(len(self.header))]
+        rows = [[re.sub(r"([\\|*_`<\[$])", r"\\\1", _printable(c)) for c in row] for row in (self.header, *self.rows)]
+        return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
+
+    def latex(self) -> str:
+        columns = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)
+        header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in (self.header, *self.rows))
+        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
+        return "\n".join(lines) + "\n"
+
+
+@dataclass(frozen=True)
+class Section:
+    """A title, paragraphs, a table and notes under it. Any may be empty."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: Table | None = None
+    notes: Sequence[str] = ()
+
+
+def _printable(text: str) -> str:
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def latex_text(text: str) -> str:
+    return "".join(_LATEX.get(character, character) for character in _printable(text))
+
+
+def number(value: float | None, spec: str = ".4f") -> str:
+    return "-" if value is None else format(value, spec)
+
+
+def factor(rho: float | None) -> str:
+    """A convergence factor, with enough decimals to show its distance from 1."""
+    decimals = next((k for k in range(4, 13) if rho is None or abs(1 - rho) >= 10.0 ** (2 - k)), 13)
+    return number(rho, f".{decimals}f")
+
+
+def settings_text(options: Mapping[str, Any]) -> str:
+    """Options as the command line takes them: `beta=0.41,-0.04 safeguard=false`."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, list | tuple):
+            return ",".join(map(shown, value))
+        return format(value, ".4g") if isinstance(value, float) else str(value).lower()
+
+    return " ".join(f"{name}={shown(value)}" for name, value in options.items())
+
+
+def as_text(sections: Iterable[Section]) -> str:
+    def wrapped(lines: Iterable[str]) -> list[str]:
+        return [
+            textwrap.fill(
+                _printable(line), _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+            )
+            for line in lines
+        ]
+
+    parts = []
+    for section in sections:
+        lines = wrapped([section.title.upper()] if section.title else []) + wrapped(section.paragraphs)
+        lines += [section.table.text()] if section.table else []
+        parts.append("\n".join(lines + wrapped(section.notes)))
+    return "\n\n".join(parts)
+
+
+def as_latex(sections: Iterable[Section]) -> str:
+    """A fragment to input into a document."""
+    parts = []
+    for section in sections:
+        parts += [rf"\paragraph{{{latex_text(section.title)}}}"] if section.title else []
+        parts += map(latex_text, section.paragraphs)
+        parts += [section.table.latex()] if section.table else []
+        parts += map(latex_text, section.notes)
+    return "\n\n".join(parts) + "\n"
