@@ -14,7 +14,7 @@ import cptheory
 from cpanalysis.analysis.advice import Advice, advise
 from cpanalysis.analysis.rates import OnDemand, Rate
 from cpanalysis.analysis.runs import MeasuredRun
-from cpanalysis.files import Source, check_writable
+from cpanalysis.files import Source, make_folder
 from cpanalysis.fitting.setup import Progress
 from cpanalysis.linear.fields import Field
 from cpanalysis.linear.spectrum import Spectrum
@@ -166,7 +166,7 @@ class Convergence(Displayed, Generic[S]):
         """Write JSON, plots and a self-contained HTML page into a folder, as `--out` does. Returns the page."""
         from cpanalysis.report.folder import write_analysis
 
-        check_writable(folder, folder=True)
+        make_folder(folder)
         return write_analysis(self, self.to_dict(runs=runs, tol=tol), Path(folder))
 
     def __repr__(self) -> str:

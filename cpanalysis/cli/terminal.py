@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from cpanalysis.files import check_writable, to_json
+from cpanalysis.files import make_folder, to_json
 from cpanalysis.fitting.setup import Progress
 from cpanalysis.report.summary import summarize
 from cpanalysis.report.tables import Section, as_text
@@ -58,8 +58,7 @@ def progress() -> Iterator[Progress | None]:
 def prepare_folder(out: Path | None) -> None:
     """Find out now, not after the work, that results cannot be written."""
     if out is not None:
-        check_writable(out, folder=True)
-        out.mkdir(parents=True, exist_ok=True)
+        make_folder(out)
 
 
 def show(fields: dict[str, Any], as_json: bool, sections: list[Section] | None = None) -> None:

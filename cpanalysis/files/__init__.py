@@ -8,7 +8,7 @@ from cpanalysis.files.core.source import Source
 from cpanalysis.files.core.tensor import Tensor
 from cpanalysis.files.loading import load, read
 from cpanalysis.files.models.storage import check_model_path, load_model, save_model
-from cpanalysis.files.output import atomic_write, check_writable, to_json, write_csv, write_json
+from cpanalysis.files.output import atomic_write, check_writable, make_folder, to_json, write_csv, write_json
 from cpanalysis.files.spectrum import load_spectrum
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "load",
     "load_model",
     "load_spectrum",
+    "make_folder",
     "read",
     "save_model",
     "to_json",

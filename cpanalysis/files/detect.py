@@ -16,11 +16,7 @@ _PICKLE = "this is a Python pickle, which is never loaded because it can run cod
 _UNSUPPORTED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): _PICKLE,
     (b"\xd0\xcf\x11\xe0",): "this is an Excel workbook; save the sheet as CSV, with one row per entry",
-    (
-        b"CDF\x01",
-        b"CDF\x02",
-        b"CDF\x05",
-    ): "this is classic netCDF; open it with xarray, or save it as netCDF-4",
+    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "this is classic netCDF; open it with xarray, or save it as netCDF-4",
     (b"# Created by Octave",): "this is Octave's own text format; save the array with `save -v7`",
     (b"version https://git-lfs",): "this is a Git LFS pointer, not the data; run `git lfs pull`",
 }

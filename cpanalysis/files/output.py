@@ -61,6 +61,13 @@ def check_writable(path: PathLike, *, folder: bool) -> None:
             pass
 
 
+def make_folder(path: PathLike) -> None:
+    """Create an output folder, with its parents, or refuse one that cannot be written to."""
+    check_writable(path, folder=True)
+    with _writing(path):
+        as_path(path).mkdir(parents=True, exist_ok=True)
+
+
 def to_json(value: Any) -> str:
     """Strict JSON, with null for NaN and inf, and [re, im] for a complex number."""
     return json.dumps(_json_value(value), indent=2, allow_nan=False)

@@ -67,9 +67,7 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
         raise ValueError("a cluster needs Dask: install the extra, cpanalysis[dask]") from None
     if scheduler is None:
         count = positive_integer(workers, "workers")
-        client = Client(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0", dashboard=False
-        )
+        client = Client(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
     else:
         try:
             client = Client(scheduler, timeout=10)

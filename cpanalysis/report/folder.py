@@ -61,7 +61,6 @@ def write_race(race: Race, folder: Path) -> None:
 def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, command: str | None = None) -> Path:
     """analysis.json, tables.tex, the plots, and report.html, whose path is returned."""
     run = analysis.run if isinstance(analysis, Analysis) else None
-    folder.mkdir(parents=True, exist_ok=True)
     write_json(folder / "analysis.json", fields)
     sections = summarize(fields)
     _write(folder / "tables.tex", as_latex(sections).encode())

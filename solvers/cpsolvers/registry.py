@@ -172,7 +172,7 @@ def _build(name: object, builders: Mapping[str, Callable[..., Method]]) -> Metho
     return None
 
 
-def make_method(name: str | Method, **options: Any) -> Method:
+def make_method(name: str | Method, /, **options: Any) -> Method:
     """The method of this name for a tensor, or the one given, with `options` in place of its settings."""
     method = name if isinstance(name, Method) else _build(name, {f.pattern: f.build for f in FAMILIES})
     if method is not None:
@@ -184,7 +184,7 @@ def make_method(name: str | Method, **options: Any) -> Method:
     raise ValueError(f"unknown method {name!r}; {hint}`cpanalysis methods` lists them all")
 
 
-def make_map_method(name: str, **options: Any) -> Method:
+def make_map_method(name: str, /, **options: Any) -> Method:
     """The accelerator of this name for a user's own map."""
     method = _build(name, _MAP_METHODS)
     if method is None:

@@ -33,17 +33,7 @@ def test_derived_values_are_plain_and_copies_keep_the_source(tmp_path, cube):
     cube[0, 1, 2] = np.nan
     np.save(tmp_path / "t.npy", cube)
     t = load(tmp_path / "t.npy")
-    for derived in (
-        t[0],
-        t[:],
-        t + 1,
-        np.abs(t),
-        t.sum(0),
-        t.mean(0),
-        t.T,
-        t.reshape(6, 4),
-        np.moveaxis(t, 0, 1),
-    ):
+    for derived in (t[0], t[:], t + 1, np.abs(t), t.sum(0), t.mean(0), t.T, t.reshape(6, 4), np.moveaxis(t, 0, 1)):
         assert type(derived) is np.ndarray
     for scalar in (t[0, 0, 0], t.sum(), t.max(), t.std(), np.nanmean(t), np.linalg.norm(t)):
         assert type(scalar) is np.float64
@@ -266,11 +256,7 @@ def test_damage_under_a_checksum_never_gives_other_values(tmp_path, write, cube,
     [
         (np.ones((2, 3, 4)), struct.pack("<2I", 9, 192), struct.pack("<2I", 14, 192)),
         (np.ones((2, 3, 4)), struct.pack("<3I", 6, 8, 6), struct.pack("<3I", 6, 8, 0x806)),
-        (
-            scipy.sparse.csc_array(np.eye(3)),
-            struct.pack("<5I", 16, 0, 1, 2, 3),
-            struct.pack("<5I", 16, 0, 9**9, 2, 0),
-        ),
+        (scipy.sparse.csc_array(np.eye(3)), struct.pack("<5I", 16, 0, 1, 2, 3), struct.pack("<5I", 16, 0, 9**9, 2, 0)),
     ],
     ids=["type code", "complex flag", "column pointers"],
 )

@@ -58,12 +58,7 @@ def test_labels_travel_through_xarray(cube):
     dataset = model.to_xarray(source)
     assert dataset["factor_1"].sel(nm=4).shape == (2,)
     back = as_model(dataset.transpose("component", ...))
-    assert (back.shape, back.block_sizes, back.shared_modes, back.metadata) == (
-        cube.shape,
-        (2,),
-        (0,),
-        model.metadata,
-    )
+    assert (back.shape, back.block_sizes, back.shared_modes, back.metadata) == (cube.shape, (2,), (0,), model.metadata)
     with pytest.raises(ValueError, match="source has shape"):
         Model(model.factors[:2]).to_xarray(source)
 

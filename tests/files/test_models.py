@@ -80,10 +80,7 @@ def test_text_is_exact_and_a_lost_word_is_refused(write, rank, shape, data):
 
 
 def test_text_refuses_what_it_cannot_hold(tmp_path):
-    for model, kind in (
-        (Model([ONES, 1j * ONES]), "complex"),
-        (Model([ONES, ONES], (2,), (1,)), "block term"),
-    ):
+    for model, kind in ((Model([ONES, 1j * ONES]), "complex"), (Model([ONES, ONES], (2,), (1,)), "block term")):
         with pytest.raises(ValueError, match=f"cannot hold a {kind} model"):
             model.save(tmp_path / "m.tns")
     assert not list(tmp_path.iterdir())

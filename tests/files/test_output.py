@@ -51,26 +51,14 @@ def test_check_writable(tmp_path):
 
 def test_json_is_strict():
     status = enum.Enum("Status", {"DONE": "done"}).DONE
-    value = {
-        status: (np.nan, -np.inf, np.float32(0.5), np.int8(3), np.True_),
-        2: np.array([1j, np.nan]),
-        "s": status,
-    }
-    assert json.loads(to_json(value)) == {
-        "done": [None, None, 0.5, 3, True],
-        "2": [[0, 1], [None, 0]],
-        "s": "done",
-    }
+    value = {status: (np.nan, -np.inf, np.float32(0.5), np.int8(3), np.True_), 2: np.array([1j, np.nan]), "s": status}
+    assert json.loads(to_json(value)) == {"done": [None, None, 0.5, 3, True], "2": [[0, 1], [None, 0]], "s": "done"}
     with pytest.raises(ValueError, match="type object"):
         to_json([object()])
 
 
 def test_csv_text_never_becomes_a_formula(tmp_path):
-    rows = [
-        ["=1+1", " @x", "-2+3", "+A1"],
-        [-0.5, np.float64(1e-300), np.nan, None],
-        ["Zoë", 'a,"b"\nc', "-1.5", 7],
-    ]
+    rows = [["=1+1", " @x", "-2+3", "+A1"], [-0.5, np.float64(1e-300), np.nan, None], ["Zoë", 'a,"b"\nc', "-1.5", 7]]
     write_csv(tmp_path / "t.csv", ["=a", "b", "c", "d"], iter(rows))
     assert (tmp_path / "t.csv").read_bytes().startswith(b"\xef\xbb\xbf")
     with (tmp_path / "t.csv").open(encoding="utf-8-sig", newline="") as file:

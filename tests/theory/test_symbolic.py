@@ -17,12 +17,7 @@ GUARDS = {
     "sngmres-on-an-interval": ["sngmres0_beta", "sngmres0_root", "sngmres1_rho", "sngmres1_beta0"],
     "damped-reduction": ["damping"],
     "sd-row": ["sd_alpha", "sd_rho"],
-    "saa1-short-row": [
-        "saa1_sd_short_alpha",
-        "saa1_sd_short_base",
-        "saa1_sd_short_beta",
-        "saa1_sd_short_rho",
-    ],
+    "saa1-short-row": ["saa1_sd_short_alpha", "saa1_sd_short_base", "saa1_sd_short_beta", "saa1_sd_short_rho"],
     "saa1-row": ["saa1_sd_alpha", "saa1_sd_base", "saa1_sd_beta", "saa1_sd_rho"],
     "sngmresr1-row": ["sngmresr1_sd_beta", "sngmresr1_sd_rho"],
     "ellipse-factor": ["ellipse_beta", "ellipse_rho", "ellipse_height"],

@@ -9,12 +9,7 @@ from cptheory.errors import ConvergenceError, HypothesisError
 from cptheory.krylov.field_of_values import Box, FieldOfValues, GmresBound, field_of_values, gmres_bound
 from cptheory.krylov.gmres import gmres_residuals
 from cptheory.measure import RateEstimate, iterations_per_digit, measure_rate
-from cptheory.stationary.companion import (
-    companion_matrix,
-    companion_operator,
-    companion_spectrum,
-    spectral_radius,
-)
+from cptheory.stationary.companion import companion_matrix, companion_operator, companion_spectrum, spectral_radius
 from cptheory.stationary.minimax import Optimum, grid_search, optimize
 from cptheory.stationary.schemes import Scheme
 from cptheory.theorems.bounds import (
@@ -26,11 +21,7 @@ from cptheory.theorems.bounds import (
     sngmresr1_lower_bound,
 )
 from cptheory.theorems.conjectures import Conjectures, check_conjectures
-from cptheory.theorems.real_spectrum import (
-    real_spectrum_optimum,
-    saa1_for_eigenvalue,
-    sngmresr1_for_eigenvalue,
-)
+from cptheory.theorems.real_spectrum import real_spectrum_optimum, saa1_for_eigenvalue, sngmresr1_for_eigenvalue
 from cptheory.theorems.reductions import Reduction, reduce_sngmres
 from cptheory.theorems.steepest_descent import (
     SteepestDescentRate,

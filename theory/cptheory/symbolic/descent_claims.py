@@ -126,13 +126,4 @@ def orderings() -> bool:
     )
 
 
-CLAIMS = [
-    sd_row,
-    saa1_short_row,
-    saa1_step,
-    saa1_row,
-    sngmresr1_row,
-    table_optimality,
-    large_kappa,
-    orderings,
-]
+CLAIMS = [sd_row, saa1_short_row, saa1_step, saa1_row, sngmresr1_row, table_optimality, large_kappa, orderings]

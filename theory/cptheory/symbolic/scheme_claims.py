@@ -86,10 +86,4 @@ def steepest_descent_reduction() -> bool:
     )
 
 
-CLAIMS = [
-    companion_matrices,
-    characteristic_polynomials,
-    neutral_root,
-    damped_reduction,
-    steepest_descent_reduction,
-]
+CLAIMS = [companion_matrices, characteristic_polynomials, neutral_root, damped_reduction, steepest_descent_reduction]

@@ -39,10 +39,7 @@ def saa1_sd_short_step(smallest: float, largest: float, alpha: float | None = No
     else:
         raise HypothesisError(f"Theorem 3.3 needs 0 < alpha <= 1/L = {longest:.6g}, but alpha = {alpha:.6g}")
     return SteepestDescentRate(
-        alpha,
-        formulas.saa1_sd_short_beta(kappa),
-        formulas.saa1_sd_short_base(kappa),
-        formulas.saa1_sd_short_rho(kappa),
+        alpha, formulas.saa1_sd_short_beta(kappa), formulas.saa1_sd_short_base(kappa), formulas.saa1_sd_short_rho(kappa)
     )
 
 

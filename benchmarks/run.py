@@ -1,0 +1,25 @@
+"""Run the benchmarks named on the command line, or all of them, and print their tables as Markdown."""
+
+import os
+import platform
+import sys
+from importlib import import_module
+from importlib.metadata import version
+
+BENCHMARKS = {
+    "sweeps": ("sweeps", "run"),
+    "solving": ("solving", "run"),
+    "memory": ("memory", "run"),
+    "small-analysis": ("analysis", "small"),
+    "large-analysis": ("analysis", "large"),
+    "cluster": ("cluster", "run"),
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"no benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
+    packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "tensorly", "pyttb", "pyTensorlab"))
+    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
+    for name in sys.argv[1:] or BENCHMARKS:
+        module, function = BENCHMARKS[name]
+        print(f"\n## {name}\n\n{getattr(import_module(module), function)().markdown()}", flush=True)

@@ -1,0 +1,50 @@
+"""The time of one ALS sweep, beside three peers and beside the machine's limit."""
+
+from functools import partial
+from statistics import geometric_mean
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cpanalysis as cpa
+import peers
+from cpanalysis.report import Table
+from measure import best_times, by, random_start, relative_error
+
+CASES = [
+    ((50, 50, 50), 3, 200),
+    ((100, 100, 100), 5, 60),
+    ((145, 145, 200), 16, 20),
+    ((71, 1000, 900), 5, 6),
+    ((150, 150, 150), 200, 6),
+    ((40, 40, 40, 40), 10, 20),
+]
+"""Shape, rank, and the number of sweeps timed."""
+
+
+def machine_limit(tensor: NDArray, rank: int) -> float:
+    """The larger of one read of the tensor, and N / (N - 1) contractions at the speed of a large square GEMM."""
+    square = np.ones((1500, 1500))
+    times = best_times({"read": lambda: np.vdot(tensor, tensor), "gemm": lambda: square @ square}, rounds=2)
+    contractions = tensor.ndim / (tensor.ndim - 1)
+    return max(times["read"], contractions * tensor.size * rank / len(square) ** 3 * times["gemm"])
+
+
+def run() -> Table:
+    """A sweep's time is the difference between a long and a short call, so no library's set-up counts."""
+    rows, ratios = [], []
+    for shape, rank, count in CASES:
+        tensor = cpa.gallery.random_cp(shape, rank, noise=0.1)
+        start, solvers = random_start(tensor, rank, 0), {"ours": peers.ours(tensor), **peers.als_solvers(tensor)}
+        errors = [relative_error(tensor, solve(start, 2)) for solve in solvers.values()]
+        if np.ptp(errors) > 1e-7:
+            raise RuntimeError(f"the libraries do not make the same sweeps: their errors are {errors}")
+        times = best_times(
+            {f"{name} {n}": partial(solvers[name], start, n) for name in solvers for n in (2, 2 + count)}
+        )
+        sweep = {name: (times[f"{name} {2 + count}"] - times[f"{name} 2"]) / count for name in solvers}
+        ratios.append(min(seconds for name, seconds in sweep.items() if name != "ours") / sweep["ours"])
+        milliseconds = [f"{1e3 * seconds:.3g}" for seconds in (*sweep.values(), machine_limit(tensor, rank))]
+        rows.append([f"{by(shape)}, rank {rank}", *milliseconds, f"{ratios[-1]:.1f}x"])
+    rows.append(["geometric mean", *[""] * 5, f"{geometric_mean(ratios):.1f}x"])
+    return Table(["ms per sweep", "ours", "TensorLy", "pyttb", "pyTensorlab", "limit", "fastest peer / ours"], rows)

@@ -1,0 +1,59 @@
+"""The example scripts and the code in the manual run, and say what they should."""
+
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_collinear():
+    names = example("collinear")
+    assert names["relaxed"].relative_error == pytest.approx(names["plain"].relative_error)
+    assert 3 * names["relaxed"].iterations < names["plain"].iterations
+
+
+def test_gauss_seidel_has_its_known_rate():
+    names = example("gauss_seidel")
+    assert names["analysis"].rho == pytest.approx(names["known"], abs=1e-9)
+    assert names["analysis"].runs["plain"].measured == pytest.approx(names["known"], abs=0.005)
+
+
+def test_em():
+    names = example("em")
+    assert names["theta"] == pytest.approx((15 + np.sqrt(53809)) / 394)  # the root of the score equation
+    assert names["analysis"].rho == pytest.approx(names["known"], abs=1e-9)
+    assert names["anderson"].x == pytest.approx(names["slow"].x)
+    assert 5 * names["anderson"].iterations < names["plain"].iterations
+
+
+def test_admm():
+    names = example("admm")
+    a, b, analysis = names["a"], names["b"], names["analysis"]
+    assert analysis.x[0] == pytest.approx(np.linalg.solve(a.T @ a + np.eye(15), a.T @ b))
+    assert analysis.rho == pytest.approx(names["known"], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
+)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, str(page), "exec"), names)
+    assert len(names) > 1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
