@@ -8,11 +8,13 @@ from cpanalysis.plots.spectra import (
     plot_rho_beta,
     plot_spectrum,
 )
-from cpanalysis.plots.style import STYLE, line_style
+from cpanalysis.plots.style import NEUTRAL, STYLE, line_style, literal
 
 __all__ = [
+    "NEUTRAL",
     "STYLE",
     "line_style",
+    "literal",
     "plot_companion",
     "plot_eigenvalues",
     "plot_field_of_values",

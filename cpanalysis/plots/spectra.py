@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 import cptheory
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.plots.style import COLOURS, axes, line_style
+from cpanalysis.plots.style import COLOURS, NEUTRAL, axes, line_style
 from cpanalysis.report.tables import factor
 from cptheory import HypothesisError, Scheme
 
@@ -34,7 +34,7 @@ def plot_eigenvalues(
         )
     ax.plot(values.real, values.imag, ".", color=COLOURS[0], markersize=4)
     if neutral:
-        ax.plot(1, 0, "x", color="black", label=f"{neutral} neutral")
+        ax.plot(1, 0, label=f"{neutral} neutral", **NEUTRAL)
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     if circles or neutral:
         ax.legend(loc="upper left")

@@ -9,6 +9,9 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _MARKERS = "os^DvPX*<"
 _DASHES = ("-", "--", "-.")
 
+NEUTRAL: dict[str, Any] = {"marker": "o", "markersize": 7, "fillstyle": "none", "linestyle": "", "color": "black"}
+"""The mark of neutral directions. It is hollow, since the eigenvalue that sets the rate often lies beside it."""
+
 STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 10,

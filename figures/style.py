@@ -1,0 +1,70 @@
+"""The look of every figure and table, and the folder that they go to."""
+
+import logging
+import os
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
+
+from cpanalysis.plots import STYLE, line_style
+from cpanalysis.report import Table
+
+_PRINT: dict[Any, Any] = {"axes.titlesize": 9, "pdf.fonttype": 42, "savefig.dpi": 200}
+_DOTS = ((0, (1, 1.5)), (0, (5, 2)), (0, (6, 1.5, 1, 1.5)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
+
+logging.getLogger("fontTools").setLevel(logging.ERROR)  # it remarks on the dates in Matplotlib's own fonts
+
+
+def panels(rows: int = 1, columns: int = 1, *, size: tuple[float, float] = (3.6, 3.2)) -> tuple[Figure, list[Axes]]:
+    """A figure in the shared look, and its axes row by row. `size` is that of one panel, in inches."""
+    mpl.rcParams.update(STYLE | _PRINT)
+    figure = Figure(figsize=(columns * size[0], rows * size[1]), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def theory_style(index: int, beside: int | None = None) -> dict[str, Any]:
+    """Keywords for a predicted line: its own dashes, no markers, and the colour of the line numbered `beside`."""
+    colour = "black" if beside is None else line_style(beside)["color"]
+    return {"color": colour, "linestyle": _DOTS[index % len(_DOTS)], "linewidth": 1.1}
+
+
+def legend_below(ax: Axes, columns: int = 2) -> None:
+    """A legend under the label of the horizontal axis, where it hides nothing."""
+    below = offset_copy(ax.transAxes, ax.figure, y=-30, units="points")
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=columns, columnspacing=1.2)
+
+
+def output_folder() -> Path:
+    """The folder that CPANALYSIS_FIGURES names, or else out/figures in the repository."""
+    folder = Path(os.environ.get("CPANALYSIS_FIGURES") or Path(__file__).resolve().parents[1] / "out" / "figures")
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
+def save(figure: Figure, name: str) -> None:
+    """Write name.pdf and name.png."""
+    for suffix in ("pdf", "png"):
+        figure.savefig(output_folder() / f"{name}.{suffix}", bbox_inches="tight")
+    print(f"Wrote {output_folder() / name}.pdf and .png")
+
+
+def save_table(table: Table, name: str) -> None:
+    """Write name.md and name.tex. Text between two dollar signs is mathematics in both."""
+    for suffix, render in (("md", Table.markdown), ("tex", Table.latex)):
+        (output_folder() / f"{name}.{suffix}").write_text(_with_mathematics(table, render), encoding="utf-8")
+    print(f"Wrote {output_folder() / name}.md and .tex")
+
+
+def _with_mathematics(table: Table, render: Callable[[Table], str]) -> str:
+    """A table escapes all markup, so each formula is swapped for a mark while it is rendered."""
+    rows = (table.header, *table.rows)
+    pattern, mark = re.compile(r"\$[^$]+\$"), "\N{OBJECT REPLACEMENT CHARACTER}"
+    formulas = (formula for row in rows for cell in row for formula in pattern.findall(cell))
+    header, *body = ([pattern.sub(mark, cell) for cell in row] for row in rows)
+    return re.sub(mark, lambda _: next(formulas), render(Table(header, body, table.text_columns)))

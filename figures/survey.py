@@ -1,0 +1,168 @@
+"""How often Conjectures 3.1, 3.2 and 5.1 of De Sterck and He hold, over seeded families of tensors."""
+
+from argparse import ArgumentParser
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+import cpanalysis as cpa
+import cptheory
+from cpanalysis.report import Table
+from style import save_table
+
+DISTANCE = 1e-4
+"""Of each start from x*, relative to |x*|."""
+SETTLED, REACHED = 1e-2, 1e-8
+"""A run's factor is measured between these two relative residuals."""
+MAX_ITER = 500
+
+
+def collinear(shape: tuple[int, ...], rank: int, seed: int) -> NDArray:
+    """The collinearity is uniform on [0.1, 0.9], from a stream apart from the tensor's own."""
+    return cpa.gallery.collinear(shape, rank, np.random.default_rng([seed, 1]).uniform(0.1, 0.9), seed=seed)
+
+
+def gaussian(shape: tuple[int, ...], rank: int, seed: int) -> NDArray:
+    """Independent normal entries, so no model of low rank fits well."""
+    return np.random.default_rng([seed, 1]).standard_normal(shape)
+
+
+FAMILIES = {
+    collinear: (((10,) * 3, 3), ((6,) * 4, 3), ((4,) * 5, 3)),
+    gaussian: (((3,) * 3, 1), ((4,) * 3, 2), ((3,) * 4, 2)),
+}
+"""The shapes and ranks of each kind of tensor."""
+
+METHODS = {
+    "saa1-als": "saa1-als",
+    "aa1-als": "saa1-als",
+    "aa10-als": "saa1-als",
+    "aainf-als": "saa1-als",
+    "ngmres1-als": "sngmres1-als",
+    "ngmres10-als": "saa1-als",
+    "ngmresinf-als": "saa1-als",
+}
+"""Each method, and the stationary one that the paper compares it with. The first shows the measurement's own bias."""
+
+
+class Case(NamedTuple):
+    tensor: NDArray
+    analysis: cpa.Analysis
+
+
+class Outcome(NamedTuple):
+    """One run, beside the stationary prediction and the bound of Theorem 5.1."""
+
+    over_prediction: float
+    """Iterations per digit over those predicted; infinite if the run fell short."""
+    over_bound: float
+    """The same, over those of the bound."""
+    constant: float
+    """The least c_2 of Conjecture 5.1 for this run, over the constant that Theorem 5.1 proves for GMRES."""
+
+
+def cases(make: Callable[[int], NDArray], rank: int, count: int) -> list[Case]:
+    return [Case(tensor, cpa.analyze(tensor, rank, max_iter=300)) for tensor in map(make, range(count))]
+
+
+def conjecture_row(family: str, analyses: Sequence[cpa.Analysis]) -> list[str]:
+    found = [analysis.conjectures for analysis in analyses if analysis.conjectures]
+    left_out = Counter(str(analysis.point) for analysis in analyses if not analysis.conjectures)
+    return [
+        family,
+        ", ".join(f"{count} {kind.replace('_', ' ')}" for kind, count in sorted(left_out.items())) or "none",
+        str(len(found)),
+        str(sum(each.real_leading_eigenvalue for each in found)),
+        str(sum(each.closed_form_optimal for each in found)),
+        f"{max((abs(each.optimal_rho - each.closed_form_rho) for each in found), default=0):.4f}",
+    ]
+
+
+def residuals(case: Case, method: str, seed: int, **options: Any) -> NDArray:
+    """|x_k - q(x_k)| / |x_0 - q(x_0)| along a run from a random point near x*."""
+    analysis, rng, norms = case.analysis, np.random.default_rng(seed), []
+    spread = DISTANCE * np.sqrt(np.mean(analysis.x**2))
+    start = [factor + spread * rng.standard_normal(factor.shape) for factor in analysis.factors]
+
+    def record(iterate: Any) -> None:
+        x = np.concatenate([factor.ravel(order="F") for factor in iterate.factors])
+        norms.append(np.linalg.norm(x - analysis.step(x)))
+
+    cpa.fit(case.tensor, method=method, init=start, tol=1e-14, max_iter=MAX_ITER, callback=record, **options)
+    return np.array(norms) / norms[0]
+
+
+def gmres_bound(analysis: cpa.Analysis) -> cptheory.GmresBound:
+    """Theorem 5.1 in the 2-norm: from the Euclidean field of values, or else from that of the energy."""
+    field = next(field for field in analysis.field_of_values.values() if field.bound)
+    return cptheory.GmresBound(field.bound.rho, field.bound.constant * field.norm_factor)
+
+
+def judge(norms: NDArray, predicted: float, bound: cptheory.GmresBound) -> Outcome:
+    """Hold a history of relative residuals against a predicted factor and a bound."""
+    reached = np.flatnonzero(norms <= REACHED)
+    last, per_digit = reached[0] if reached.size else norms.size - 1, np.inf
+    if reached.size:
+        first = np.argmax(norms <= SETTLED) - 1
+        per_digit = (last - first) / np.log10(norms[first] / norms[last])
+    steps = np.arange(last + 1)
+    ratios = (per_digit / cptheory.iterations_per_digit(rho) for rho in (predicted, bound.rho))
+    return Outcome(*ratios, float(np.max(norms[steps] / bound.at(steps))))
+
+
+def outcomes(minima: Sequence[Case], method: str, safeguard: bool, starts: int) -> Iterator[Outcome]:
+    for case, seed in product(minima, range(starts)):
+        rate = case.analysis.rates[METHODS[method]]
+        norms = residuals(case, method, seed, safeguard=safeguard, **(rate.options if rate.method == method else {}))
+        yield judge(norms, rate.rho, gmres_bound(case.analysis))
+
+
+def run_cells(found: Sequence[Outcome]) -> list[str]:
+    over_prediction, over_bound, constant = np.array(found).T
+    quantiles = np.quantile(over_prediction, (0.1, 0.5, 0.9, 1), method="inverted_cdf")
+    return [
+        str(np.isinf(over_prediction).sum()),
+        *("-" if np.isinf(ratio) else f"{ratio:.2f}" for ratio in (*quantiles, over_bound.max())),
+        str((constant > 1).sum()),
+    ]
+
+
+def survey(tensors: int, minima: int, starts: int) -> None:
+    conjectures, runs = [], []
+    for kind, sizes in FAMILIES.items():
+        chosen: list[Case] = []
+        for shape, rank in sizes:
+            family = cases(partial(kind, shape, rank), rank, tensors)
+            name = f"{kind.__name__} {'x'.join(map(str, shape))}, rank {rank}"
+            conjectures.append(conjecture_row(name, [case.analysis for case in family]))
+            chosen += [case for case in family if case.analysis.conjectures][:minima]
+        euclidean = sum(case.analysis.field_of_values["euclidean"].bound is not None for case in chosen)
+        print(f"{kind.__name__}: {starts} starts at each of {len(chosen)} minima, {euclidean} with a Euclidean bound")
+        for safeguard, method in product((True, False), METHODS):
+            found = list(outcomes(chosen, method, safeguard, starts))
+            runs.append([kind.__name__, "yes" if safeguard else "no", method, *run_cells(found)])
+    header = ["family", "left out", "minima", "3.1 holds", "3.2 holds", "largest error of 3.2"]
+    publish(Table(header, conjectures, text_columns=2), "survey_conjectures")
+    header = ["tensors", "line search", "method", "fell short", "10%", "median", "90%", "worst"]
+    publish(Table([*header, "worst over bound", "above bound"], runs, text_columns=3), "survey_runs")
+
+
+def publish(table: Table, name: str) -> None:
+    print(f"\n{table.text()}\n")
+    save_table(table, name)
+
+
+if __name__ == "__main__":
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("--tensors", type=int, default=200, help="tensors in each family")
+    parser.add_argument("--minima", type=int, default=5, help="minima of each family at which methods are run")
+    parser.add_argument("--starts", type=int, default=4, help="starts near each of those minima")
+    counts = vars(parser.parse_args())
+    if min(counts.values()) < 1:
+        parser.error("each count must be at least 1")
+    survey(**counts)
