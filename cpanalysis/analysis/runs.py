@@ -100,7 +100,7 @@ class Testbed:
 
     def nonstationary(self, method: Method, reference: Rate, options: dict[str, Any]) -> MeasuredRun:
         """Several runs, since the factor depends on the start."""
-        length = max(200, _length(reference.iterations_per_digit or 0.0))
+        length = min(1000, max(200, _length(reference.iterations_per_digit or 0.0)))
         histories = [self.run(method, number, length) for number in range(_STARTS_IF_NONSTATIONARY)]
         estimates = [cptheory.measure_rate(history.gradient_norm, floor=self.floor) for history in histories]
         factors = [estimate.rho for estimate in estimates if estimate.rho is not None]

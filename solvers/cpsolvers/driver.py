@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpsolvers.arrays import Array
+from cpsolvers.arrays import Array, norm
 from cpsolvers.point import Method, Point
 from cpsolvers.settings import positive_integer
 
@@ -107,21 +107,34 @@ class _Record:
 
     def __init__(self, start: Point, began: float) -> None:
         self.rows: list[tuple[float, float, float, int, float]] = []
-        self.best = self.last = start
-        self.progress_at = 0
+        self.best = self.last = self._milestone = start
+        self._milestone_at = 0
         self._least_gradient, self._began = inf, began
 
     def add(self, point: Point, check: bool) -> tuple[float, float]:
         """Record an iterate; return its gradient norm (NaN unless checked) and the time so far."""
         gradient = point.gradient_norm if check else nan
         if point.f < self.best.f:
-            self.best, self.progress_at = point, len(self.rows)
+            self.best = point
+            self._mark(point)
         if gradient < self._least_gradient:
-            self._least_gradient, self.progress_at = gradient, len(self.rows)
+            self._least_gradient = gradient
+            self._mark(point)
         seconds = perf_counter() - self._began
         self.rows.append((point.f, gradient, seconds, *point.work))
         self.last = point
         return gradient, seconds
+
+    def _mark(self, point: Point) -> None:
+        self._milestone, self._milestone_at = point, len(self.rows)
+
+    def is_stuck(self, spacing: int) -> bool:
+        """Whether it is long since a new best, and f has not even fallen by less than its own rounding."""
+        if len(self.rows) - self._milestone_at <= _PATIENCE + spacing:
+            return False
+        point, milestone = self.last, self._milestone
+        self._mark(point)
+        return not point.rise_from(milestone) < -point.f_noise * norm(point.x - milestone.x)
 
     def outcome(self, status: Status) -> Outcome:
         keep_last = status is Status.CONVERGED or (
@@ -166,7 +179,7 @@ def _loop(method: Method, record: _Record, stopping: Stopping, callback: Callbac
             callback(iteration, point)
         if stopping.tol and gradient <= stopping.tol:
             return Status.CONVERGED
-        if stopping.tol and (repeated or iteration - record.progress_at > _PATIENCE + spacing):
+        if stopping.tol and (repeated or record.is_stuck(spacing)):
             return Status.DIVERGED if point.f > 1e6 * abs(record.rows[0][0]) > 0 else Status.STALLED
         if seconds > stopping.max_time:
             return Status.MAX_TIME
