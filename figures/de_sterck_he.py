@@ -60,7 +60,12 @@ class Problem:
         if not np.allclose(run.model.full(), self.analysis.model.full(), rtol=0, atol=1e-7):
             raise RuntimeError(f"{method} did not reach x* for c = {self.c}, seed {self.seed}: {run!r}")
         excess = np.sum(self.tensor**2) * (run.history.objective - self.analysis.relative_error**2 / 2)
-        return excess[np.logical_and.accumulate(excess > self.floor)]
+        return self.down_to_floor(excess)
+
+    def down_to_floor(self, values: NDArray) -> NDArray:
+        """A history that ends on the floor, at the first step that reaches it."""
+        reached = np.flatnonzero(values <= self.floor)
+        return np.append(values[: reached[0]], self.floor) if reached.size else values
 
 
 @cache
@@ -120,6 +125,7 @@ def draw_histories(
     for index, (label, excess) in enumerate(curves.items()):
         ax.semilogy(excess, label=label, **line_style(index))
     ax.set(xlabel="iteration $k$", ylabel="$f(x_k) - f(x^*)$", title=f"$c$ = {problem.c}")
+    ax.locator_params(axis="x", integer=True)
     *_, second, longest = sorted(map(len, curves.values()))
     ax.set(xlim=(0, min(1.2 * longest, 3 * second)), ylim=(problem.floor, 1e5))
     for index, (name, rho, beside) in enumerate(slopes):
@@ -129,10 +135,10 @@ def draw_histories(
 
 
 def _draw_slope(ax: Axes, factor: float, curve: NDArray, **style: Any) -> None:
-    """A line from the height 1e-3 down, which passes just above the curve's tail and so never hides it."""
-    tail = np.flatnonzero(curve < 1e-5)
+    """A line from the height 1e-3 down, which passes just above the curve's tail."""
+    tail = np.flatnonzero(curve < 1e-7)
     step = tail[np.argmax(np.log(curve[tail]) - tail * np.log(factor))]
-    height = 10 * curve[step]
+    height = 4 * curve[step]
     plot_slope(ax, factor, (step, height), (step + np.log(1e-3 / height) / np.log(factor), ax.get_xlim()[1]), **style)
 
 
@@ -157,8 +163,7 @@ def draw_long_windows(ax: Axes, problem: Problem) -> None:
     }
     error = np.concatenate([factor.ravel(order="F") for factor in problem.start]) - analysis.x
     for label, system in (("GMRES", "linearized"), ("GMRES-B", "projected")):
-        squares = analysis.gmres(system, 100, error=error) ** 2
-        curves[label] = squares[squares > problem.floor]
+        curves[label] = problem.down_to_floor(analysis.gmres(system, 100, error=error) ** 2)
     draw_histories(ax, problem, curves, [("sAA(1)", analysis.rates["saa1-als"].rho, "AA(10)-ALS")])
     for line in ax.lines[: len(curves) : 2]:  # the curves often coincide in pairs, so the lower one is made broad
         line.set(linewidth=3.5, markersize=7, alpha=0.45)

@@ -72,6 +72,7 @@ def cases(make: Callable[[int], NDArray], rank: int, count: int) -> list[Case]:
 
 def conjecture_row(family: str, analyses: Sequence[cpa.Analysis]) -> list[str]:
     found = [analysis.conjectures for analysis in analyses if analysis.conjectures]
+    failed = [each for each in found if not (each.real_leading_eigenvalue and each.closed_form_optimal)]
     left_out = Counter(str(analysis.point) for analysis in analyses if not analysis.conjectures)
     return [
         family,
@@ -80,6 +81,7 @@ def conjecture_row(family: str, analyses: Sequence[cpa.Analysis]) -> list[str]:
         str(sum(each.real_leading_eigenvalue for each in found)),
         str(sum(each.closed_form_optimal for each in found)),
         f"{max((abs(each.optimal_rho - each.closed_form_rho) for each in found), default=0):.4f}",
+        f"{max(abs(each.leading) for each in failed):.4f}" if failed else "-",
     ]
 
 
@@ -146,7 +148,7 @@ def survey(tensors: int, minima: int, starts: int) -> None:
         for safeguard, method in product((True, False), METHODS):
             found = list(outcomes(chosen, method, safeguard, starts))
             runs.append([kind.__name__, "yes" if safeguard else "no", method, *run_cells(found)])
-    header = ["family", "left out", "minima", "3.1 holds", "3.2 holds", "largest error of 3.2"]
+    header = ["family", "left out", "minima", "3.1 holds", "3.2 holds", "largest error of 3.2", "slowest failure"]
     publish(Table(header, conjectures, text_columns=2), "survey_conjectures")
     header = ["tensors", "line search", "method", "fell short", "10%", "median", "90%", "worst"]
     publish(Table([*header, "worst over bound", "above bound"], runs, text_columns=3), "survey_runs")

@@ -1,0 +1,75 @@
+"""The scripts under figures/, run as a user runs them, into a temporary folder."""
+
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+import pytest
+
+import cpanalysis as cpa
+import cptheory
+
+FIGURES = Path(__file__).parents[2] / "figures"
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch):
+    """Runs a script with arguments, and returns its variables."""
+    monkeypatch.setenv("CPANALYSIS_FIGURES", str(tmp_path))
+    monkeypatch.syspath_prepend(FIGURES)
+
+    def run(name, *arguments, run_name="__main__"):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        with mpl.rc_context():
+            return runpy.run_path(str(FIGURES / f"{name}.py"), run_name=run_name)
+
+    return run
+
+
+def cells(path):
+    return [[cell.strip() for cell in line.split("|")[1:-1]] for line in path.read_text().splitlines()[2:]]
+
+
+def test_table_s3_has_the_published_bounds_and_keeps_its_mathematics(script, tmp_path):
+    script("table_s3")
+    assert cells(tmp_path / "table_s3.md")[0] == ["0.5", "0.4839", "0.4947", "0.6443"]
+    assert r"$c$ & $\delta_1$ & $\rho$ & $\delta_2$ \\" in (tmp_path / "table_s3.tex").read_text()
+
+
+def test_in_figure_1_als_falls_as_rho_squared_down_to_the_floor(script, tmp_path):
+    curves = {line.get_label(): line.get_ydata() for line in script("figure_1")["ax"].lines}
+    assert (curves["ALS"][30] / curves["ALS"][20]) ** (1 / 20) == pytest.approx(0.6879, abs=0.002)
+    assert len(curves["AA(2)-ALS"]) < len(curves["ALS"]) < len(curves["SD"])
+    assert all(1e-15 < curve[-1] == curve.min() < 1e-14 for curve in curves.values())
+    assert (tmp_path / "figure_1.pdf").read_bytes().startswith(b"%PDF")
+    assert (tmp_path / "figure_1.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_figure_s7_reports_a_file_that_breaks_the_conjectures(script, tmp_path, capsys):
+    np.save(tmp_path / "small.npy", cpa.gallery.counterexample())
+    script("figure_s7", tmp_path / "small.npy", "--rank", 1)
+    assert "best sAA(1) 0.3179; 3.1 fails, 3.2 fails" in capsys.readouterr().out
+
+
+def test_figure_s7_declines_a_point_without_a_rate(script, tmp_path, capsys):
+    np.save(tmp_path / "ones.npy", np.ones((3, 3, 3)))
+    with pytest.raises(SystemExit, match="2"):
+        script("figure_s7", tmp_path / "ones.npy", "--rank", 2)
+    assert "No rate" in capsys.readouterr().err
+
+
+def test_the_survey_measures_a_known_factor(script):
+    judge, bound = script("survey", run_name="survey")["judge"], cptheory.GmresBound(rho=0.5, constant=4)
+    assert judge(0.25 ** np.arange(30), 0.25**2, bound) == pytest.approx((2, 0.5, 0.25))
+    assert judge(np.ones(4), 0.25, bound) == (np.inf, np.inf, 2)
+
+
+def test_a_tiny_survey(script, tmp_path):
+    script("survey", "--tensors", 2, "--minima", 1, "--starts", 1)
+    conjectures = {row[0]: row[2:5] for row in cells(tmp_path / "survey_conjectures.md")}
+    assert conjectures["collinear 6x6x6x6, rank 3"] == ["2", "2", "1"]  # seed 1 breaks Conjecture 3.2 alone
+    runs = [row for row in cells(tmp_path / "survey_runs.md") if row[1] == "no"]
+    assert [float(row[5]) for row in runs if row[2] == "saa1-als"] == pytest.approx([1, 1], abs=0.15)
+    assert [row[-1] for row in runs if "inf" in row[2]] == ["0"] * 4
