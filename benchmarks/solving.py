@@ -31,7 +31,7 @@ def problems() -> Iterator[tuple[str, list[NDArray], int]]:
     for k in range(1, 7):
         made = cpa.gallery.CLASSES[f"mitchell-{k}"]
         yield f"Mitchell class {k}", [made.make(seed=seed) for seed in range(STARTS)], made.rank
-    yield "COVID-19 serology, rank 3", [np.array(datasets.load_covid19_serology().tensor, float)] * STARTS, 3
+    yield "COVID-19 serology, rank 2", [np.array(datasets.load_covid19_serology().tensor, float)] * STARTS, 2
     yield "Indian Pines, rank 2", [np.array(datasets.load_indian_pines().tensor, float)] * STARTS, 2
 
 

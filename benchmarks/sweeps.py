@@ -12,10 +12,10 @@ from cpanalysis.report import Table
 from measure import best_times, by, random_start, relative_error
 
 CASES = [
-    ((50, 50, 50), 3, 200),
+    ((50, 50, 50), 3, 100),
     ((100, 100, 100), 5, 60),
     ((145, 145, 200), 16, 20),
-    ((71, 1000, 900), 5, 6),
+    ((71, 1000, 900), 5, 16),
     ((150, 150, 150), 200, 6),
     ((40, 40, 40, 40), 10, 20),
 ]
@@ -34,10 +34,10 @@ def run() -> Table:
     """A sweep's time is the difference between a long and a short call, so no library's set-up counts."""
     rows, ratios = [], []
     for shape, rank, count in CASES:
-        tensor = cpa.gallery.random_cp(shape, rank, noise=0.1)
+        tensor = cpa.gallery.random_cp(shape, rank, entries="positive", noise=0.01)  # too slow to converge early
         start, solvers = random_start(tensor, rank, 0), {"ours": peers.ours(tensor), **peers.als_solvers(tensor)}
-        errors = [relative_error(tensor, solve(start, 2)) for solve in solvers.values()]
-        if np.ptp(errors) > 1e-7:
+        errors = [relative_error(tensor, solve(start, 2 + count)) for solve in solvers.values()]
+        if np.ptp(errors) > 1e-7 * min(errors):
             raise RuntimeError(f"the libraries do not make the same sweeps: their errors are {errors}")
         times = best_times(
             {f"{name} {n}": partial(solvers[name], start, n) for name in solvers for n in (2, 2 + count)}

@@ -99,7 +99,8 @@ class SharedGram(Gram):
         if rhs.ndim == 2:  # the inner loop of ALS: straight to LAPACK, and no inverse is formed
             factorize_and_solve = lapack.zposv if rhs.dtype.kind == "c" else lapack.dposv
             factor, solution, failed = factorize_and_solve(self.matrix, rhs)
-            if not failed and (factor.diagonal().real ** 2 / self.matrix.diagonal().real).min() > _SINGULAR:
+            pivots = zip(factor.diagonal().real.tolist(), self.matrix.diagonal().real.tolist())
+            if not failed and all(pivot * pivot > _SINGULAR * entry for pivot, entry in pivots):
                 return np.ascontiguousarray(solution)
         return super().minimizer(rhs, current)
 

@@ -10,6 +10,9 @@ from cpsolvers.data.threads import share
 
 # Entries in a slab that stays in the cache of one core.
 _SLAB = 2**16
+# OpenBLAS multiplies without packing up to this many multiplications and entries of the result.
+_SMALL_PRODUCT, _SMALL_RESULT = 10**6, 1200
+_SHARED_REDUCTION = 600_000
 
 
 def khatri_rao(factors: Factors) -> Array:
@@ -35,32 +38,45 @@ def contract_axes(array: Array, start: int, stop: int, weights: Array) -> Array:
     before, after = array.shape[:start], array.shape[stop:]
     rank, lead, trail = len(weights), prod(before), prod(after)
     cube = array.reshape(lead, -1, trail)
-    out = np.empty((rank, lead, trail), np.result_type(array, weights))
-    work = array.size * rank
+    out = np.empty((rank, lead, trail), weights.dtype if weights.dtype.kind == "c" else array.dtype)
+    slabs, work = out.transpose(1, 0, 2), array.size * rank
     if trail == 1:
-        share(lambda rows: np.matmul(weights, cube[rows, :, 0].T, out=out[:, rows, 0]), lead, work)
+        _contract_rows(cube[:, :, 0], weights, out[:, :, 0])
     elif lead < 8:
-        slabs = out.transpose(1, 0, 2)
         share(lambda columns: np.matmul(weights, cube[..., columns], out=slabs[..., columns]), trail, work)
     else:
-        slabs = out.transpose(1, 0, 2)
         share(lambda rows: np.matmul(weights, cube[rows], out=slabs[rows]), lead, work)
     return out.reshape(rank, *before, *after)
 
 
+def _contract_rows(matrix: Array, weights: Array, out: Array) -> None:
+    """out = weights @ matrix.T, at low rank in blocks small enough for BLAS to read without packing a copy."""
+    rank, (count, length) = len(weights), matrix.shape
+    height = min(_SMALL_RESULT // rank, _SMALL_PRODUCT // weights.size) // 8 * 8
+    if rank > 24 or length < 32 or not 0 < height <= count:
+        share(lambda rows: np.matmul(weights, matrix[rows].T, out=out[:, rows]), count, matrix.size * rank)
+        return
+    whole = count - count % height
+    blocks, results = matrix[:whole].reshape(-1, height, length).mT, out[:, :whole].reshape(rank, -1, height).swapaxes(0, 1)
+    share(lambda part: np.matmul(weights, blocks[part], out=results[part]), len(blocks), matrix.size * rank)
+    np.matmul(weights, matrix[whole:].T, out=out[:, whole:])
+
+
 def reduce_axis(partial: Array, axis: int, weights: Array) -> Array:
     """Contract `axis` of each partial[r] with weights[r]."""
-    rank, shape = len(partial), partial.shape[1:]
-    before, after = shape[:axis], shape[axis + 1 :]
-    if after:
-        left, right = weights[:, None, None, :], partial.reshape(rank, prod(before), shape[axis], -1)
-    else:
-        left, right = partial.reshape(rank, -1, shape[axis]), weights[:, :, None]
-    if partial.size < _SLAB:
-        return (left @ right).reshape(rank, *before, *after)
-    out = np.empty((*right.shape[:-2], left.shape[-2], right.shape[-1]), np.result_type(left, right))
-    share(lambda rows: np.matmul(left[rows], right[rows], out=out[rows]), rank, 8 * partial.size)
-    return out.reshape(rank, *before, *after)
+    if partial.ndim > 3:
+        before, after = partial.shape[: axis + 1], partial.shape[axis + 2 :]
+        if len(before) > 1 and after:
+            cube = partial.reshape(len(partial), -1, weights.shape[1], prod(after))
+            return (weights[:, None, None, :] @ cube).reshape(*before, *after)
+        sizes = (weights.shape[1], -1) if after else (-1, weights.shape[1])
+        return reduce_axis(partial.reshape(len(partial), *sizes), int(not after), weights).reshape(*before, *after)
+    matrices = partial if axis else partial.mT
+    if partial.size < _SHARED_REDUCTION:
+        return (matrices @ weights[:, :, None])[:, :, 0]
+    out = np.empty((*matrices.shape[:2], 1), np.result_type(partial, weights))
+    share(lambda rows: np.matmul(matrices[rows], weights[rows, :, None], out=out[rows]), len(out), 4 * partial.size)
+    return out[:, :, 0]
 
 
 def multiply_axes(array: Array, matrices: Sequence[Array | None]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -21,20 +22,28 @@ class Partial(NamedTuple):
 
     def reduced(self, factors: Factors, keep: Modes) -> "Partial":
         """Contract further, until only the modes in `keep` are left."""
-        values, modes = self
-        while len(modes) > len(keep):
-            axis = len(modes) - 1
-            if modes[axis] in keep:
-                axis = next(k for k, mode in enumerate(modes) if mode not in keep)
-            values = reduce_axis(values, axis, factors[modes[axis]].conj())
-            modes = modes[:axis] + modes[axis + 1 :]
-        return Partial(values, modes)
+        values = self.values
+        steps, modes = _reduction(self.modes, keep)
+        for axis, mode in steps:
+            values = reduce_axis(values, axis, factors[mode].conj())
+        return Partial(values, modes) if steps else self
 
     def arranged(self, modes: Modes) -> Array:
         """The values, with their axes in the order of `modes`."""
         if modes == self.modes:
             return self.values
         return self.values.transpose(0, *(1 + self.modes.index(mode) for mode in modes))
+
+
+@cache
+def _reduction(modes: Modes, keep: Modes) -> tuple[list[tuple[int, int]], Modes]:
+    """The axes to contract, each with its mode, and the modes left. Outer axes are the quick ones, so they go first."""
+    steps = []
+    while len(modes) > len(keep):
+        axis = len(modes) - 1 if modes[-1] not in keep else next(k for k, mode in enumerate(modes) if mode not in keep)
+        steps.append((axis, modes[axis]))
+        modes = modes[:axis] + modes[axis + 1 :]
+    return steps, modes
 
 
 @dataclass(frozen=True)

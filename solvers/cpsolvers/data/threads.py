@@ -17,7 +17,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controll
 from threadpoolctl import ThreadpoolController
 
 # Below this many multiplications, waking a thread costs more than it saves.
-_WORK_PER_THREAD = 1_500_000
+_WORK_PER_THREAD = 1_200_000
+_SLICES_PER_THREAD = 4
 
 
 class _State:
@@ -57,14 +58,24 @@ def slab_threads() -> Iterator[None]:
 
 
 def share(task: Callable[[slice], object], length: int, work: int) -> None:
-    """Call `task` on slices that cover range(length), in parallel if `work` multiplications warrant it."""
-    parts = min(_State.threads, length, work // _WORK_PER_THREAD)
-    if parts < 2:
+    """Call `task` on slices that cover range(length), in parallel if `work` multiplications warrant it.
+
+    Threads take slices as they become free, so one that wakes late or shares its core holds nobody up.
+    """
+    threads = min(_State.threads, length, work // _WORK_PER_THREAD)
+    if threads < 2:
         task(slice(0, length))
         return
-    first, *others = (slice(length * k // parts, length * (k + 1) // parts) for k in range(parts))
-    guarded = np.errstate(all="ignore")(task)  # the driver loop reports overflow; threads start without its state
-    futures = [_pool(os.getpid()).submit(guarded, part) for part in others]
-    task(first)
-    for future in futures:
-        future.result()
+    parts = min(length, work // _WORK_PER_THREAD, _SLICES_PER_THREAD * threads)
+    slices = iter([slice(length * k // parts, length * (k + 1) // parts) for k in range(parts)])
+
+    def take() -> None:
+        with np.errstate(all="ignore"):  # the driver loop reports overflow
+            for part in slices:
+                task(part)
+
+    helpers = [_pool(os.getpid()).submit(take) for _ in range(threads - 1)]
+    take()
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

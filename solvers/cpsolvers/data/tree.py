@@ -18,7 +18,10 @@ class _Entry(NamedTuple):
     used: tuple[tuple[int, Array], ...]
 
     def serves(self, factors: Factors, keep: Modes) -> bool:
-        return all(factors[mode] is factor and mode not in keep for mode, factor in self.used)
+        for mode, factor in self.used:  # noqa: SIM110  (this is the inner loop, where a generator shows)
+            if mode in keep or factors[mode] is not factor:
+                return False
+        return True
 
 
 class DimensionTree:

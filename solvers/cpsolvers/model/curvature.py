@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from cpsolvers.arrays import Array, LinearMap
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
-from cpsolvers.data.threads import share
+from cpsolvers.data.kernels import reduce_axis
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.model.structure import Structure
 
@@ -170,9 +170,7 @@ def _times_each_component(matrices: Array, direction: Array) -> Array:
     """matrices[r] times direction[..., r, :], for each component r."""
     if direction.ndim > 2:
         return (direction.swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)
-    out = np.empty((*matrices.shape[:2], 1), direction.dtype)
-    share(lambda r: np.matmul(matrices[r], direction[r, :, None], out=out[r]), len(out), 8 * matrices.size)
-    return out[:, :, 0]
+    return reduce_axis(matrices, 1, direction)
 
 
 def real_form(matrix: Array) -> Array:
