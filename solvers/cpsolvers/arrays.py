@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array: TypeAlias = NDArray[Any]
 Factors: TypeAlias = Sequence[Array]
@@ -32,3 +33,10 @@ def norm(a: Array) -> float:
 def squared_row_norms(a: Array) -> Array:
     """The squared norm of each row, that is, of each component of a factor."""
     return np.vecdot(a, a).real
+
+
+def row_basis(a: Array) -> Array:
+    """Orthonormal rows that span those of `a`: a QR factorization without NumPy's overhead, which is most of it."""
+    factorize, expand = (lapack.zgeqrf, lapack.zungqr) if a.dtype.kind == "c" else (lapack.dgeqrf, lapack.dorgqr)
+    reflectors, scalars, *_ = factorize(a.T)
+    return expand(reflectors[:, : len(scalars)], scalars)[0].T

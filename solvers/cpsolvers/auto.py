@@ -1,21 +1,35 @@
-"""Methods made of other methods: Tucker compression before a fit, and `auto`."""
+"""Methods made of other methods: Tucker compression before a fit, damped Newton steps, and `auto`."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 from itertools import count
 from math import inf, prod
 
 import numpy as np
 
+from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als
 from cpsolvers.data.tensor import as_data
 from cpsolvers.driver import Status, Stopping, drive
 from cpsolvers.model.compression import dominant_subspaces
+from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import diverging_terms
 from cpsolvers.model.problem import ModelPoint, Problem
+from cpsolvers.model.starts import start_blocks
 from cpsolvers.point import Method, Point
 from cpsolvers.second_order.damped import DAMPING_FLOOR, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
+from cpsolvers.settings import require
+
+_ESCAPE_ATTEMPTS = 2
+
+
+def _side_run(method: Method, start: ModelPoint, tol: float, max_iter: int) -> ModelPoint:
+    """A whole run that counts as one iteration of another."""
+    point, status, _ = drive(method, start, Stopping(tol, max_iter))
+    if status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return point
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,9 @@ class Compressed(Method):
     core_tol: float = 1e-7
     core_max_iter: int = 2000
 
+    def __post_init__(self) -> None:
+        require(self.margin >= 0, "margin", "zero or more", self.margin)
+
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
         point = self.fit_core(start)
         yield point
@@ -43,68 +60,98 @@ class Compressed(Method):
         bases, core = dominant_subspaces(problem.data, sizes, np.random.default_rng(0))
         small = Problem(as_data(core), replace(structure, shape=core.shape))
         blocks = [block @ basis.conj().T for block, basis in zip(start.blocks, bases)]
-        outcome = drive(self.base, small.balanced_point(blocks), Stopping(self.core_tol, self.core_max_iter))
-        if outcome.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
+        fitted = _side_run(self.base, small.balanced_point(blocks), self.core_tol, self.core_max_iter)
         problem.count(small.work.evaluations * small.pass_flops)
-        return problem.balanced_point([small.factor_unit * b @ basis for b, basis in zip(outcome.point.blocks, bases)])
+        return problem.balanced_point([small.factor_unit * b @ basis for b, basis in zip(fitted.blocks, bases)])
 
 
 @dataclass(frozen=True)
 class DampedNewton(Method):
-    """Levenberg-Marquardt on balanced factors, with the exact Hessian once Gauss-Newton has slowed down.
+    """Levenberg-Marquardt with an ALS sweep after each step, and the exact Hessian once Gauss-Newton slows down.
 
-    Gauss-Newton finds its way from afar but converges only linearly when the residual is not small.
+    The sweep takes a straight step back to the floor of a curved valley, so that steps can be far longer.
+    Gauss-Newton finds its way from afar, but converges only linearly when the residual is not small.
     """
 
     damping: float = 1e-2
 
-    def iterates(self, start: ModelPoint) -> Iterator[Point]:
+    def __post_init__(self) -> None:
+        require(self.damping > 0, "damping", "positive", self.damping)
+
+    def iterates(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
+        """Ends, returning the last point, if components diverge."""
         problem, damping = start.problem, min(self.damping, max(start.gradient_norm, DAMPING_FLOOR))
         point, exact_hessian = start, start.gradient_norm < 1e-5
+
+        def land(x: Array) -> ModelPoint:
+            return Als()(problem.balanced_point(problem.structure.unpack(x)))
+
         while True:
             previous = point
-            point, damping = damped_step(
-                point,
-                self._model(point, exact_hessian),
-                damping,
-                lambda x: problem.balanced_point(problem.structure.unpack(x)),
-                best_cut=0.1,
-            )
+            point, damping = damped_step(point, self._model(point, exact_hessian), damping, land, best_cut=0.1)
             yield point
             if point.component_norms.max() > 2 * start.component_norms.max() and diverging_terms(point):
-                return
+                return point
             settled = previous.f - point.f < 1e-3 * point.f
-            exact_hessian = settled and (exact_hessian or point.gradient_norm > 0.05 * previous.gradient_norm)
+            exact_hessian = settled and (exact_hessian or point.gradient_norm > 0.2 * previous.gradient_norm)
 
     @staticmethod
     def _model(point: ModelPoint, exact_hessian: bool) -> QuadraticModel:
-        problem = point.problem
-        structure = problem.structure
-        size = sum(rows * (i if problem.data.missing else min(i, structure.rank)) for rows, i in structure.block_shapes)
-        direct = size <= 300 or (size <= 3000 and size**3 / 3 < 3 * problem.pass_flops)
+        matrix = GaussNewtonMatrix.at(point)
+        size = matrix.direct_size
+        direct = size <= 400 or (size <= 3000 and size**3 / 3 < 3 * point.problem.pass_flops)
         if exact_hessian:
-            return Newton(point, direct=direct)
-        return ExactGaussNewton(point) if direct else InexactGaussNewton(point, 1e-2, 50)
+            return Newton(point, matrix, direct=direct)
+        return ExactGaussNewton(point, matrix) if direct else InexactGaussNewton(point, matrix, 1e-2, 50)
 
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """ALS while it is quick, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor."""
+    """ALS while it is quick, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor.
+
+    Components that diverge may only have met a swamp, so they are drawn afresh before the run gives up.
+    """
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
-        point, problem = start, start.problem
-        core = prod(min(size, rows + 4) for rows, size in problem.structure.block_shapes)
-        if start.gradient_norm > 1e-4 and not problem.data.missing and problem.data.size > max(20 * core, 2e5):
+        point: ModelPoint | None
+        if self._compression_pays(start):
             point = Compressed(self, core_tol=1e-5, core_max_iter=200).fit_core(start)
             yield point
-            yield from DampedNewton(1e-5).iterates(point)
-            return
+            point = yield from DampedNewton(1e-5).iterates(point)
+        else:
+            point = yield from self._sweeps(start)
+            point = yield from DampedNewton().iterates(point)
+        while point is not None and (point := self._escape(point)) is not None:
+            yield point
+            point = yield from DampedNewton().iterates(point)
+
+    @staticmethod
+    def _compression_pays(start: ModelPoint) -> bool:
+        data = start.problem.data
+        core = prod(min(size, rows + 4) for rows, size in start.problem.structure.block_shapes)
+        return start.gradient_norm > 1e-4 and not data.missing and data.size > max(20 * core, 2e5)
+
+    @staticmethod
+    def _sweeps(point: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
         gain = inf
-        for sweep in count():
+        for sweep in count(1):
             following = Als()(point)
             yield following
             gain, earlier_gain, point = point.f - following.f, gain, following
-            if sweep >= 2 and not 0 < gain < 0.3 * earlier_gain:
+            if sweep >= 2 and not 0 < gain < 0.1 * earlier_gain:
                 break
-        yield from DampedNewton().iterates(problem.balanced_point(point.blocks))
+        return point
+
+    @staticmethod
+    def _escape(stuck: ModelPoint) -> ModelPoint | None:
+        """A better point whose components do not diverge, if new starts for those that do lead to one."""
+        problem, structure, terms = stuck.problem, stuck.problem.structure, diverging_terms(stuck)
+        for attempt in range(_ESCAPE_ATTEMPTS):
+            blocks = list(start_blocks(problem, "random", np.random.default_rng(attempt)))
+            for mode, block in enumerate(blocks):
+                owners = np.arange(len(block)) if mode in structure.shared_modes else structure.term_of
+                blocks[mode] = np.where(np.isin(owners, terms)[:, None], block, stuck.blocks[mode])
+            point = _side_run(DampedNewton(), Als()(problem.point(blocks)), 1e-7, 100)
+            if point.f < stuck.f and not diverging_terms(point):
+                return point
+        return None

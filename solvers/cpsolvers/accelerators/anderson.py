@@ -11,7 +11,10 @@ from cpsolvers.settings import require
 
 @dataclass(frozen=True)
 class Anderson(Method):
-    """AA(m), equations (1.5) and (1.7) of De Sterck and He. A refused step empties the window."""
+    """AA(m), equations (1.5) and (1.7) of De Sterck and He.
+
+    A refused step keeps the window: emptied, it can fill and be refused in turn for ever, which is AA(1).
+    """
 
     base: BaseMap
     window: float
@@ -30,8 +33,6 @@ class Anderson(Method):
                 window.push(residual - earlier[0], plain.x - earlier[1])
             earlier = residual, plain.x
             accepted = guard(plain, plain.x + window.correction(residual)) if len(window) else None
-            if accepted is None:
-                window.clear()
             point = accepted or plain
             yield point
 

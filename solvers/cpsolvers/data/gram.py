@@ -64,16 +64,15 @@ class Gram(ABC):
     @property
     def singular(self) -> bool:
         """Whether the block's least-squares problem leaves something open, to working precision."""
-        try:
-            pivots = np.linalg.cholesky(self.matrix).diagonal(axis1=-2, axis2=-1).real
-        except np.linalg.LinAlgError:
-            return True
-        return not (pivots**2 > _SINGULAR * self._diagonal).all()
+        return self._regular_inverse() is None
+
+    @abstractmethod
+    def _regular_inverse(self) -> Array | None: ...
 
     @cached_property
     def _inverse(self) -> Array:
-        if not self.singular:
-            return np.linalg.inv(self.matrix)
+        if (inverse := self._regular_inverse()) is not None:
+            return inverse
         if not np.isfinite(self.matrix).all():
             return np.full_like(self.matrix, np.nan)
         root = np.sqrt(self._diagonal)
@@ -96,13 +95,18 @@ class SharedGram(Gram):
         return self.matrix[:, None, :, None] * np.eye(size)[:, None, :]
 
     def minimizer(self, rhs: Array, current: Array) -> Array:
-        if rhs.ndim == 2:  # the inner loop of ALS: straight to LAPACK, and no inverse is formed
-            factorize_and_solve = lapack.zposv if rhs.dtype.kind == "c" else lapack.dposv
-            factor, solution, failed = factorize_and_solve(self.matrix, rhs)
-            pivots = zip(factor.diagonal().real.tolist(), self.matrix.diagonal().real.tolist())
-            if not failed and all(pivot * pivot > _SINGULAR * entry for pivot, entry in pivots):
-                return np.ascontiguousarray(solution)
-        return super().minimizer(rhs, current)
+        solution = self._by_cholesky(rhs) if rhs.ndim == 2 else None
+        return super().minimizer(rhs, current) if solution is None else np.ascontiguousarray(solution)
+
+    def _regular_inverse(self) -> Array | None:
+        return self._by_cholesky(np.eye(len(self.matrix), dtype=self.matrix.dtype))
+
+    def _by_cholesky(self, rhs: Array) -> Array | None:
+        """The inner loop of ALS, so straight to LAPACK. None if the matrix is singular."""
+        factorize_and_solve = lapack.zposv if rhs.dtype.kind == "c" else lapack.dposv
+        factor, solution, failed = factorize_and_solve(self.matrix, rhs)
+        pivots = zip(factor.diagonal().real.tolist(), self.matrix.diagonal().real.tolist())
+        return solution if not failed and all(pivot * pivot > _SINGULAR * entry for pivot, entry in pivots) else None
 
 
 class RowGram(Gram):
@@ -114,3 +118,10 @@ class RowGram(Gram):
 
     def dense(self, size: int) -> Array:
         return self.matrix.transpose(1, 0, 2)[..., None] * np.eye(size)[:, None, :]
+
+    def _regular_inverse(self) -> Array | None:
+        try:
+            pivots = np.linalg.cholesky(self.matrix).diagonal(axis1=1, axis2=2).real
+        except np.linalg.LinAlgError:
+            return None
+        return np.linalg.inv(self.matrix) if (pivots**2 > _SINGULAR * self._diagonal).all() else None

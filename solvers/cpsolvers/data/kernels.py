@@ -57,7 +57,10 @@ def _contract_rows(matrix: Array, weights: Array, out: Array) -> None:
         share(lambda rows: np.matmul(weights, matrix[rows].T, out=out[:, rows]), count, matrix.size * rank)
         return
     whole = count - count % height
-    blocks, results = matrix[:whole].reshape(-1, height, length).mT, out[:, :whole].reshape(rank, -1, height).swapaxes(0, 1)
+    blocks, results = (
+        matrix[:whole].reshape(-1, height, length).mT,
+        out[:, :whole].reshape(rank, -1, height).swapaxes(0, 1),
+    )
     share(lambda part: np.matmul(weights, blocks[part], out=results[part]), len(blocks), matrix.size * rank)
     np.matmul(weights, matrix[whole:].T, out=out[:, whole:])
 

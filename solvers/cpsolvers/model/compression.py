@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cpsolvers.arrays import Array
+from cpsolvers.arrays import Array, row_basis
 from cpsolvers.data.tensor import TensorData
 
 
@@ -23,7 +23,7 @@ def dominant_subspaces(
     them. The largest array formed has one full mode. A tensor within these multilinear ranks is kept exactly.
     """
     probes = [gaussian(rng, (max(sizes) + 2, size), data.dtype) for size in data.shape]
-    bases = [np.linalg.qr(data.mttkrp(probes, mode).T)[0].T for mode in range(len(sizes))]
+    bases = [row_basis(data.mttkrp(probes, mode)) for mode in range(len(sizes))]
     for _ in range(sweeps):
         for mode, size in enumerate(sizes):
             partial = data.multiply([None if n == mode else basis.conj() for n, basis in enumerate(bases)])

@@ -10,7 +10,7 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import lapack
 
-from cpsolvers.arrays import Array, LinearMap
+from cpsolvers.arrays import Array, LinearMap, row_basis
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.kernels import reduce_axis
@@ -96,7 +96,7 @@ class GaussNewtonMatrix:
         structure, factors = self.structure, self.coupling.factors
         if self.direct_size == structure.entries[-1].stop:
             return [], self.hermitian()
-        bases = [np.linalg.qr(factor.T)[0].T for factor in factors]
+        bases = [row_basis(factor) for factor in factors]
         small = Structure(tuple(map(len, bases)), structure.sizes, structure.shared_modes, structure.is_complex)
         coupling = CompleteCoupling([f @ basis.conj().T for f, basis in zip(factors, bases)], self.coupling.weights)
         return bases, GaussNewtonMatrix(small, self.grams, coupling).hermitian()

@@ -6,6 +6,7 @@ from itertools import repeat
 
 from cpsolvers.arrays import Array
 from cpsolvers.line_search import armijo
+from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import Method
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, QuadraticModel, predicted_rise
@@ -51,7 +52,10 @@ class GaussNewtonCg(Method):
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point = start
         for damping in self.schedule():
-            step = InexactGaussNewton(point, self.cg_tol, self.cg_max_iter, diagonal=self.diagonal).step(damping)
+            matrix = GaussNewtonMatrix.at(point)
+            step = InexactGaussNewton(point, matrix, self.cg_tol, self.cg_max_iter, diagonal=self.diagonal).step(
+                damping
+            )
             point = armijo(point, step) if self.armijo else point.at(point.x + step)
             yield point
 
@@ -68,7 +72,10 @@ class GaussNewtonSteps:
         positive_integer(self.cg_max_iter, "cg_max_iter")
 
     def model(self, point: ModelPoint) -> QuadraticModel:
-        return ExactGaussNewton(point) if self.exact else InexactGaussNewton(point, self.cg_tol, self.cg_max_iter)
+        matrix = GaussNewtonMatrix.at(point)
+        if self.exact:
+            return ExactGaussNewton(point, matrix)
+        return InexactGaussNewton(point, matrix, self.cg_tol, self.cg_max_iter)
 
 
 @dataclass(frozen=True)

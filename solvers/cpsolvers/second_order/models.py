@@ -27,8 +27,8 @@ def predicted_rise(model: QuadraticModel, point: ModelPoint, step: Array) -> flo
 class ExactGaussNewton:
     """J^H J, with steps from a dense factorization."""
 
-    def __init__(self, point: ModelPoint) -> None:
-        self.point, self.matrix = point, GaussNewtonMatrix.at(point)
+    def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix) -> None:
+        self.point, self.matrix = point, matrix
         self.apply = self.matrix.apply
         if self.matrix.direct_size > _DIRECT_LIMIT:
             raise ValueError(
@@ -47,8 +47,10 @@ class InexactGaussNewton:
     With `diagonal`, damping multiplies diag(J^H J) in place of the identity.
     """
 
-    def __init__(self, point: ModelPoint, tol: float, max_iter: int, *, diagonal: bool = False) -> None:
-        self.point, self.matrix = point, GaussNewtonMatrix.at(point)
+    def __init__(
+        self, point: ModelPoint, matrix: GaussNewtonMatrix, tol: float, max_iter: int, *, diagonal: bool = False
+    ) -> None:
+        self.point, self.matrix = point, matrix
         self.apply = self.matrix.apply
         self._tol, self._max_iter, self._diagonal = tol, max_iter, diagonal
 
@@ -67,8 +69,8 @@ class Newton:
     With `direct` the preconditioner is the inverse of the damped J^H J, and otherwise that of its block diagonal.
     """
 
-    def __init__(self, point: ModelPoint, *, direct: bool) -> None:
-        self.point, self.matrix, self._direct = point, Hessian(point), direct
+    def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix, *, direct: bool) -> None:
+        self.point, self.matrix, self._direct = point, Hessian(point, matrix), direct
         self.apply = self.matrix.apply
 
     def step(self, damping: float) -> Array:
