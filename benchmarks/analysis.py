@@ -1,5 +1,7 @@
 """The cost of an analysis: against dense algebra at 450 unknowns, and against sweeps at 15,000 and 100,000."""
 
+from functools import partial
+
 import numpy as np
 
 import cpanalysis as cpa
@@ -21,16 +23,18 @@ def small() -> Table:
             analysis = cpa.analyze(tensor, run)
             return analysis.rho, analysis.condition_number
 
-        def dense(tensor: np.ndarray = tensor, run: cpa.Run = run) -> tuple[float, float]:
+        def dense(tensor: np.ndarray = tensor, run: cpa.Run = run, vectors: bool = False) -> tuple[float, float]:
             hessian, mode = cpa.analyze(tensor, run).hessian.toarray(), np.arange(450) // 150
             jacobian = np.eye(450) - np.linalg.solve(hessian * (mode[:, None] >= mode), hessian)
             curvatures = np.linalg.eigvalsh(hessian)
-            return np.sort(np.abs(np.linalg.eigvals(jacobian)))[-7], curvatures[-1] / curvatures[6]
+            values = np.linalg.eig(jacobian)[0] if vectors else np.linalg.eigvals(jacobian)
+            return np.sort(np.abs(values))[-7], curvatures[-1] / curvatures[6]
 
         np.testing.assert_allclose(ours(), dense(), rtol=1e-8)
-        times = best_times({"ours": ours, "dense": dense})
-        rows.append([f"c = {c}", *(f"{1e3 * t:.3g}" for t in times.values()), f"{times['dense'] / times['ours']:.1f}x"])
-    return Table(["rho and kappa-bar, 450 unknowns", "ours, ms", "dense H and eigvals, ms", "ratio"], rows)
+        times = best_times({"ours": ours, "eig": partial(dense, vectors=True), "eigvals": dense})
+        ratios = [f"{times[name] / times['ours']:.1f}x" for name in ("eig", "eigvals")]
+        rows.append([f"c = {c}", *(f"{1e3 * seconds:.3g}" for seconds in times.values()), *ratios])
+    return Table(["450 unknowns", "ours, ms", "eig, ms", "eigvals, ms", "eig / ours", "eigvals / ours"], rows)
 
 
 def _large_row(shape: tuple[int, int, int], rank: int) -> list[str]:

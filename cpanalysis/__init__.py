@@ -14,7 +14,7 @@ from cpanalysis.fitting.accelerate import MapRun, accelerate
 from cpanalysis.fitting.fit import fit
 from cpanalysis.fitting.multistart import Multistart, multistart
 from cpanalysis.fitting.race import Race, compare, performance_profile
-from cpanalysis.fitting.run import Run
+from cpanalysis.fitting.run import Iterate, Run
 from cpanalysis.linear.verdict import PointKind
 from cpanalysis.model import Model
 from cpsolvers import BlockTerms, Status
@@ -27,6 +27,7 @@ __all__ = [
     "BlockTerms",
     "ConvergenceError",
     "HypothesisError",
+    "Iterate",
     "MapAnalysis",
     "MapRun",
     "Model",

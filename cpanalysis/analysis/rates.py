@@ -27,7 +27,8 @@ def per_digit(rho: float | None) -> float | None:
 class Rate:
     """The asymptotic factor of a stationary method, or in `note` the reason that there is none.
 
-    `fit(..., method=rate.method, **rate.options)` runs that very method.
+    `fit(..., method=rate.method, **rate.options)` runs that method; an accelerator's safeguard, unless it is
+    switched off, still alters any step that would raise f.
     """
 
     method: str

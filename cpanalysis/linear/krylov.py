@@ -44,7 +44,7 @@ def _arpack(
     """A short basis is cheapest when the wanted eigenvalues stand apart; clusters need a long one."""
     operator = LinearOperator((size, size), apply, dtype=float)
     start = start_vector(size) if start is None else start
-    for length, products in ((2 * count + 20, 400), (2 * count + 150, _MAX_PRODUCTS)):
+    for length, products in ((min(10 * count, 2 * count + 20), 400), (2 * count + 150, _MAX_PRODUCTS)):
         try:
             values, vectors = solver(
                 operator,

@@ -72,18 +72,20 @@ class Linearization:
 
     def sweep_jacobian(self, sweep: Sweep) -> Operator:
         """q' of a block method: its own rule, with the Hessian's off-diagonal blocks as the right-hand side."""
+        is_als = isinstance(sweep, Als)  # which can reuse the inverted Gram matrices, and has a transpose
 
         def apply(x: NDArray) -> NDArray:
             blocks = dict(enumerate(self.structure.unpack(x)))
             for mode, gram in enumerate(self.blocks.grams):
                 own = blocks.pop(mode)
-                blocks[mode] = sweep.update(mode, Equations(gram, -self.blocks.off_diagonal(mode, blocks)), own)
+                rhs = -self.blocks.off_diagonal(mode, blocks)
+                blocks[mode] = gram.solve(rhs) if is_als else sweep.update(mode, Equations(gram, rhs), own)
             return self.structure.pack(list(blocks.values()))
 
         def transposed(x: NDArray) -> NDArray:
             return x - self.hessian.apply(self.block_lower_inverse.T.apply(x))
 
-        return Operator(self.size, apply, transposed if isinstance(sweep, Als) else None)
+        return Operator(self.size, apply, transposed if is_als else None)
 
     def descent_jacobian(self, step: float) -> Operator:
         """I - step H."""

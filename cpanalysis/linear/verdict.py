@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import lobpcg
 
 from cpanalysis.linear.krylov import lanczos, start_vector
@@ -19,6 +20,7 @@ STATIONARY = 1e-9
 
 # An eigenvalue of H below this share of the largest cannot be told from zero.
 _ROUNDING = 1e-12
+_FACTORIZE_UP_TO = 1200
 
 
 class PointKind(StrEnum):
@@ -44,8 +46,8 @@ class Curvature(NamedTuple):
 def curvature(linear: Linearization, route: Route) -> Curvature:
     if not dense_for(route, linear.size, KRYLOV_FROM):
         try:
-            return _by_products(linear)
-        except ConvergenceError:
+            return _by_products(linear) if not dense_for(route, linear.size, _FACTORIZE_UP_TO) else _by_cholesky(linear)
+        except (ConvergenceError, np.linalg.LinAlgError):
             if not dense_for(route, linear.size, FALLBACK_UP_TO):
                 raise
     basis = complement(linear.gauge.basis)
@@ -53,6 +55,21 @@ def curvature(linear: Linearization, route: Route) -> Curvature:
     values, vectors = np.linalg.eigh(matrix)
     residual = float(np.linalg.norm(matrix @ vectors[:, 0] - values[0] * vectors[:, 0]))
     return Curvature(float(values[0]), float(values[-1]), basis @ vectors[:, 0], "dense", residual)
+
+
+def _by_cholesky(linear: Linearization) -> Curvature:
+    """Lanczos on H and on its inverse. That the factorization exists also proves H positive definite."""
+    matrix, null = linear.hessian.toarray().T, linear.gauge.basis
+    top = lanczos(lambda x: blas.dsymv(1.0, matrix, x), linear.size, 1, "LA", tol=1e-7)
+    largest = float(top.values[0])
+    factor, failed = lapack.dpotrf(
+        blas.dsyrk(largest, null, 1.0, matrix, overwrite_c=True), clean=False, overwrite_a=True
+    )
+    if failed:
+        raise np.linalg.LinAlgError("the Hessian is not positive definite")
+    bottom = lanczos(lambda x: blas.dtrsv(factor, blas.dtrsv(factor, x, trans=1)), linear.size, 1, "LA", tol=1e-7)
+    smallest = 1 / float(bottom.values[0])
+    return Curvature(smallest, largest, bottom.vectors[:, 0], "dense", max(top.residual, bottom.residual * smallest**2))
 
 
 def _by_products(linear: Linearization) -> Curvature:

@@ -13,7 +13,8 @@ from cpsolvers.settings import require
 class Anderson(Method):
     """AA(m), equations (1.5) and (1.7) of De Sterck and He.
 
-    A refused step keeps the window: emptied, it can fill and be refused in turn for ever, which is AA(1).
+    A refused step costs the window only its older half: emptied, it can refill and be refused in turn for ever,
+    which is AA(1).
     """
 
     base: BaseMap
@@ -33,6 +34,8 @@ class Anderson(Method):
                 window.push(residual - earlier[0], plain.x - earlier[1])
             earlier = residual, plain.x
             accepted = guard(plain, plain.x + window.correction(residual)) if len(window) else None
+            if accepted is None:
+                window.forget_older_half()
             point = accepted or plain
             yield point
 

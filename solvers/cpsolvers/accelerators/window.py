@@ -22,6 +22,11 @@ class Window:
         self._q, self._r = np.empty((self._length, 0)), np.empty((0, 0))
         self._steps = np.empty((0, self._length))
 
+    def forget_older_half(self) -> None:
+        """Drop the older half of the pairs, but keep five."""
+        for _ in range(min(len(self) // 2, len(self) - 5)):
+            self._drop_oldest()
+
     def __len__(self) -> int:
         return len(self._steps)
 

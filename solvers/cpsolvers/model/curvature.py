@@ -150,16 +150,15 @@ class Hessian(GaussNewtonMatrix):
         return row
 
     def dense(self) -> Array:
-        structure = self.structure
-        symmetric = np.zeros((structure.entries[-1].stop,) * 2, structure.dtype)
+        structure, matrix = self.structure, self.gauss_newton.dense()
         identity = np.eye(structure.rank)[:, None, :, None]
         for first, second in combinations(range(structure.order), 2):
-            block = self._flattened(first, second, identity * self.residuals[first, second][:, :, None, :])
-            symmetric[structure.entries[first], structure.entries[second]] = block
-        matrix = real_form(symmetric + symmetric.T)
-        if structure.is_complex:
-            matrix[:, 1::2] *= -1  # this part acts on the conjugate of a direction
-        return matrix + self.gauss_newton.dense()
+            block = real_form(self._flattened(first, second, identity * self.residuals[first, second][:, :, None, :]))
+            if structure.is_complex:
+                block[:, 1::2] *= -1  # this part acts on the conjugate of a direction
+            matrix[structure.ranges[first], structure.ranges[second]] += block
+            matrix[structure.ranges[second], structure.ranges[first]] += block.T
+        return matrix
 
     @property
     def flops(self) -> float:
