@@ -30,7 +30,8 @@ def locate(posed: Posed, seed: int | None, max_iter: int, progress: Progress | N
     outcome = solve(method, start, Stopping(POLISHED, max_iter), progress=progress)
     given = None
     if is_given:
-        distance = float(np.linalg.norm(outcome.point.x - start.x) / (np.linalg.norm(outcome.point.x) or 1.0))
+        end = outcome.point if outcome.point is start else posed.problem.balanced_point(outcome.point.blocks)
+        distance = float(np.linalg.norm(end.x - start.x) / (np.linalg.norm(end.x) or 1.0))
         converged = distance <= CONVERGED and outcome.point.gradient_norm <= STATIONARY
         given = GivenModel(start.relative_error, start.gradient_norm, distance, converged)
     return Located(*finish(outcome, name, posed.source), given)

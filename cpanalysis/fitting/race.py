@@ -134,8 +134,7 @@ def compare(
     chosen = {str(label): make_method(method) for label, method in named.items()}
     stopping, seeds = Stopping(tol, max_iter, max_time), start_seeds(seed, starts)
     if isinstance(tensor, ProblemClass):
-        # The start must not repeat the draws that made the tensor.
-        problems = [pose(tensor.make(seed=each + 10**6), tensor.rank if rank is None else rank, init) for each in seeds]
+        problems = [pose(tensor.make(seed=each), tensor.rank if rank is None else rank, init) for each in seeds]
     else:
         problems = [pose(tensor, rank, init, mask)] * len(seeds)
     jobs = [

@@ -14,7 +14,7 @@ from cpanalysis.model import Model
 from cpsolvers import BlockTerms
 from cpsolvers.data.tensor import as_data, is_chunked
 from cpsolvers.model.problem import ModelPoint, Problem
-from cpsolvers.model.starts import start_blocks
+from cpsolvers.model.starts import random_stream, start_blocks
 from cpsolvers.model.structure import Structure
 from cpsolvers.settings import positive_integer
 
@@ -47,7 +47,7 @@ def rank_of(model: Model) -> int | BlockTerms:
 def generator(seed: object) -> np.random.Generator:
     if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
         raise ValueError(f"seed must be an integer, zero or more, not {seed!r}")
-    return np.random.default_rng(None if seed is None else int(seed))
+    return random_stream(None if seed is None else int(seed))
 
 
 def start_seeds(seed: int | None, starts: int) -> range:

@@ -2,20 +2,20 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
-from itertools import count
-from math import inf, prod
+from itertools import count, islice
+from math import inf, isfinite, prod
+from typing import Any
 
 import numpy as np
 
 from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als
 from cpsolvers.data.tensor import as_data
-from cpsolvers.driver import Status, Stopping, drive
 from cpsolvers.model.compression import dominant_subspaces
 from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import diverging_terms
 from cpsolvers.model.problem import ModelPoint, Problem
-from cpsolvers.model.starts import start_blocks
+from cpsolvers.model.starts import random_stream, start_blocks
 from cpsolvers.point import Method, Point
 from cpsolvers.second_order.damped import DAMPING_FLOOR, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
@@ -24,19 +24,23 @@ from cpsolvers.settings import require
 _ESCAPE_ATTEMPTS = 2
 
 
-def _side_run(method: Method, start: ModelPoint, tol: float, max_iter: int) -> ModelPoint:
-    """A whole run that counts as one iteration of another."""
-    point, status, _ = drive(method, start, Stopping(tol, max_iter))
-    if status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return point
+def _until(method: Method, start: ModelPoint, tol: float, max_iter: int) -> Iterator[Any]:
+    """The iterates of a preliminary run, which has no history or status of its own."""
+    previous: Point = start
+    for point in islice(method.iterates(start), max_iter):
+        if point is previous or not isfinite(point.f):
+            return
+        yield (previous := point)
+        if point.gradient_norm <= tol:
+            return
 
 
 @dataclass(frozen=True)
 class Compressed(Method):
     """`base` on a Tucker core, `margin` larger than the rank in each mode, and then on the tensor itself.
 
-    The whole fit of the core counts as the first iteration.
+    Iterations on the core are not counted. One iterate is reported at its end, and one for each stretch of
+    work worth 100 passes over the tensor, so that limits and Ctrl-C take effect.
     """
 
     base: Method
@@ -48,21 +52,30 @@ class Compressed(Method):
         require(self.margin >= 0, "margin", "zero or more", self.margin)
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
-        point = self.fit_core(start)
-        yield point
+        point = yield from self.on_core(start)
         yield from self.base.iterates(point)
 
-    def fit_core(self, start: ModelPoint) -> ModelPoint:
+    def on_core(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
         problem, structure = start.problem, start.problem.structure
         if problem.data.missing:
             raise ValueError("Tucker compression needs complete data; drop 'tucker-' from the method's name")
         sizes = [rows + self.margin for rows, _ in structure.block_shapes]
-        bases, core = dominant_subspaces(problem.data, sizes, np.random.default_rng(0))
+        bases, core = dominant_subspaces(problem.data, sizes, random_stream(0, purpose=2))
         small = Problem(as_data(core), replace(structure, shape=core.shape))
-        blocks = [block @ basis.conj().T for block, basis in zip(start.blocks, bases)]
-        fitted = _side_run(self.base, small.balanced_point(blocks), self.core_tol, self.core_max_iter)
-        problem.count(small.work.evaluations * small.pass_flops)
-        return problem.balanced_point([small.factor_unit * b @ basis for b, basis in zip(fitted.blocks, bases)])
+        point = small.balanced_point([block @ basis.conj().T for block, basis in zip(start.blocks, bases)])
+        counted = 0.0
+
+        def lifted() -> ModelPoint:
+            nonlocal counted
+            problem.count(small.flops - counted)
+            counted = small.flops
+            return problem.balanced_point([small.factor_unit * b @ basis for b, basis in zip(point.blocks, bases)])
+
+        for point in _until(self.base, point, self.core_tol, self.core_max_iter):  # noqa: B007, B020
+            if small.flops - counted > 100 * max(problem.pass_flops, 1e7):
+                yield lifted()
+        yield (last := lifted())
+        return last
 
 
 @dataclass(frozen=True)
@@ -99,7 +112,7 @@ class DampedNewton(Method):
     def _model(point: ModelPoint, exact_hessian: bool) -> QuadraticModel:
         matrix = GaussNewtonMatrix.at(point)
         size = matrix.direct_size
-        direct = size <= 400 or (size <= 3000 and size**3 / 3 < 3 * point.problem.pass_flops)
+        direct = size <= 800 or (size <= 3000 and size**3 / 3 < 3 * point.problem.pass_flops)
         if exact_hessian:
             return Newton(point, matrix, direct=direct)
         return ExactGaussNewton(point, matrix) if direct else InexactGaussNewton(point, matrix, 1e-2, 50)
@@ -113,17 +126,15 @@ class Auto(Method):
     """
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
-        point: ModelPoint | None
         if self._compression_pays(start):
-            point = Compressed(self, core_tol=1e-5, core_max_iter=200).fit_core(start)
-            yield point
+            point = yield from Compressed(self, core_tol=1e-5, core_max_iter=60).on_core(start)
             point = yield from DampedNewton(1e-5).iterates(point)
         else:
             point = yield from self._sweeps(start)
             point = yield from DampedNewton().iterates(point)
-        while point is not None and (point := self._escape(point)) is not None:
-            yield point
-            point = yield from DampedNewton().iterates(point)
+        while (freed := (yield from self._escape(point))) is not None:
+            yield freed
+            point = yield from DampedNewton().iterates(freed)
 
     @staticmethod
     def _compression_pays(start: ModelPoint) -> bool:
@@ -143,15 +154,17 @@ class Auto(Method):
         return point
 
     @staticmethod
-    def _escape(stuck: ModelPoint) -> ModelPoint | None:
+    def _escape(stuck: ModelPoint) -> Generator[ModelPoint, None, ModelPoint | None]:
         """A better point whose components do not diverge, if new starts for those that do lead to one."""
         problem, structure, terms = stuck.problem, stuck.problem.structure, diverging_terms(stuck)
         for attempt in range(_ESCAPE_ATTEMPTS):
-            blocks = list(start_blocks(problem, "random", np.random.default_rng(attempt)))
+            blocks = list(start_blocks(problem, "random", random_stream(attempt, purpose=3)))
             for mode, block in enumerate(blocks):
                 owners = np.arange(len(block)) if mode in structure.shared_modes else structure.term_of
                 blocks[mode] = np.where(np.isin(owners, terms)[:, None], block, stuck.blocks[mode])
-            point = _side_run(DampedNewton(), Als()(problem.point(blocks)), 1e-7, 100)
+            point = Als()(problem.point(blocks))
+            for point in _until(DampedNewton(), point, 1e-7, 60):  # noqa: B007, B020
+                yield stuck.twin()  # it stays the iterate until a better one is found
             if point.f < stuck.f and not diverging_terms(point):
                 return point
         return None

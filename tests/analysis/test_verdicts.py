@@ -67,8 +67,9 @@ def test_a_model_that_is_not_stationary_is_polished_or_gets_no_rate():
     given = a.diagnosis.given
     assert not given.converged
     assert given.relative_error == pytest.approx(early.relative_error)
-    moved = reference.flatten(early.factors) - a.x
-    assert given.distance == pytest.approx(np.linalg.norm(moved) / np.linalg.norm(a.x), rel=1e-6)
+    orders = [reference.flatten([factor[:, order] for factor in early.factors]) for order in ([0, 1], [1, 0])]
+    moved = min(np.linalg.norm(x - a.x) for x in orders)
+    assert given.distance == pytest.approx(moved / np.linalg.norm(a.x), rel=1e-6)
 
 
 def test_models_from_other_tools():

@@ -8,6 +8,7 @@ import pytest
 
 import cpanalysis as cpa
 import reference
+from cpsolvers.auto import Auto
 from reference import PROBLEMS, exact, with_holes
 
 NOISY = PROBLEMS["real"][0]
@@ -193,3 +194,17 @@ def test_a_race_counts_failures_and_its_profile_follows():
     assert summary["als"]["iterations"] == np.median([cpa.fit(NOISY, 2, "als", seed=k).iterations for k in range(3)])
     profile = cpa.performance_profile({"a": np.array([1, 4, np.inf]), "b": np.array([2, 2, np.inf])})
     np.testing.assert_array_equal(profile["a"], [1, 2, np.inf])
+
+
+def test_a_start_does_not_repeat_the_draws_of_a_tensor_with_the_same_seed():
+    assert cpa.fit(cpa.gallery.random_cp((9, 9, 9), 3, seed=0), 3, seed=0, max_iter=0).relative_error > 0.9
+
+
+def test_auto_redraws_diverging_components_and_keeps_the_others():
+    best = cpa.analyze(exact((6, 7, 8), 3), 3)._point
+    blocks = [block[[0, 1, 1]] * np.array([[1], [5], [-5]]) for block in best.blocks]
+    escape = Auto._escape(stuck := best.problem.point(blocks))
+    with pytest.raises(StopIteration) as ended:
+        while True:
+            assert next(escape).f == stuck.f
+    assert ended.value.value.relative_error < 1e-6

@@ -57,9 +57,12 @@ class Problem:
         return 2 * self.structure.rank * self.data.size
 
     @property
+    def flops(self) -> float:
+        return self.data.passes * self.pass_flops + self._flops
+
+    @property
     def work(self) -> Work:
-        passes = self.data.passes
-        return Work(passes, passes + self._flops / self.pass_flops)
+        return Work(self.data.passes, self.flops / self.pass_flops)
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         gram, rhs = self.data.gram(factors, mode), self.data.mttkrp(factors, mode)

@@ -86,7 +86,7 @@ class Newton:
             lambda v: project(inverse(v)),
             project(-point.gradient),
             tol=min(0.1, max(norm(point.gradient) ** 0.5, 1e-4)),
-            max_iter=30 if self._direct else 500,
+            max_iter=30 if self._direct else 150,
         )
         point.problem.count(used * self.matrix.flops)
         return step
