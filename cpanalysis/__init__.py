@@ -8,7 +8,7 @@ from cpanalysis import gallery
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
 from cpanalysis.analysis.rates import Rate
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
-from cpanalysis.analysis.tensor import Analysis, analyze
+from cpanalysis.analysis.tensor.analysis import Analysis, analyze
 from cpanalysis.files import load, load_model, save_model
 from cpanalysis.fitting.accelerate import MapRun, accelerate
 from cpanalysis.fitting.fit import fit

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cpanalysis.limits import require_memory, require_order
+from cpsolvers.storage.kernels import full
 
 if TYPE_CHECKING:
     from cpanalysis.files import Source
@@ -63,13 +64,9 @@ class Model:
         return self.factors[0].shape[1]
 
     def full(self) -> np.ndarray:
-        """The dense tensor, as one matrix product of two Khatri-Rao products of about equal height."""
-        shape = self.shape
-        heights = {cut: math.prod(shape[:cut]) + math.prod(shape[cut:]) for cut in range(1, len(shape))}
-        cut = min(heights, key=heights.__getitem__)
-        entries = math.prod(shape) + heights[cut] * self.rank
-        require_memory(entries * self.factors[0].itemsize, f"the full tensor of shape {shape}")
-        return (_khatri_rao(self.factors[:cut]) @ _khatri_rao(self.factors[cut:]).T).reshape(shape)
+        """The dense tensor."""
+        require_memory(math.prod(self.shape) * self.factors[0].itemsize, f"the full tensor of shape {self.shape}")
+        return full([factor.T for factor in self.factors])
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file, whose extension chooses the format; see `cpanalysis.files.save_model`."""
@@ -154,13 +151,6 @@ def _check_blocks(factors: list[np.ndarray], sizes: tuple[int, ...], shared: tup
         expected = factors[mode][:, leaders]
         if (np.abs(factors[mode] - expected) > 1e-12 * np.abs(expected).max(axis=0)).any():
             raise ValueError(f"mode {mode} is shared, but its columns differ within a block")
-
-
-def _khatri_rao(matrices: list[np.ndarray]) -> np.ndarray:
-    product = matrices[0]
-    for matrix in matrices[1:]:
-        product = (product[:, None, :] * matrix).reshape(-1, matrix.shape[1])
-    return product
 
 
 def _distinct(names: Iterable[str], taken: set[str]) -> list[str]:

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.setup import Posed, Progress
 from cpsolvers import Status
-from cpsolvers.data.threads import slab_threads
 from cpsolvers.settings import positive_integer
+from cpsolvers.storage.threads import slab_threads
 
 T = TypeVar("T")
 

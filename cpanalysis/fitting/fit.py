@@ -5,13 +5,13 @@ from math import inf
 from time import perf_counter
 from typing import Any
 
-from cpanalysis.analysis.tensor import Analysis
+from cpanalysis.analysis.tensor.analysis import Analysis
 from cpanalysis.fitting.run import Iterate, Run, finish, solve
 from cpanalysis.fitting.setup import Posed, Progress, pose, start_point
 from cpsolvers import BlockTerms, Method, Stationary
-from cpsolvers.data.threads import slab_threads
 from cpsolvers.driver import Stopping
 from cpsolvers.registry import configure, make_method
+from cpsolvers.storage.threads import slab_threads
 
 
 def fit(

@@ -12,7 +12,7 @@ from cpanalysis.interop import as_array, as_model
 from cpanalysis.limits import require_memory, require_order
 from cpanalysis.model import Model
 from cpsolvers import BlockTerms
-from cpsolvers.data.tensor import as_data, is_chunked
+from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.starts import random_stream, start_blocks
 from cpsolvers.model.structure import Structure

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from cpanalysis import plots
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.analysis.tensor import Analysis
+from cpanalysis.analysis.tensor.analysis import Analysis
 from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als
-from cpsolvers.data.tensor import as_data
+from cpsolvers.data.intake import as_data
 from cpsolvers.model.compression import dominant_subspaces
 from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import diverging_terms

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import cpanalysis as cpa
 import reference
-from cpsolvers.data.tensor import as_data
-from cpsolvers.data.threads import slab_threads
+from cpsolvers.data.intake import as_data
 from cpsolvers.model.compression import gaussian
+from cpsolvers.storage.threads import slab_threads
 
 shapes = st.lists(st.integers(1, 9), min_size=2, max_size=5).map(tuple)
 

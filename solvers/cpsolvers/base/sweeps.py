@@ -8,10 +8,10 @@ from itertools import count
 import numpy as np
 
 from cpsolvers.arrays import Array
-from cpsolvers.data.kernels import khatri_rao
 from cpsolvers.model.problem import Equations, ModelPoint
 from cpsolvers.point import BaseMap, Method
 from cpsolvers.settings import positive_integer, require
+from cpsolvers.storage.kernels import khatri_rao
 
 
 class Sweep(BaseMap):

@@ -1,1 +1,1 @@
-"""The tensor behind a few contractions: dense or chunked, complete or with missing entries."""
+"""The least-squares view of a tensor, complete or with missing entries."""

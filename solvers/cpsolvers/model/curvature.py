@@ -13,9 +13,9 @@ from scipy.linalg import lapack
 from cpsolvers.arrays import Array, LinearMap, row_basis
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
-from cpsolvers.data.kernels import reduce_axis
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.model.structure import Structure
+from cpsolvers.storage.kernels import reduce_axis
 
 
 class GaussNewtonMatrix:

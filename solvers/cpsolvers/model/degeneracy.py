@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpsolvers.arrays import Array
-from cpsolvers.data.tensor import factor_gram
+from cpsolvers.data.complete import factor_gram
 from cpsolvers.model.problem import ModelPoint
 
 # Two terms whose congruence is this close to -1, each larger than the whole tensor, are taken to diverge.

@@ -104,14 +104,6 @@ class Gauge:
         self._scalings_only = not structure.shared_modes and not any(_matrix_terms(structure))
 
     @cached_property
-    def dimension(self) -> int:
-        structure = self._structure
-        count = (len(structure.free_modes) - 1) * structure.rank
-        count += len(structure.shared_modes) * len(structure.sizes)
-        count += sum(len(rows) * (len(rows) - 1) for *_, rows in _matrix_terms(structure))
-        return min(count * (2 if structure.is_complex else 1), structure.unknowns)
-
-    @cached_property
     def basis(self) -> Array:
         """An orthonormal basis, one flat vector per column."""
         units = (1, 1j) if self._structure.is_complex else (1,)

@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import cptheory
-from cpanalysis.analysis.diagnosis import Diagnosis, diagnose
-from cpanalysis.analysis.locate import locate
 from cpanalysis.analysis.rates import OnDemand, Rate, per_digit
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, Testbed
-from cpanalysis.analysis.tensor_rates import LISTED, TensorRates, jacobian_of
+from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
+from cpanalysis.analysis.tensor.locate import locate
+from cpanalysis.analysis.tensor.rates import LISTED, TensorRates, jacobian_of
 from cpanalysis.fitting.setup import Posed, Progress, is_rank, pose
 from cpanalysis.interop import as_model
 from cpanalysis.linear.fields import AlsFields, Field
@@ -24,11 +24,13 @@ from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, den
 from cpanalysis.linear.verdict import Curvature, PointKind, classify
 from cpanalysis.model import Model
 from cpsolvers import Als, Method, Stationary, Status
-from cpsolvers.data.threads import slab_threads
 from cpsolvers.registry import make_method
+from cpsolvers.storage.threads import slab_threads
 
-# The measured runs of one method may use about this many flops, but always get 300 iterations and never 5000.
+# A measured run may use about this many flops, within 300 to 5000 iterations.
 _RUN_FLOPS = 3e10
+_COSTLY_PASS = 1e8
+_MAIN_RUNS = ("als", "saa1-als", "aa10-als", "auto")
 
 
 class Analysis(Convergence[OperatorSpectrum]):
@@ -209,10 +211,15 @@ class Analysis(Convergence[OperatorSpectrum]):
 
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
-        stationary = [name for name in self.rates if name != "saa1-sd-short"]
-        return OnDemand(
-            [*stationary, *(f"{name}-als" for name, _ in NONSTATIONARY), "auto"] if stationary else [], self._run
-        )
+        """A costly tensor gets only the main ones; `measure` runs any other."""
+        names = [
+            *(name for name in self.rates if name != "saa1-sd-short"),
+            *(f"{n}-als" for n, _ in NONSTATIONARY),
+            "auto",
+        ]
+        if self._problem.data.is_chunked or self._problem.pass_flops > _COSTLY_PASS:
+            names = [name for name in names if name in _MAIN_RUNS]
+        return OnDemand(names if self.rates else [], self._run)
 
     def measure(self, method: str, **options: Any) -> MeasuredRun:
         """A run of any stationary method from near x*, beside `rate(method, **options)`."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpanalysis.analysis.diagnosis import CONVERGED, GivenModel
+from cpanalysis.analysis.tensor.diagnosis import CONVERGED, GivenModel
 from cpanalysis.fitting.run import Run, finish, solve
 from cpanalysis.fitting.setup import Posed, Progress, start_point
 from cpanalysis.linear.verdict import STATIONARY

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from cpsolvers.arrays import Array, Factors
-from cpsolvers.data.threads import share
+from cpsolvers.storage.threads import share
 
 # Entries in a slab that stays in the cache of one core.
 _SLAB = 2**16
@@ -25,9 +25,15 @@ def khatri_rao(factors: Factors) -> Array:
 
 def full(factors: Factors) -> Array:
     """The tensor that R x I_n factors represent."""
-    half = len(factors) // 2
-    matrix = khatri_rao(factors[:half]).T @ khatri_rao(factors[half:])
-    return matrix.reshape([factor.shape[1] for factor in factors])
+    left, right = _halves(factors)
+    return (left @ right).reshape([factor.shape[1] for factor in factors])
+
+
+def _halves(factors: Factors) -> tuple[Array, Array]:
+    """Two Khatri-Rao products, as small as can be, whose matrix product is the model."""
+    sizes = [factor.shape[1] for factor in factors]
+    cut = min(range(1, len(sizes)), key=lambda k: prod(sizes[:k]) + prod(sizes[k:]))
+    return khatri_rao(factors[:cut]).T, khatri_rao(factors[cut:])
 
 
 def contract_axes(array: Array, start: int, stop: int, weights: Array) -> Array:
@@ -99,8 +105,7 @@ def flat_slabs(array: Array) -> Iterator[tuple[int, Array]]:
 
 def squared_residual(array: Array, factors: Factors, scale: float) -> float:
     """|array / scale - model|^2 over the entries that are not NaN, formed entry by entry, slab by slab."""
-    cut = min(range(1, array.ndim), key=lambda k: prod(array.shape[:k]) + prod(array.shape[k:]))
-    left, right = khatri_rao(factors[:cut]).T, khatri_rao(factors[cut:])
+    left, right = _halves(factors)
     matrix = array.reshape(len(left), -1)
     height = max(1, _SLAB // matrix.shape[1])
     total = 0.0

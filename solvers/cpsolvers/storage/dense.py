@@ -10,7 +10,7 @@ from scipy.linalg import norm
 
 from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.data import kernels
-from cpsolvers.data.store import Partial, Survey
+from cpsolvers.storage.store import Partial, Survey
 
 
 class DenseStore:

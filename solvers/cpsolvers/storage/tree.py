@@ -10,7 +10,7 @@ from math import prod
 from typing import NamedTuple
 
 from cpsolvers.arrays import Array, Factors, Modes
-from cpsolvers.data.store import Partial, Store
+from cpsolvers.storage.store import Partial, Store
 
 
 class _Entry(NamedTuple):

@@ -3,15 +3,15 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, pairwise
-from math import hypot, isnan
+from math import hypot
 from typing import Any, Self
 
 import dask
 import numpy as np
 
 from cpsolvers.arrays import Array, Factors, Modes
-from cpsolvers.data.dense import DenseStore
-from cpsolvers.data.store import Partial, Survey
+from cpsolvers.storage.dense import DenseStore
+from cpsolvers.storage.store import Partial, Survey
 
 _Region = tuple[slice, ...]
 
@@ -24,10 +24,7 @@ class ChunkedStore:
     """A Dask array with any chunking. Each chunk is handled by the dense kernels, on the worker that has it."""
 
     def __init__(self, array: Any, functions: Sequence[Callable[[Array], Array]] = ()) -> None:
-        if any(isnan(size) for size in array.shape):
-            raise ValueError("the Dask array has chunks of unknown size; call compute_chunk_sizes() on it")
-        self.shape = tuple(array.shape)
-        self.dtype = np.dtype(np.complex128 if array.dtype.kind == "c" else np.float64)
+        self.shape, self.dtype = tuple(array.shape), array.dtype
         self.layout = tuple(range(array.ndim))
         self.partial_limit = min(0.02 * array.size, 4e6)
         self._array = array.persist() if not functions and _fits_on_cluster(array.nbytes) else array
@@ -98,7 +95,6 @@ class _Job:
 
 
 def _on_chunk(chunk: Array, job: _Job) -> Any:
-    chunk = np.ma.filled(chunk.astype(np.result_type(chunk, np.float64), copy=False), np.nan)
     for function in job.functions:
         chunk = function(chunk)
     return job.work(DenseStore(chunk), *job.arguments)

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol, Self
 import numpy as np
 
 from cpsolvers.arrays import Array, Factors, Modes
-from cpsolvers.data.kernels import reduce_axis
+from cpsolvers.storage.kernels import reduce_axis
 
 
 class Partial(NamedTuple):

@@ -1,0 +1,1 @@
+"""The analysis of a tensor: finding x*, the rates of its methods, and the diagnosis."""

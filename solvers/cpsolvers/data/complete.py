@@ -1,0 +1,40 @@
+"""Normal equations and Gauss-Newton blocks when every entry is observed."""
+
+from functools import reduce
+from itertools import permutations
+from operator import mul
+
+import numpy as np
+
+from cpsolvers.arrays import Array, Factors
+from cpsolvers.data.coupling import CompleteCoupling, Coupling
+from cpsolvers.data.gram import Gram, SharedGram
+from cpsolvers.data.tensor import PerFactor, TensorData
+from cpsolvers.storage.kernels import full
+
+
+def factor_gram(factor: Array) -> Array:
+    """The R x R inner products of a factor's components."""
+    return factor.conj() @ factor.T
+
+
+class CompleteData(TensorData):
+    """Every entry is observed."""
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._grams = PerFactor(factor_gram)
+
+    def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
+        return full([factor @ matrix.T for factor, matrix in zip(factors, matrices)])
+
+    def gram(self, factors: Factors, mode: int) -> Gram:
+        return SharedGram(reduce(mul, [self._grams(n, f) for n, f in enumerate(factors) if n != mode]))
+
+    def coupling(self, factors: Factors) -> Coupling:
+        grams = [self._grams(n, factor) for n, factor in enumerate(factors)]
+        weights = {
+            pair: reduce(mul, [g for n, g in enumerate(grams) if n not in pair] or [np.ones_like(grams[0])])
+            for pair in permutations(range(len(factors)), 2)
+        }
+        return CompleteCoupling(factors, weights)
