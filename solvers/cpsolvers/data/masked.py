@@ -1,1 +1,86 @@
 """Normal equations and Gauss-Newton blocks of the weighted problem, when entries are missing."""
+
+from itertools import combinations
+from operator import mul
+
+import numpy as np
+
+from cpsolvers.arrays import Array, Factors
+from cpsolvers.data.coupling import Coupling, MaskedCoupling
+from cpsolvers.data.gram import Gram, RowGram
+from cpsolvers.data.tensor import PerFactor, TensorData
+from cpsolvers.storage.store import Store, Survey
+from cpsolvers.storage.tree import DimensionTree
+
+
+class MaskedData(TensorData):
+    """NaN entries carry no weight.
+
+    Sums of conj(k_r) k_s over observed entries are contractions of the 0/1 mask with the products of pairs of
+    components, so the mask goes through the same dimension tree as the tensor, at rank R (R + 1) / 2.
+    """
+
+    def __init__(self, raw: Store, survey: Survey) -> None:
+        self._mask = raw.mapped(_observed)
+        super().__init__(raw, raw.mapped(_zero_filled), survey)
+        self._refuse_empty_slices()
+
+    def _reset(self) -> None:
+        super()._reset()
+        self._mask_tree = DimensionTree(self._mask)
+        self._products = PerFactor(_component_products)
+
+    def forget(self) -> None:
+        super().forget()
+        self._mask_tree.forget()
+
+    @property
+    def passes(self) -> int:
+        return super().passes + self._mask_tree.passes
+
+    def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
+        parts = [self._mask.multiply(list(map(mul, matrices, rows)), 1.0) for rows in zip(*factors)]
+        return np.sum(parts, axis=0)
+
+    def gram(self, factors: Factors, mode: int) -> Gram:
+        products = [self._products(n, factor) for n, factor in enumerate(factors)]
+        return RowGram(_hermitian(self._mask_tree.mttkrp(products, mode), len(factors[0])).transpose(2, 0, 1))
+
+    def coupling(self, factors: Factors) -> Coupling:
+        products = [self._products(n, factor) for n, factor in enumerate(factors)]
+        weights = {}
+        for first, second in combinations(range(len(factors)), 2):
+            weights[first, second] = _hermitian(self._mask_tree.pair(products, first, second), len(factors[0]))
+            weights[second, first] = weights[first, second].mT
+        return MaskedCoupling(factors, weights)
+
+    def _refuse_empty_slices(self) -> None:
+        tree, ones = DimensionTree(self._mask), [np.ones((1, size)) for size in self.shape]
+        for mode in range(len(self.shape)):
+            if empty := np.flatnonzero(tree.mttkrp(ones, mode)[0] == 0).tolist():
+                listed = ", ".join(map(str, empty[:10])) + (f" and {len(empty) - 10} more" * (len(empty) > 10))
+                raise ValueError(
+                    f"mode {mode} has a wholly missing slice at index {listed} (counting from 0): nothing "
+                    f"determines its loadings. Remove it, for example with numpy.delete(tensor, index, axis={mode})"
+                )
+
+
+def _observed(array: Array) -> Array:
+    return (~np.isnan(array)).astype(np.float64)
+
+
+def _zero_filled(array: Array) -> Array:
+    return np.where(np.isnan(array), 0.0, array)
+
+
+def _component_products(factor: Array) -> Array:
+    rows, columns = np.triu_indices(len(factor))
+    return factor[rows] * factor[columns].conj()
+
+
+def _hermitian(upper: Array, rank: int) -> Array:
+    rows, columns = np.triu_indices(rank)
+    matrix = np.empty((rank, rank, *upper.shape[1:]), upper.dtype)
+    matrix[columns, rows] = upper.conj()
+    matrix[rows, columns] = upper
+    return matrix

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import norm
 
 from cpsolvers.arrays import Array, Factors, Modes
-from cpsolvers.data import kernels
+from cpsolvers.storage import kernels
 from cpsolvers.storage.store import Partial, Survey
 
 
