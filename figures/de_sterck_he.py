@@ -16,7 +16,6 @@ from style import legend_below, theory_style
 
 COLLINEARITIES = (0.5, 0.7, 0.9)
 RANK = 3
-START_SEED = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class Problem:
     @cached_property
     def start(self) -> list[NDArray]:
         """Factors with entries uniform on [0, 1]."""
-        rng = np.random.default_rng(START_SEED + self.seed)
+        rng = np.random.default_rng(self.seed)
         return [rng.random((size, RANK)) for size in self.tensor.shape]
 
     @cached_property
@@ -54,10 +53,10 @@ class Problem:
         """The best coefficients of a scheme on ALS, by the brute-force search of Table S.1."""
         return cptheory.grid_search(self.analysis.eigenvalues, scheme, neutral=self.analysis.neutral)
 
-    def excess(self, method: str, **options: Any) -> NDArray:
+    def excess(self, method: str, *, must_arrive: bool = True, **options: Any) -> NDArray:
         """f(x_k) - f(x*) along a run from the start, until rounding hides it."""
         run = cpa.fit(self.tensor, method=method, init=self.start, tol=1e-10, **options)
-        if not np.allclose(run.model.full(), self.analysis.model.full(), rtol=0, atol=1e-7):
+        if must_arrive and not np.allclose(run.model.full(), self.analysis.model.full(), rtol=0, atol=1e-7):
             raise RuntimeError(f"{method} did not reach x* for c = {self.c}, seed {self.seed}: {run!r}")
         excess = np.sum(self.tensor**2) * (run.history.objective - self.analysis.relative_error**2 / 2)
         return self.down_to_floor(excess)

@@ -13,9 +13,9 @@ def shipped() -> dict[str, cpa.Analysis]:
     """The serology data of Zohar et al. (2020) and Tan et al. (2021); the kinetics of Nikolajsen et al. (2003)."""
     from tensorly import datasets
 
-    kinetic = datasets.load_kinetic()
+    serology, kinetic = datasets.load_covid19_serology().tensor, datasets.load_kinetic()
     return {
-        "COVID-19 serology": cpa.analyze(datasets.load_covid19_serology().tensor, 2),
+        "COVID-19 serology": cpa.analyze(serology, cpa.multistart(serology, 2, starts=5).best),  # it has local minima
         "kinetic fluorescence": cpa.analyze(kinetic.tensor, 2, mask=~kinetic.missing_values_position),
     }
 

@@ -3,11 +3,12 @@
 import logging
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
@@ -40,6 +41,19 @@ def legend_below(ax: Axes, columns: int = 2) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=columns, columnspacing=1.2)
 
 
+def draw_shares(ax: Axes, groups: Sequence[str], counts: Mapping[str, Sequence[int]], total: int) -> None:
+    """Bars of each method's successes out of `total`, in the order of the legend within each group."""
+    width = 0.8 / len(counts)
+    for index, (method, found) in enumerate(counts.items()):
+        places = np.arange(len(groups)) - 0.4 + width * (index + 0.5)
+        ax.bar_label(ax.bar(places, found, 0.9 * width, label=method, color=line_style(index)["color"]), fontsize=8)
+    ax.set_xticks(range(len(groups)), groups)
+    ax.set(ylabel=f"successes of {total}", ylim=(0, 1.08 * total), axisbelow=True)
+    ax.locator_params(axis="y", integer=True)
+    ax.xaxis.grid(False)
+    legend_below(ax, len(counts))
+
+
 def output_folder() -> Path:
     """The folder that CPANALYSIS_FIGURES names, or else out/figures in the repository."""
     folder = Path(os.environ.get("CPANALYSIS_FIGURES") or Path(__file__).resolve().parents[1] / "out" / "figures")
@@ -59,6 +73,12 @@ def save_table(table: Table, name: str) -> None:
     for suffix, render in (("md", Table.markdown), ("tex", Table.latex)):
         (output_folder() / f"{name}.{suffix}").write_text(_with_mathematics(table, render), encoding="utf-8")
     print(f"Wrote {output_folder() / name}.md and .tex")
+
+
+def publish(table: Table, name: str) -> None:
+    """Print a table, and write it."""
+    print(f"\n{table.text()}\n")
+    save_table(table, name)
 
 
 def _with_mathematics(table: Table, render: Callable[[Table], str]) -> str:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 import cpanalysis as cpa
 import cptheory
 from cpanalysis.report import Table
-from style import save_table
+from style import publish
 
 DISTANCE = 1e-4
 """Of each start from x*, relative to |x*|."""
@@ -152,11 +152,6 @@ def survey(tensors: int, minima: int, starts: int) -> None:
     publish(Table(header, conjectures, text_columns=2), "survey_conjectures")
     header = ["tensors", "line search", "method", "fell short", "10%", "median", "90%", "worst"]
     publish(Table([*header, "worst over bound", "above bound"], runs, text_columns=3), "survey_runs")
-
-
-def publish(table: Table, name: str) -> None:
-    print(f"\n{table.text()}\n")
-    save_table(table, name)
 
 
 if __name__ == "__main__":
