@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 import cpanalysis as cpa
 from cpanalysis.plots import line_style
 from cpanalysis.report import Table
-from style import panels, publish, save
+from style import panels, publish, save, shared_legend
 from trials import runs_by_method, trial_count
 
 METHODS = ("als", "her-als", "ibpg", "bro-als", "ls-als")
@@ -49,5 +49,5 @@ if __name__ == "__main__":
     header = ["tensor", "method", "at iteration 200", f"at {SECONDS} s", "below 2 f*", "iterations"]
     publish(Table(header, rows, text_columns=2), "ang")
     figure.supylabel(r"median of $(f - f^*) / \|T\|^2$", fontsize=9)
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=len(METHODS))
+    shared_legend(figure)
     save(figure, "ang")

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 
-TIMED, COUNTED = ("mitchell", "ang"), ("singh", "sorber")
-"""One core runs the scripts that measure time, and the other those that only count."""
+QUEUES = (("mitchell", "ang", "sorber"), ("singh",))
+"""One for each core. The first two scripts measure time, so they never run together."""
 
 
 def run_in_turn(names: tuple[str, ...]) -> None:
@@ -22,5 +22,5 @@ def run_in_turn(names: tuple[str, ...]) -> None:
 
 ArgumentParser(description=__doc__).parse_args()
 print("Running four experiments. Each prints its table when it ends, after a few minutes.", flush=True)
-with ThreadPoolExecutor(2) as pool:
-    list(pool.map(run_in_turn, (TIMED, COUNTED)))
+with ThreadPoolExecutor(len(QUEUES)) as pool:
+    list(pool.map(run_in_turn, QUEUES))

@@ -5,7 +5,7 @@ import numpy as np
 import cpanalysis as cpa
 from cpanalysis.plots import plot_profile
 from cpanalysis.report import Table
-from style import legend_below, panels, publish, save
+from style import panels, publish, save, shared_legend
 from trials import median_cell, runs_by_method, trial_count
 
 METHODS = ("als", "nesterov-als", "lbfgs-als", "nesterov-als-ls", "ngmres20-als", "ncg-als")
@@ -46,5 +46,6 @@ if __name__ == "__main__":
     figure, axes = panels(1, 2)
     for ax, (name, table) in zip(axes, {"seconds": seconds, "passes": passes}.items()):
         plot_profile(table, ax, cost=name)
-        legend_below(ax, 3)
+        ax.get_legend().remove()
+    shared_legend(figure)
     save(figure, "mitchell")

@@ -15,15 +15,19 @@ FAMILIES = {name: cpa.gallery.CLASSES[name] for name in NAMES} | {
     "easy": cpa.gallery.ProblemClass(partial(cpa.gallery.random_cp, (60, 60, 60), 40, noise=0.01), 40)
 }
 MAX_TIME = 0.5
+LEFT_OUT = {("ang-balanced", "nesterov-als")}
+"""From seed 1 the scales of its factors drift apart until they overflow, and the error ends the whole race."""
 
 
-def column(family: cpa.gallery.ProblemClass, trials: int) -> list[str]:
+def column(name: str, trials: int) -> list[str]:
     """A cell for each method."""
-    costs = cpa.compare(family, methods=METHODS, starts=trials, max_time=MAX_TIME).costs("seconds")
-    return [tally_cell(list(1000 * seconds[np.isfinite(seconds)])) for seconds in costs.values()]
+    methods = [method for method in METHODS if (name, method) not in LEFT_OUT]
+    costs = cpa.compare(FAMILIES[name], methods=methods, starts=trials, max_time=MAX_TIME).costs("seconds")
+    cells = {method: tally_cell(list(1000 * seconds[np.isfinite(seconds)])) for method, seconds in costs.items()}
+    return [cells.get(method, "-") for method in METHODS]
 
 
 if __name__ == "__main__":
     trials = trial_count(__doc__, 8)
-    columns = [column(family, trials) for family in FAMILIES.values()]
+    columns = [column(name, trials) for name in FAMILIES]
     publish(Table(["method", *FAMILIES], list(zip(METHODS, *columns))), "race")

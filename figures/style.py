@@ -41,6 +41,12 @@ def legend_below(ax: Axes, columns: int = 2) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), bbox_transform=below, ncols=columns, columnspacing=1.2)
 
 
+def shared_legend(figure: Figure) -> None:
+    """The legend of the first panel, in one row under them all."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=len(labels))
+
+
 def draw_shares(ax: Axes, groups: Sequence[str], counts: Mapping[str, Sequence[int]], total: int) -> None:
     """Bars of each method's successes out of `total`, in the order of the legend within each group."""
     width = 0.8 / len(counts)

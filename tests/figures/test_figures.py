@@ -73,3 +73,29 @@ def test_a_tiny_survey(script, tmp_path):
     runs = [row for row in cells(tmp_path / "survey_runs.md") if row[1] == "no"]
     assert [float(row[5]) for row in runs if row[2] == "saa1-als"] == pytest.approx([1, 1], abs=0.15)
     assert [row[-1] for row in runs if "inf" in row[2]] == ["0"] * 4
+
+
+def test_on_a_collinear_class_nesterov_needs_a_third_of_the_passes_of_als(script):
+    mitchell = script("mitchell", run_name="mitchell")
+    passes = mitchell["costs"](mitchell["runs_by_method"](mitchell["race"](1, trials=1)), "passes")
+    assert 3 * passes["nesterov-als"][0] < passes["als"][0] < np.inf
+
+
+def test_a_finished_run_keeps_its_last_value_in_the_median_curves(script):
+    run = cpa.fit(cpa.gallery.mitchell_class(1), 3, "als", tol=0, max_iter=2)
+    curve = script("ang", run_name="ang")["excess"]([run], 0, "iterations", np.array([0, 1, 2, 50]))
+    assert curve.tolist() == [run.history.objective[[0, 1, 2, 2]].tolist()]
+
+
+def test_seven_products_multiply_matrices_and_six_do_not(script):
+    singh = script("singh", run_name="singh")
+    factors = singh["seven_products"](seed=0)
+    assert [factor.shape for factor in factors] == [(4, 7)] * 3
+    assert singh["product_error"](factors) < 1e-10
+    assert singh["product_error"]([factor[:, :6] for factor in factors]) > 0.1
+
+
+def test_a_number_of_trials_must_be_positive(script, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        script("sorber", "--trials", 0)
+    assert "--trials must be at least 1" in capsys.readouterr().err
