@@ -53,10 +53,10 @@ class Problem:
         """The best coefficients of a scheme on ALS, by the brute-force search of Table S.1."""
         return cptheory.grid_search(self.analysis.eigenvalues, scheme, neutral=self.analysis.neutral)
 
-    def excess(self, method: str, *, must_arrive: bool = True, **options: Any) -> NDArray:
+    def excess(self, method: str, **options: Any) -> NDArray:
         """f(x_k) - f(x*) along a run from the start, until rounding hides it."""
         run = cpa.fit(self.tensor, method=method, init=self.start, tol=1e-10, **options)
-        if must_arrive and not np.allclose(run.model.full(), self.analysis.model.full(), rtol=0, atol=1e-7):
+        if not np.allclose(run.model.full(), self.analysis.model.full(), rtol=0, atol=1e-7):
             raise RuntimeError(f"{method} did not reach x* for c = {self.c}, seed {self.seed}: {run!r}")
         excess = np.sum(self.tensor**2) * (run.history.objective - self.analysis.relative_error**2 / 2)
         return self.down_to_floor(excess)

@@ -10,11 +10,9 @@ curves, slopes = {}, []
 for label, method in METHODS.items():
     rate = mild.analysis.rates[method]
     # As in the paper, only beta is fixed: a line search finds each step length of steepest descent.
-    # That beta is optimal for a fixed step at the balanced x*, so sAA(1)-SD need not arrive from afar.
     options = {"beta": rate.beta} if rate.beta else {}
-    curves[label] = mild.excess(method, must_arrive=method != "saa1-sd", max_iter=1000, **options)
-    if curves[label][-1] <= mild.floor:
-        slopes.append((label.replace("-", r"\text{-}"), rate.rho, label))
+    curves[label] = mild.excess(method, max_iter=1000, **options)
+    slopes.append((label.replace("-", r"\text{-}"), rate.rho, label))
 
 figure, (left, right) = panels(1, 2, size=(3.8, 4.2))
 draw_histories(left, mild, curves, slopes)

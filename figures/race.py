@@ -15,16 +15,12 @@ FAMILIES = {name: cpa.gallery.CLASSES[name] for name in NAMES} | {
     "easy": cpa.gallery.ProblemClass(partial(cpa.gallery.random_cp, (60, 60, 60), 40, noise=0.01), 40)
 }
 MAX_TIME = 0.5
-LEFT_OUT = {("ang-balanced", "nesterov-als")}
-"""From seed 1 the scales of its factors drift apart until they overflow, and the error ends the whole race."""
 
 
 def column(name: str, trials: int) -> list[str]:
     """A cell for each method."""
-    methods = [method for method in METHODS if (name, method) not in LEFT_OUT]
-    costs = cpa.compare(FAMILIES[name], methods=methods, starts=trials, max_time=MAX_TIME).costs("seconds")
-    cells = {method: tally_cell(list(1000 * seconds[np.isfinite(seconds)])) for method, seconds in costs.items()}
-    return [cells.get(method, "-") for method in METHODS]
+    costs = cpa.compare(FAMILIES[name], methods=METHODS, starts=trials, max_time=MAX_TIME).costs("seconds")
+    return [tally_cell(list(1000 * seconds[np.isfinite(seconds)])) for seconds in costs.values()]
 
 
 if __name__ == "__main__":

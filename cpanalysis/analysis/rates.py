@@ -28,7 +28,7 @@ class Rate:
     """The asymptotic factor of a stationary method, or in `note` the reason that there is none.
 
     `fit(..., method=rate.method, **rate.options)` runs that method; an accelerator's safeguard, unless it is
-    switched off, still alters any step that would raise f.
+    switched off, still alters a step that does much worse than the plain one.
     """
 
     method: str

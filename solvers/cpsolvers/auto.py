@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als
 from cpsolvers.data.intake import as_data
 from cpsolvers.model.compression import dominant_subspaces
@@ -93,15 +92,13 @@ class DampedNewton(Method):
 
     def iterates(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
         """Ends, returning the last point, if components diverge."""
-        problem, damping = start.problem, min(self.damping, max(start.gradient_norm, DAMPING_FLOOR))
         point, exact_hessian = start, start.gradient_norm < 1e-5
-
-        def land(x: Array) -> ModelPoint:
-            return Als()(problem.balanced_point(problem.structure.unpack(x)))
-
+        damping = min(self.damping, max(start.gradient_norm, DAMPING_FLOOR))
         while True:
-            previous = point
-            point, damping = damped_step(point, self._model(point, exact_hessian), damping, land, best_cut=0.1)
+            # Balance between steps, never within one: tiny gains can only be measured between nearby points.
+            previous = point.rebalanced(beyond=1.5) or point
+            model = self._model(previous, exact_hessian)
+            point, damping = damped_step(previous, model, damping, lambda x: Als()(start.at(x)), best_cut=0.1)
             yield point
             if point.component_norms.max() > 2 * start.component_norms.max() and diverging_terms(point):
                 return point

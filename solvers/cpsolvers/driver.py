@@ -16,6 +16,8 @@ from cpsolvers.settings import positive_integer
 
 # Iterations without a new best objective or gradient after which a run has stalled.
 _PATIENCE = 300
+# A sum of squares that comes out below this has been swamped by the rounding of huge terms.
+_LEAST_OBJECTIVE = -1e-6
 
 
 class Status(StrEnum):
@@ -114,7 +116,7 @@ class _Record:
     def add(self, point: Point, check: bool) -> tuple[float, float]:
         """Record an iterate; return its gradient norm (NaN unless checked) and the time so far."""
         gradient = point.gradient_norm if check else nan
-        if point.f < self.best.f:
+        if _LEAST_OBJECTIVE < point.f < self.best.f:
             self.best = point
             self._mark(point)
         if gradient < self._least_gradient:
@@ -173,7 +175,7 @@ def _loop(method: Method, record: _Record, stopping: Stopping, callback: Callbac
                 return Status.DIVERGED
             point, repeated = following, following is point
         gradient, seconds = record.add(point, iteration % spacing == 0 or iteration == stopping.max_iter)
-        if not isfinite(point.f) or gradient == inf:
+        if not _LEAST_OBJECTIVE < point.f < inf or gradient == inf:
             return Status.DIVERGED
         if callback is not None:
             callback(iteration, point)
@@ -183,4 +185,6 @@ def _loop(method: Method, record: _Record, stopping: Stopping, callback: Callbac
             return Status.DIVERGED if point.f > 1e6 * abs(record.rows[0][0]) > 0 else Status.STALLED
         if seconds > stopping.max_time:
             return Status.MAX_TIME
+        if iteration % spacing == 0 and (fresh := point.rebalanced()) is not None:
+            iterates = method.iterates(fresh)
     return Status.MAX_ITER

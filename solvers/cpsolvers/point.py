@@ -55,6 +55,10 @@ class Point(ABC):
     def at(self, x: Array) -> Self:
         """Another point of the same problem."""
 
+    def rebalanced(self) -> "Point | None":
+        """An equivalent point to restart from, if this one has drifted too far along the neutral directions."""
+        return None
+
     def twin(self) -> Self:
         """This point again, for a method that returns to it on purpose rather than for want of a step."""
         return copy(self)

@@ -169,6 +169,12 @@ def test_labels_and_file_names_stay_text(folder):
     assert "'=SUM(A1)" in cells
 
 
+def test_a_report_from_python():
+    page = cpa.analyze_map(np.cos, [1.0]).write_report("new/folder").read_text()
+    assert "converges with factor 0.673612" in page
+    assert page.count("data:image/png") == 5
+
+
 def test_results_show_in_a_notebook():
     for result in (cpa.fit(NOISY, 2), cpa.multistart(NOISY, 2, 2), cpa.compare(NOISY, 2, ["als"], 1)):
         assert f"{cpa.fit(NOISY, 2).relative_error:.8g}" in result._repr_html_()

@@ -208,3 +208,25 @@ def test_auto_redraws_diverging_components_and_keeps_the_others():
         while True:
             assert next(escape).f == stuck.f
     assert ended.value.value.relative_error < 1e-6
+
+
+@pytest.mark.parametrize("method", ["nesterov-als", "nesterov-als-rn-s1", "saa1-als"])
+def test_extrapolation_cannot_run_away_along_the_scaling_directions(method):
+    options = {"beta": 1.5, "safeguard": False} if method == "saa1-als" else {}
+    run = cpa.fit(cpa.gallery.ill_conditioned((50, 50, 50), 10, seed=1), 10, method, seed=1, max_iter=150, **options)
+    assert run.relative_error < 0.2
+    assert np.isfinite(run.gradient_norm)
+
+
+@pytest.mark.parametrize("alpha", np.geomspace(1, 1e6, 13))
+def test_every_overflow_ends_as_diverged(alpha):
+    run = cpa.fit(NOISY, 2, "saa1-sd", alpha=alpha, beta=0.6, safeguard=False)
+    assert run.status == "diverged"
+    assert run.relative_error < 2
+
+
+@pytest.mark.parametrize("noise", [0, 1e-6, 0.1])
+def test_auto_always_polishes_to_rounding(noise):
+    for seed in range(25):
+        tensor = cpa.gallery.random_cp((6, 5, 7), 1 + seed % 3, noise=noise, seed=seed)
+        assert cpa.fit(tensor, 1 + seed % 3, init=("svd", "random")[seed % 2], tol=1e-13).status == "converged"

@@ -115,7 +115,7 @@ def test_nesterov_is_algorithm_1_and_its_function_restart_never_lets_f_rise():
         if x[k].f > x[k - 1].f and beta != 0:
             x[k], beta = x[k - 1], 0
         else:
-            beta = np.linalg.norm(x[k].gradient) / np.linalg.norm(x[k - 1].gradient)
+            beta = x[k].gradient_norm / x[k - 1].gradient_norm
         x.append(als(start.at(x[k].x + beta * (x[k].x - x[k - 1].x))))
     values = [point.f for point in islice(make_method("nesterov-als").iterates(start), 59)]
     np.testing.assert_allclose(values, [point.f for point in x[1:60]], atol=1e-12)

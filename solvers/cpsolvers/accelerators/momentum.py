@@ -20,7 +20,8 @@ class Nesterov(Method):
     `restart` watches the function ("rf"), the gradient ("rg"), the speed ("rx") or nothing ("rn"), against the
     iterate `delay` steps back. `weight` is Nesterov's sequence ("sn"), the gradient ratio ("sg") or one ("s1").
     With `relaxed`, the watched value may rise by a factor eta, which falls from 1.25 to 1.15 after each restart.
-    As in the paper, a discarded iterate counts, and the one before it takes its place in the history.
+    Gradient norms are those at balanced factors. As in the paper, a discarded iterate counts, and the one before it
+    takes its place in the history.
     """
 
     base: BaseMap
@@ -52,7 +53,7 @@ class Nesterov(Method):
     def _weight(self, point: Point, previous: Point) -> float:
         if self.weight == "s1":
             return 1.0
-        return norm(point.gradient) / (norm(previous.gradient) or 1.0)
+        return point.gradient_norm / (previous.gradient_norm or 1.0)
 
     def _restarts(self, point: Point, past: deque[Point], age: int) -> bool:
         eta = max(1.15, 1.25 - 0.02 * (age - 3)) if self.relaxed else 1.0
@@ -60,7 +61,7 @@ class Nesterov(Method):
         if self.restart == "rf":
             return not point.rise_from(past[back]) <= (eta - 1) * max(past[back].f, 0.0)
         if self.restart == "rg":
-            return not norm(point.gradient) <= eta * norm(past[back].gradient)
+            return not point.gradient_norm <= eta * past[back].gradient_norm
         if self.restart == "rx" and back + 1 < len(past):
             return not eta * norm(point.x - past[0].x) >= norm(past[back].x - past[back + 1].x)
         return False

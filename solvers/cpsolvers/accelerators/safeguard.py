@@ -21,12 +21,16 @@ class Safeguard:
         self._enabled = enabled
         self._recent = deque([start], maxlen=_MEMORY)
 
-    def __call__(self, plain: Point, proposal: Array, good_enough: Point | None = None) -> Point | None:
-        """The point to go on from, or None if the proposal is refused. One below `good_enough` needs no search."""
+    def __call__(self, plain: Point, proposal: Array, origin: Point | None = None) -> Point | None:
+        """The point to go on from, or None if the proposal is refused.
+
+        Given the `origin` of the plain step, a proposal that gains at least half as much needs no search.
+        """
         if not self._enabled:
             return plain.at(proposal)
         if plain.has_slope:
-            if good_enough is not None and (point := plain.at(proposal)).rise_from(good_enough) < 0:
+            point = plain.at(proposal)
+            if origin is not None and point.rise_from(origin) < min(0.0, plain.rise_from(origin) / 2):
                 return point
             point = more_thuente(plain, proposal - plain.x)[0]
             return None if point is plain else point

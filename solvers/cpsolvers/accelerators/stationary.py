@@ -17,8 +17,8 @@ class Stationary(Method):
     """x_{k+1} = q(x_k) + sum of beta_i (q(x_k) - y_{k-i}), equations (1.10), (1.11) and (4.1).
 
     For "saa", y is q(x) and i runs from 1 to `window`. For "sngmres", y is x and i starts at 0; for "sngmresr",
-    at 1. Terms that reach back before the start are left out. The safeguard steps in only where f would rise,
-    since a line search changes the coefficients, and with them the rate.
+    at 1. Terms that reach back before the start are left out. The safeguard steps in only where a step does much
+    worse than q alone, since a line search changes the coefficients, and with them the rate.
     """
 
     base: BaseMap
@@ -45,5 +45,5 @@ class Stationary(Method):
             plain = self.base(point)
             past.appendleft(plain.x if self.family == "saa" else point.x)
             proposal = plain.x + sum(beta * (plain.x - y) for beta, y in zip(weights, past))
-            point = guard(plain, proposal, good_enough=point) or plain
+            point = guard(plain, proposal, origin=point) or plain
             yield point

@@ -13,6 +13,9 @@ from cpsolvers.model import gauge
 from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point, Work
 
+# Extrapolation also extrapolates the drift of scale between modes, which nothing in f holds back.
+_LOPSIDED = 1e4
+
 
 class Equations(NamedTuple):
     """The normal equations of one block with the others held fixed: gram(block) = rhs."""
@@ -123,7 +126,8 @@ class ModelPoint(Point):
 
     @cached_property
     def f_noise(self) -> float:
-        return 8 * EPS * (1 + float(self.component_norms.sum())) ** 2
+        size = 1 + float(self.component_norms.sum())
+        return 8 * EPS * size * size
 
     @cached_property
     def component_norms(self) -> Array:
@@ -149,9 +153,15 @@ class ModelPoint(Point):
     @cached_property
     def gradient_norm(self) -> float:
         """The norm that the gradient has once the factors are balanced: |g| / |T|^(2 - 1/N)."""
-        scales = gauge.balancing_scales(self.problem.structure, self.blocks)
         squares = np.concatenate([squared_row_norms(part) for part in self.block_gradients])
-        return float((squares / np.concatenate(scales) ** 2).sum()) ** 0.5
+        return float((squares / self._scales**2).sum()) ** 0.5
+
+    @cached_property
+    def _scales(self) -> Array:
+        return np.concatenate(gauge.balancing_scales(self.problem.structure, self.blocks))
+
+    def rebalanced(self, beyond: float = _LOPSIDED) -> "ModelPoint | None":
+        return self.problem.balanced_point(self.blocks) if self._scales.max() > beyond else None
 
     @property
     def work(self) -> Work:
