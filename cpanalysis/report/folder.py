@@ -34,8 +34,11 @@ def _write(path: Path, content: bytes) -> bytes:
 
 def _plot(path: Path, draw: Draw) -> bytes:
     with rc_context(plots.STYLE):
-        figure, image = Figure(figsize=(4.6, 3.9), layout="constrained"), BytesIO()
-        draw(figure.subplots())
+        figure, image = Figure(figsize=(4.6, 4.3), layout="constrained"), BytesIO()
+        draw(ax := figure.subplots())
+        if legend := ax.get_legend():  # below the axes it hides nothing
+            legend.remove()
+            figure.legend(loc="outside lower center", ncols=3, columnspacing=1)
         figure.savefig(image, format="png", dpi=150)
     return _write(path, image.getvalue())
 
