@@ -159,3 +159,16 @@ def test_a_cut_anywhere_is_refused_or_noted(write):
             assert "cannot be read" not in str(error)  # the parser itself named the cause
         else:
             assert CLEAN[length - 1] == "\n" or "cut off" in tensor.source.describe()
+
+
+@pytest.mark.parametrize("summary", ["Total,6202,all,15016.5", "Mittelwert,516.8,-,1251.4"])
+def test_a_row_of_totals_is_not_taken_for_an_entry(tmp_path, summary):
+    (path := tmp_path / "t.csv").write_text(table(HEADER, *ROWS, summary), encoding="utf-8")
+    with pytest.raises(ValueError, match="line 14 shares no label"):
+        load(path)
+    assert load(path, mode_columns="1,2,3").shape == (3, 4, 3)
+
+
+def test_a_label_that_only_one_row_has_is_pointed_out(tmp_path):
+    (path := tmp_path / "t.csv").write_text(table(HEADER, *ROWS, "Subtotal,250,x,1"), encoding="utf-8")
+    assert "only one row has the label 'Subtotal'" in load(path).source.describe()

@@ -39,6 +39,7 @@ def read_table(text: str, options: ReadOptions) -> Variable:
     modes = [_mode(column, grid.lines, notation) for column in columns]
     if options.mode_columns is None:
         _refuse_false_modes(modes)
+        _refuse_summary_rows(modes, grid.lines)
     shape = tuple(len(mode.labels) for mode in modes)
     indices = np.column_stack([mode.indices for mode in modes])
     array = scatter(indices, values, shape, absent=np.nan, where=lambda row: f"line {grid.lines[row]}")
@@ -132,7 +133,7 @@ def _mode(column: Column, lines: list[int], notation: Notation) -> _Mode:
     position = {label: index for index, label in enumerate(labels)}
     index_of = {spelling: position[key] for spelling, key in zip(spellings, keys)}
     indices = np.fromiter(map(index_of.__getitem__, column.cells), np.intp, len(lines))
-    return _Mode(column, labels, indices, _label_notes(column, spellings, keys))
+    return _Mode(column, labels, indices, _label_notes(column, spellings, keys) + _strays(column, labels, indices))
 
 
 def _label_numbers(spellings: list[str], notation: Notation) -> list[float] | None:
@@ -169,6 +170,24 @@ def _label_notes(column: Column, spellings: list[str], keys: Sequence[str | floa
             cause = f"{excerpt(words[0])!r} is not a number" if words else "they are not all plain numbers"
             notes.append(f"the labels in {column} are kept as text, since {cause}")
     return tuple(notes)
+
+
+def _strays(column: Column, labels: Sequence[str | float], indices: np.ndarray) -> tuple[str, ...]:
+    """A warning of a label that only one row has, where most have many: a typing mistake, or a subtotal."""
+    counts = np.bincount(indices)
+    if counts.min() > 1 or np.median(counts) < 4:
+        return ()
+    return (f"in {column}, only one row has the label {excerpt(str(labels[counts.argmin()]))!r}",)
+
+
+def _refuse_summary_rows(modes: list[_Mode], lines: list[int]) -> None:
+    """Catch a row of totals or means, whose sign is that it shares no label with any other row."""
+    alone = np.all([np.bincount(mode.indices)[mode.indices] == 1 for mode in modes if len(mode.labels) > 1], axis=0)
+    if 0 < 4 * alone.sum() < len(lines):
+        raise InputError(
+            f"line {lines[int(alone.argmax())]} shares no label with any other row, so it may be a total rather than "
+            f"an entry; remove it or, if it is an entry, name the modes with {option('mode_columns')}"
+        )
 
 
 def _refuse_false_modes(modes: list[_Mode]) -> None:
