@@ -177,7 +177,7 @@ def _strays(column: Column, labels: Sequence[str | float], indices: np.ndarray) 
     counts = np.bincount(indices)
     if counts.min() > 1 or np.median(counts) < 4:
         return ()
-    return (f"in {column}, only one row has the label {excerpt(str(labels[counts.argmin()]))!r}",)
+    return (f"in {column}, only one row has the label {excerpt(str(labels[int(counts.argmin())]))!r}",)
 
 
 def _refuse_summary_rows(modes: list[_Mode], lines: list[int]) -> None:
