@@ -14,6 +14,7 @@ from scipy.sparse.linalg import LinearOperator
 import cptheory
 from cpanalysis.analysis.rates import SCHEMES, OnDemand, Rate, per_digit, scheme_rate
 from cpanalysis.analysis.result import Convergence
+from cpanalysis.files.core.arrays import first_index
 from cpanalysis.limits import require_memory
 from cpanalysis.linear.fields import Field, field_of
 from cpanalysis.linear.operator import Operator, from_matrix
@@ -129,7 +130,7 @@ def as_numbers(value: Any, name: str) -> NDArray:
     if array.dtype.kind not in "biufc" or array.size == 0:
         raise ValueError(f"{name} must be a non-empty array of numbers")
     if not np.isfinite(array).all():
-        index = tuple(map(int, np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]))
+        index = first_index(~np.isfinite(np.atleast_1d(array)))
         raise ValueError(f"{name} has a non-finite value (NaN or inf), first at index {index}")
     return array.astype(np.result_type(array, np.float64))
 

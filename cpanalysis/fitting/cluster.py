@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.setup import Posed, Progress
@@ -10,16 +10,14 @@ from cpsolvers import Status
 from cpsolvers.settings import positive_integer
 from cpsolvers.storage.threads import slab_threads
 
-T = TypeVar("T")
 
-
-def run_all(jobs: Sequence[tuple[Posed, Callable[[Posed], T]]], client: Any, progress: Progress | None) -> list[T]:
+def run_all(jobs: Sequence[tuple[Posed, Callable[[Posed], Run]]], client: Any, progress: Progress | None) -> list[Run]:
     """Each job's result, in order. After Ctrl-C, those of the jobs up to there.
 
     With a client, each tensor in memory goes to the workers once and the jobs run there side by side. A chunked
     tensor is spread over the cluster already, so its jobs take turns.
     """
-    results: list[T] = []
+    results: list[Run] = []
     futures = []
     if client is not None and not any(posed.problem.data.is_chunked for posed, _ in jobs):
         from dask import delayed
@@ -33,7 +31,7 @@ def run_all(jobs: Sequence[tuple[Posed, Callable[[Posed], T]]], client: Any, pro
             if progress is not None:
                 progress(f"run {number + 1} of {len(jobs)}")
             results.append(futures[number].result() if futures else _run(_Parcel(posed), _Parcel(job)))
-            if isinstance(latest := results[-1], Run) and latest.status is Status.INTERRUPTED:
+            if results[-1].status is Status.INTERRUPTED:
                 break
     except KeyboardInterrupt:
         if not results:

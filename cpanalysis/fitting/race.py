@@ -35,7 +35,7 @@ class Entry:
     success: bool
 
     def to_dict(self) -> dict[str, Any]:
-        fields = self.run.to_dict()
+        fields = self.run.summary()
         kept = ("status", "relative_error", "gradient_norm", *COSTS)
         return {"method": self.method, "start": self.start, "success": self.success} | {
             key: fields[key] for key in kept

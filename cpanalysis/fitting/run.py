@@ -64,8 +64,11 @@ class Run(Displayed):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but the factors, as `fit --json` prints it."""
+        return {"source": self.source and self.source.to_dict(), **self.summary(), "history": self.history.to_dict()}
+
+    def summary(self) -> dict[str, Any]:
+        """The fields of `to_dict` without the source and the history."""
         return {
-            "source": self.source and self.source.to_dict(),
             "shape": list(self.model.shape),
             "rank": self.model.rank,
             "block_sizes": self.model.block_sizes and list(self.model.block_sizes),
@@ -79,7 +82,6 @@ class Run(Displayed):
             "evaluations": float(self.history.evaluations[-1]),
             "seconds": self.seconds,
             "notes": list(self.notes),
-            "history": self.history.to_dict(),
         }
 
     def __repr__(self) -> str:

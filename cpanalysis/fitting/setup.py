@@ -9,7 +9,7 @@ import numpy as np
 
 from cpanalysis.files import Source
 from cpanalysis.interop import as_array, as_model
-from cpanalysis.limits import require_memory, require_order
+from cpanalysis.limits import require_memory
 from cpanalysis.model import Model
 from cpsolvers import BlockTerms
 from cpsolvers.data.intake import as_data, is_chunked
@@ -60,7 +60,6 @@ def start_seeds(seed: int | None, starts: int) -> range:
 def pose(tensor: Any, rank: Any, init: Any = None, mask: Any = None) -> Posed:
     """The problem of fitting `tensor`. Without a rank, that of the model `init` is used."""
     array, source = tensor if isinstance(tensor, Sourced) else as_array(tensor)
-    require_order(array.ndim)
     start = "random" if init is None else init if names_a_kind(init) else as_model(init)
     if rank is None and isinstance(start, Model):
         rank = rank_of(start)

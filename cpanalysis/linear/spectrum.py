@@ -124,7 +124,8 @@ class OperatorSpectrum(Spectrum):
             if self._is_dense:
                 self._known = self._all()
             else:
-                self._extend(count=6)
+                _, vectors, residual = self._arnoldi(count=6)
+                self._absorb(vectors, residual)
         return by_modulus(self._known)
 
     def _all(self) -> NDArray:
@@ -141,10 +142,6 @@ class OperatorSpectrum(Spectrum):
     def _arnoldi(self, count: int) -> tuple[NDArray, NDArray, float]:
         project = without(self._neutral)
         return arnoldi(lambda x: project(self.operator.apply(x)), self._size, count, tol=self._tol)
-
-    def _extend(self, count: int) -> None:
-        _, vectors, residual = self._arnoldi(count)
-        self._absorb(vectors, residual)
 
     def _absorb(self, vectors: NDArray, residual: float) -> None:
         """Add eigenvectors of the deflated operator to the known invariant subspace, and read off its spectrum."""

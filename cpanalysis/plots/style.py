@@ -4,6 +4,8 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
+from cpanalysis.files.core.errors import printable
+
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """The palette of Okabe and Ito, without its yellow."""
 _MARKERS = "os^DvPX*<"
@@ -50,4 +52,4 @@ def axes(ax: Axes | None) -> Axes:
 
 def literal(text: object) -> str:
     """A user's text, safe from being read as mathematics."""
-    return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+    return printable(str(text)).replace("$", r"\$")

@@ -4,6 +4,7 @@ from collections import defaultdict
 from typing import Any
 
 from cpanalysis.files import Source
+from cpanalysis.files.core.errors import by
 from cpanalysis.report.tables import Section, Table, factor, number, settings_text
 from cpsolvers import Status
 
@@ -26,7 +27,7 @@ def _fit_line(fit: Fields) -> str:
     model = f"block terms of ranks {fit['block_sizes']}" if fit["block_sizes"] else f"rank {fit['rank']}"
     missing = f", {fit['missing']} entries missing" if fit["missing"] else ""
     return (
-        f"Shape {' x '.join(map(str, fit['shape']))}{missing}, {model}: relative error {fit['relative_error']:.8g}, "
+        f"Shape {by(fit['shape'])}{missing}, {model}: relative error {fit['relative_error']:.8g}, "
         f"scale-free gradient {fit['gradient_norm']:.1e}."
     )
 

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cpanalysis.files.core.errors import printable
+
 _WIDTH = 100
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -28,7 +30,7 @@ class Table:
     text_columns: int = 1
 
     def text(self) -> str:
-        rows = [[_printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        rows = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*rows)]
         rows.insert(1, ["-" * width for width in widths])
         aligned = [
@@ -39,7 +41,7 @@ class Table:
 
     def markdown(self) -> str:
         rule = ["---" if k < self.text_columns else "--:" for k in range(len(self.header))]
-        rows = [[re.sub(r"([\\|*_`<\[$])", r"\\\1", _printable(c)) for c in row] for row in (self.header, *self.rows)]
+        rows = [[re.sub(r"([\\|*_`<\[$])", r"\\\1", printable(c)) for c in row] for row in (self.header, *self.rows)]
         return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
 
     def latex(self) -> str:
@@ -59,12 +61,8 @@ class Section:
     notes: Sequence[str] = ()
 
 
-def _printable(text: str) -> str:
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in _printable(text))
+    return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
 def number(value: float | None, spec: str = ".4f") -> str:
@@ -92,7 +90,7 @@ def as_text(sections: Iterable[Section]) -> str:
     def wrapped(lines: Iterable[str]) -> list[str]:
         return [
             textwrap.fill(
-                _printable(line), _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+                printable(line), _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
             )
             for line in lines
         ]

@@ -253,13 +253,12 @@ class Analysis(Convergence[OperatorSpectrum]):
         return diagnose(self._point, self.point, self._given, slowest, names)
 
     def _own_fields(self) -> dict[str, Any]:
-        fit, curvature = self.run.to_dict(), self._classified[1]
-        del fit["source"], fit["history"]
+        curvature = self._classified[1]
         return {
             "relative_error": self.relative_error,
             "condition_number": self.condition_number,
             "unknowns": self._linear.size,
-            "fit": fit,
+            "fit": self.run.summary(),
             "hessian": curvature
             and {
                 "smallest": curvature.smallest,

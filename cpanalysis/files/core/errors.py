@@ -52,9 +52,14 @@ def option(name: str, value: object = ...) -> str:
     return f"{name}={value!r} (--{flag} {word})"
 
 
+def printable(text: str) -> str:
+    """A user's text with spaces in place of control characters."""
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
 def excerpt(text: str, width: int = 60) -> str:
     """Text from a file, made short and printable enough for one line of a message."""
-    text = "".join(letter if letter.isprintable() else " " for letter in text[: width + 1])
+    text = printable(text[: width + 1])
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
