@@ -4,9 +4,8 @@
 Plots are in `cpanalysis.plots`, the theory on spectra alone in `cptheory`, and the parts of methods in `cpsolvers`.
 """
 
-from cpanalysis import gallery
+from cpanalysis import gallery, pickles
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
-from cpanalysis.analysis.rates import Rate
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
 from cpanalysis.analysis.tensor.analysis import Analysis, analyze
 from cpanalysis.files import load, load_model, save_model
@@ -15,12 +14,15 @@ from cpanalysis.fitting.fit import fit
 from cpanalysis.fitting.multistart import Multistart, multistart
 from cpanalysis.fitting.race import Race, compare, performance_profile
 from cpanalysis.fitting.run import Iterate, Run
+from cpanalysis.linear.rates import Rate
 from cpanalysis.linear.verdict import PointKind
 from cpanalysis.model import Model
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 
 __version__ = "0.1.0"
+
+pickles.keep_old_paths()
 
 __all__ = [
     "Analysis",

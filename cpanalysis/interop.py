@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files import ReadOptions, Source, Tensor, load_model, read
+from cpanalysis.files import ReadOptions, Tensor, load_model, read
+from cpanalysis.files.arrays.conversion import as_float, check_shape, float_type, scatter
+from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.stores import hdf5_variable, zarr_variable
-from cpanalysis.files.core.arrays import as_float, check_shape, float_type, scatter
-from cpanalysis.files.core.errors import reading
-from cpanalysis.files.core.source import as_labels
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.errors import reading
 from cpanalysis.files.loading import realize
 from cpanalysis.files.models.foreign import weighted_model
 from cpanalysis.model import Model
+from cpanalysis.source import Source, as_labels
 
 __all__ = ["as_array", "as_model"]
 

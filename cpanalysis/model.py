@@ -7,15 +7,14 @@ import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cpanalysis.limits import require_memory, require_order
-from cpsolvers.storage.kernels import full
-
-if TYPE_CHECKING:
-    from cpanalysis.files import Source
+from cpanalysis.source import Source
+from cpanalysis.strict_json import to_json
+from cpsolvers.engine import full
 
 __all__ = ["Model"]
 
@@ -86,10 +85,8 @@ class Model:
             raise ValueError("a pyttb ktensor cannot hold a complex model; use to_tensorly or to_xarray")
         return _optional("pyttb").ktensor([f.copy(order="F") for f in self.factors], np.ones(self.rank))
 
-    def to_xarray(self, source: "Source | None" = None) -> Any:
+    def to_xarray(self, source: Source | None = None) -> Any:
         """An xarray `Dataset` of `factor_0`, `factor_1`, ..., with the mode names and labels of `source`."""
-        from cpanalysis.files import Source, to_json
-
         source = source or Source(None, "array", None, self.shape, None)
         if source.shape != self.shape:
             raise ValueError(f"the source has shape {source.shape}, but the model has shape {self.shape}")

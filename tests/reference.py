@@ -5,7 +5,7 @@ import string
 import numpy as np
 
 import cpanalysis as cpa
-from cpanalysis.fitting.setup import pose, start_point
+from cpanalysis.fitting.posing import pose, start_point
 
 
 def full(factors):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.analysis.rates import per_digit
 from cpanalysis.analysis.runs import MeasuredRun
-from cpanalysis.report.tables import settings_text
+from cpanalysis.display.tables import settings_text
+from cpanalysis.linear.rates import per_digit
 
 
 @dataclass(frozen=True)

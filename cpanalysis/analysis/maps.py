@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.linalg import eigvals, orth
 
-from cpanalysis.analysis.rates import OnDemand
+from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, Testbed
 from cpanalysis.analysis.spectral import (
     NEUTRAL_TOLERANCE,
@@ -18,16 +18,13 @@ from cpanalysis.analysis.spectral import (
     as_numbers,
     without_neutral,
 )
-from cpanalysis.fitting.setup import generator
+from cpanalysis.fitting.seeds import generator
 from cpanalysis.linear.differences import differentiate
 from cpanalysis.linear.krylov import TOLERANCE, start_vector
 from cpanalysis.linear.operator import Operator, from_matrix, row_by_row, without
 from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Spectrum
 from cpsolvers import Anderson, Method, Status
-from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
-from cpsolvers.driver import Stopping, drive
-from cpsolvers.model.curvature import real_form
-from cpsolvers.registry import make_map_method
+from cpsolvers.engine import MapPoint, MapProblem, Stopping, UserMap, drive, make_map_method, real_form
 
 _FOUND = 1e-10
 """The relative residual up to which a point counts as fixed."""

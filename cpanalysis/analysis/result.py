@@ -12,13 +12,15 @@ from numpy.typing import NDArray
 
 import cptheory
 from cpanalysis.analysis.advice import Advice, advise
-from cpanalysis.analysis.rates import OnDemand, Rate
+from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.runs import MeasuredRun
-from cpanalysis.files import Source, make_folder
-from cpanalysis.fitting.setup import Progress
+from cpanalysis.display.analyses import analysis_sections
+from cpanalysis.display.displayed import Displayed, Progress
+from cpanalysis.files import make_folder
 from cpanalysis.linear.fields import Field
+from cpanalysis.linear.rates import Rate
 from cpanalysis.linear.spectrum import Spectrum
-from cpanalysis.report.display import Displayed
+from cpanalysis.source import Source
 from cptheory import Conjectures, ConvergenceError, Scheme
 
 S = TypeVar("S", bound=Spectrum, covariant=True)
@@ -36,6 +38,8 @@ class Convergence(Displayed, Generic[S]):
     _settings: Mapping[str, Any] = {}
     _suffix = ""
     _progress: Progress | None = None
+
+    _sections = staticmethod(analysis_sections)
 
     @property
     @abstractmethod

@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 import cptheory
-from cpanalysis.analysis.rates import Rate, per_digit
+from cpanalysis.linear.rates import Rate, per_digit
 from cpsolvers import Als, History, Method, Status
-from cpsolvers.driver import Stopping, drive
-from cpsolvers.point import Point
+from cpsolvers.engine import Point, Stopping, drive
 
 # A stationary run must be long enough to gain this many digits at its predicted rate, or it shows a transient.
 _LEAST_DIGITS = 3

@@ -12,16 +12,16 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 import cptheory
-from cpanalysis.analysis.rates import SCHEMES, OnDemand, Rate, per_digit, scheme_rate
+from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.files.core.arrays import first_index
+from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.limits import require_memory
 from cpanalysis.linear.fields import Field, field_of
 from cpanalysis.linear.operator import Operator, from_matrix
+from cpanalysis.linear.rates import SCHEMES, Rate, per_digit, scheme_rate
 from cpanalysis.linear.spectrum import Spectrum
 from cpsolvers import Stationary
-from cpsolvers.model.curvature import real_form
-from cpsolvers.registry import make_map_method
+from cpsolvers.engine import make_map_method, real_form
 from cptheory import Scheme
 
 # Declared neutral eigenvalues must be this close to 1.

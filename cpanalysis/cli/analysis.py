@@ -14,8 +14,10 @@ from cpanalysis.cli import options
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
-from cpanalysis.files import Source, load_spectrum
+from cpanalysis.display.analyses import analysis_sections
+from cpanalysis.files import load_spectrum
 from cpanalysis.fitting.cluster import cluster
+from cpanalysis.source import Source
 
 
 def demo(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
@@ -99,7 +101,7 @@ def _complete(analysis: Convergence, out: Path | None, runs: bool, tol: float) -
 
 
 def _finish(fields: dict[str, Any], out: Path | None, as_json: bool) -> None:
-    show(fields, as_json)
+    show(fields, as_json, analysis_sections(fields))
     if out is not None:
         wrote(out / "report.html")
     if fields["point"] == cpa.PointKind.NOT_STATIONARY:

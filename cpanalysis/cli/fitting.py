@@ -12,11 +12,12 @@ from cpanalysis.cli import options
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
+from cpanalysis.display.fits import fit_sections, multistart_sections, race_sections
 from cpanalysis.files import check_model_path, check_writable
 from cpanalysis.fitting.cluster import cluster
+from cpanalysis.fitting.posing import names_a_kind
 from cpanalysis.fitting.race import DEFAULT_METHODS
-from cpanalysis.fitting.setup import names_a_kind
-from cpsolvers.registry import make_method
+from cpsolvers.engine import make_method
 
 
 @options.with_reading_options
@@ -69,7 +70,7 @@ def fit(
         from cpanalysis.report.folder import write_fit
 
         write_fit(run, fields, out)
-    show(fields, as_json)
+    show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields))
     wrote(path)
     if run.status is not cpa.Status.CONVERGED and (tol or run.status is not cpa.Status.MAX_ITER):
         raise typer.Exit(NO_RESULT)
@@ -138,7 +139,7 @@ def compare(
 
         write_race(race, out)
         wrote(out / "race.json")
-    show(race.to_dict(), as_json)
+    show(fields := race.to_dict(), as_json, race_sections(fields))
     if race.interrupted or not any(entry.success for entry in race.entries):
         raise typer.Exit(NO_RESULT)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.files import read
-from cpanalysis.fitting.setup import Sourced
+from cpanalysis.fitting.posing import Sourced
 
 _CHUNKABLE = (".npy", ".h5", ".hdf5", ".zarr")
 

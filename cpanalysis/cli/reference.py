@@ -8,9 +8,9 @@ from typer import Option
 
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
+from cpanalysis.display.tables import Section, Table, settings_text
 from cpanalysis.files import write_json
-from cpanalysis.report.tables import Section, Table, settings_text
-from cpsolvers.registry import FAMILIES, make_method, settings_of
+from cpsolvers.engine import FAMILIES, make_method, settings_of
 
 _KINDS = {"proved": "Proved", "sampled": "Checked at sample points only"}
 

@@ -9,10 +9,9 @@ from typing import Any, NoReturn
 
 import typer
 
+from cpanalysis.display.displayed import Progress
+from cpanalysis.display.tables import Section, as_text
 from cpanalysis.files import make_folder, to_json
-from cpanalysis.fitting.setup import Progress
-from cpanalysis.report.summary import summarize
-from cpanalysis.report.tables import Section, as_text
 from cptheory import ConvergenceError
 
 NO_RESULT, BAD_INPUT = 1, 2
@@ -61,8 +60,8 @@ def prepare_folder(out: Path | None) -> None:
         make_folder(out)
 
 
-def show(fields: dict[str, Any], as_json: bool, sections: list[Section] | None = None) -> None:
-    text = to_json(fields) if as_json else as_text(summarize(fields) if sections is None else sections)
+def show(fields: dict[str, Any], as_json: bool, sections: list[Section]) -> None:
+    text = to_json(fields) if as_json else as_text(sections)
     encoding = sys.stdout.encoding or "utf-8"
     typer.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))
 

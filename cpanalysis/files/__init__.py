@@ -3,13 +3,14 @@
 Every bad input raises `ValueError`, with the cause and any option that settles it. Nothing is unpickled.
 """
 
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.source import Source
-from cpanalysis.files.core.tensor import Tensor
+from cpanalysis.files.arrays.tensor import Tensor
 from cpanalysis.files.loading import load, read
 from cpanalysis.files.models.storage import check_model_path, load_model, save_model
-from cpanalysis.files.output import atomic_write, check_writable, make_folder, to_json, write_csv, write_json
+from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.output import atomic_write, check_writable, make_folder, write_csv, write_json
 from cpanalysis.files.spectrum import load_spectrum
+from cpanalysis.source import Source
+from cpanalysis.strict_json import to_json
 
 __all__ = [
     "ReadOptions",

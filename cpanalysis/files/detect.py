@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.matlab import mat_variables
 from cpanalysis.files.binary.numpy_files import npy_variables, npz_variables
 from cpanalysis.files.binary.stores import hdf5_variables, zarr_variables
-from cpanalysis.files.core.errors import InputError
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.errors import InputError
+from cpanalysis.files.options import ReadOptions
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAT_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")

@@ -3,17 +3,18 @@
 from pathlib import Path
 from typing import Any
 
+from cpanalysis.files.arrays.conversion import check_shape, count_missing
+from cpanalysis.files.arrays.lazy import dask_array
+from cpanalysis.files.arrays.tensor import Tensor
+from cpanalysis.files.arrays.variable import Variable, choose
 from cpanalysis.files.binary.matlab import refold
-from cpanalysis.files.core.arrays import check_shape, count_missing
-from cpanalysis.files.core.errors import InputError, PathLike, as_path, by, option, reading
-from cpanalysis.files.core.lazy import dask_array
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.source import Source
-from cpanalysis.files.core.tensor import Tensor
-from cpanalysis.files.core.variable import Variable, choose
 from cpanalysis.files.detect import detect, list_variables
+from cpanalysis.files.errors import InputError, PathLike, as_path, reading
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.formats import text_tensor
 from cpanalysis.limits import LimitError, fits_in_memory, require_memory
+from cpanalysis.source import Source
+from cpanalysis.wording import by, option
 
 
 def load(path: PathLike, *, variable: str | None = None, **options: Any) -> Any:

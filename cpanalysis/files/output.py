@@ -2,14 +2,13 @@
 
 import csv
 import io
-import json
 import math
 import os
 import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import Enum
 from pathlib import Path
@@ -17,7 +16,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from cpanalysis.files.core.errors import InputError, PathLike, as_path
+from cpanalysis.files.errors import InputError, PathLike, as_path
+from cpanalysis.strict_json import to_json
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")  # with the full-width forms
 _SIGNED_NUMBER = re.compile(r"[-+](\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
@@ -68,11 +68,6 @@ def make_folder(path: PathLike) -> None:
         as_path(path).mkdir(parents=True, exist_ok=True)
 
 
-def to_json(value: Any) -> str:
-    """Strict JSON, with null for NaN and inf, and [re, im] for a complex number."""
-    return json.dumps(_json_value(value), indent=2, allow_nan=False)
-
-
 def write_json(path: PathLike, value: Any) -> None:
     """Write `to_json(value)` atomically."""
     text = to_json(value) + "\n"
@@ -111,26 +106,6 @@ def _file_target(path: PathLike) -> Path:
     if target.exists() and not os.access(target, os.W_OK):
         raise InputError(f"cannot write {path}: the file is read-only")
     return target
-
-
-def _json_value(value: Any) -> Any:
-    if isinstance(value, Enum):
-        return _json_value(value.value)
-    if value is None or isinstance(value, str | int):
-        return value
-    if isinstance(value, float | np.floating):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, complex | np.complexfloating):
-        return [_json_value(value.real), _json_value(value.imag)]
-    if isinstance(value, np.ndarray | np.generic):
-        return _json_value(value.tolist())
-    if isinstance(value, Mapping):
-        return {str(_json_value(key)): _json_value(item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        return [_json_value(item) for item in value]
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    raise InputError(f"a value of type {type(value).__name__} cannot be written as JSON")
 
 
 def _csv_cell(value: Any) -> str:

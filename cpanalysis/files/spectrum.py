@@ -4,13 +4,14 @@ import math
 
 import numpy as np
 
-from cpanalysis.files.core.arrays import first_index
-from cpanalysis.files.core.errors import InputError, PathLike, as_path, by, reading
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.variable import choose
+from cpanalysis.files.arrays.conversion import first_index
+from cpanalysis.files.arrays.variable import choose
 from cpanalysis.files.detect import detect, list_variables
+from cpanalysis.files.errors import InputError, PathLike, as_path, reading
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import read_text
 from cpanalysis.files.text.eigenvalues import read_spectrum
+from cpanalysis.wording import by
 
 
 def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:

@@ -8,9 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike, NDArray
 
 from cpsolvers import History, Status
-from cpsolvers.base.user_map import MapProblem
-from cpsolvers.driver import Stopping, drive
-from cpsolvers.registry import make_map_method
+from cpsolvers.engine import MapProblem, Stopping, drive, make_map_method
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from cpanalysis.display.displayed import Progress
+from cpanalysis.fitting.posing import Posed
 from cpanalysis.fitting.run import Run
-from cpanalysis.fitting.setup import Posed, Progress
 from cpsolvers import Status
-from cpsolvers.settings import positive_integer
-from cpsolvers.storage.threads import slab_threads
+from cpsolvers.engine import positive_integer
 
 
 def run_all(jobs: Sequence[tuple[Posed, Callable[[Posed], Run]]], client: Any, progress: Progress | None) -> list[Run]:
@@ -47,8 +47,7 @@ class _Parcel:
 
 
 def _run(posed: _Parcel, job: _Parcel) -> Any:
-    with slab_threads():
-        return job.content(posed.content)
+    return job.content(posed.content)
 
 
 @contextmanager

@@ -5,13 +5,12 @@ from math import inf
 from time import perf_counter
 from typing import Any
 
-from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.display.displayed import Progress
+from cpanalysis.fitting.posing import Posed, pose, start_point
 from cpanalysis.fitting.run import Iterate, Run, finish, solve
-from cpanalysis.fitting.setup import Posed, Progress, pose, start_point
+from cpanalysis.fitting.tuning import tuned
 from cpsolvers import BlockTerms, Method, Stationary
-from cpsolvers.driver import Stopping
-from cpsolvers.registry import configure, make_method
-from cpsolvers.storage.threads import slab_threads
+from cpsolvers.engine import Stopping, make_method
 
 
 def fit(
@@ -48,8 +47,7 @@ def fit(
     """
     stopping = Stopping(tol, max_iter, max_time, check_every)
     name, chosen = str(method), make_method(method, **options)
-    with slab_threads():
-        return run_posed(pose(tensor, rank, init, mask), name, chosen, seed, stopping, callback, progress)
+    return run_posed(pose(tensor, rank, init, mask), name, chosen, seed, stopping, callback, progress)
 
 
 def run_posed(
@@ -64,19 +62,8 @@ def run_posed(
     """Run on a problem that is already checked, with its own caches and counters."""
     notes: tuple[str, ...] = ()
     if isinstance(method, Stationary) and method.beta is None:
-        method, notes = _tuned(posed, name, method, seed, progress)
+        method, note = tuned(posed, name, method, seed, progress)
+        notes = (note,)
     began = perf_counter()
     start = start_point(posed.problem.fresh(), posed.init, seed)
     return finish(solve(method, start, stopping, callback, progress, began), name, posed.source, notes)[0]
-
-
-def _tuned(
-    posed: Posed, name: str, method: Stationary, seed: int | None, progress: Progress | None
-) -> tuple[Method, tuple[str, ...]]:
-    """Optimal coefficients depend on x*, so find it first, from the same start."""
-    analysis = Analysis(posed, seed=seed, progress=progress)
-    rate = analysis.rate(method)
-    if rate.rho is None:
-        raise ValueError(f"method {name!r} needs `beta`: no optimal value exists here. {rate.note}")
-    note = f"Tuned to {rate.options} at the minimum that `auto` finds from this start; that work is not counted."
-    return configure(method, name, rate.options), (note,)

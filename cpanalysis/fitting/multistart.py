@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.display.displayed import Displayed, Progress
+from cpanalysis.display.fits import multistart_sections
 from cpanalysis.fitting.cluster import run_all
 from cpanalysis.fitting.fit import run_posed
+from cpanalysis.fitting.posing import pose
 from cpanalysis.fitting.run import Run
-from cpanalysis.fitting.setup import Progress, pose, start_seeds
+from cpanalysis.fitting.seeds import start_seeds
 from cpanalysis.model import Model
-from cpanalysis.report.display import Displayed
 from cpsolvers import BlockTerms, Method, Status
-from cpsolvers.driver import Stopping
-from cpsolvers.registry import make_method
+from cpsolvers.engine import Stopping, make_method
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ class Multistart(Displayed):
     runs: list[Run]
     minima: list[Minimum]
     """By rising error. Runs that did not converge belong to none."""
+
+    _sections = staticmethod(multistart_sections)
 
     @property
     def best(self) -> Run:

@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.files import Source
+from cpanalysis.display.displayed import Displayed, Progress
+from cpanalysis.display.fits import race_sections
 from cpanalysis.fitting.cluster import run_all
 from cpanalysis.fitting.fit import run_posed
+from cpanalysis.fitting.posing import Posed, pose
 from cpanalysis.fitting.run import Run
-from cpanalysis.fitting.setup import Posed, Progress, pose, start_seeds
+from cpanalysis.fitting.seeds import start_seeds
 from cpanalysis.gallery import ProblemClass
-from cpanalysis.report.display import Displayed
+from cpanalysis.source import Source
 from cpsolvers import BlockTerms, Method, Status
-from cpsolvers.driver import Stopping
-from cpsolvers.registry import make_method
+from cpsolvers.engine import Stopping, make_method
 
 DEFAULT_METHODS = ("auto", "als", "nesterov-als", "her-als", "aa10-als", "lbfgs-als", "gn-dl")
 COSTS = ("iterations", "passes", "evaluations", "seconds")
@@ -50,6 +51,8 @@ class Race(Displayed):
     tol: float
     source: Source | None = None
     interrupted: bool = False
+
+    _sections = staticmethod(race_sections)
 
     @property
     def methods(self) -> list[str]:

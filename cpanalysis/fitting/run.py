@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.files import Source
-from cpanalysis.fitting.setup import Progress, model_of
+from cpanalysis.display.displayed import Displayed, Progress
+from cpanalysis.display.fits import fit_sections
+from cpanalysis.fitting.posing import model_of
 from cpanalysis.model import Model
-from cpanalysis.report.display import Displayed
+from cpanalysis.source import Source
 from cpsolvers import History, Method, Status
-from cpsolvers.driver import Outcome, Stopping, drive
-from cpsolvers.model.degeneracy import cancelling_terms, diverging_terms
-from cpsolvers.model.gauge import canonical
-from cpsolvers.model.problem import ModelPoint
+from cpsolvers.engine import ModelPoint, Outcome, Stopping, cancelling_terms, canonical, diverging_terms, drive
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +33,8 @@ class Run(Displayed):
     missing: int = 0
     source: Source | None = None
     notes: tuple[str, ...] = field(default=())
+
+    _sections = staticmethod(fit_sections)
 
     @property
     def factors(self) -> list[NDArray]:

@@ -7,9 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.gallery.matlab import matlab_normals
-from cpsolvers.model.compression import gaussian
-from cpsolvers.settings import positive_integer, require
-from cpsolvers.storage.kernels import full
+from cpsolvers.engine import full, gaussian, positive_integer, require
 
 MITCHELL_CLASSES = {1: (20, 3, 0), 2: (20, 5, 1), 3: (50, 3, 0), 4: (50, 5, 1), 5: (100, 3, 0), 6: (100, 5, 1)}
 """Size, rank and noise level of each class in Table 2 of Mitchell, Ye and De Sterck."""

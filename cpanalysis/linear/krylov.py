@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh
 
 from cpanalysis.linear.operator import Action
+from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError
 
 TOLERANCE = 1e-11
@@ -38,6 +39,7 @@ def lanczos(apply: Action, size: int, count: int, which: str, tol: float = TOLER
     return _arpack(eigsh, "Lanczos", apply, size, count, which, tol, None)
 
 
+@slab_threads()
 def _arpack(
     solver: Any, name: str, apply: Action, size: int, count: int, which: str, tol: float, start: NDArray | None
 ) -> Eigenpairs:

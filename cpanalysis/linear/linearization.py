@@ -9,11 +9,8 @@ from numpy.typing import NDArray
 
 from cpanalysis.limits import require_memory
 from cpanalysis.linear.operator import Operator, row_by_row
-from cpsolvers.base.sweeps import Als, Sweep
-from cpsolvers.model.curvature import Hessian
-from cpsolvers.model.gauge import Gauge
-from cpsolvers.model.problem import Equations, ModelPoint
-from cpsolvers.second_order.cg import conjugate_gradients
+from cpsolvers import Als
+from cpsolvers.engine import Equations, Gauge, Hessian, ModelPoint, Sweep, conjugate_gradients
 from cptheory import ConvergenceError
 
 # Up to this order, a damped Gauss-Newton system is factorized; above it, solved by conjugate gradients.

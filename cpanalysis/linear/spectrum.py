@@ -11,6 +11,7 @@ from scipy.linalg import eig, eigvals, orth
 import cptheory
 from cpanalysis.linear.krylov import TOLERANCE, arnoldi, start_vector
 from cpanalysis.linear.operator import Operator, complement, without
+from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError, Optimum, Scheme
 
 Route = Literal["auto", "dense", "matrix-free"]
@@ -128,6 +129,7 @@ class OperatorSpectrum(Spectrum):
                 self._absorb(vectors, residual)
         return by_modulus(self._known)
 
+    @slab_threads()
     def _all(self) -> NDArray:
         rest = slice(self._ignored, None)
         basis = complement(self._neutral[rest])

@@ -13,6 +13,7 @@ from cpanalysis.linear.krylov import lanczos, start_vector
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.operator import Operator, complement, row_by_row, without
 from cpanalysis.linear.spectrum import FALLBACK_UP_TO, KRYLOV_FROM, Route, dense_for
+from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError
 
 STATIONARY = 1e-9
@@ -43,6 +44,7 @@ class Curvature(NamedTuple):
     residual: float
 
 
+@slab_threads()
 def curvature(linear: Linearization, route: Route) -> Curvature:
     if not dense_for(route, linear.size, KRYLOV_FROM):
         try:

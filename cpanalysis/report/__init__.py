@@ -1,5 +1,5 @@
-"""Results for people: tables in text, HTML, Markdown and LaTeX, and the self-contained report."""
+"""Result folders and the self-contained page, and tables in text, Markdown and LaTeX."""
 
-from cpanalysis.report.tables import Table
+from cpanalysis.display.tables import Table
 
 __all__ = ["Table"]

@@ -16,12 +16,12 @@ from matplotlib.figure import Figure
 from cpanalysis import plots
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.display.analyses import analysis_sections
+from cpanalysis.display.tables import Section, Table, as_latex, number, settings_text
 from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
 from cpanalysis.report import html
-from cpanalysis.report.summary import summarize
-from cpanalysis.report.tables import Section, Table, as_latex, number, settings_text
 
 Draw = Callable[[Axes], object]
 
@@ -65,7 +65,7 @@ def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, 
     """analysis.json, tables.tex, the plots, and report.html, whose path is returned."""
     run = analysis.run if isinstance(analysis, Analysis) else None
     write_json(folder / "analysis.json", fields)
-    sections = summarize(fields)
+    sections = analysis_sections(fields)
     _write(folder / "tables.tex", as_latex(sections).encode())
     sections.sort(key=lambda section: section.title not in ("Verdict", "Advice"))
     galleries = {

@@ -1,23 +1,10 @@
-"""Sections and figures as HTML, with every text escaped."""
+"""The self-contained page of a report."""
 
 from base64 import b64encode
 from collections.abc import Mapping, Sequence
-from functools import cache
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from cpanalysis.report.tables import Section
-
-
-@cache
-def _templates() -> Environment:
-    loader = PackageLoader("cpanalysis.report", "templates")
-    return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-
-
-def fragment(sections: Sequence[Section]) -> str:
-    """Markup for a notebook cell."""
-    return _templates().get_template("sections.html").render(sections=sections)
+from cpanalysis.display.html import render
+from cpanalysis.display.tables import Section
 
 
 def page(
@@ -29,6 +16,4 @@ def page(
         for heading, images in galleries.items()
         if images
     }
-    return (
-        _templates().get_template("page.html").render(title=title, leading=sections, galleries=encoded, closing=closing)
-    )
+    return render("cpanalysis.report", "page.html", title=title, leading=sections, galleries=encoded, closing=closing)

@@ -13,6 +13,7 @@ import numpy as np
 from cpsolvers.arrays import Array, norm
 from cpsolvers.point import Method, Point
 from cpsolvers.settings import positive_integer
+from cpsolvers.storage.threads import slab_threads
 
 # Iterations without a new best objective or gradient after which a run has stalled.
 _PATIENCE = 300
@@ -155,7 +156,7 @@ def drive(
     `began` is the `perf_counter` reading from which time counts, if setting up the start is to be included.
     """
     record = _Record(start, perf_counter() if began is None else began)
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), slab_threads():
         try:
             status = _loop(method, record, stopping, callback)
         except KeyboardInterrupt:

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 
 from cpanalysis import limits
 from cpanalysis.files import Tensor, load, read
-from cpanalysis.files.core import lazy
+from cpanalysis.files.arrays import lazy
 from cpanalysis.limits import LimitError, memory_limit, require_memory
 
 DATA = np.arange(20 * 30 * 40, dtype=np.float32).reshape(20, 30, 40)

@@ -1,5 +1,8 @@
 """The kernels and the dimension tree against einsum."""
 
+import os
+import subprocess
+import sys
 import tracemalloc
 from itertools import permutations
 
@@ -79,3 +82,20 @@ def test_the_tensor_is_not_copied(order, method):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.3 * tensor.nbytes
+
+
+def test_blas_is_restored_when_the_first_of_two_fits_ends_first():
+    script = """
+import threading, cpanalysis as cpa
+from threadpoolctl import threadpool_info
+first_in, second_in, first_out = (threading.Event() for _ in range(3))
+def fit(reached, awaited):
+    cpa.fit(cpa.gallery.counterexample(), 1, callback=lambda _: (reached.set(), awaited.wait()))
+threads = [threading.Thread(target=lambda: (fit(first_in, second_in), first_out.set(), threads[1].join())),
+           threading.Thread(target=lambda: (first_in.wait(), fit(second_in, first_out)))]
+before = [library["num_threads"] for library in threadpool_info()]
+[thread.start() for thread in threads[::-1]], [thread.join() for thread in threads]
+assert [library["num_threads"] for library in threadpool_info()] == before
+"""
+    result = subprocess.run([sys.executable, "-c", script], env=os.environ | {"OPENBLAS_NUM_THREADS": "2"})
+    assert result.returncode == 0

@@ -8,29 +8,27 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import cptheory
-from cpanalysis.analysis.rates import OnDemand, Rate, per_digit
+from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, Testbed
+from cpanalysis.analysis.runs import MeasuredRun
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
-from cpanalysis.analysis.tensor.locate import locate
-from cpanalysis.analysis.tensor.rates import LISTED, TensorRates, jacobian_of
-from cpanalysis.fitting.setup import Posed, Progress, is_rank, pose
+from cpanalysis.analysis.tensor.runs import TensorRuns
+from cpanalysis.analysis.tensor.verdict import with_rate, without_rate
+from cpanalysis.display.displayed import Progress
+from cpanalysis.fitting.locate import locate
+from cpanalysis.fitting.posing import Posed, is_rank, pose
 from cpanalysis.interop import as_model
 from cpanalysis.linear.fields import AlsFields, Field
 from cpanalysis.linear.krylov import start_vector
-from cpanalysis.linear.linearization import Linearization
+from cpanalysis.linear.local import LocalModel
+from cpanalysis.linear.method_rates import LISTED, jacobian_of
 from cpanalysis.linear.operator import Operator
+from cpanalysis.linear.rates import Rate
 from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, dense_for
-from cpanalysis.linear.verdict import Curvature, PointKind, classify
+from cpanalysis.linear.verdict import PointKind
 from cpanalysis.model import Model
-from cpsolvers import Als, Method, Stationary, Status
-from cpsolvers.registry import make_method
-from cpsolvers.storage.threads import slab_threads
-
-# A measured run may use about this many flops, within 300 to 5000 iterations.
-_RUN_FLOPS = 3e10
-_COSTLY_PASS = 1e8
-_MAIN_RUNS = ("als", "saa1-als", "aa10-als", "auto")
+from cpsolvers import Als, Method, Status
+from cpsolvers.engine import make_method
 
 
 class Analysis(Convergence[OperatorSpectrum]):
@@ -54,13 +52,14 @@ class Analysis(Convergence[OperatorSpectrum]):
     ) -> None:
         self._problem, self.source = posed.problem.fresh(), posed.source
         self._dense = dense_for(route, self._problem.structure.unknowns, DENSE_UP_TO)
-        self._seed, self._route, self._progress = seed, route, progress
+        self._seed, self._progress = seed, progress
         init = posed.init if isinstance(posed.init, str) else "a given model"
         self._settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
         located = locate(posed._replace(problem=self._problem), seed, max_iter if polish else 0, progress)
         self.run, self._point, self._given = located
         """The fit that led to x*."""
-        self._linear = Linearization(self._point)
+        self._local = LocalModel(self._point, route, diverged=self.run.status is Status.DIVERGED)
+        self._linear = self._local.linear
 
     @property
     def model(self) -> Model:
@@ -79,39 +78,19 @@ class Analysis(Convergence[OperatorSpectrum]):
         """x* as a flat real vector."""
         return self._problem.factor_unit * self._point.x
 
-    @cached_property
-    @slab_threads()
-    def _classified(self) -> tuple[PointKind, Curvature | None]:
-        if self.run.status is Status.DIVERGED:
-            return PointKind.DEGENERATE, None
-        self._report("extreme eigenvalues of the Hessian")
-        return classify(self._linear, self._route)
-
     @property
     def point(self) -> PointKind:
         """Only a minimum has rates."""
-        return self._classified[0]
+        return self._local.kind
 
     @property
     def condition_number(self) -> float | None:
         """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out the scaling directions."""
-        kind, curvature = self._classified
-        return curvature.largest / curvature.smallest if curvature and kind is PointKind.MINIMUM else None
+        return self._local.condition_number
 
     @property
     def verdict(self) -> str:
-        if self.rho is not None:
-            speed = f"factor {self.rho:.7g}: {per_digit(self.rho):.3g} sweeps per digit"
-            return f"x* is a minimum. ALS converges to it with {speed}."
-        if self.diagnosis.diverging:
-            return "No rate: components diverge, so the fit is heading for a limit that is not a model of this rank."
-        return {
-            PointKind.SADDLE: "No rate: this is a saddle point, which ALS leaves. Fit again from another start.",
-            PointKind.DEGENERATE: "No rate: the point is degenerate. Besides rescaling there are directions in which "
-            "the fit does not change, so the factors are not determined.",
-            PointKind.NOT_STATIONARY: f"No rate: the point is not stationary (scale-free gradient "
-            f"{self.run.gradient_norm:.2g}); {self.run.status.message}.",
-        }[self.point]
+        return without_rate(self.point, self.run, self.diagnosis) if self.rho is None else with_rate(self.rho)
 
     @property
     def hessian(self) -> Operator:
@@ -148,30 +127,18 @@ class Analysis(Convergence[OperatorSpectrum]):
         """The companion matrix T of a scheme on ALS, by default at the optimal coefficients."""
         return cptheory.companion_matrix(self.jacobian.toarray(), scheme, self._coefficients(scheme, beta))
 
-    @cached_property
-    def _rates(self) -> TensorRates | None:
-        kind, curvature = self._classified
-        return TensorRates(self._linear, curvature, self._route) if curvature and kind is PointKind.MINIMUM else None
-
     @property
     def _spectrum(self) -> OperatorSpectrum | None:
-        return None if self._rates is None else self._rates.spectrum(Als())
+        return self._local.spectrum
 
-    @cached_property
-    @slab_threads()
-    def rho(self) -> float | None:
-        """ALS's asymptotic convergence factor."""
-        return super().rho
-
-    @slab_threads()
     def rate(self, method: str | Method, **options: Any) -> Rate:
         chosen, name = make_method(method, **options), str(method)
-        if self._rates is None:
+        if self._local.rates is None:
             return Rate(name, None, note=self.verdict)
-        return self._rates.rate(name, chosen, options)
+        return self._local.rates.rate(name, chosen, options)
 
     def _rate_named(self, name: str) -> Rate:
-        return self._rates.table_entry(name) if self._rates and name.endswith("-short") else self.rate(name)
+        return self._local.rates.table_entry(name) if self._local.rates and name.endswith("-short") else self.rate(name)
 
     @cached_property
     def _fields(self) -> AlsFields:
@@ -180,9 +147,8 @@ class Analysis(Convergence[OperatorSpectrum]):
 
     @cached_property
     def field_of_values(self) -> Mapping[str, Field]:
-        return OnDemand(("euclidean", "energy") if self._rates else (), self._field)
+        return OnDemand(("euclidean", "energy") if self._local.rates else (), self._field)
 
-    @slab_threads()
     def _field(self, name: str) -> Field:
         self._report(f"{name} field of values")
         return self._fields.euclidean() if name == "euclidean" else self._fields.energy()
@@ -201,50 +167,23 @@ class Analysis(Convergence[OperatorSpectrum]):
         return self._fields.gmres(system, error, steps)
 
     @cached_property
-    def _testbed(self) -> Testbed:
-        point, problem = self._point, self._problem
-        # The region in which the linearization holds shrinks with the gap between rho and 1.
-        radius = 1e-3 * min(1.0, 100 * (1 - self._required_spectrum().rho)) * float(np.linalg.norm(point.x))
-        max_iter = int(np.clip(_RUN_FLOPS / problem.pass_flops, 300, 5000))
-        floor, slowest = point.f_noise / 30, self._required_spectrum().leading.vector.real
-        return Testbed(point.x, point.at, self._linear.gauge.project, radius, floor, max_iter, self._seed, slowest)
+    def _runs(self) -> TensorRuns:
+        return TensorRuns(self._linear, self._required_spectrum().leading, self.rates, self._seed)
 
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
         """A costly tensor gets only the main ones; `measure` runs any other."""
-        names = [
-            *(name for name in self.rates if name != "saa1-sd-short"),
-            *(f"{n}-als" for n, _ in NONSTATIONARY),
-            "auto",
-        ]
-        if self._problem.data.is_chunked or self._problem.pass_flops > _COSTLY_PASS:
-            names = [name for name in names if name in _MAIN_RUNS]
-        return OnDemand(names if self.rates else [], self._run)
+        return OnDemand(self._runs.names if self.rates else [], self._run)
 
     def measure(self, method: str, **options: Any) -> MeasuredRun:
         """A run of any stationary method from near x*, beside `rate(method, **options)`."""
-        return self._measured(self.rate(method, **options))
+        return self._runs.stationary(self.rate(method, **options))
 
-    @slab_threads()
-    def _measured(self, rate: Rate) -> MeasuredRun:
-        options = ({"safeguard": False} if isinstance(make_method(rate.method), Stationary) else {}) | rate.options
-        return self._testbed.stationary(lambda: make_method(rate.method, **options), rate, options)
-
-    @slab_threads()
     def _run(self, name: str) -> MeasuredRun:
         self._report(f"running {name}")
-        if name in self.rates:
-            return self._measured(self.rates[name])
-        if name == "auto":
-            history = self._testbed.run(make_method(name), 0, 100)
-            return MeasuredRun(None, None, history, {}, note="converges superlinearly")
-        # NGMRES keeps its line search: without it a short window can stagnate, as restarted GMRES does.
-        options = {"safeguard": False} if name.startswith("aa") else {}
-        reference = self.rates[dict(NONSTATIONARY)[name.removesuffix("-als")] + "-als"]
-        return self._testbed.nonstationary(make_method(name, **options), reference, options)
+        return self._runs.named(name)
 
     @cached_property
-    @slab_threads()
     def diagnosis(self) -> Diagnosis:
         """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
         slowest = self._spectrum.leading.vector if self._spectrum and self._spectrum.rho > 1e-6 else None
@@ -253,7 +192,7 @@ class Analysis(Convergence[OperatorSpectrum]):
         return diagnose(self._point, self.point, self._given, slowest, names)
 
     def _own_fields(self) -> dict[str, Any]:
-        curvature = self._classified[1]
+        curvature = self._local.curvature
         return {
             "relative_error": self.relative_error,
             "condition_number": self.condition_number,
@@ -300,6 +239,5 @@ def analyze(
         if init is not None:
             raise ValueError("give either a model, or a rank with its init, not a model and an init")
         rank, init = None, as_model(rank)
-    with slab_threads():
-        posed = pose(tensor, rank, init, mask)
-        return Analysis(posed, seed=seed, polish=polish, max_iter=max_iter, route=route, progress=progress)
+    posed = pose(tensor, rank, init, mask)
+    return Analysis(posed, seed=seed, polish=polish, max_iter=max_iter, route=route, progress=progress)

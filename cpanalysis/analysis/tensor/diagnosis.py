@@ -6,26 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.fitting.locate import GivenModel
 from cpanalysis.linear.verdict import PointKind
-from cpsolvers.arrays import squared_row_norms
-from cpsolvers.model.degeneracy import cancelling_terms, congruence, diverging_terms
-from cpsolvers.model.problem import ModelPoint
-
-CONVERGED = 1e-5
-"""A given model whose factors are this close to x*, relatively, counts as converged."""
+from cpsolvers.engine import ModelPoint, cancelling_terms, congruence, diverging_terms, squared_row_norms
 
 _LARGEST_CORE = 10**6
-
-
-@dataclass(frozen=True)
-class GivenModel:
-    """How the model that the user gave compares with the point that it was polished to."""
-
-    relative_error: float
-    gradient_norm: float
-    distance: float
-    """|x - x*| / |x*| for balanced factors."""
-    converged: bool
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.files.arrays.conversion import scatter
+from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import read_tree, walk
-from cpanalysis.files.core.arrays import scatter
-from cpanalysis.files.core.errors import InputError, by, option
-from cpanalysis.files.core.source import Labels, as_labels
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.errors import InputError
 from cpanalysis.limits import MAX_ORDER
+from cpanalysis.source import Labels, as_labels
+from cpanalysis.wording import by, option
 
 
 def mat_variables(path: Path, only: str | None = None, included: bool = False) -> list[Variable]:

@@ -9,9 +9,10 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from cpanalysis.files.core.errors import InputError, by
-from cpanalysis.files.core.lazy import Window
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.arrays.lazy import Window
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError
+from cpanalysis.wording import by
 
 
 def npy_variables(path: Path) -> list[Variable]:

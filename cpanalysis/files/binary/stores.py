@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.core.arrays import as_float
-from cpanalysis.files.core.errors import InputError
-from cpanalysis.files.core.lazy import INSTALL_DASK, Window
-from cpanalysis.files.core.source import Labels, as_labels
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.arrays.conversion import as_float
+from cpanalysis.files.arrays.lazy import INSTALL_DASK, Window
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError
+from cpanalysis.source import Labels, as_labels
 
 _MOST_LABELS = 10**6  # longer axes stay unlabelled, so that listing a file reads next to nothing
 _COMPLEX_PAIR = ("real", "imag")

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.files.arrays.conversion import as_float
+from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import walk
-from cpanalysis.files.core.arrays import as_float
-from cpanalysis.files.core.errors import InputError, listing
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.errors import InputError
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
+from cpanalysis.wording import listing
 
 _WEIGHT_NAMES = {"weights", "weight", "lambda", "lambdas", "lambda_", "lmbda", "lam", "w", "arr_0"}
 

@@ -8,16 +8,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import read_tree
 from cpanalysis.files.binary.numpy_files import npz_variables
-from cpanalysis.files.core.errors import InputError, PathLike, as_path, reading
-from cpanalysis.files.core.variable import Variable
 from cpanalysis.files.detect import detect
+from cpanalysis.files.errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.models.foreign import checked_model, model_of_arrays, model_of_tree, weighted_model
-from cpanalysis.files.output import atomic_write, check_writable, to_json
+from cpanalysis.files.output import atomic_write, check_writable
 from cpanalysis.files.text.coordinates import read_ktensor, toolbox_keyword, without_comments, write_ktensor
 from cpanalysis.files.text.decoding import read_text
 from cpanalysis.model import Model
+from cpanalysis.strict_json import to_json
 
 FORMAT_VERSION = 1
 _VERSION_KEY = "cpanalysis_model_version"

@@ -6,11 +6,12 @@ from typing import BinaryIO
 
 import numpy as np
 
-from cpanalysis.files.core.arrays import first_index, scatter
-from cpanalysis.files.core.errors import InputError, by, option
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.arrays.conversion import first_index, scatter
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.stream import Numbers
+from cpanalysis.wording import by, option
 
 _COMMENT = re.compile(r"(?:#(?!N/A)|(?<!\S)%|//).*")
 _KEYWORD = re.compile(

@@ -6,8 +6,9 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from cpanalysis.files.core.errors import InputError, option
+from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
+from cpanalysis.wording import option
 
 COMPRESSED_EXTENSIONS = (".gz", ".bz2", ".xz")
 

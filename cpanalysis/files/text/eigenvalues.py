@@ -4,8 +4,9 @@ import re
 
 import numpy as np
 
-from cpanalysis.files.core.errors import InputError, excerpt
+from cpanalysis.files.errors import InputError
 from cpanalysis.files.text.notation import Notation, looks_numeric
+from cpanalysis.wording import excerpt
 
 _PARTS = re.compile(r"\W*re(al)?\b.*?\bim(ag|aginary)?\b.*", re.IGNORECASE)
 _MATRIX = re.compile(r"\W*(jacobian|matrix)\W*", re.IGNORECASE)

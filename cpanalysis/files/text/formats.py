@@ -4,10 +4,10 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from cpanalysis.files.core.errors import InputError
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError
 from cpanalysis.files.models.foreign import weighted_model
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text import coordinates
 from cpanalysis.files.text.decoding import COMPRESSED_EXTENSIONS, read_text
 from cpanalysis.files.text.notation import looks_numeric

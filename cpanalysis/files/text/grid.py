@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 
-from cpanalysis.files.core.errors import InputError, excerpt, option
-from cpanalysis.files.core.options import ReadOptions
+from cpanalysis.files.errors import InputError
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.notation import looks_numeric
 from cpanalysis.limits import require_memory
+from cpanalysis.wording import excerpt, option
 
 _DELIMITERS = "\t;,| "  # in order of trust: commas also occur in numbers, and spaces in labels
 _SAMPLE_ROWS = 1000

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpanalysis.files.core.errors import InputError, excerpt, option
+from cpanalysis.files.errors import InputError
+from cpanalysis.wording import excerpt, option
 
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 

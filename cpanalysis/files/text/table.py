@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpanalysis.files.core.arrays import first_repeat, scatter
-from cpanalysis.files.core.errors import InputError, excerpt, listing, option
-from cpanalysis.files.core.options import ReadOptions
-from cpanalysis.files.core.variable import Variable
+from cpanalysis.files.arrays.conversion import first_repeat, scatter
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.grid import Column, Grid, read_grid
 from cpanalysis.files.text.notation import Notation, looks_numeric
 from cpanalysis.limits import require_order
+from cpanalysis.wording import excerpt, listing, option
 
 _NO_NAME = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # what pandas and readr call a column without a heading
 

@@ -11,6 +11,7 @@ from scipy.linalg import norm
 from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.storage import kernels
 from cpsolvers.storage.store import Partial, Survey
+from cpsolvers.storage.threads import slab_threads
 
 
 class DenseStore:
@@ -24,6 +25,7 @@ class DenseStore:
         self._array = np.ascontiguousarray(array.transpose(self.layout))
         self._axes = tuple(self.layout.index(mode) for mode in range(array.ndim))
 
+    @slab_threads()
     def survey(self) -> Survey:
         with np.errstate(all="ignore"):
             square = float(np.vdot(self._array, self._array).real)
@@ -57,6 +59,7 @@ class DenseStore:
         product = kernels.multiply_axes(self._array, [matrices[mode] for mode in self.layout])
         return product.transpose(self._axes) / scale
 
+    @slab_threads()
     def squared_residual(self, factors: Factors, scale: float) -> float:
         return kernels.squared_residual(self._array, [factors[mode] for mode in self.layout], scale)
 

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from cpsolvers.arrays import Array, Factors
-from cpsolvers.storage.threads import share
+from cpsolvers.storage.threads import share, slab_threads
 
 # Entries in a slab that stays in the cache of one core.
 _SLAB = 2**16
@@ -36,6 +36,7 @@ def _halves(factors: Factors) -> tuple[Array, Array]:
     return khatri_rao(factors[:cut]).T, khatri_rao(factors[cut:])
 
 
+@slab_threads()
 def contract_axes(array: Array, start: int, stop: int, weights: Array) -> Array:
     """Contract the adjacent axes start..stop-1 with each row of `weights`. This is one pass over the array.
 

@@ -23,9 +23,17 @@ _SLICES_PER_THREAD = 4
 
 class _State:
     lock = threading.Lock()
-    users = 0
+    owner: int | None = None
+    """The thread that has limited BLAS. Only it can lift the limit: threadpoolctl may ignore any other."""
     threads = 1
     limits = ExitStack()
+
+
+class _Nesting(threading.local):
+    depth = 0
+
+
+_nesting = _Nesting()
 
 
 @cache
@@ -41,20 +49,29 @@ def _pool(process_id: int) -> ThreadPoolExecutor:
 
 @contextmanager
 def slab_threads() -> Iterator[None]:
-    """Hand the cores from BLAS to `share`. Re-entrant; the last user to leave restores BLAS."""
-    with _State.lock:
-        if _State.users == 0:
-            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=1)
-            _State.limits.enter_context(_blas().limit(limits=1))
-        _State.users += 1
+    """Hand the cores from BLAS to `share`. Re-entrant, and safe in several threads at once.
+
+    The thread that limited BLAS restores it on leaving, and one that is still at work then takes over.
+    """
+    _nesting.depth += 1
     try:
+        if _State.owner is None:
+            _take_over()
         yield
     finally:
-        with _State.lock:
-            _State.users -= 1
-            if _State.users == 0:
-                _State.threads = 1
+        _nesting.depth -= 1
+        if _nesting.depth == 0 and _State.owner == threading.get_ident():
+            with _State.lock:
                 _State.limits.close()
+                _State.owner, _State.threads = None, 1
+
+
+def _take_over() -> None:
+    with _State.lock:
+        if _State.owner is None:
+            _State.owner = threading.get_ident()
+            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=1)
+            _State.limits.enter_context(_blas().limit(limits=1))
 
 
 def share(task: Callable[[slice], object], length: int, work: int) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.core.arrays import as_float, float_type
-from cpanalysis.files.core.errors import InputError, reading
+from cpanalysis.files.arrays.conversion import as_float, float_type
+from cpanalysis.files.errors import InputError, reading
 
 CHUNK_BYTES = 64 * 10**6
 INSTALL_DASK = "pip install 'cpanalysis[dask]'"

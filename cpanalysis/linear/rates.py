@@ -1,9 +1,9 @@
-"""A predicted convergence factor, and a table of them that is filled in on demand."""
+"""A predicted convergence factor."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import isfinite
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from cptheory import Scheme
 
 SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
 """The stationary schemes that every analysis lists."""
-
-T = TypeVar("T")
 
 
 def per_digit(rho: float | None) -> float | None:
@@ -69,30 +67,3 @@ def scheme_rate(method: str, spectrum: Spectrum, scheme: Scheme, beta: Sequence[
     roots = cptheory.companion_spectrum(spectrum.eigenvalues, scheme, beta).reshape(-1, scheme.m + 1)
     options = {**options, "beta": list(beta)}
     return Rate(method, rho, options, multiplicity(roots, rho), spectrum.route, spectrum.residual)
-
-
-class OnDemand(Mapping[str, T]):
-    """A mapping with known keys whose values are computed when first read."""
-
-    def __init__(self, keys: Iterable[str], compute: Callable[[str], T]) -> None:
-        self._keys, self._compute = tuple(keys), compute
-        self._values: dict[str, T] = {}
-
-    def __getitem__(self, key: str) -> T:
-        if key not in self:
-            raise KeyError(key)
-        if key not in self._values:
-            self._values[key] = self._compute(key)
-        return self._values[key]
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def __repr__(self) -> str:
-        return repr(dict(self))

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.core.arrays import NUMERIC_KINDS, as_float
-from cpanalysis.files.core.errors import InputError, by, listing, option
-from cpanalysis.files.core.lazy import Window
-from cpanalysis.files.core.source import Labels
+from cpanalysis.files.arrays.conversion import NUMERIC_KINDS, as_float
+from cpanalysis.files.arrays.lazy import Window
+from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
+from cpanalysis.source import Labels
+from cpanalysis.wording import by, listing, option
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, get_args
 
-from cpanalysis.files.core.errors import InputError, option
+from cpanalysis.files.errors import InputError
+from cpanalysis.wording import option
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _CHOICES = {"format": ("table", "frostt"), "decimal": (".", ","), "index_base": (0, 1)}

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.core.errors import by, excerpt
+from cpanalysis.wording import by, excerpt
 
 Labels = tuple[str, ...] | tuple[float, ...] | None
 

@@ -1,19 +1,31 @@
 """Finding the point x* to analyze: a fit from a start, or a given model polished."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cpanalysis.analysis.tensor.diagnosis import CONVERGED, GivenModel
+from cpanalysis.display.displayed import Progress
+from cpanalysis.fitting.posing import Posed, start_point
 from cpanalysis.fitting.run import Run, finish, solve
-from cpanalysis.fitting.setup import Posed, Progress, start_point
 from cpanalysis.linear.verdict import STATIONARY
-from cpsolvers.auto import Auto, DampedNewton
-from cpsolvers.driver import Stopping
-from cpsolvers.model.problem import ModelPoint
+from cpsolvers.engine import Auto, DampedNewton, ModelPoint, Stopping
 
 POLISHED = 1e-13
 """The scale-free gradient norm to which x* is computed."""
+CONVERGED = 1e-5
+"""A given model whose factors are this close to x*, relatively, counts as converged."""
+
+
+@dataclass(frozen=True)
+class GivenModel:
+    """How the model that the user gave compares with the point that it was polished to."""
+
+    relative_error: float
+    gradient_norm: float
+    distance: float
+    """|x - x*| / |x*| for balanced factors."""
+    converged: bool
 
 
 class Located(NamedTuple):

@@ -1,25 +1,18 @@
 """Checks a user's tensor, rank and start, and poses them as a problem for the solvers."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral, Number
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpanalysis.files import Source
+from cpanalysis.fitting.seeds import generator
 from cpanalysis.interop import as_array, as_model
 from cpanalysis.limits import require_memory
 from cpanalysis.model import Model
+from cpanalysis.source import Source
 from cpsolvers import BlockTerms
-from cpsolvers.data.intake import as_data, is_chunked
-from cpsolvers.model.problem import ModelPoint, Problem
-from cpsolvers.model.starts import random_stream, start_blocks
-from cpsolvers.model.structure import Structure
-from cpsolvers.settings import positive_integer
-
-Progress = Callable[[str], object]
-"""Called with a few words on what is being done."""
+from cpsolvers.engine import ModelPoint, Problem, Structure, as_data, is_chunked, start_blocks
 
 
 class Sourced(NamedTuple):
@@ -42,19 +35,6 @@ def is_rank(value: object) -> bool:
 
 def rank_of(model: Model) -> int | BlockTerms:
     return model.rank if model.block_sizes is None else BlockTerms(model.block_sizes, model.shared_modes)
-
-
-def generator(seed: object) -> np.random.Generator:
-    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
-        raise ValueError(f"seed must be an integer, zero or more, not {seed!r}")
-    return random_stream(None if seed is None else int(seed))
-
-
-def start_seeds(seed: int | None, starts: int) -> range:
-    """Consecutive seeds, so that `fit` can repeat any one start."""
-    drawn = int(generator(seed).integers(2**31))
-    first = drawn if seed is None else int(seed)
-    return range(first, first + positive_integer(starts, "starts"))
 
 
 def pose(tensor: Any, rank: Any, init: Any = None, mask: Any = None) -> Posed:

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cpanalysis.files.core.errors import printable
+from cpanalysis.wording import printable
 
 _WIDTH = 100
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {

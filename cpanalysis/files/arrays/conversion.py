@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.core.errors import InputError, by, excerpt
+from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory, require_order
+from cpanalysis.wording import by, excerpt
 
 NUMERIC_KINDS = "biufc"
 

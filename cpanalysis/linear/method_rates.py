@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 import cptheory
-from cpanalysis.analysis.rates import SCHEMES, Rate, scheme_rate
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.operator import Operator, complement
+from cpanalysis.linear.rates import SCHEMES, Rate, scheme_rate
 from cpanalysis.linear.relaxation import optimal_relaxation
 from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, Spectrum, dense_for
 from cpanalysis.linear.verdict import Curvature
 from cpsolvers import Als, Her, Method, Relaxed, Stationary, SteepestDescent
-from cpsolvers.base.sweeps import AccurateAls, Sweep
-from cpsolvers.second_order.damped import GaussNewtonCg
+from cpsolvers.engine import AccurateAls, GaussNewtonCg, Sweep
 from cptheory import Scheme
 
 LISTED = (

@@ -1,72 +1,14 @@
-"""The short account of a result that a person reads, made from its JSON form."""
+"""The account of an analysis."""
 
 from collections import defaultdict
-from typing import Any
 
-from cpanalysis.files import Source
-from cpanalysis.files.core.errors import by
-from cpanalysis.report.tables import Section, Table, factor, number, settings_text
-from cpsolvers import Status
-
-Fields = dict[str, Any]
+from cpanalysis.display.displayed import Fields
+from cpanalysis.display.fits import fit_line, source_lines
+from cpanalysis.display.tables import Section, Table, factor, number, settings_text
 
 
-def summarize(result: Fields) -> list[Section]:
-    """The sections for the `to_dict()` of an analysis, a race, or one or several fits."""
-    if "rates" in result:
-        return _analysis(result)
-    return _race(result) if "methods" in result else _fits(result)
-
-
-def _read(result: Fields) -> list[str]:
-    source = result["source"]
-    return [f"Read {Source(**source).describe()}."] if source else []
-
-
-def _fit_line(fit: Fields) -> str:
-    model = f"block terms of ranks {fit['block_sizes']}" if fit["block_sizes"] else f"rank {fit['rank']}"
-    missing = f", {fit['missing']} entries missing" if fit["missing"] else ""
-    return (
-        f"Shape {by(fit['shape'])}{missing}, {model}: relative error {fit['relative_error']:.8g}, "
-        f"scale-free gradient {fit['gradient_norm']:.1e}."
-    )
-
-
-def _fits(result: Fields) -> list[Section]:
-    status = Status(result["status"])
-    effort = f"{result['iterations']} iterations, {result['passes']} passes over the tensor, {result['seconds']:.3g} s"
-    lines = [*_read(result), _fit_line(result), f"{result['method']}: {status}, {status.message} ({effort})."]
-    sections = [Section("", lines + result["notes"])]
-    if "minima" in result:
-        rows = [[f"{m['relative_error']:.10g}", str(len(m["starts"])), str(m["starts"][0])] for m in result["minima"]]
-        failed = sum(start["status"] != "converged" for start in result["starts"])
-        notes = [f"{failed} of {len(result['starts'])} starts did not converge."] if failed else []
-        sections.append(Section("Distinct minima", [], Table(["relative error", "starts", "first start"], rows), notes))
-    return sections
-
-
-def _race(result: Fields) -> list[Section]:
-    rows = [
-        [
-            method,
-            f"{row['success_rate']:.0%}",
-            *(number(row[cost], ".0f") for cost in ("iterations", "passes", "evaluations")),
-            number(row["seconds"], ".3g"),
-            f"{row['best_relative_error']:.8g}",
-        ]
-        for method, row in result["methods"].items()
-    ]
-    table = Table(["method", "success", "iterations", "passes", "evaluations", "seconds", "least error"], rows)
-    legend = (
-        f"Success: a scale-free gradient of {result['tol']:g} at the least error that any run on that tensor "
-        "converged to. Costs are medians over the successes."
-    )
-    stopped = ["The race was interrupted; these are the runs that it got through."] if result["interrupted"] else []
-    return [Section("", _read(result) + stopped, table, [legend, *result["notes"]])]
-
-
-def _analysis(result: Fields) -> list[Section]:
-    lines = _read(result) + ([_fit_line(result["fit"])] if "fit" in result else []) + [result["verdict"]]
+def analysis_sections(result: Fields) -> list[Section]:
+    lines = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else []) + [result["verdict"]]
     if result.get("condition_number"):
         lines.append(f"The Hessian's condition number, kappa-bar, is {result['condition_number']:.6g}.")
     if result.get("jacobian_error"):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.core.source import Source
+from cpanalysis.source import Source
 
 
 def _on_plain_array(name: str) -> Any:

@@ -1,0 +1,1 @@
+"""A result's fields as text, or as an HTML fragment."""

@@ -1,0 +1,1 @@
+"""The arrays that readers give: stored, converted to floats, in Dask chunks, or with their source."""

@@ -1,1 +1,0 @@
-"""What every reader shares: options, errors, conversion to floats, and the types of the results."""

@@ -1,0 +1,20 @@
+"""From a user's seed to random streams."""
+
+from numbers import Integral
+
+import numpy as np
+
+from cpsolvers.engine import positive_integer, random_stream
+
+
+def generator(seed: object) -> np.random.Generator:
+    if seed is not None and not (isinstance(seed, Integral) and int(seed) >= 0):
+        raise ValueError(f"seed must be an integer, zero or more, not {seed!r}")
+    return random_stream(None if seed is None else int(seed))
+
+
+def start_seeds(seed: int | None, starts: int) -> range:
+    """Consecutive seeds, so that `fit` can repeat any one start."""
+    drawn = int(generator(seed).integers(2**31))
+    first = drawn if seed is None else int(seed)
+    return range(first, first + positive_integer(starts, "starts"))

@@ -1,0 +1,67 @@
+"""What `cpanalysis` needs of the solvers beyond their public names. It imports from no other module of theirs.
+
+This face is for the project's own use, and may change between releases.
+"""
+
+from cpsolvers.arrays import squared_row_norms
+from cpsolvers.auto import Auto, DampedNewton
+from cpsolvers.base.sweeps import AccurateAls, Sweep
+from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
+from cpsolvers.data.intake import as_data, is_chunked
+from cpsolvers.driver import Outcome, Stopping, drive
+from cpsolvers.model.compression import gaussian
+from cpsolvers.model.curvature import Hessian, real_form
+from cpsolvers.model.degeneracy import cancelling_terms, congruence, diverging_terms
+from cpsolvers.model.gauge import Gauge, canonical
+from cpsolvers.model.problem import Equations, ModelPoint, Problem
+from cpsolvers.model.starts import random_stream, start_blocks
+from cpsolvers.model.structure import Structure
+from cpsolvers.point import Point
+from cpsolvers.registry import FAMILIES, configure, make_map_method, make_method, settings_of
+from cpsolvers.second_order.cg import conjugate_gradients
+from cpsolvers.second_order.damped import GaussNewtonCg
+from cpsolvers.settings import positive_integer, require
+from cpsolvers.storage.kernels import full
+from cpsolvers.storage.threads import slab_threads
+
+__all__ = [
+    "FAMILIES",
+    "AccurateAls",
+    "Auto",
+    "DampedNewton",
+    "Equations",
+    "Gauge",
+    "GaussNewtonCg",
+    "Hessian",
+    "MapPoint",
+    "MapProblem",
+    "ModelPoint",
+    "Outcome",
+    "Point",
+    "Problem",
+    "Stopping",
+    "Structure",
+    "Sweep",
+    "UserMap",
+    "as_data",
+    "cancelling_terms",
+    "canonical",
+    "configure",
+    "congruence",
+    "conjugate_gradients",
+    "diverging_terms",
+    "drive",
+    "full",
+    "gaussian",
+    "is_chunked",
+    "make_map_method",
+    "make_method",
+    "positive_integer",
+    "random_stream",
+    "real_form",
+    "require",
+    "settings_of",
+    "slab_threads",
+    "squared_row_norms",
+    "start_blocks",
+]
