@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import cpanalysis as cpa
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.cli import options
+from cpanalysis.cli import inputs, options
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
@@ -29,9 +29,9 @@ def demo(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
     _finish(fields, out, as_json)
 
 
-@options.with_reading_options
+@inputs.with_reading_options
 def analyze(
-    file: options.File,
+    file: inputs.File,
     rank: options.Rank = None,
     model: Annotated[Path | None, Option(help="A model file to polish and analyze, in place of a fit.")] = None,
     terms: options.Terms = None,
@@ -61,7 +61,7 @@ def analyze(
         tensor = open_tensor(file, reading, spread=client is not None)
         analysis = cpa.analyze(tensor, size, init=start, seed=seed, max_iter=max_iter, route=route, progress=report)
         if out is None and analysis.run.status is cpa.Status.INTERRUPTED:
-            analysis.run.save(rescued := options.unused_model_path(file, analysis.model.rank))
+            analysis.run.save(rescued := inputs.unused_model_path(file, analysis.model.rank))
             wrote(rescued)
         fields = _complete(analysis, out, runs, tol)
     _finish(fields, out, as_json)

@@ -8,21 +8,21 @@ import typer
 from typer import Argument, Option
 
 import cpanalysis as cpa
-from cpanalysis.cli import options
+from cpanalysis.cli import inputs, options
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
 from cpanalysis.display.fits import fit_sections, multistart_sections, race_sections
 from cpanalysis.files import check_model_path, check_writable
 from cpanalysis.fitting.cluster import cluster
-from cpanalysis.fitting.posing import names_a_kind
+from cpanalysis.fitting.intake import names_a_kind
 from cpanalysis.fitting.race import DEFAULT_METHODS
 from cpsolvers.engine import make_method
 
 
-@options.with_reading_options
+@inputs.with_reading_options
 def fit(
-    file: options.File,
+    file: inputs.File,
     rank: options.Rank = None,
     method: Annotated[str, Option(help="A name from `cpanalysis methods`.")] = "auto",
     option: Annotated[
@@ -87,7 +87,7 @@ def _check_destination(save: Path | None, file: Path) -> None:
 
 def _saved(run: cpa.Run, save: Path | None, file: Path) -> Path:
     """If the chosen file cannot take the model after all, keep it under another name rather than lose it."""
-    spare = options.unused_model_path(file, run.model.rank)
+    spare = inputs.unused_model_path(file, run.model.rank)
     try:
         run.save(save or spare)
     except (ValueError, OSError) as error:
@@ -98,7 +98,7 @@ def _saved(run: cpa.Run, save: Path | None, file: Path) -> Path:
     return save or spare
 
 
-@options.with_reading_options
+@inputs.with_reading_options
 def compare(
     words: Annotated[
         list[str] | None, Argument(help="The tensor, unless --gallery is given.", metavar="[FILE]")

@@ -1,20 +1,13 @@
 """The arguments that commands share, and their conversion from text."""
 
-import inspect
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import fields
-from functools import wraps
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
-from cpanalysis.files import ReadOptions
 from cpsolvers import BlockTerms
 
-File = Annotated[Path, Argument(help="The tensor: .npy, .npz, .mat, HDF5, Zarr, .tns, .csv or .tsv.", metavar="FILE")]
 Rank = Annotated[int | None, Option("--rank", "-r", help="The number of CP components.")]
 Terms = Annotated[str | None, Option(help="In place of --rank, the ranks of block terms, such as 3,3,3.")]
 SharedModes = Annotated[str, Option(help="The modes, from 0, in which each block term has one vector; -1 is the last.")]
@@ -28,29 +21,6 @@ Workers = Annotated[int | None, Option(help="Start a local Dask cluster of this 
 Scheduler = Annotated[str | None, Option(help="Join the Dask cluster with this scheduler.", metavar="ADDRESS")]
 
 INIT_HELP = "The start: random, uniform, orthogonal, svd or gevd"
-
-
-def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give the command a flag for each of the `ReadOptions`; those that are used reach it as the dict `reading`."""
-
-    @wraps(command)
-    def run(**arguments: Any) -> None:
-        given = {field.name: arguments.pop(field.name) for field in fields(ReadOptions)}
-        command(**arguments, reading={name: value for name, value in given.items() if value is not None})
-
-    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reading"]
-    added = [
-        inspect.Parameter(
-            field.name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[field.type, Option(help=field.metadata["help"])],
-        )
-        for field in fields(ReadOptions)
-    ]
-    run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
-    return run
 
 
 def model_size(rank: int | None, terms: str | None, shared_modes: str, *, optional: bool) -> int | BlockTerms | None:
@@ -89,10 +59,3 @@ def _value(text: str) -> Any:
         with suppress(ValueError):
             return convert(text)
     return text
-
-
-def unused_model_path(file: Path, rank: int) -> Path:
-    """A name in the current folder for the model of `file`, which replaces no earlier one."""
-    stem = f"{file.name.partition('.')[0]}-rank{rank}"
-    names = (Path(f"{stem}{f'-{k}' if k > 1 else ''}.npz") for k in count(1))
-    return next(name for name in names if not name.exists())

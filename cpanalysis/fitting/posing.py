@@ -6,20 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cpanalysis.fitting.intake import take_in
 from cpanalysis.fitting.seeds import generator
-from cpanalysis.interop import as_array, as_model
 from cpanalysis.limits import require_memory
 from cpanalysis.model import Model
 from cpanalysis.source import Source
 from cpsolvers import BlockTerms
-from cpsolvers.engine import ModelPoint, Problem, Structure, as_data, is_chunked, start_blocks
-
-
-class Sourced(NamedTuple):
-    """An array with the account of where it came from, which a Dask array cannot carry itself."""
-
-    array: Any
-    source: Source
+from cpsolvers.engine import ModelPoint, Problem, Structure, start_blocks
 
 
 class Posed(NamedTuple):
@@ -39,24 +32,18 @@ def rank_of(model: Model) -> int | BlockTerms:
 
 def pose(tensor: Any, rank: Any, init: Any = None, mask: Any = None) -> Posed:
     """The problem of fitting `tensor`. Without a rank, that of the model `init` is used."""
-    array, source = tensor if isinstance(tensor, Sourced) else as_array(tensor)
-    start = "random" if init is None else init if names_a_kind(init) else as_model(init)
+    data, source, start = take_in(tensor, init, mask)
     if rank is None and isinstance(start, Model):
         rank = rank_of(start)
-    is_complex = array.dtype.kind == "c" or (isinstance(start, Model) and any(map(np.iscomplexobj, start.factors)))
-    structure = Structure.of(tuple(array.shape), _checked_rank(rank), is_complex)
+    is_complex = data.dtype.kind == "c" or (isinstance(start, Model) and any(map(np.iscomplexobj, start.factors)))
+    structure = Structure.of(data.shape, _checked_rank(rank), is_complex)
     if isinstance(start, Model):
         _check_model(start, structure)
     _require_memory(structure)
-    data = as_data(array if mask is None else _masked(array, mask), reserve=require_memory)
     if data.missing:
         pairs = sum(a * b for n, a in enumerate(structure.shape) for b in structure.shape[:n])
         require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
     return Posed(Problem(data, structure), source, start)
-
-
-def names_a_kind(init: object) -> bool:
-    return isinstance(init, str) and init.isalpha()
 
 
 def _checked_rank(rank: Any) -> Any:
@@ -70,15 +57,6 @@ def _require_memory(structure: Structure) -> None:
     """A fit holds some dozens of vectors of unknowns, and a few Gram matrices for each pair of modes."""
     entries = 40 * structure.unknowns + 4 * structure.order**2 * structure.rank**2
     require_memory(8 * entries, f"a fit of rank {structure.rank} to shape {structure.shape}")
-
-
-def _masked(array: Any, mask: Any) -> Any:
-    observed = mask if is_chunked(mask) else np.asarray(mask)
-    if observed.shape != array.shape:
-        raise ValueError(f"the mask has shape {observed.shape}, but the tensor has shape {array.shape}")
-    if observed.dtype != bool and not ((observed == 0) | (observed == 1)).all():
-        raise ValueError("the mask must hold only True or 1 (observed) and False or 0 (missing)")
-    return np.where(observed.astype(bool), array, np.nan)
 
 
 def _check_model(model: Model, structure: Structure) -> None:

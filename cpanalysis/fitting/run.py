@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import fit_sections
+from cpanalysis.fitting.intake import labelled
 from cpanalysis.fitting.posing import model_of
 from cpanalysis.model import Model
 from cpanalysis.source import Source
@@ -139,4 +140,6 @@ def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[st
             "a best fit of this rank may not exist.",
         )
     model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)
-    return Run(model, method, status, error, gradient, history, point.problem.data.missing, source, notes), point
+    return Run(
+        labelled(model, source), method, status, error, gradient, history, point.problem.data.missing, source, notes
+    ), point

@@ -1,6 +1,7 @@
 """Plots of analyses, runs and races. Each draws on the axes `ax`, or on new ones, and returns them."""
 
-from cpanalysis.plots.histories import plot_histories, plot_loadings, plot_profile, plot_runs, plot_slope
+from cpanalysis.plots.histories import plot_histories, plot_profile, plot_runs, plot_slope
+from cpanalysis.plots.loadings import plot_loadings
 from cpanalysis.plots.spectra import (
     plot_companion,
     plot_eigenvalues,

@@ -8,6 +8,7 @@ from cpsolvers.auto import Auto, DampedNewton
 from cpsolvers.base.sweeps import AccurateAls, Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
 from cpsolvers.data.intake import as_data, is_chunked
+from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Outcome, Stopping, drive
 from cpsolvers.model.compression import gaussian
 from cpsolvers.model.curvature import Hessian, real_form
@@ -42,6 +43,7 @@ __all__ = [
     "Stopping",
     "Structure",
     "Sweep",
+    "TensorData",
     "UserMap",
     "as_data",
     "cancelling_terms",
