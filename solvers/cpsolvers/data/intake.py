@@ -21,10 +21,15 @@ def is_chunked(array: Any) -> bool:
     return module is not None and isinstance(array, module.Array)
 
 
-def as_data(array: Any, reserve: Callable[[int, str], object] = lambda nbytes, purpose: None) -> TensorData:
+def as_data(
+    array: Any,
+    reserve: Callable[[int, str], object] = lambda nbytes, purpose: None,
+    explain_empty: Callable[[list[list[int]]], str] = "these slices of each mode are wholly missing: {}".format,
+) -> TensorData:
     """Wrap a float64 or complex128 array, of NumPy or Dask, after one pass that checks its entries.
 
-    `reserve` is told of each copy before it is made, and may refuse it by raising.
+    `reserve` is told of each copy before it is made, and may refuse it by raising. A tensor with a wholly
+    missing slice is refused, in the words that `explain_empty` finds for the empty indices of each mode.
     """
     store: Store
     if is_chunked(array):
@@ -35,9 +40,14 @@ def as_data(array: Any, reserve: Callable[[int, str], object] = lambda nbytes, p
         store = DenseStore(array)
     survey = store.survey()
     _check(survey, prod(store.shape))
-    if survey.missing and isinstance(store, DenseStore):
+    if not survey.missing:
+        return CompleteData(store, store, survey)
+    if isinstance(store, DenseStore):
         reserve(2 * array.nbytes, "the mask and the zero-filled copy of a tensor with missing entries")
-    return MaskedData(store, survey) if survey.missing else CompleteData(store, store, survey)
+    data = MaskedData(store, survey)
+    if any(empty := data.empty_slices()):
+        raise ValueError(explain_empty(empty))
+    return data
 
 
 def _check(survey: Survey, size: int) -> None:

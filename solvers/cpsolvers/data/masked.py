@@ -23,7 +23,6 @@ class MaskedData(TensorData):
     def __init__(self, raw: Store, survey: Survey) -> None:
         self._mask = raw.mapped(_observed)
         super().__init__(raw, raw.mapped(_zero_filled), survey)
-        self._refuse_empty_slices()
 
     def _reset(self) -> None:
         super()._reset()
@@ -54,15 +53,10 @@ class MaskedData(TensorData):
             weights[second, first] = weights[first, second].mT
         return MaskedCoupling(factors, weights)
 
-    def _refuse_empty_slices(self) -> None:
+    def empty_slices(self) -> list[list[int]]:
+        """For each mode, the indices at which no entry is observed."""
         tree, ones = DimensionTree(self._mask), [np.ones((1, size)) for size in self.shape]
-        for mode in range(len(self.shape)):
-            if empty := np.flatnonzero(tree.mttkrp(ones, mode)[0] == 0).tolist():
-                listed = ", ".join(map(str, empty[:10])) + (f" and {len(empty) - 10} more" * (len(empty) > 10))
-                raise ValueError(
-                    f"mode {mode} has a wholly missing slice at index {listed} (counting from 0): nothing "
-                    f"determines its loadings. Remove it, for example with numpy.delete(tensor, index, axis={mode})"
-                )
+        return [np.flatnonzero(tree.mttkrp(ones, mode)[0] == 0).tolist() for mode in range(len(self.shape))]
 
 
 def _observed(array: Array) -> Array:
