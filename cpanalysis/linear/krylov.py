@@ -30,7 +30,10 @@ def start_vector(size: int) -> NDArray:
 def arnoldi(
     apply: Action, size: int, count: int, which: str = "LM", tol: float = TOLERANCE, start: NDArray | None = None
 ) -> Eigenpairs:
-    """`count` eigenpairs from one end of the spectrum of a real operator, by ARPACK."""
+    """`count` eigenpairs from one end of the spectrum of a real operator, by ARPACK.
+
+    They are eigenpairs, but on a circle or a cluster they need not be the outermost: `Arnoldi` establishes that.
+    """
     return _arpack(eigs, "Arnoldi", apply, size, count, which, tol, start)
 
 
@@ -59,6 +62,10 @@ def _arpack(
             )
         except ArpackError:
             continue
+        lengths = np.linalg.norm(vectors, axis=0)
+        if not lengths.all():
+            continue
+        vectors = vectors / lengths  # ARPACK can return vectors of length 1e-15, for which any residual is small
         images = [apply(v.real.copy()) + (1j * apply(v.imag.copy()) if v.imag.any() else 0) for v in vectors.T]
         residual = float(np.linalg.norm(np.transpose(images) - vectors * values, axis=0).max())
         if residual <= 1e3 * tol * max(1.0, np.abs(values).max()):

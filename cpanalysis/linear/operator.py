@@ -1,6 +1,7 @@
 """The operator seam: a SciPy linear operator that can also give its dense matrix."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,9 @@ _ROWS_AT_ONCE = 256
 
 class Operator(LinearOperator):
     """A real square matrix given by its action. `toarray()` or `numpy.asarray` assembles it."""
+
+    error = 0.0
+    """How far a product with a unit vector has been off, if products are only approximate."""
 
     def __init__(
         self, size: int, apply: Action, transposed: Action | None = None, dense: Callable[[], NDArray] | None = None
@@ -64,7 +68,11 @@ class Operator(LinearOperator):
 
 
 def from_matrix(matrix: NDArray) -> Operator:
-    return Operator(len(matrix), lambda x: x @ matrix.T, lambda x: x @ matrix, matrix.copy)
+    return Operator(len(matrix), partial(_times, matrix.T), partial(_times, matrix), partial(np.array, matrix))
+
+
+def _times(matrix: NDArray, rows: NDArray) -> NDArray:
+    return rows @ matrix
 
 
 def row_by_row(apply: Action) -> Action:
@@ -74,7 +82,11 @@ def row_by_row(apply: Action) -> Action:
 
 def without(basis: NDArray) -> Action:
     """The orthogonal projector that removes the span of these orthonormal columns."""
-    return lambda x: x - (x @ basis) @ basis.T
+    return partial(_without, basis)
+
+
+def _without(basis: NDArray, x: NDArray) -> NDArray:
+    return x - (x @ basis) @ basis.T
 
 
 def complement(basis: NDArray) -> NDArray:

@@ -1,14 +1,15 @@
 """A predicted convergence factor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import isfinite
 from typing import Any
 
 import numpy as np
 
 import cptheory
-from cpanalysis.linear.spectrum import Spectrum, multiplicity
+from cpanalysis.display.digits import has_digits
+from cpanalysis.linear.spectrum import Leading, Spectrum, multiplicity
 from cptheory import Scheme
 
 SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
@@ -37,6 +38,8 @@ class Rate:
     route: str | None = None
     residual: float | None = None
     note: str = ""
+    error: float | None = None
+    """The true factor, with these options, is within this of `rho`."""
 
     @property
     def beta(self) -> tuple[float, ...] | None:
@@ -47,9 +50,17 @@ class Rate:
     def iterations_per_digit(self) -> float | None:
         return per_digit(self.rho)
 
+    def within(self, error: float) -> "Rate":
+        """This rate with its error, and without its number if the error leaves no digit of it."""
+        if self.rho is None or has_digits(self.rho, error):
+            return replace(self, error=error)
+        note = f"No rate: the eigenvalues that decide it show only that it is below {self.rho + error:.2g}"
+        return replace(self, rho=None, note=note)
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "rho": self.rho,
+            "error": self.error,
             **self.options,
             **({} if self.beta is None else {"beta": list(self.beta)}),
             "iterations_per_digit": self.iterations_per_digit,
@@ -66,4 +77,10 @@ def scheme_rate(method: str, spectrum: Spectrum, scheme: Scheme, beta: Sequence[
     rho, beta = found.rho, found.beta
     roots = cptheory.companion_spectrum(spectrum.eigenvalues, scheme, beta).reshape(-1, scheme.m + 1)
     options = {**options, "beta": list(beta)}
-    return Rate(method, rho, options, multiplicity(roots, rho), spectrum.route, spectrum.residual)
+    rate = Rate(method, rho, options, multiplicity(roots, rho), spectrum.route, spectrum.residual)
+    return rate.within(spectrum.error_of(found))
+
+
+def leading_rate(method: str, leading: Leading, options: dict[str, Any], order: int = 1) -> Rate:
+    """The rate of a map whose Jacobian has this leading eigenvalue, of multiplicity `order`."""
+    return Rate(method, abs(leading.value), options, order, leading.route, leading.residual).within(leading.error)

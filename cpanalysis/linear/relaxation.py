@@ -14,11 +14,12 @@ _WHOLE_SPACE_UP_TO = 120
 _ROUNDS = 6
 
 
-def optimal_relaxation(linear: Linearization, route: Route) -> tuple[float, Leading, int]:
+def optimal_relaxation(linear: Linearization, route: Route, *, error: float = 0.0) -> tuple[float, Leading, int]:
     """The weight omega, the leading eigenvalue of the sweep's Jacobian there, and its multiplicity.
 
     The search runs on H restricted to a small subspace of each block. The factor at its result is then computed
     on the whole operator and, while that is worse, the eigenvector at fault joins the subspace.
+    `error` is that of the Jacobian.
     """
     null = linear.gauge.basis
     if linear.size <= _WHOLE_SPACE_UP_TO:
@@ -31,7 +32,7 @@ def optimal_relaxation(linear: Linearization, route: Route) -> tuple[float, Lead
     for _ in range(_ROUNDS):
         omega, values = _restricted_optimum(linear, vectors)
         promised = float(np.abs(values).max())
-        leading = OperatorSpectrum(linear.sweep_jacobian(Relaxed(omega=omega)), null, route).leading
+        leading = OperatorSpectrum(linear.sweep_jacobian(Relaxed(omega=omega)), null, route, error=error).leading
         results.append((omega, leading, min(2, multiplicity(values[None], promised))))
         if abs(leading.value) - promised <= 2e-3 * (1 - promised):
             break

@@ -6,13 +6,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eig, eigvals, orth
 
 import cptheory
-from cpanalysis.linear.krylov import TOLERANCE, arnoldi, start_vector
+from cpanalysis.display.digits import has_digits
+from cpanalysis.linear.arnoldi import Arnoldi
+from cpanalysis.linear.enclosure import EPS, Enclosure, eigensystem
+from cpanalysis.linear.krylov import TOLERANCE
 from cpanalysis.linear.operator import Operator, complement, without
 from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError, Optimum, Scheme
+from cptheory.stationary.factor import Factor
 
 Route = Literal["auto", "dense", "matrix-free"]
 
@@ -24,7 +27,11 @@ FALLBACK_UP_TO = 5000
 """Up to this many unknowns dense algebra takes over from a Krylov method that fails."""
 TOO_SMALL_FOR_KRYLOV = 30
 
-_ROUNDS = 25
+_MAX_PRODUCTS = 3000
+_PRODUCTS_PER_ROUND = 150
+_ROUNDS = 4
+# An eigenvalue that the matrix-free route knows less well than this is not listed.
+_LISTED_WITHIN = 1e-4
 
 
 def dense_for(route: Route, size: int, limit: int) -> bool:
@@ -41,33 +48,68 @@ class Leading(NamedTuple):
     vector: NDArray
     route: str
     residual: float
+    error: float = 0.0
+    """The true spectral radius is within this of the modulus."""
 
 
 class Spectrum:
-    """A list of eigenvalues. `neutral` counts the eigenvalues 1 that were left out of it."""
+    """A list of eigenvalues, each known to within its `errors`. `neutral` counts the eigenvalues 1 left out of it."""
 
     route = "dense"
     residual: float | None = None
 
-    def __init__(self, eigenvalues: NDArray, neutral: int) -> None:
-        self._known, self.neutral = np.asarray(eigenvalues, complex), neutral
+    def __init__(self, eigenvalues: NDArray | Enclosure, neutral: int, errors: float | NDArray = 0.0) -> None:
+        if not isinstance(eigenvalues, Enclosure):
+            values = np.asarray(eigenvalues, complex)
+            eigenvalues = Enclosure(values, errors + EPS * np.abs(values), normal=True)
+        self._given, self.neutral = eigenvalues, neutral
+
+    @property
+    def enclosure(self) -> Enclosure:
+        """The eigenvalues with their errors."""
+        return self._given
 
     @property
     def eigenvalues(self) -> NDArray:
         """By falling modulus."""
-        return by_modulus(self._known)
+        return by_modulus(self.enclosure.values)
 
     @property
     def rho(self) -> float:
         return float(abs(self.eigenvalues[0]))
 
+    @property
+    def error(self) -> float:
+        """The true spectral radius is within this of `rho`."""
+        return _error(self.rho, self._bounds(Factor()))
+
     def optimum(self, scheme: Scheme) -> Optimum:
-        return cptheory.optimize(self.eigenvalues, scheme, neutral=self.neutral)
+        return self._solved(lambda values: cptheory.optimize(values, scheme, neutral=self.neutral))
 
     def at(self, scheme: Scheme, beta: Sequence[float]) -> Optimum:
         """The factor for given coefficients."""
-        rho = cptheory.spectral_radius(self.eigenvalues, scheme, beta, neutral=self.neutral)
-        return Optimum(scheme, rho, tuple(beta))
+
+        def solve(values: NDArray) -> Optimum:
+            return Optimum(scheme, cptheory.spectral_radius(values, scheme, beta, neutral=self.neutral), tuple(beta))
+
+        return self._solved(solve)
+
+    def error_of(self, found: Optimum) -> float:
+        """The true factor of a scheme with these coefficients is within this of `found.rho`."""
+        return _error(found.rho, self._bounds(self._factor(found)))
+
+    def _factor(self, found: Optimum) -> Factor:
+        return Factor(found.scheme, found.beta, self.neutral > 0)
+
+    def _solved(self, solve: Callable[[NDArray], Optimum]) -> Optimum:
+        return solve(self.eigenvalues)
+
+    def _bounds(self, factor: Factor) -> tuple[float, float]:
+        return self.enclosure.bounds(factor)
+
+
+def _error(rho: float, bounds: tuple[float, float]) -> float:
+    return max(rho - bounds[0], bounds[1] - rho, EPS * rho)
 
 
 def by_modulus(values: NDArray) -> NDArray:
@@ -85,99 +127,136 @@ class OperatorSpectrum(Spectrum):
     """The spectrum of an operator that leaves the orthonormal columns of `neutral` fixed, on the quotient by them.
 
     Deflating these known vectors, and not the eigenvalues near 1, keeps a true factor of 0.99999 in sight.
-    The operator may ignore its first `ignored` coordinates, which shrinks the dense eigenproblem.
+    The operator may ignore its first `ignored` coordinates, which shrinks the dense eigenproblem. It is within
+    `error` of the true one in the 2-norm, rounding aside. The matrix-free route aims at the accuracy `tol`.
     """
 
     def __init__(
-        self, operator: Operator, neutral: NDArray, route: Route, ignored: int = 0, tol: float = TOLERANCE
+        self,
+        operator: Operator,
+        neutral: NDArray,
+        route: Route,
+        ignored: int = 0,
+        tol: float = TOLERANCE,
+        *,
+        error: float = 0.0,
     ) -> None:
-        super().__init__(np.empty(0), neutral.shape[1])
-        self.operator, self._neutral, self._route, self._ignored, self._tol = (operator, neutral, route, ignored, tol)
-        self._size, self._invariant = operator.shape[0], neutral
-        self._is_dense = dense_for(route, self._size, DENSE_UP_TO)
-        self.route = "dense" if self._is_dense else "matrix-free"
+        self.operator, self.neutral = operator, neutral.shape[1]
+        self._neutral, self._route, self._ignored, self._tol = neutral, route, ignored, tol
+        self._size, self._given_error = operator.shape[0], error
+        self.route = "dense" if dense_for(route, self._size, DENSE_UP_TO) else "matrix-free"
 
     @cached_property
     def leading(self) -> Leading:
+        """Raises ConvergenceError if the matrix-free route cannot give a digit of rho, and there is no other."""
         if not dense_for(self._route, self._size, KRYLOV_FROM):
+            has_fallback = dense_for(self._route, self._size, FALLBACK_UP_TO)
             try:
-                values, vectors, residual = self._arnoldi(count=2)
-                top = np.abs(values).argmax()
-                return Leading(complex(values[top]), vectors[:, top], "matrix-free", residual)
+                found = self._leading_by_products(has_fallback)
+                if not has_fallback or self._is_good_enough(found):
+                    return found
             except ConvergenceError:
-                if not dense_for(self._route, self._size, FALLBACK_UP_TO):
+                if not has_fallback:
                     raise
-        basis = complement(self._neutral)
-        matrix = basis.T @ self.operator.toarray() @ basis
-        values, vectors = eig(matrix)
-        top = np.abs(values).argmax()
-        residual = float(np.linalg.norm(matrix @ vectors[:, top] - values[top] * vectors[:, top]))
-        return Leading(complex(values[top]), basis @ vectors[:, top], "dense", residual)
+            self.route, self.residual = "dense", None
+        enclosure, vector = self._whole
+        value = complex(enclosure.values[np.abs(enclosure.values).argmax()])
+        return Leading(value, vector, "dense", self._residual(value, vector), Spectrum(enclosure, 0).error)
 
     @property
     def rho(self) -> float:
         return abs(self.leading.value)
 
     @property
-    def eigenvalues(self) -> NDArray:
-        """By falling modulus: all of them on the dense route, and those found so far on the matrix-free one."""
-        if not self._known.size:
-            if self._is_dense:
-                self._known = self._all()
-            else:
-                _, vectors, residual = self._arnoldi(count=6)
-                self._absorb(vectors, residual)
-        return by_modulus(self._known)
+    def error(self) -> float:
+        return self.leading.error
+
+    @property
+    def enclosure(self) -> Enclosure:
+        """All eigenvalues on the dense route, and those found so far on the matrix-free one."""
+        if self._is_dense:
+            return self._whole[0]
+        found = self._arnoldi.ritz.enclosure
+        return found[(found.radii <= _LISTED_WITHIN) | (np.abs(found.values) == np.abs(found.values).max())]
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether the whole spectrum is at hand or affordable. The search for `leading` may come to need it."""
+        return self.route == "dense" or self.leading.route == "dense"
+
+    @cached_property
+    def _operator_error(self) -> float:
+        """Neutral directions are fixed in theory, so that what they move by is error too."""
+        images = self.operator.apply(np.ascontiguousarray(self._neutral.T)) if self.neutral else self._neutral.T
+        return self._given_error + float(np.linalg.norm(images - self._neutral.T, axis=1).max(initial=0))
+
+    def _residual(self, value: complex, vector: NDArray) -> float:
+        return float(np.linalg.norm(without(self._neutral)(self.operator @ vector) - value * vector))
+
+    @cached_property
+    def _whole(self) -> tuple[Enclosure, NDArray]:
+        """Every eigenvalue, and the eigenvector of the largest."""
+        with slab_threads():
+            return self._decomposed()
+
+    def _decomposed(self) -> tuple[Enclosure, NDArray]:
+        matrix, rest, zeros = self.operator.toarray(), slice(self._ignored, None), np.zeros(self._ignored)
+        basis = complement(self._neutral[rest])
+        if not basis.size:
+            return Enclosure(zeros + 0j, zeros), complement(self._neutral)[:, 0]
+        found, vectors, _ = eigensystem(basis.T @ matrix[rest, rest] @ basis, self._operator_error)
+        vector = np.append(zeros, basis @ vectors[:, np.abs(found.values).argmax()])
+        if self._ignored and (image := without(self._neutral)(matrix @ vector)).any():
+            vector = image / np.linalg.norm(image)
+        return Enclosure(np.append(found.values, zeros), np.append(found.radii, zeros), found.normal), vector
+
+    @cached_property
+    def _arnoldi(self) -> Arnoldi:
+        return Arnoldi(self.operator, self._neutral, self._operator_error)
+
+    def _leading_by_products(self, has_fallback: bool) -> Leading:
+        arnoldi, plain = self._arnoldi, Factor()
+        budget = max(200, self._size // 3) if has_fallback else _MAX_PRODUCTS
+        self._refine(plain, budget)
+        values = arnoldi.ritz.enclosure.values
+        top, bounds = int(np.abs(values).argmax()), arnoldi.bounds(plain)
+        value, vector = complex(values[top]), arnoldi.vector(top)
+        if not has_digits(abs(value), error := _error(abs(value), bounds)):
+            raise ConvergenceError(
+                f"the Arnoldi iteration did not converge within {arnoldi.products} products, as the leading "
+                f"eigenvalues are too crowded or too ill-conditioned; it shows only that rho is below {bounds[1]:.3g}"
+            )
+        residual = self._residual(value, vector)
+        if self.route != "dense":
+            self.residual = residual
+        return Leading(value, vector, "matrix-free", residual, error)
+
+    def _is_good_enough(self, found: Leading) -> bool:
+        """Whether dense algebra would add too little for its cost, which is far less for a symmetric matrix."""
+        is_cheap = self._size <= 1000 or self._arnoldi.ritz.enclosure.normal
+        return found.error <= (1e-7 if is_cheap else max(1e-7, 1e-2 * abs(1 - abs(found.value))))
 
     @slab_threads()
-    def _all(self) -> NDArray:
-        rest = slice(self._ignored, None)
-        basis = complement(self._neutral[rest])
-        values = eigvals(basis.T @ self.operator.toarray()[rest, rest] @ basis) if basis.size else []
-        return np.concatenate([values, np.zeros(self._ignored, complex)])
+    def _refine(self, factor: Factor, budget: int) -> None:
+        """Grow the Krylov space until the largest factor is known as well as the operator's error allows."""
+        arnoldi = self._arnoldi
+        limit = arnoldi.products + budget
+        if not arnoldi.products:
+            arnoldi.extend(20, factor)
+        while not (arnoldi.exhausted or arnoldi.products >= limit or arnoldi.is_settled(factor, self._tol)):
+            arnoldi.extend(min(limit - arnoldi.products, 10 + arnoldi.products // 3), factor)
 
-    def _deflated(self) -> Operator:
-        """The operator with every eigenvalue found so far moved to zero."""
-        project = without(self._invariant)
-        return Operator(self._size, lambda x: project(self.operator.apply(project(x))))
-
-    def _arnoldi(self, count: int) -> tuple[NDArray, NDArray, float]:
-        project = without(self._neutral)
-        return arnoldi(lambda x: project(self.operator.apply(x)), self._size, count, tol=self._tol)
-
-    def _absorb(self, vectors: NDArray, residual: float) -> None:
-        """Add eigenvectors of the deflated operator to the known invariant subspace, and read off its spectrum."""
-        fresh = orth(without(self._invariant)(np.hstack([vectors.real, vectors.imag]).T).T, rcond=1e-7)
-        fresh = np.linalg.qr(without(self._invariant)(fresh.T).T)[0]
-        images = without(self._invariant)(self.operator.apply(np.ascontiguousarray(fresh.T))).T
-        block = fresh.T @ images
-        self.residual = max(self.residual or 0.0, residual, float(np.linalg.norm(images - fresh @ block, 2)))
-        if self.residual > 1e4 * self._tol:
-            raise ConvergenceError(f"the computed invariant subspace has a residual of {self.residual:.1e}")
-        self._known = np.concatenate([self._known if self._known.size else [0], eigvals(block)])
-        self._invariant = np.hstack([self._invariant, fresh])
-
-    def optimum(self, scheme: Scheme) -> Optimum:
-        return self._confirmed(lambda: Spectrum.optimum(self, scheme))
-
-    def at(self, scheme: Scheme, beta: Sequence[float]) -> Optimum:
-        return self._confirmed(lambda: Spectrum.at(self, scheme, beta))
-
-    def _confirmed(self, solve: Callable[[], Optimum]) -> Optimum:
-        """Solve on the known eigenvalues until the companion operator shows that no other one spoils the result.
-
-        The check runs on the deflated operator, whose companion has no multiple root at the optimum to resolve.
-        """
+    def _solved(self, solve: Callable[[NDArray], Optimum]) -> Optimum:
+        """Solve on the Ritz values, and again as long as a closer look at those that decide moves the result."""
+        if self._is_dense:
+            return super()._solved(solve)
+        arnoldi = self._arnoldi
         for _ in range(_ROUNDS):
-            result = solve()
-            if self._is_dense:
-                return result
-            companion = cptheory.companion_operator(self._deflated(), result.scheme, result.beta)
-            size, start = companion.shape[0], start_vector(companion.shape[0])
-            for tol in (1e-2, 1e-5, self._tol):
-                values, vectors, residual = arnoldi(companion.matvec, size, 2, tol=tol, start=start)
-                if np.abs(values).max() + (10 * residual if tol > self._tol else -1e-9) <= result.rho:
-                    return result
-                start = (vectors.real + vectors.imag).sum(axis=1)
-            self._absorb(vectors[: self._size], residual)
-        raise ConvergenceError(f"the eigenvalues that decide {result.scheme.label} were not found in {_ROUNDS} rounds")
+            found, before = solve(arnoldi.roots), arnoldi.products
+            self._refine(self._factor(found), _PRODUCTS_PER_ROUND)
+            if arnoldi.products == before:
+                break
+        return found
+
+    def _bounds(self, factor: Factor) -> tuple[float, float]:
+        return super()._bounds(factor) if self._is_dense else self._arnoldi.bounds(factor)

@@ -5,7 +5,7 @@ import pytest
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.linear import krylov
+from cpanalysis.linear import spectrum as spectra
 from cpanalysis.linear.operator import from_matrix
 from cpanalysis.linear.spectrum import OperatorSpectrum
 from cptheory import Scheme, optimize
@@ -43,16 +43,15 @@ def test_the_routes_agree(case):
 def test_an_eigenvalue_of_small_modulus_that_spoils_the_optimum_is_found():
     values = np.r_[np.linspace(0.99, 0.9, 10), -0.6, np.linspace(-0.1, 0.3, 89)]
     spectrum = OperatorSpectrum(from_matrix(np.diag(values)), np.empty((100, 0)), "matrix-free")
-    assert spectrum.eigenvalues.real.min() > -0.5
     expected = optimize(values, "saa1").rho
     assert expected > 0.95  # without -0.6 it would be 0.9
     assert spectrum.optimum(Scheme.parse("saa1")).rho == pytest.approx(expected, abs=1e-8)
 
 
 def test_an_eigensolver_that_does_not_converge_gives_no_number(monkeypatch):
-    monkeypatch.setattr(krylov, "_MAX_PRODUCTS", 300)
+    monkeypatch.setattr(spectra, "_MAX_PRODUCTS", 60)
     cycle = 0.9 * np.roll(np.eye(800), 1, axis=0)  # all its eigenvalues have one modulus
-    with pytest.raises(cpa.ConvergenceError, match="did not converge"):
+    with pytest.raises(cpa.ConvergenceError, match=r"did not converge.*rho is below"):
         _ = OperatorSpectrum(from_matrix(cycle), np.empty((800, 0)), "matrix-free").rho
 
 
@@ -60,3 +59,17 @@ def test_a_spectrum_of_zeros():
     a = cpa.analyze(make.random_cp((90, 80, 70), 1), 1, route="matrix-free")
     assert a.rho == pytest.approx(0, abs=1e-8)
     assert a.rates["saa1-als"].rho == pytest.approx(0, abs=1e-8)
+
+
+def noisy(seed, size=15, rank=6):
+    rng = np.random.default_rng(seed)
+    factors = [rng.standard_normal((size, rank)) + 1 for _ in range(3)]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors)
+    return cpa.analyze(tensor + 0.1 * tensor.std() * rng.standard_normal(tensor.shape), rank, init=factors)
+
+
+def test_over_relaxation_whose_eigenvalues_crowd_on_a_circle():
+    a = noisy(34)
+    assert a.rate("sor-als", omega=1.8).rho == pytest.approx(0.8281681, abs=1e-7)
+    free = OperatorSpectrum(a.jacobian_of("sor-als", omega=1.8), a.null_space, "matrix-free")
+    assert (free.rho, free.leading.route) == (pytest.approx(0.8281681, abs=1e-7), "matrix-free")

@@ -1,0 +1,21 @@
+"""A convergence factor with only the digits that its error supports."""
+
+from math import floor, log10
+
+
+def has_digits(rho: float, error: float | None) -> bool:
+    """Whether the error leaves a first decimal, or above 1 a first digit, standing."""
+    return error is None or error <= 0.05 * max(1.0, rho)
+
+
+def supported(rho: float | None, error: float | None, most: int = 7) -> str:
+    """The factor to `most` decimals, or to fewer, so that the error is within half a unit of the last. Or "-".
+
+    Close to 1 it gets further decimals, to show three digits of its distance from 1, if the error allows.
+    """
+    if rho is None or not has_digits(rho, error):
+        return "-"
+    decimals = max(most, min(13, 2 - floor(log10(abs(1 - rho) or 1))))
+    if error:
+        decimals = min(decimals, floor(-log10(2 * error)))
+    return f"{rho:.{decimals}f}" if decimals >= 0 else f"{rho:.{max(0, floor(log10(rho)) + decimals)}e}"
