@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.files import ReadOptions, Tensor, load_model, read
-from cpanalysis.files.arrays.conversion import as_float, check_shape, float_type, scatter
+from cpanalysis.files.arrays.conversion import as_float, check_shape, float_type
+from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.binary.stores import hdf5_variable, zarr_variable
+from cpanalysis.files.binary.hdf5 import hdf5_variable
+from cpanalysis.files.binary.netcdf import netcdf_variable
+from cpanalysis.files.binary.zarr_stores import zarr_variable
 from cpanalysis.files.errors import reading
-from cpanalysis.files.loading import realize
+from cpanalysis.files.loading import is_frame, realize
 from cpanalysis.files.models.foreign import weighted_model
 from cpanalysis.model import Model
 from cpanalysis.source import Source, as_labels
@@ -23,11 +26,12 @@ def as_model(obj: Any) -> Model:
     """The `Model` that `obj` stands for. Weights go into the first factor, and `obj` is left unchanged.
 
     Takes a `Model`, a run, a sequence of factor matrices, a `(weights, factors)` pair, a TensorLy
-    `CPTensor`, a pyttb `ktensor`, the `Dataset` of `Model.to_xarray`, or the path of a model file.
+    `CPTensor`, a pyttb `ktensor`, the `Dataset` of `Model.to_xarray`, or the path of a model file; also the
+    whole result of a solver that returns a model first, as `pyttb.cp_als` and TensorLy's `parafac` can.
     """
     if isinstance(obj, Model):
         return obj
-    if isinstance(obj, str | os.PathLike):
+    if _is_path(obj):
         return load_model(obj)
     if isinstance(getattr(obj, "model", None), Model):
         return obj.model
@@ -39,7 +43,9 @@ def as_model(obj: Any) -> Model:
         if _has(obj, "weights", attribute):
             return weighted_model(obj.weights, getattr(obj, attribute))
     if isinstance(obj, list | tuple):
-        return weighted_model(*obj) if _is_weighted_pair(obj) else Model(list(obj))
+        if _is_weighted_pair(obj):
+            return weighted_model(*obj)
+        return as_model(obj[0]) if _begins_with_model(obj) else Model(list(obj))
     raise ValueError(
         f"an object of type {type(obj).__name__} is not a model; give a list of factor matrices, a "
         "(weights, factors) pair, a run, a TensorLy CPTensor, a pyttb ktensor or the path of a model file"
@@ -49,10 +55,10 @@ def as_model(obj: Any) -> Model:
 def as_array(obj: Any) -> tuple[Any, Source | None]:
     """`obj` as a NumPy or Dask array of float64 or complex128, and its `Source` if it has one.
 
-    Masked entries become NaN. An array that already has the right type is neither copied nor scanned,
-    so looking for NaN and inf in it is left to the caller.
+    Masked entries become NaN. Paths and data frames are read as `load` reads them. A NumPy array that already
+    has the right type is neither copied nor scanned, so looking for NaN and inf in it is left to the caller.
     """
-    if isinstance(obj, str | os.PathLike):
+    if _is_path(obj) or is_frame(obj) or (isinstance(obj, list | tuple) and obj and all(map(_is_path, obj))):
         array, source = read(obj)
         return (np.asarray(array) if isinstance(array, Tensor) else array), source
     if isinstance(obj, Tensor):
@@ -65,6 +71,10 @@ def as_array(obj: Any) -> tuple[Any, Source | None]:
         with reading("the HDF5 dataset"):
             variable, path = hdf5_variable(obj), obj.file.filename
         return _stored_array(variable, path, "hdf5")
+    if _has(obj, "ncattrs", "get_dims"):
+        with reading("the netCDF variable"):
+            variable, path = netcdf_variable(obj), obj.group().filepath()
+        return _stored_array(variable, path, "netcdf")
     if _has(obj, "store", "attrs", "oindex"):
         return _stored_array(zarr_variable(obj), None, "zarr")
     return _plain_array(obj), None
@@ -76,8 +86,21 @@ def _has(obj: Any, *attributes: str) -> bool:
     return all(name in own or hasattr(type(obj), name) for name in attributes)
 
 
-def _is_weighted_pair(obj: list[Any] | tuple[Any, ...]) -> bool:
-    if len(obj) != 2 or not isinstance(obj[1], list | tuple) or not obj[1]:
+def _is_path(obj: Any) -> bool:
+    return isinstance(obj, str | os.PathLike)
+
+
+def _begins_with_model(obj: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether this is a model followed by a solver's records, and not a list of several models."""
+
+    def is_model(item: Any) -> bool:
+        return _has(item, "weights") or _has(item, "core") or _is_weighted_pair(item)
+
+    return len(obj) > 1 and is_model(obj[0]) and not is_model(obj[-1])
+
+
+def _is_weighted_pair(obj: Any) -> bool:
+    if not isinstance(obj, list | tuple) or len(obj) != 2 or not isinstance(obj[1], list | tuple) or not obj[1]:
         return False
     try:
         return np.ndim(obj[0]) < 2 and np.ndim(obj[1][0]) == 2
@@ -92,7 +115,10 @@ def _model_of_dataset(dataset: Any) -> Model:
         raise ValueError(f"the Dataset needs variables {', '.join(names)} with a 'component' dimension")
     keys = [key for key in ("block_sizes", "shared_modes", "metadata") if key in dataset.attrs]
     extras = {key: json.loads(str(dataset.attrs[key])) for key in keys}
-    return Model([dataset[name].transpose(..., "component").values for name in names], **extras)
+    factors = [dataset[name].transpose(..., "component") for name in names]
+    sources = list(map(_source_of_data_array, factors))
+    mode_names, labels = zip(*((source.mode_names[0], source.labels[0]) for source in sources))
+    return Model([factor.values for factor in factors], **extras, mode_names=mode_names, labels=labels)
 
 
 def _source_of_data_array(array: Any) -> Source:
@@ -114,7 +140,7 @@ def _plain_array(obj: Any) -> Any:
         raise ValueError(f"a {type(obj).__name__} is a model, not a tensor; expand it to a full array first")
     if _has(obj, "subs", "vals", "shape"):
         shape = tuple(map(int, obj.shape))
-        array = scatter(np.reshape(obj.subs, (-1, len(shape))), as_float(obj.vals).ravel(), shape)
+        array = Entries(list(np.reshape(obj.subs, (-1, len(shape))).T), as_float(obj.vals).ravel(), shape).dense()
     else:
         array = as_float(obj.data if _has(obj, "ndims", "data") else obj)
     check_shape(array.shape)
@@ -125,7 +151,5 @@ def _lazy_array(array: Any) -> Any:
     if np.isnan(array.shape).any():
         raise ValueError("the Dask array has chunks of unknown size; call its compute_chunk_sizes() first")
     check_shape(array.shape)
-    dtype = float_type(array.dtype)
-    if array.dtype == dtype and not np.ma.isMaskedArray(array._meta):
-        return array
-    return array.map_blocks(as_float, meta=np.empty((0,) * array.ndim, dtype))
+    # Even chunks of floats go through `as_float`: they may be masked, and nothing shows that until they are computed.
+    return array.map_blocks(as_float, meta=np.empty((0,) * array.ndim, float_type(array.dtype)))

@@ -1,4 +1,4 @@
-"""Limits on order and memory, so that a job too large is refused quickly rather than killed."""
+"""Limits on order, size and memory, so that a job too large is refused quickly rather than killed."""
 
 import math
 import os
@@ -7,10 +7,27 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-__all__ = ["MAX_ORDER", "LimitError", "fits_in_memory", "memory_limit", "require_memory", "require_order"]
+from cpanalysis.wording import by
+
+__all__ = [
+    "MAX_ENTRIES",
+    "MAX_EXPANSION",
+    "MAX_ORDER",
+    "LimitError",
+    "fits_in_memory",
+    "memory_limit",
+    "require_memory",
+    "require_order",
+]
 
 MAX_ORDER = 32
 """The largest number of modes that a tensor or a model may have."""
+
+MAX_ENTRIES = 10**12
+"""The most entries of a dense array in a file, even one that is read in chunks."""
+
+MAX_EXPANSION = 10**4
+"""How many times larger than its file an array may be, if it does not fit in memory."""
 
 _OVERRIDE = "CPANALYSIS_MAX_MEMORY"
 _NEGLIGIBLE = 32 * 10**6  # less than the interpreter itself holds: not worth asking the system about
@@ -21,13 +38,28 @@ _CGROUP_ROOT = Path("/sys/fs/cgroup")
 
 
 class LimitError(ValueError):
-    """A job exceeds the limit on order or on memory."""
+    """A job exceeds a limit on order, size or memory."""
 
 
 def require_order(order: int) -> None:
     """Refuse more than `MAX_ORDER` modes."""
     if order > MAX_ORDER:
         raise LimitError(f"{order} modes are more than the limit of {MAX_ORDER}")
+
+
+def require_entries(shape: tuple[int, ...]) -> None:
+    """Refuse a dense array of more than `MAX_ENTRIES` entries."""
+    if math.prod(shape) > MAX_ENTRIES:
+        raise LimitError(f"it declares a {by(shape)} array, which is over the limit of {MAX_ENTRIES:,} entries")
+
+
+def require_backing(shape: tuple[int, ...], declared: int, stored: int) -> None:
+    """Refuse an array of `declared` bytes that is more than `MAX_EXPANSION` times the bytes `stored` for it."""
+    if declared > MAX_EXPANSION * stored:
+        raise LimitError(
+            f"it declares a {by(shape)} array of {_in_units(declared)} but holds only {_in_units(stored)}, so most of "
+            f"it was never written; the limit for an array too large for memory is {MAX_EXPANSION:,} times its file"
+        )
 
 
 def require_memory(nbytes: float, what: str) -> None:

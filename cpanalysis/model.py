@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.limits import require_memory, require_order
-from cpanalysis.source import Source
+from cpanalysis.source import Labels, Numeral, Source, as_labels
 from cpanalysis.strict_json import to_json
 from cpsolvers.engine import full
 
@@ -29,12 +29,17 @@ class Model:
         block_sizes: For a block term model, the number of columns in each block. They add up to R.
         shared_modes: For a block term model, the modes whose column repeats throughout a block.
         metadata: JSON values that travel with the model, such as the method and the relative error.
+        mode_names: A name for each mode, or none at all.
+        labels: For each mode, None or one label per row of its factor; or none at all. By these and the names,
+            a model is matched to a tensor whose slices or modes are in another order.
     """
 
     factors: list[np.ndarray]
     block_sizes: tuple[int, ...] | None = None
     shared_modes: tuple[int, ...] = ()
     metadata: dict[str, Any] = field(default_factory=dict)
+    mode_names: tuple[str, ...] = ()
+    labels: tuple[Labels, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.metadata, dict) or not all(isinstance(key, str) for key in self.metadata):
@@ -42,11 +47,24 @@ class Model:
         object.__setattr__(self, "metadata", dict(self.metadata))
         object.__setattr__(self, "factors", _checked_factors(self.factors))
         object.__setattr__(self, "shared_modes", _integers(self.shared_modes, "shared_modes"))
+        if self.mode_names or self.labels:
+            self._check_labels()
         if self.block_sizes is not None:
             object.__setattr__(self, "block_sizes", _integers(self.block_sizes, "block_sizes"))
             _check_blocks(self.factors, self.block_sizes, self.shared_modes)
         elif self.shared_modes:
             raise ValueError("shared_modes has no meaning without block_sizes")
+
+    def _check_labels(self) -> None:
+        """Fill in whichever of the names and the labels is absent, as a `Source` does."""
+        modes = self._as_source()
+        if len(modes.mode_names) != len(self.shape) or len(modes.labels) != len(self.shape):
+            raise ValueError(f"mode_names and labels must each have one item for each of the {len(self.shape)} modes")
+        object.__setattr__(self, "mode_names", tuple(map(str, modes.mode_names)))
+        object.__setattr__(self, "labels", tuple(map(_checked_labels, modes.labels, self.shape, self.mode_names)))
+
+    def _as_source(self) -> Source:
+        return Source(None, "array", None, self.shape, None, self.mode_names, self.labels)
 
     def __repr__(self) -> str:
         blocks = f", block_sizes={self.block_sizes}, shared_modes={self.shared_modes}"
@@ -86,8 +104,8 @@ class Model:
         return _optional("pyttb").ktensor([f.copy(order="F") for f in self.factors], np.ones(self.rank))
 
     def to_xarray(self, source: Source | None = None) -> Any:
-        """An xarray `Dataset` of `factor_0`, `factor_1`, ..., with the mode names and labels of `source`."""
-        source = source or Source(None, "array", None, self.shape, None)
+        """An xarray `Dataset` of `factor_0`, `factor_1`, ..., named and labelled as it is, or as `source` is."""
+        source = source or self._as_source()
         if source.shape != self.shape:
             raise ValueError(f"the source has shape {source.shape}, but the model has shape {self.shape}")
         names = [f"factor_{mode}" for mode in range(len(self.factors))]
@@ -128,6 +146,16 @@ def _checked_matrix(factor: Any, what: str) -> np.ndarray:
         row, column = np.argwhere(unusable)[0]
         raise ValueError(f"{what} has a NaN, infinite or masked entry at index ({row}, {column})")
     return matrix
+
+
+def _checked_labels(labels: Any, size: int, name: str) -> Labels:
+    if labels is None:
+        return None
+    if len(labels) != size:
+        raise ValueError(f"{name} has {len(labels)} labels, but its factor has {size} rows")
+    if all(isinstance(label, Numeral) for label in labels):
+        return tuple(labels)
+    return as_labels(np.asarray(labels))
 
 
 def _integers(values: Iterable[int], name: str) -> tuple[int, ...]:

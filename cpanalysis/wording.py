@@ -1,5 +1,6 @@
 """The wording that messages share."""
 
+import re
 from collections.abc import Iterable
 
 
@@ -10,7 +11,7 @@ def option(name: str, value: object = ...) -> str:
         return f"{name}=... (--{flag})"
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{flag})"
-    word = str(value) if str(value).isalnum() else f'"{value}"'
+    word = str(value) if re.fullmatch(r"\w[\w.]*", str(value)) else f'"{value}"'
     return f"{name}={value!r} (--{flag} {word})"
 
 

@@ -12,18 +12,27 @@ import numpy as np
 from typer import Argument, Option
 
 from cpanalysis.files import ReadOptions, read
+from cpanalysis.files.folders import common_folder, in_natural_order, names_several
 from cpanalysis.fitting.intake import Sourced
 
-File = Annotated[Path, Argument(help="The tensor: .npy, .npz, .mat, HDF5, Zarr, .tns, .csv or .tsv.", metavar="FILE")]
+_FILE_HELP = (
+    "The tensor: a table, a workbook, or a NumPy, MATLAB, HDF5, netCDF, Zarr or .tns file. "
+    "A folder, a pattern or several files give one sample each."
+)
+File = Annotated[Path, Argument(help=_FILE_HELP, metavar="FILE")]
 
-_CHUNKABLE = (".npy", ".h5", ".hdf5", ".zarr")
+_CHUNKABLE = (".npy", ".h5", ".hdf5", ".nc", ".zarr")
+_FILES = "files"
 
 
 def open_tensor(file: Path, reading: dict[str, Any], *, spread: bool) -> Sourced:
     """With `spread`, the result is a Dask array, which the workers read from the file themselves if they can."""
-    if spread and file.suffix.lower() in _CHUNKABLE:
-        reading = {"lazy": True} | reading
-    array, source = read(file, **reading)
+    options = dict(reading)
+    files = options.pop(_FILES, None)
+    is_plain = not (files or names_several(file) or options.get("drop_empty") or options.get("shape"))
+    if spread and is_plain and file.suffix.lower() in _CHUNKABLE:
+        options.setdefault("lazy", True)
+    array, source = read(files or file, **options)
     if spread and not hasattr(array, "dask"):
         import dask.array
 
@@ -32,14 +41,26 @@ def open_tensor(file: Path, reading: dict[str, Any], *, spread: bool) -> Sourced
 
 
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give the command a flag for each of the `ReadOptions`; those that are used reach it as the dict `reading`."""
+    """Give the command a flag for each of the `ReadOptions`; those that are used reach it as the dict `reading`.
+
+    A `File` may be several, as when the shell expands a pattern. They then go into `reading` for `open_tensor`,
+    and the command gets their folder.
+    """
 
     @wraps(command)
     def run(**arguments: Any) -> None:
         given = {field.name: arguments.pop(field.name) for field in fields(ReadOptions)}
+        if files := arguments.get("file"):
+            given[_FILES] = in_natural_order(files) if len(files) > 1 else None
+            arguments["file"] = common_folder(files) if len(files) > 1 else files[0]
         command(**arguments, reading={name: value for name, value in given.items() if value is not None})
 
-    own = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "reading"]
+    several = Annotated[list[Path], Argument(help=_FILE_HELP, metavar="FILE...")]
+    own = [
+        parameter.replace(annotation=several) if parameter.name == "file" else parameter
+        for parameter in inspect.signature(command).parameters.values()
+        if parameter.name != "reading"
+    ]
     added = [
         inspect.Parameter(
             field.name,
@@ -56,6 +77,11 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
 
 def unused_model_path(file: Path, rank: int) -> Path:
     """A name in the current folder for the model of `file`, which replaces no earlier one."""
-    stem = f"{file.name.partition('.')[0]}-rank{rank}"
+    named = (
+        next(path for path in (file.resolve(), *file.resolve().parents) if path.exists())
+        if names_several(file)
+        else file
+    )
+    stem = f"{named.name.partition('.')[0]}-rank{rank}"
     names = (Path(f"{stem}{f'-{k}' if k > 1 else ''}.npz") for k in count(1))
     return next(name for name in names if not name.exists())

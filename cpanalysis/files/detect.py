@@ -1,65 +1,98 @@
 """Telling formats apart by content, so that a wrong or upper-case extension does no harm."""
 
+import re
+import zipfile
 from pathlib import Path
+from typing import BinaryIO
 
 from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.binary.hdf5 import hdf5_variables, is_netcdf
 from cpanalysis.files.binary.matlab import mat_variables
+from cpanalysis.files.binary.netcdf import netcdf_variables
 from cpanalysis.files.binary.numpy_files import npy_variables, npz_variables
-from cpanalysis.files.binary.stores import hdf5_variables, zarr_variables
+from cpanalysis.files.binary.zarr_stores import zarr_variables
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.text.decoding import decompressor
+
+TABLE_KINDS = ("workbook", "parquet", "feather")
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAT_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI", b"\x00\x02IM", b"\x02\x00MI")
-_BINARY_EXTENSIONS = (".npy", ".npz", ".mat", ".h5", ".hdf5")
-_PICKLE = "this is a Python pickle, which is never loaded because it can run code; use numpy.save instead"
+_BINARY_EXTENSIONS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".xlsx", ".ods", ".parquet")
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_SIGNATURES = {
+    rb"\x93NUMPY": "npy",
+    rb"PK(\x03\x04|\x05\x06)": "npz",
+    rb"\xd0\xcf\x11\xe0": "workbook",
+    rb"CDF[\x01\x02\x05]": "netcdf",
+    rb"PAR1[\x00-\x08\x0e-\x1f]": "parquet",
+    rb"ARROW1\0": "feather",
+}
 _UNSUPPORTED = {
-    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): _PICKLE,
-    (b"\xd0\xcf\x11\xe0",): "this is an Excel workbook; save the sheet as CSV, with one row per entry",
-    (b"CDF\x01", b"CDF\x02", b"CDF\x05"): "this is classic netCDF; open it with xarray, or save it as netCDF-4",
-    (b"# Created by Octave",): "this is Octave's own text format; save the array with `save -v7`",
-    (b"version https://git-lfs",): "this is a Git LFS pointer, not the data; run `git lfs pull`",
+    rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded because it can run code; use numpy.save instead",
+    rb"(RD[XAB][23]\n)?([XB]\n\0|B\n[\x02\x03]\0|A\n[23]\n\d{6}\n)": (
+        "R's own format (.rds or .RData); in R, export the array x as a long table with "
+        'write.csv(as.data.frame.table(x), "x.csv", row.names = FALSE)'
+    ),
+    rb"# Created by Octave": "Octave's own text format; save the array with `save -v7`",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
+    rb"%PDF|\x89PNG|\xff\xd8\xff|II\*\0|MM\0\*": "a picture or a PDF document, not a file of numbers",
 }
 
 
+def is_zarr(folder: Path) -> bool:
+    return any((folder / marker).is_file() for marker in ("zarr.json", ".zarray", ".zgroup"))
+
+
 def detect(path: Path) -> str:
-    """One of npy, npz, mat, hdf5, zarr and text."""
+    """One of npy, npz, mat, hdf5, netcdf, zarr, workbook, parquet, feather and text."""
     if path.is_dir():
-        if any((path / marker).is_file() for marker in ("zarr.json", ".zarray", ".zgroup")):
+        if is_zarr(path):
             return "zarr"
         raise InputError("this is a folder, and not a Zarr store; name a file in it")
     if path.exists() and not path.is_file():
         raise InputError("this is a pipe or a device; save the data to a file first")
-    with path.open("rb") as file:
-        head = file.read(4096 + len(_HDF5))
+    head = _head(path.open("rb"))
     if not head:
         raise InputError("the file is empty")
-    for signatures, reason in _UNSUPPORTED.items():
-        if head.startswith(signatures):
-            raise InputError(reason)
-    return _by_signature(head) or _by_extension(path.suffix.lower(), head)
+    if packing := decompressor(head):
+        head = _head(packing.open(path))
+    for signature, what in _UNSUPPORTED.items():
+        if re.match(signature, head):
+            raise InputError(f"this is {what}")
+    kind = _by_signature(head)
+    if packing and (kind or head[257:263] == b"ustar\0"):
+        raise InputError("this is a compressed binary file or archive; unpack it first")
+    if kind == "npz":
+        with zipfile.ZipFile(path) as archive:
+            return "workbook" if _WORKBOOK_PARTS.intersection(archive.namelist()) else kind
+    return "netcdf" if kind == "hdf5" and is_netcdf(path) else kind or _by_extension(path.suffix.lower(), head)
 
 
 def list_variables(path: Path, kind: str, options: ReadOptions) -> list[Variable]:
     """The arrays in a binary file of the given kind."""
+    accepted = {"lazy", "shape", "order"} | ({"variable"} if kind != "npy" else set())
     if kind == "mat":
-        options.allow_only({"variable", "lazy", "shape", "included"}, "a MATLAB file")
+        options.allow_only(accepted | {"included"}, "a MATLAB file")
         return mat_variables(path, options.variable, bool(options.included))
-    options.allow_only({"lazy"} if kind == "npy" else {"variable", "lazy"}, f"the {kind} format")
-    readers = {"npy": npy_variables, "npz": npz_variables, "hdf5": hdf5_variables, "zarr": zarr_variables}
-    return readers[kind](path)
+    options.allow_only(accepted, f"the {kind} format")
+    if kind == "hdf5":
+        return hdf5_variables(path, options.variable)
+    return {"npy": npy_variables, "npz": npz_variables, "netcdf": netcdf_variables, "zarr": zarr_variables}[kind](path)
+
+
+def _head(file: BinaryIO) -> bytes:
+    with file:
+        return file.read(4096 + len(_HDF5))
 
 
 def _by_signature(head: bytes) -> str | None:
-    if head.startswith(b"\x93NUMPY"):
-        return "npy"
-    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return "npz"
+    if kind := next((kind for signature, kind in _SIGNATURES.items() if re.match(signature, head)), None):
+        return kind
     if head[124:128] in _MAT_VERSIONS and head[:4].isascii() and 0 not in head[:4]:
         return "mat"
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
-        return "hdf5"
-    return None
+    return "hdf5" if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)) else None
 
 
 def _by_extension(extension: str, head: bytes) -> str:

@@ -15,6 +15,10 @@ class InputError(ValueError):
     """A refusal whose message is already written for the user."""
 
 
+class NoTable(InputError):
+    """The refusal of a file or sheet that has no rows of numbers at all."""
+
+
 @contextmanager
 def reading(name: object) -> Iterator[None]:
     """Put the file's name before each refusal, and make a refusal of whatever a parser raises."""

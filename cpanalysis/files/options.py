@@ -3,14 +3,35 @@
 import codecs
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, get_args
 
 from cpanalysis.files.errors import InputError
 from cpanalysis.wording import option
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_CHOICES = {"format": ("table", "frostt"), "decimal": (".", ","), "index_base": (0, 1)}
+_CHOICES = {
+    "format": ("table", "wide", "matrix", "frostt"),
+    "decimal": (".", ","),
+    "index_base": (0, 1),
+    "order": ("C", "F"),
+    "align": ("common", "union"),
+}
+
+
+STACK_OPTIONS = ("exclude", "align", "merge_within")
+TEXT_OPTIONS = ("format", "encoding", "decimal")
+COLUMN_OPTIONS = (
+    "format",
+    "decimal",
+    "value_column",
+    "mode_columns",
+    "missing_value",
+    "merge_within",
+    "shape",
+    "order",
+)
+SHEET_OPTIONS = (*COLUMN_OPTIONS, "header", "row_labels")
 
 
 def _optional(help: str) -> Any:
@@ -21,15 +42,15 @@ def _optional(help: str) -> Any:
 class ReadOptions:
     """The keyword options of `load` and `read`. None lets the file decide."""
 
-    variable: str | None = _optional("Name of the array to read, in a file that holds several.")
+    variable: str | None = _optional("Name of the array or sheet to read, in a file that holds several.")
     shape: str | None = _optional(
-        "Sizes such as 5x201x61, for a FROSTT file that ends in zero slices or an unfolded MATLAB matrix."
+        "Sizes such as 5x201x61, for an unfolded matrix or a FROSTT file that ends in zero slices."
     )
     included: bool | None = _optional("Keep only what the include lists of a PLS_Toolbox dataset select.")
     lazy: bool | None = _optional(
         "Read .npy, HDF5 or Zarr in chunks with Dask. By default, only if the array does not fit in memory."
     )
-    format: str | None = _optional("What a text file holds, if its extension misleads: table or frostt.")
+    format: str | None = _optional("What a text file or sheet holds, if in doubt: table, wide, matrix or frostt.")
     encoding: str | None = _optional("Encoding of a text file, such as cp1250 or shift_jis.")
     decimal: str | None = _optional("Decimal mark of a text file: a point or a comma.")
     index_base: int | None = _optional("First index in a FROSTT or sptensor text file: 0 or 1.")
@@ -42,11 +63,21 @@ class ReadOptions:
         "Comma-separated names or numbers of a table's columns that are modes. By default, all the rest."
     )
     missing_value: str | None = _optional("A further mark for a missing value in a table, such as -999.")
+    row_labels: bool | None = _optional("Whether the first column of a matrix holds labels.")
+    order: str | None = _optional(
+        "How a matrix was unfolded: C if the last mode runs fastest, as in NumPy, or F if the first, as in MATLAB."
+    )
+    exclude: str | None = _optional("Files or sheets to leave out: names or patterns, with commas between.")
+    align: str | None = _optional(
+        "For samples whose labels differ: keep the common labels, or their union with the gaps missing."
+    )
+    merge_within: float | None = _optional("Take numeric labels that differ by at most this for one label.")
+    drop_empty: bool | None = _optional("Leave out slices in which every entry is missing.")
 
     def __post_init__(self) -> None:
         for spec in fields(self):
             value, kind = getattr(self, spec.name), get_args(spec.type)[0]
-            if value is not None and not isinstance(value, kind):
+            if value is not None and not isinstance(value, int | float if kind is float else kind):
                 raise InputError(f"{option(spec.name)} takes a value of type {kind.__name__}, not {value!r}")
         for name, choices in _CHOICES.items():
             if getattr(self, name) not in (None, *choices):
@@ -56,19 +87,26 @@ class ReadOptions:
             raise InputError(f"{option('delimiter')} must be one character, or tab, not {self.delimiter!r}")
         if self.sizes is not None and (len(self.sizes) < 2 or 0 in self.sizes):
             raise InputError(f"{option('shape')} must give sizes such as 5x201x61, not {self.shape!r}")
+        if self.order is not None and self.shape is None:
+            raise InputError(f"{option('order')} has no meaning without {option('shape')}")
+        if self.merge_within is not None and not self.merge_within > 0:
+            raise InputError(f"{option('merge_within')} must be positive, not {self.merge_within!r}")
         if self.encoding is not None and not _is_text_encoding(self.encoding):
             raise InputError(f"{option('encoding')} names no known encoding: {self.encoding!r}")
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "ReadOptions":
-        """Options from keyword arguments, among which `shape` may also be a tuple."""
+        """Options from keyword arguments, among which `shape` and the lists of names may also be sequences."""
         known = [spec.name for spec in fields(cls)]
         for name in keywords:
             if name not in known:
                 raise InputError(f"there is no option {name!r}; the options are {', '.join(known)}")
-        if isinstance(keywords.get("shape"), tuple | list):
-            keywords = {**keywords, "shape": "x".join(map(str, keywords["shape"]))}
-        return cls(**keywords)
+        joined = {
+            name: separator.join(map(str, keywords[name]))
+            for name, separator in (("shape", "x"), ("mode_columns", ","), ("exclude", ","))
+            if isinstance(keywords.get(name), tuple | list)
+        }
+        return cls(**{**keywords, **joined})
 
     @property
     def sizes(self) -> tuple[int, ...] | None:
@@ -83,11 +121,16 @@ class ReadOptions:
         """`delimiter` as a character."""
         return self.delimiter and _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
 
+    def without(self, *names: str) -> "ReadOptions":
+        """These options, less some that have been dealt with."""
+        unset: dict[str, Any] = dict.fromkeys(names)
+        return replace(self, **unset)
+
     def allow_only(self, names: Collection[str], what: str) -> None:
         """Refuse an option that would otherwise be ignored. Switching something off is always allowed."""
         for spec in fields(self):
             value = getattr(self, spec.name)
-            if spec.name not in names and value is not None and value is not False:
+            if spec.name not in (*names, "drop_empty") and value is not None and value is not False:
                 raise InputError(f"{option(spec.name, value)} does not apply to {what}")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.files.arrays.variable import choose
-from cpanalysis.files.detect import detect, list_variables
+from cpanalysis.files.detect import TABLE_KINDS, detect, list_variables
 from cpanalysis.files.errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import read_text
@@ -26,6 +26,8 @@ def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:
         if kind == "text":
             options.allow_only((), "a text file")
             return _checked(read_spectrum(read_text(file).content))
+        if kind in TABLE_KINDS:
+            raise InputError(f"a spectrum cannot be read from a {kind} file; save it as text or .npy")
         variables = list_variables(file, kind, options)
         return _checked(choose(variables, variable, _is_candidate, "square matrix or vector").read())
 

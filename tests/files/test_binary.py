@@ -133,7 +133,7 @@ def test_bad_options_are_refused(tmp_path, cube, options, message):
 
 def test_options_can_become_flags():
     for field in fields(ReadOptions):
-        assert field.type in (str | None, int | None, bool | None) and field.metadata["help"]
+        assert field.type in (str | None, int | None, float | None, bool | None) and field.metadata["help"]
 
 
 @pytest.fixture(params=["v6", "v7", "v7.3"])

@@ -110,7 +110,8 @@ def test_values_under_a_mask_change_nothing(cube, hidden):
 
 def test_dask_stays_lazy(cube):
     lazy = dask.array.from_array(cube, chunks=2)
-    assert as_array(lazy)[0] is lazy and as_array(xarray.DataArray(lazy))[0] is lazy
+    unread = lazy.map_blocks(lambda chunk: pytest.fail("a chunk was computed"), meta=cube)
+    assert as_array(unread)[0].chunks == as_array(xarray.DataArray(unread))[0].chunks == lazy.chunks
     assert_array_equal(as_array(lazy.astype("f4"))[0].compute(), cube, strict=True)
     assert np.isnan(as_array(dask.array.ma.masked_greater(lazy, 2))[0].compute()).sum() == 8
 

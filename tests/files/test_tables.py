@@ -51,6 +51,10 @@ FORMS = {
     .replace(",", " "),
     "named row numbers": table("id," + HEADER, *(f"{n},{row}" for n, row in enumerate(ROWS, 1))),
     "grouped thousands": table(HEADER, *(f'{row.rpartition(",")[0]},"{v:,}"' for row, v in zip(ROWS, VALUES.flat))),
+    "remarks": table(HEADER + ",by", *(row + ",me" for row in ROWS)),
+    "values first": table("signal,sample,nm,day", *(",".join(row.rsplit(",", 1)[::-1]) for row in ROWS)),
+    "units": table(HEADER, ",nm,,a.u.", *ROWS),
+    "code fence": table("```csv", HEADER, *ROWS, "```"),
     "numbers out of order": table(HEADER, *ROWS[2:], *ROWS[:2]),
 }
 
@@ -82,7 +86,7 @@ def test_absent_rows_and_empty_values_are_missing(write, header):
     ("text", "message", "options"),
     [
         (
-            table(HEADER + ",by", *(row + ",me" for row in ROWS)),
+            table(HEADER + ",sd", *(f"{row},0.{n}1" for n, row in enumerate(ROWS))),
             "--value-column",
             {"value_column": "signal", "mode_columns": "1,nm,day"},
         ),
@@ -125,9 +129,8 @@ def test_three_decimals_or_thousands(write, mark, other):
         (table(HEADER, ROWS[0], '"' + ROWS[1], *ROWS[2:]), "line 3.*quotation mark"),
         (table("a,b,v", "x,p,1,5", "x,q,2,5", "y,p,3,5"), "decimal comma"),
         (table(HEADER), "no rows"),
-        (table("s,e1,e2,e3", "a,1.5,2.5,3.5", "b,4.5,5.5,6.5", "c,7.5,8.5,9.5"), "one row per entry"),
+        (table("s,u,v,w", "a,1.5,2.5,3.5", "b,4.5,5.5,6.5", "c,7.5,8.5,9.5"), "one row per entry"),
         (table("1.5,2.5,3.5", "4.5,5.5,6.5", "7.5,8.5,9.5"), "one row per entry"),
-        (table(",e1,e2,e3", "a,1.5,2.5,3.5", "b,4.5,5.5,6.5", "c,7.5,8.5,9.5"), "one row per entry"),
     ],
 )
 def test_refusals(write, text, message):

@@ -1,7 +1,6 @@
-"""Turning cells and coordinate lists into checked arrays of float64 or complex128."""
+"""Turning arrays and nested lists into checked arrays of float64 or complex128."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from numbers import Number
 from typing import Any
 
@@ -59,40 +58,6 @@ def count_missing(array: np.ndarray) -> int:
 def first_index(flags: np.ndarray) -> tuple[int, ...]:
     """The index of the first true entry."""
     return tuple(map(int, np.unravel_index(np.argmax(flags), flags.shape)))
-
-
-def scatter(
-    indices: np.ndarray,
-    values: np.ndarray,
-    shape: tuple[int, ...],
-    *,
-    absent: float = 0.0,
-    where: Callable[[int], str] = lambda row: f"entry {row + 1}",
-) -> np.ndarray:
-    """The dense array with `values` at the rows of 0-based `indices`; `where` names a row in messages."""
-    check_shape(shape)
-    require_memory(math.prod(shape) * values.itemsize, f"the dense {by(shape)} tensor")
-    inside = (indices >= 0) & (indices < np.array(shape)) & (indices == np.floor(indices))
-    if not inside.all():
-        row, mode = first_index(~inside)
-        raise InputError(f"{where(row)}: the index of mode {mode} is outside the shape {by(shape)}")
-    positions = np.ravel_multi_index(tuple(indices.astype(np.intp).T), shape)
-    if repeat := first_repeat(positions):
-        raise InputError(f"duplicate entry: {where(repeat[0])} and {where(repeat[1])} have the same indices")
-    array = np.full(shape, absent, values.dtype)
-    array.reshape(-1)[positions] = values
-    return array
-
-
-def first_repeat(keys: np.ndarray) -> tuple[int, int] | None:
-    """The positions of the earliest key to occur a second time, if any does."""
-    ordered = np.sort(keys)
-    if not (ordered[1:] == ordered[:-1]).any():
-        return None
-    is_repeat = np.ones(len(keys), bool)
-    is_repeat[np.unique(keys, return_index=True)[1]] = False
-    second = int(np.argmax(is_repeat))
-    return int(np.argmax(keys == keys[second])), second
 
 
 def _unmasked(masked: np.ma.MaskedArray) -> np.ndarray:

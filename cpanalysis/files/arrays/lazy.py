@@ -4,12 +4,14 @@ import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from cpanalysis.files.arrays.conversion import as_float, float_type
 from cpanalysis.files.errors import InputError, reading
+from cpanalysis.limits import fits_in_memory, require_backing, require_entries
 
 CHUNK_BYTES = 64 * 10**6
 INSTALL_DASK = "pip install 'cpanalysis[dask]'"
@@ -24,12 +26,21 @@ class Window:
         read: Gives the stored values at a tuple of slices.
         tile: The shape of the pieces in which the file stores the array, if it does.
         fortran: Whether the first index, rather than the last, varies fastest in the file.
+        home: The file or folder that holds all of its bytes, if that is known.
     """
 
     origin: str
     read: Callable[[tuple[slice, ...]], np.ndarray]
     tile: tuple[int, ...] | None = None
     fortran: bool = False
+    home: Path | None = None
+
+    def require_plausible(self, shape: tuple[int, ...], stored: np.dtype) -> None:
+        """Refuse a size that could never be read through, or that the file has nothing like the bytes for."""
+        require_entries(shape)
+        declared = math.prod(shape) * stored.itemsize
+        if self.home is not None and not fits_in_memory(declared):
+            require_backing(shape, declared, sum(f.stat().st_size for f in (self.home, *self.home.rglob("*"))))
 
 
 def dask_array(window: Window, shape: tuple[int, ...], stored: np.dtype) -> Any:

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cpanalysis.files.arrays.conversion import NUMERIC_KINDS, as_float
+from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.lazy import Window
 from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
@@ -17,7 +18,10 @@ from cpanalysis.wording import by, listing, option
 
 @dataclass(frozen=True)
 class Variable:
-    """One array that a file offers. `window` is set if the array can also be read in parts."""
+    """One array that a file offers.
+
+    `window` is set if the array can also be read in parts, and `entries` if the file lists them one by one.
+    """
 
     name: str | None
     shape: tuple[int, ...]
@@ -28,11 +32,20 @@ class Variable:
     mode_names: tuple[str, ...] = ()
     labels: tuple[Labels, ...] = ()
     notes: tuple[str, ...] = ()
+    entries: Entries | None = None
 
     @classmethod
     def holding(cls, name: str | None, array: np.ndarray, **details: Any) -> "Variable":
         """A variable whose values have been read already."""
         return cls(name, array.shape, array.dtype, lambda: array, in_memory=True, **details)
+
+    @classmethod
+    def listing(cls, name: str | None, entries: Entries, **details: Any) -> "Variable":
+        """A variable whose entries have been read, and are spread over a dense array only on demand."""
+        return cls(name, entries.shape, entries.values.dtype, entries.dense, in_memory=True, entries=entries, **details)
+
+    def noting(self, *notes: str) -> "Variable":
+        return replace(self, notes=(*self.notes, *notes))
 
     @property
     def is_numeric(self) -> bool:

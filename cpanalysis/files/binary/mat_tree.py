@@ -15,8 +15,8 @@ import numpy as np
 
 from cpanalysis.files.arrays.conversion import NUMERIC_KINDS
 from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.binary.hdf5 import hdf5_variable
 from cpanalysis.files.binary.mat_scan import scan
-from cpanalysis.files.binary.stores import hdf5_variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
 
@@ -111,11 +111,27 @@ def _tree_of_v73(path: Path) -> dict[str, Any]:
         return _of_hdf5(file)
 
 
+def _sparse_of_hdf5(group: Any) -> Variable:
+    """Compressed columns. The attribute is the number of rows, and a matrix of zeros has only its pointers, jc."""
+    from scipy.sparse import csc_array
+
+    shape = int(np.ravel(group.attrs["MATLAB_sparse"])[0]), group["jc"].size - 1
+    parts = [hdf5_variable(group[name], keep_open=False) if name in group else None for name in ("data", "ir", "jc")]
+
+    def fetch() -> np.ndarray:
+        values, rows, pointers = (part.stored().ravel() if part else np.empty(0) for part in parts)
+        return _dense(csc_array((values, rows.astype(np.int64), pointers.astype(np.int64)), shape))
+
+    return Variable(None, shape, parts[0].dtype if parts[0] else np.dtype(float), fetch)
+
+
 def _of_hdf5(node: Any) -> Any:
     import h5py
 
-    if "MATLAB_sparse" in node.attrs or np.any(node.attrs.get("MATLAB_object_decode") == 3):
+    if np.any(node.attrs.get("MATLAB_object_decode") == 3):
         return None
+    if "MATLAB_sparse" in node.attrs:
+        return _sparse_of_hdf5(node)
     if isinstance(node, h5py.Group):
         keys = [key for key in node if isinstance(node.get(key, getlink=True), h5py.HardLink)]
         return {key: _of_hdf5(node[key]) for key in keys if not key.startswith("#")}

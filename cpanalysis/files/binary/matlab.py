@@ -1,6 +1,8 @@
-"""The tensors in a MATLAB file: plain arrays, toolbox objects and unfolded matrices."""
+"""The tensors in a MATLAB file: plain arrays, toolbox objects, cells of matrices and unfolded matrices."""
 
 import math
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.arrays.conversion import scatter
+from cpanalysis.files.arrays.entries import Entries
+from cpanalysis.files.arrays.stacking import stack
+from cpanalysis.files.arrays.unfolding import reshaped
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import read_tree, walk
 from cpanalysis.files.errors import InputError
+from cpanalysis.files.options import ReadOptions
 from cpanalysis.limits import MAX_ORDER
 from cpanalysis.source import Labels, as_labels
 from cpanalysis.wording import by, option
@@ -20,19 +25,40 @@ from cpanalysis.wording import by, option
 def mat_variables(path: Path, only: str | None = None, included: bool = False) -> list[Variable]:
     """Every array in the file, however deep in structs and cells, under its name in MATLAB."""
     variables = list(_variables(read_tree(path, only), "", included))
+    if only is None or all(variable.name != only for variable in variables):
+        variables += _stacks(variables, only)
     if only is not None and all(variable.name != only for variable in variables):
         return mat_variables(path, None, included)  # so that the refusal can list them all
     return variables
 
 
-def refold(variable: Variable, shape: tuple[int, ...], reason: str) -> Variable:
-    """The tensor of which `variable` is the unfolding along the first mode, in MATLAB's order."""
-    if variable.shape == shape:
-        return variable
-    if not _unfolds(shape, variable.shape):
-        raise InputError(f"{variable} is not an unfolding of the shape {by(shape)} given by {reason}")
-    note = f"refolded from {by(variable.shape)} by {reason}"
-    return replace(_reshaped(variable, shape), notes=(*variable.notes, note))
+def _stacks(variables: list[Variable], only: str | None) -> list[Variable]:
+    """The cells of matrices, such as `eems{1}`, `eems{2}`, ..., each as one array called `eems`.
+
+    Beside a multiway array they are more likely its factors, so they are then stacked only if `only` names them.
+    """
+    cells: dict[str, dict[str, Variable]] = {}
+    for variable in variables:
+        name, count = re.subn(r"\{\d+\}(?!.*\{)", "", str(variable.name))
+        if count:
+            cells.setdefault(name, {})[str(variable.name)] = variable
+    if only is None and any(len(variable.shape) > 2 for variable in variables):
+        return []
+    return [
+        _stacked(name, members)
+        for name, members in cells.items()
+        if only == name or (only is None and sum(min(cell.shape) > 1 for cell in members.values()) > 1)
+    ]
+
+
+def _stacked(name: str, members: dict[str, Variable]) -> Variable:
+    usual = Counter(member.shape for member in members.values()).most_common(1)[0][0]
+    if odd := [member for member in members.values() if member.shape != usual]:
+        reason = (
+            f"the cells of {name} cannot be stacked: {odd[0]} is not {by(usual)}, as others are; resize or remove it"
+        )
+        return _refusing(name, (len(members), *usual), np.dtype(float), reason)
+    return replace(stack(members, ReadOptions(), as_labels(np.arange(1, len(members) + 1))), name=name)
 
 
 def _variables(node: Any, name: str, included: bool) -> Iterator[Variable]:
@@ -48,16 +74,19 @@ def _variables(node: Any, name: str, included: bool) -> Iterator[Variable]:
             if isinstance(child, Variable):
                 yield _refolded_if_marked(replace(child, name=path), node)
             elif child is None:
-                yield _unreadable(path)
+                reason = f"{path} is of a class that only MATLAB reads; save it as a full numeric array"
+                yield _refusing(path, (1, 1), np.dtype(object), reason)
             else:
                 yield from _variables(child, path, included)
 
 
-def _unreadable(name: str) -> Variable:
-    def refuse() -> np.ndarray:
-        raise InputError(f"{name} is of a class that only MATLAB reads; save it as a full numeric array")
+def _refusing(name: str, shape: tuple[int, ...], dtype: np.dtype, reason: str) -> Variable:
+    """A variable that is listed, but says why it cannot be read if it is chosen."""
 
-    return Variable(name, (1, 1), np.dtype(object), refuse)
+    def refuse() -> np.ndarray:
+        raise InputError(reason)
+
+    return Variable(name, shape, dtype, refuse)
 
 
 def _sizes(node: Any) -> tuple[int, ...] | None:
@@ -69,17 +98,6 @@ def _sizes(node: Any) -> tuple[int, ...] | None:
     return tuple(map(int, values)) if are_sizes else None
 
 
-def _unfolds(shape: tuple[int, ...], matrix: tuple[int, ...]) -> bool:
-    return matrix == (shape[0], math.prod(shape[1:]))
-
-
-def _reshaped(variable: Variable, shape: tuple[int, ...]) -> Variable:
-    def fetch() -> np.ndarray:
-        return variable.fetch().reshape(shape, order="F")
-
-    return replace(variable, shape=shape, fetch=fetch, window=None, mode_names=(), labels=())
-
-
 def _refolded_if_marked(variable: Variable, siblings: Any) -> Variable:
     """Apply the N-way Toolbox's convention: beside a matrix X, a vector DimX holds the tensor's sizes."""
     if not isinstance(siblings, dict) or len(variable.shape) != 2:
@@ -87,8 +105,8 @@ def _refolded_if_marked(variable: Variable, siblings: Any) -> Variable:
     own = "Dim" + str(variable.name).rpartition(".")[2]
     key = own if own in siblings else "DimX"
     shape = _sizes(siblings.get(key))
-    if shape and len(shape) > 2 and _unfolds(shape, variable.shape):
-        return refold(variable, shape, key)
+    if shape and len(shape) > 2 and variable.shape == (shape[0], math.prod(shape[1:])):
+        return reshaped(variable, shape, "F").noting(f"refolded from {by(variable.shape)} by {key}")
     if shape and key == own and shape != variable.shape:
         return replace(variable, notes=(f"not refolded, since {key} ({by(shape)}) does not fit it",))
     return variable
@@ -98,7 +116,7 @@ def _dense_tensor(node: dict[str, Any], name: str) -> Variable:
     """A Tensor Toolbox `tensor`, whose `size` keeps the trailing modes of size 1 that MATLAB drops."""
     data, shape = replace(node["data"], name=name), _sizes(node["size"])
     if shape and shape != data.shape and math.prod(shape) == math.prod(data.shape):
-        return _reshaped(data, shape)
+        return reshaped(data, shape, "F")
     return data
 
 
@@ -109,7 +127,7 @@ def _sparse_tensor(node: dict[str, Any], name: str) -> Variable:
         indices, values = node["subs"].read(), node["vals"].read().ravel()
         if values.size and indices.shape != (values.size, len(shape)):
             raise InputError(f"the subs and vals of the sptensor {name} do not fit each other and its size")
-        return scatter(indices.reshape(-1, len(shape)) - 1, values, shape)
+        return Entries(list(indices.reshape(-1, len(shape)).T - 1), values, shape).dense()
 
     return Variable(name, shape, np.result_type(node["vals"].dtype, float), fetch)
 

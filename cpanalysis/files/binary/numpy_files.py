@@ -12,6 +12,7 @@ from numpy.lib import format as npy
 from cpanalysis.files.arrays.lazy import Window
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
+from cpanalysis.limits import require_entries
 from cpanalysis.wording import by
 
 
@@ -48,6 +49,7 @@ def npz_variables(path: Path) -> list[Variable]:
 def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
     read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
     shape, fortran, dtype = read_header(stream)
+    require_entries(shape)
     declared, present = math.prod(shape) * dtype.itemsize, size - stream.tell()
     if declared != present and not dtype.hasobject:
         fault = "is cut off" if present < declared else "is damaged, or several arrays were appended to it"
@@ -76,8 +78,6 @@ def _part(path: Path, key: tuple[slice, ...]) -> np.ndarray:
 
 
 def _foreign_archive(names: list[str]) -> str:
-    if "xl/workbook.xml" in names or "content.xml" in names:
-        return "this is a spreadsheet workbook; save the sheet as CSV, with one row per entry"
     if any(name.endswith(".pkl") for name in names):
         return "this archive holds pickled objects, which are never loaded; save the array with numpy.save"
-    return "this zip archive holds no NumPy array; unpack it and name the file inside"
+    return "this zip archive holds no NumPy array; unpack it, and name the file or folder inside"

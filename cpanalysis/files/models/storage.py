@@ -18,9 +18,10 @@ from cpanalysis.files.output import atomic_write, check_writable
 from cpanalysis.files.text.coordinates import read_ktensor, toolbox_keyword, without_comments, write_ktensor
 from cpanalysis.files.text.decoding import read_text
 from cpanalysis.model import Model
+from cpanalysis.source import Numeral
 from cpanalysis.strict_json import to_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds labels; a model without any is still written as version 1
 _VERSION_KEY = "cpanalysis_model_version"
 _TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 
@@ -28,7 +29,7 @@ _TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model atomically as .npz, .mat, or ktensor text (.ktensor, .tns or .txt).
 
-    Text holds the factors exactly but no metadata, and refuses complex and block term models.
+    Text holds the factors exactly but no labels or metadata, and refuses complex and block term models.
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with as_model")
@@ -71,12 +72,21 @@ def _writer(path: PathLike) -> Callable[[Model, BinaryIO], None]:
 
 
 def _extras(model: Model) -> dict[str, Any]:
-    return {
-        _VERSION_KEY: FORMAT_VERSION,
+    extras = {
+        _VERSION_KEY: FORMAT_VERSION if model.labels else 1,
         "block_sizes": np.array(model.block_sizes or (), dtype=np.int64),
         "shared_modes": np.array(model.shared_modes, dtype=np.int64),
         "metadata": to_json(model.metadata),
     }
+    modes = [
+        {"name": name, "labels": labels and list(map(str, labels)), "numeric": isinstance(labels and labels[0], float)}
+        for name, labels in zip(model.mode_names, model.labels)
+    ]
+    return extras | ({"modes": json.dumps(modes)} if modes else {})
+
+
+def _labels(mode: dict[str, Any]) -> Any:
+    return [Numeral.spelled(float(text), text) for text in mode["labels"]] if mode["numeric"] else mode["labels"]
 
 
 def _write_npz(model: Model, file: BinaryIO) -> None:
@@ -112,29 +122,29 @@ def _load_npz(path: Path) -> Model:
     arrays = {str(variable.name): variable for variable in npz_variables(path)}
     if _VERSION_KEY not in arrays:
         return model_of_arrays(arrays)
-    _check_version(arrays[_VERSION_KEY])
+    version = _version(arrays[_VERSION_KEY])
     count = sum(name.startswith("factor_") for name in arrays)
     factors = [_part(arrays, f"factor_{mode}") for mode in range(count)]
-    return _own_model(arrays, factors, _part(arrays, "metadata").stored().item())
+    return _own_model(arrays, version, factors, lambda text: text.stored().item())
 
 
 def _load_mat(path: Path, variable: str | None) -> Model:
     tree = read_tree(path)
     if _VERSION_KEY not in tree or variable is not None:
         return model_of_tree(tree, variable)
-    _check_version(tree[_VERSION_KEY])
-    return _own_model(tree, list(_part(tree, "factors").flat), "".join(_part(tree, "metadata")))
+    return _own_model(tree, _version(tree[_VERSION_KEY]), list(_part(tree, "factors").flat), "".join)
 
 
-def _check_version(stored: Variable) -> None:
+def _version(stored: Variable) -> float:
     version = stored.read().item()
     if version > FORMAT_VERSION:
         raise InputError(
             f"this model file has format version {version:g}, which is newer than the version "
             f"{FORMAT_VERSION} that this cpanalysis reads; upgrade cpanalysis"
         )
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"the model file is damaged: there is no format version {version:g}")
+    return version
 
 
 def _part(contents: Mapping[str, Any], name: str) -> Any:
@@ -143,11 +153,16 @@ def _part(contents: Mapping[str, Any], name: str) -> Any:
     return contents[name]
 
 
-def _own_model(contents: Mapping[str, Any], factors: list[Variable], metadata: str) -> Model:
+def _own_model(
+    contents: Mapping[str, Any], version: float, factors: list[Variable], text: Callable[[Any], str]
+) -> Model:
+    modes = json.loads(text(_part(contents, "modes"))) if version > 1 else []
     sizes, shared = (_part(contents, key).stored().ravel().tolist() for key in ("block_sizes", "shared_modes"))
     return checked_model(
         [factor.read() for factor in factors],
         block_sizes=sizes or None,
         shared_modes=shared,
-        metadata=json.loads(metadata),
+        metadata=json.loads(text(_part(contents, "metadata"))),
+        mode_names=tuple(mode["name"] for mode in modes),
+        labels=tuple(map(_labels, modes)),
     )

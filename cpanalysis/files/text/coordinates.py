@@ -2,14 +2,18 @@
 
 import math
 import re
-from typing import BinaryIO
+from collections.abc import Callable
+from functools import cache
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from cpanalysis.files.arrays.conversion import first_index, scatter
+from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.text import engine
+from cpanalysis.files.text.decoding import Text
 from cpanalysis.files.text.stream import Numbers
 from cpanalysis.wording import by, option
 
@@ -17,6 +21,27 @@ _COMMENT = re.compile(r"(?:#(?!N/A)|(?<!\S)%|//).*")
 _KEYWORD = re.compile(
     r"\s*(tensor|sptensor|ktensor|matrix)(?:\s+indices-start-at-(zero|one))?(?=\s+\d|\s*\Z)", re.IGNORECASE
 )
+_PREAMBLE = re.compile(rb"(?:\s*+(?:#|%|//).*+)*+\s*+")
+_SPARSE_HEADER = re.compile(rb".*\n(\d+)\n([\d ]+)\n(\d+)\n")
+
+
+class _Listed(NamedTuple):
+    """Entries as a file lists them: the indices of each mode, the values, and the line of each entry."""
+
+    indices: list[np.ndarray]
+    values: np.ndarray
+    where: Callable[[int], str]
+
+
+def first_lines(text: Text) -> str:
+    """The start of the text without its comments: enough to tell its format."""
+    start = _body_start(text)
+    end = text.data.find(b"\n", start + (1 << 16))
+    return without_comments(text.data[start : end if end > 0 else None].decode())
+
+
+def _body_start(text: Text) -> int:
+    return match.end() if (match := _PREAMBLE.match(text.data)) else 0
 
 
 def without_comments(text: str) -> str:
@@ -34,28 +59,62 @@ def _after_keyword(text: str, decimal: str | None) -> Numbers:
     return Numbers(_KEYWORD.sub(lambda match: "\n" * match[0].count("\n"), text, count=1), decimal)
 
 
-def read_dense(text: str, options: ReadOptions) -> Variable:
+def read_dense(text: Text, options: ReadOptions) -> Variable:
     """A `tensor`: the order, the sizes, and the values in column-major order."""
-    numbers = _after_keyword(text, options.decimal)
+    numbers = _after_keyword(without_comments(text.content), options.decimal)
     shape = numbers.shape()
     values = numbers.take(math.prod(shape), f"a {by(shape)} tensor")
     numbers.expect_end()
     return Variable.holding(None, values.reshape(shape, order="F"))
 
 
-def read_sparse(text: str, options: ReadOptions) -> Variable:
+def read_sparse(text: Text, options: ReadOptions) -> Variable:
     """An `sptensor`: the order, the sizes, a count, and the indices and value of each entry."""
-    numbers = _after_keyword(text, options.decimal)
-    shape = numbers.shape()
-    (count,) = numbers.integers(1, "the count of entries")
-    start, width = numbers.position, len(shape) + 1
+
+    @cache
+    def word_by_word() -> tuple[tuple[int, ...], _Listed]:
+        numbers = _after_keyword(without_comments(text.content), options.decimal)
+        shape = numbers.shape()
+        (count,) = numbers.integers(1, "the count of entries")
+        return shape, _take_entries(numbers, count, len(shape) + 1)
+
+    header = _SPARSE_HEADER.match(text.data, _body_start(text))
+    listed = header and _regular_entries(text, header.end(), options, lambda: word_by_word()[1])
+    shape = tuple(map(int, header[2].split())) if header else ()
+    if not (
+        header
+        and listed
+        and int(header[1]) == len(shape) == len(listed.indices)
+        and int(header[3]) == len(listed.values)
+    ):
+        shape, listed = word_by_word()
+    base = _declared_base(first_lines(text), options.index_base)
+    return _variable(listed, _sparse_base(listed.indices, shape) if base is None else base, shape)
+
+
+def _take_entries(numbers: Numbers, count: int, width: int) -> _Listed:
+    start = numbers.position
     rows = numbers.take(count * width, f"{count} entries").reshape(count, width)
     numbers.expect_end()
-    indices = numbers.whole(rows[:, :-1], start, width, "indices")
-    base = _declared_base(text, options.index_base)
-    if base is None:
-        base = _sparse_base(indices, shape)
-    return _densified(numbers, start, indices, base, shape)
+    indices = numbers.whole(rows[:, :-1], start, width, "indices").astype(np.int64)
+    return _Listed(list(indices.T), rows[:, -1], lambda row: numbers.line(start + row * width))
+
+
+def _regular_entries(
+    text: Text, start: int, options: ReadOptions, word_by_word: Callable[[], _Listed]
+) -> _Listed | None:
+    """The quick way, for plain numbers with one space or tab between. The slow one gives a message its line."""
+    first = text.data[start : text.data.find(b"\n", start)]
+    types = ["int32"] * (len(first.split()) - 1) + ["float64"]
+    if len(types) < 3 or options.decimal == "," or b'"' in text.data:
+        return None
+    columns = engine.split(text.data, start, "\t" if b"\t" in first else " ", types, lambda line: line[0] in "#%")
+    if columns is None:
+        return None
+    *indices, values = (engine.as_numpy(columns.pop(0)) for _ in types)
+    if min(index.min() for index in indices) < 0:
+        return None
+    return _Listed(indices, values, lambda row: word_by_word().where(row))
 
 
 def _declared_base(text: str, given: int | None) -> int | None:
@@ -68,11 +127,11 @@ def _declared_base(text: str, given: int | None) -> int | None:
     return marked
 
 
-def _sparse_base(indices: np.ndarray, shape: tuple[int, ...]) -> int:
+def _sparse_base(indices: list[np.ndarray], shape: tuple[int, ...]) -> int:
     """GenTen counts from 0 and the Tensor Toolbox from 1, under the same header."""
-    if indices.size == 0 or (indices == shape).any():
+    if any(index.size == 0 or (index == size).any() for index, size in zip(indices, shape)):
         return 1
-    if (indices == 0).any():
+    if _first_zero(indices) is not None:
         return 0
     raise InputError(f"no index is 0 and none reaches its mode's size, so {_ask_for_base()}")
 
@@ -81,23 +140,31 @@ def _ask_for_base() -> str:
     return f"say where indices start, with {option('index_base', 1)} or {option('index_base', 0)}"
 
 
-def read_frostt(text: str, options: ReadOptions) -> Variable:
+def _first_zero(indices: list[np.ndarray]) -> int | None:
+    """The first entry that has an index 0."""
+    return min((int(index.argmin()) for index in indices if not index.all()), default=None)
+
+
+def read_frostt(text: Text, options: ReadOptions) -> Variable:
     """FROSTT: no header, and the indices and value of one entry on each line."""
-    advice = f"; begin a comment with #, or read labelled columns with {option('format', 'table')}"
-    numbers = Numbers(text, options.decimal, advice)
-    width = _common_width(numbers.widths)
-    indices = numbers.whole(numbers.values.reshape(-1, width)[:, :-1], 0, width, "indices")
+
+    @cache
+    def word_by_word() -> _Listed:
+        advice = f"; begin a comment with #, or read labelled columns with {option('format', 'table')}"
+        numbers = Numbers(without_comments(text.content), options.decimal, advice)
+        width = _common_width(numbers.widths)
+        return _take_entries(numbers, len(numbers.values) // width, width)
+
+    listed = _regular_entries(text, _body_start(text), options, word_by_word) or word_by_word()
     base = options.index_base
     if base is None:
-        starts_at_zero = indices.min(axis=0) == 0
-        if starts_at_zero.any() != starts_at_zero.all():
-            line = numbers.line(width * first_index(indices == 0)[0])
-            raise InputError(f"{line} has an index 0, but other modes have none; {_ask_for_base()}")
-        base = 0 if starts_at_zero.all() else 1
-    shape = options.sizes or tuple(max(1, int(top) + 1 - base) for top in indices.max(axis=0))
-    if len(shape) != width - 1:
-        raise InputError(f"{option('shape')} has {len(shape)} sizes, but each line has {width - 1} indices")
-    return _densified(numbers, 0, indices, base, shape)
+        base = int(any(index.all() for index in listed.indices))
+        if base == 1 and (row := _first_zero(listed.indices)) is not None:
+            raise InputError(f"{listed.where(row)} has an index 0, but other modes have none; {_ask_for_base()}")
+    shape = options.sizes or tuple(max(1, int(index.max()) + 1 - base) for index in listed.indices)
+    if len(shape) != len(listed.indices):
+        raise InputError(f"{option('shape')} has {len(shape)} sizes, but each line has {len(listed.indices)} indices")
+    return _variable(listed, base, shape)
 
 
 def _common_width(widths: np.ndarray) -> int:
@@ -117,22 +184,18 @@ def _common_width(widths: np.ndarray) -> int:
     return width
 
 
-def _densified(numbers: Numbers, start: int, indices: np.ndarray, base: int, shape: tuple[int, ...]) -> Variable:
-    width = len(shape) + 1
-
-    def where(row: int) -> str:
-        return numbers.line(start + row * width)
-
-    if base == 1 and (indices == 0).any():
+def _variable(listed: _Listed, base: int, shape: tuple[int, ...]) -> Variable:
+    if base == 1 and (row := _first_zero(listed.indices)) is not None:
         raise InputError(
-            f"{where(first_index(indices == 0)[0])} has an index 0, but indices are read as starting at 1; "
+            f"{listed.where(row)} has an index 0, but indices are read as starting at 1; "
             f"correct the line, or use {option('index_base', 0)}"
         )
-    array = scatter(indices - base, numbers.values[start + width - 1 :: width], shape, where=where)
+    for index in listed.indices:
+        index -= base
     notes = ["indices start at 0"] if base == 0 else []
-    if absent := array.size - len(indices):
+    if absent := math.prod(shape) - len(listed.values):
         notes.append(f"{absent} absent entries are zeros")
-    return Variable.holding(None, array, notes=tuple(notes))
+    return Variable.listing(None, Entries(listed.indices, listed.values, shape, where=listed.where), notes=tuple(notes))
 
 
 def read_ktensor(text: str, decimal: str | None = None) -> tuple[np.ndarray, list[np.ndarray]]:

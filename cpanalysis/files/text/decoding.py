@@ -1,16 +1,16 @@
-"""From a file's bytes, compressed or not, to text with plain line ends."""
+"""From a file's bytes, compressed or not, to UTF-8 with plain line ends."""
 
 import codecs
 import importlib
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
 from cpanalysis.wording import option
-
-COMPRESSED_EXTENSIONS = (".gz", ".bz2", ".xz")
 
 _COMPRESSION = {rb"\x1f\x8b": "gzip", rb"BZh\d1AY": "bz2", rb"\xfd7zXZ": "lzma"}
 _MARKS = {  # UTF-32 comes first, as its little-endian mark begins with that of UTF-16
@@ -24,45 +24,59 @@ _COPIES = 4  # the bytes, the decoded text, and working copies of it
 
 @dataclass(frozen=True)
 class Text:
-    """A decoded file, and what the user should know about the decoding."""
+    """A file as UTF-8, and what the user should know about the decoding."""
 
-    content: str
+    data: bytes
     notes: tuple[str, ...] = ()
+
+    @cached_property
+    def content(self) -> str:
+        return self.data.decode()
 
 
 def read_text(path: Path, encoding: str | None = None) -> Text:
     """Decompress and decode a file. A byte-order mark outranks `encoding`."""
-    content, notes = _decode(_read_bytes(path), encoding)
-    if "\0" in content:
+    data, notes = _read_bytes(path), list[str]()
+    if encoding or not data.isascii() or b"\0" in data:
+        content, notes = _decode(data, encoding)
+        data = content.replace("\ufeff", "").replace("\u200b", "").encode()
+    if b"\0" in data:
         raise InputError(
             f"this is neither text nor a known binary format, or it is damaged; if it is text, "
             f"name its encoding with {option('encoding')}"
         )
-    content = content.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
-    for invisible in "\ufeff\u200b":
-        content = content.replace(invisible, "")
-    if not content or content.isspace():
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.removesuffix(b"\x1a")
+    if not data or data.isspace():
         raise InputError("the file is empty")
-    if not content[-1].isspace():
+    if not data[-1:].isspace():
         notes.append("the last line has no line end, so check that the file is not cut off")
-    return Text(content, tuple(notes))
+    return Text(data, tuple(notes))
+
+
+def uncompressed(path: Path) -> Path:
+    """The path without the extension of its compression."""
+    return path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
+
+
+def decompressor(head: bytes) -> Any:
+    """The module that unpacks a file that begins so, or None."""
+    return next((importlib.import_module(name) for magic, name in _COMPRESSION.items() if re.match(magic, head)), None)
 
 
 def _read_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
-        head = file.read(8)
-    module = next((name for magic, name in _COMPRESSION.items() if re.match(magic, head)), None)
+        module = decompressor(file.read(8))
     if module is None:
         require_memory(_COPIES * path.stat().st_size, "parsing the text")
         return path.read_bytes()
     blocks: list[bytes] = []
-    with importlib.import_module(module).open(path) as file:
+    with module.open(path) as file:
         while block := file.read(_BLOCK):  # only decompression tells the true size
             size = len(blocks) * _BLOCK + len(block)
             require_memory(_COPIES * size, "parsing only the start of the decompressed text")
             blocks.append(block)
-    if blocks and (blocks[0].startswith((b"\x93NUMPY", b"MATLAB", b"\x89HDF")) or blocks[0][257:263] == b"ustar\0"):
-        raise InputError("this is a compressed binary file or archive; unpack it first")
     return b"".join(blocks)
 
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from cpanalysis.files.errors import InputError
+from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import Notation, looks_numeric
 from cpanalysis.wording import excerpt
 
@@ -97,7 +98,7 @@ def _table(lines: _Lines) -> np.ndarray:
             raise InputError(f"line {number} is ambiguous: write complex numbers as 1+2j, with commas between")
     numbers = list(rows)
     cells = [cell for row in rows.values() for cell in row]
-    return Notation().values(cells, lambda n: f"line {numbers[n // width]}").reshape(-1, width)
+    return Notation().values(strings(cells), lambda n: f"line {numbers[n // width]}").reshape(-1, width)
 
 
 def _cells(line: str, number: int) -> list[str]:

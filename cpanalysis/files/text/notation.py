@@ -5,10 +5,13 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from cpanalysis.files.errors import InputError
+from cpanalysis.files.text import engine
 from cpanalysis.wording import excerpt, option
 
 MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
@@ -16,6 +19,8 @@ MISSING_MARKS = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null"})
 _OTHER = {".": ",", ",": "."}
 _SPACING = "[ '\u00a0\u2009\u2019\u202f]"
 _SIGN = "[-+\u2212]?"
+_TYPESET = str.maketrans("\u2212\uff0d\uff0b\uff0e", "--+.")
+_ORDINARY = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 
 
 def _line(pattern: str) -> re.Pattern[str]:
@@ -82,11 +87,12 @@ class Notation:
             bare = re.sub(_SPACING, "", cell) if _SPACED[self.decimal].match(cell) else cell
             return _unusual_number(bare.replace(",", "."))
 
-    def values(self, cells: Sequence[str], where: Callable[[int], str], advice: str = "") -> np.ndarray:
-        """The cells as float64 or complex128, with NaN for a missing mark; `where` names a cell's place."""
-        if (plain := self.plain_values(cells)) is not None:
+    def values(self, column: Any, where: Callable[[int], str], advice: str = "") -> np.ndarray:
+        """Arrow text as float64 or complex128, with NaN for a missing mark; `where` names a cell's place."""
+        if (plain := engine.floats(column, self.decimal, MISSING_MARKS)) is not None:
             return plain
-        values = [math.nan if cell.lower() in MISSING_MARKS else self.number(cell) for cell in cells]
+        cells = [cell.strip() for cell in column.to_pylist()]
+        values = [math.nan if is_missing(cell) else self.number(cell) for cell in cells]
         if None in values:
             position = values.index(None)
             cell = cells[position]
@@ -96,24 +102,28 @@ class Notation:
             raise InputError(f"{where(position)}: the text {excerpt(cell)!r} is not a number{advice}")
         return np.array(values)
 
-    def plain_values(self, cells: Sequence[str]) -> np.ndarray | None:
-        """The quick way to `values`, or None unless every cell is an ordinary real number."""
-        text = "\0".join(cells)
-        if "_" not in text and _OTHER[self.decimal] not in text:
-            with suppress(ValueError):
-                plain = cells if self.decimal == "." else text.replace(",", ".").split("\0")
-                return np.fromiter(map(float, plain), float, len(cells))
-        return None
-
 
 def looks_numeric(cell: str) -> bool:
     """Whether the cell is a number in either notation."""
-    return any(Notation(mark, grouped=True).number(cell) is not None for mark in _OTHER)
+    return bool(_ORDINARY.fullmatch(cell)) or rough_value(cell) is not None
+
+
+@lru_cache(maxsize=4096)
+def rough_value(cell: str) -> float | None:
+    """The real part of a cell in whichever notation fits it: good for judging a layout, but not for data."""
+    for notation in (Notation("."), Notation(",", grouped=True), Notation(".", grouped=True)):
+        if (number := notation.number(cell)) is not None:
+            return number.real
+    return None
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING_MARKS
 
 
 def _unusual_number(cell: str) -> float | complex | None:
-    """A typeset minus, Fortran's 1D-3, or a complex number as Python, MATLAB, R or Julia prints it."""
-    cell = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell.replace("\u2212", "-"))
+    """A typeset minus, full-width signs, Fortran's 1D-3, or a complex number from Python, MATLAB, R or Julia."""
+    cell = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d)", "e", cell.translate(_TYPESET))
     with suppress(ValueError):
         return float(cell)
     cell = re.sub(r"\s*([-+])\s*", r"\1", cell)

@@ -8,6 +8,7 @@ import numpy as np
 
 from cpanalysis.files.arrays.conversion import check_shape, first_index
 from cpanalysis.files.errors import InputError
+from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import Notation
 from cpanalysis.limits import require_memory, require_order
 
@@ -24,7 +25,8 @@ class Numbers:
         parts: list[np.ndarray] = [np.empty(0)]
         for block in _blocks(text):
             require_memory(16 * sum(map(len, parts)), "parsing only the start of the text")
-            parts.append(notation.values(block.split(), lambda n: self.line(sum(map(len, parts)) + n), advice))
+            words = strings(block.split())
+            parts.append(notation.values(words, lambda n: self.line(sum(map(len, parts)) + n), advice))
         self.values = np.concatenate(parts)
 
     @cached_property

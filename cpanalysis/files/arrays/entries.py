@@ -1,0 +1,80 @@
+"""A tensor as a list of its entries, and the one step that makes it dense."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpanalysis.files.arrays.conversion import check_shape
+from cpanalysis.files.errors import InputError
+from cpanalysis.limits import require_memory
+from cpanalysis.wording import by
+
+
+@dataclass(frozen=True)
+class Entries:
+    """Values and their places.
+
+    Attributes:
+        indices: For each mode, the whole numbers that index the entries, counted from 0.
+        absent: The value of an entry that is not listed.
+        where: Names an entry's place in the file, for messages.
+    """
+
+    indices: Sequence[np.ndarray]
+    values: np.ndarray
+    shape: tuple[int, ...]
+    absent: float = 0.0
+    where: Callable[[int], str] = lambda row: f"entry {row + 1}"
+
+    def __post_init__(self) -> None:
+        check_shape(self.shape)
+        for mode, (index, size) in enumerate(zip(self.indices, self.shape)):
+            inside = (index >= 0) & (index < size)
+            if index.dtype.kind not in "iu":
+                inside &= index == np.floor(index)
+            if not inside.all():
+                row = int(inside.argmin())
+                raise InputError(f"{self.where(row)}: the index of mode {mode} is outside the shape {by(self.shape)}")
+
+    def dense(self) -> np.ndarray:
+        """The whole array. Two entries in one place are refused."""
+        size = math.prod(self.shape)
+        require_memory(size * self.values.itemsize, f"the dense {by(self.shape)} tensor")
+        positions = np.zeros(len(self.values), np.intp)
+        for index, length in zip(self.indices, self.shape):
+            positions *= length
+            np.add(positions, index, out=positions, casting="unsafe")
+        refuse_repeats(positions, self.where)
+        array = np.full(size, self.absent, self.values.dtype)
+        array[positions] = self.values
+        return array.reshape(self.shape)
+
+
+def refuse_repeats(keys: np.ndarray, where: Callable[[int], str]) -> None:
+    """Name the earliest key to occur a second time, if any does."""
+    if has_repeats(keys):
+        is_repeat = np.ones(len(keys), bool)
+        is_repeat[np.unique(keys, return_index=True)[1]] = False
+        second = int(np.argmax(is_repeat))
+        first = int(np.argmax(keys == keys[second]))
+        raise InputError(f"duplicate entry: {where(first)} and {where(second)} have the same indices")
+
+
+def has_repeats(keys: np.ndarray) -> bool:
+    if (keys[1:] > keys[:-1]).all():
+        return False
+    ordered = np.sort(keys)
+    return bool((ordered[1:] == ordered[:-1]).any())
+
+
+def row_keys(indices: Sequence[np.ndarray]) -> np.ndarray:
+    """One integer per row that stands for its indices in these modes, however large their product."""
+    keys = indices[0].astype(np.int64)
+    for index in indices[1:]:
+        size = int(index.max()) + 1
+        if (int(keys.max()) + 1) * size >= 2**63:
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys * size + index
+    return keys

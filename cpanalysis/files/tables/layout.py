@@ -1,0 +1,141 @@
+"""Deciding whether rows and columns are a long table, a wide table or a matrix, and reading them as that."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+
+from cpanalysis.files.arrays.unfolding import refold
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError, NoTable
+from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.tables.axes import Series, is_count, is_even, is_monotonic
+from cpanalysis.files.tables.block import find_block
+from cpanalysis.files.tables.grid import Column, Grid, recurs
+from cpanalysis.files.tables.header import find_long_table
+from cpanalysis.files.tables.long import read_long
+from cpanalysis.files.tables.modes import without_row_numbers
+from cpanalysis.files.tables.sheet import Extent, Sheet
+from cpanalysis.files.tables.wide import read_wide, split_columns
+from cpanalysis.files.text.engine import strings
+from cpanalysis.files.text.notation import looks_numeric
+from cpanalysis.limits import MAX_ORDER, LimitError
+from cpanalysis.wording import option
+
+_MOST_LIKELY_MODES = 8
+
+
+def read_sheet(sheet: Sheet, options: ReadOptions, *, is_sample: bool) -> Variable:
+    """The tensor in a sheet. One that is a sample among others is expected to be a matrix."""
+    block = find_block(sheet.head, options.header)
+
+    def as_long() -> Grid:
+        return sheet.grid(find_long_table(sheet.head, options))
+
+    if block is None:
+        return read_long(as_long(), options)
+    return _Table(_glimpse(sheet, block), as_long, cache(lambda: sheet.grid(block))).read(options, is_sample)
+
+
+def read_columns(grid: Grid, options: ReadOptions, *, is_sample: bool) -> Variable:
+    """The tensor in columns that are known already, as those of a data frame are."""
+    return _Table(grid, lambda: grid, lambda: grid).read(options, is_sample)
+
+
+def _glimpse(sheet: Sheet, block: Extent) -> Grid:
+    """The first rows of the block, without any that would make it ragged."""
+    rows = [row for row in sheet.head[block.start :] if len(row) == block.width and not block.is_remark(row)]
+    names = block.names + [""] * block.width
+    columns = [Column(n + 1, names[n], strings(cells)) for n, cells in enumerate(zip(*rows)) if names[n] or any(cells)]
+    return Grid(columns, str)
+
+
+@dataclass(frozen=True)
+class _Table:
+    """The top of a table, by which to judge it, and the whole of it as each reading would find it."""
+
+    top: Grid
+    as_long: Callable[[], Grid]
+    as_block: Callable[[], Grid]
+
+    def read(self, options: ReadOptions, is_sample: bool) -> Variable:
+        if options.value_column or len(self.top.columns) < 2:
+            return read_long(self.as_long(), options)
+        if options.format in ("wide", "matrix") or options.shape or options.row_labels is not None:
+            return self._wide(options)
+        if self._has_axis_across(options):
+            _refuse_scans(self.top.columns)
+            return self._wide(options)
+        try:
+            if len(self.top.columns) > MAX_ORDER + 2 and not options.mode_columns:
+                raise InputError(f"{len(self.top.columns)} columns are too many to be modes")
+            return read_long(self.as_long(), options)
+        except (InputError, LimitError) as refusal:
+            if options.mode_columns or self._has_recurring_labels():
+                raise
+            _refuse_scans(self.top.columns)
+            if self._is_plainly_wide(options) or (is_sample and not isinstance(refusal, NoTable)):
+                return self._wide(options)
+            raise type(refusal)(
+                f"{refusal}. A long table has one row per entry, and its values last or in {option('value_column')}. "
+                f"If each column of numbers is a slice of the tensor instead, use {option('format', 'wide')}; "
+                f"for a plain matrix, {option('format', 'matrix')}; and for an unfolded tensor, {option('shape')}"
+            ) from refusal
+
+    def _wide(self, options: ReadOptions) -> Variable:
+        return refold(read_wide(self.as_block(), options), options)
+
+    def _has_axis_across(self, options: ReadOptions) -> bool:
+        """Whether the header has a series that cannot be the names, or the first entry, of a long table."""
+        columns = self.top.columns
+        series = Series.of([column.name for column in columns])
+        if series is None:
+            return False
+        if options.mode_columns and series.stop == len(columns):
+            names = {name.strip().casefold() for name in options.mode_columns.split(",")}
+            if not any({c.name.casefold(), str(c.number)} & names for c in columns[series.start :]):
+                return True
+        across = columns[series.start : series.stop]
+        is_entry = 2 * sum(column.name in column.sample for column in columns[:-1]) >= len(columns) - 1
+        return series.is_numeric and not is_entry and not is_count([column.name for column in across])
+
+    def _has_recurring_labels(self) -> bool:
+        """Whether this is surely meant as a long table, so that its faults should be named as those of one."""
+        columns = without_row_numbers(self.top.columns, 3)
+        while len(columns) > 3 and columns[-1].is_text and not recurs(columns[-2].sample):
+            columns = columns[:-1]
+        return 2 < len(columns) <= _MOST_LIKELY_MODES and all(recurs(c.sample) for c in columns[:-1])
+
+    def _is_plainly_wide(self, options: ReadOptions) -> bool:
+        """Whether a table that is not long has only one other reading.
+
+        That is so under a series of names or an empty corner, and for two modes beside three or more measurements.
+        """
+        columns = self.top.columns
+        series = Series.of([column.name for column in columns])
+        if not columns[-1].name:
+            return False
+        if series and 2 * (series.stop - series.start) >= len(columns) - 1:
+            return True
+        labelling, holding = split_columns(self.top, options)
+        if len(labelling) == 1:
+            return not labelling[0].name
+        sizes = [len(set(column.sample)) for column in labelling]
+        are_measured = len(holding) > 2 and all(len(set(c.sample)) > max(sizes, default=0) for c in holding)
+        return len(sizes) == 2 and are_measured and 2 * len(holding[0].sample) > math.prod(sizes)
+
+
+def _refuse_scans(columns: Sequence[Column]) -> None:
+    """Name the layouts in which instruments export scans, and which would pass for a matrix."""
+    remedy = "export it as a matrix, or as a long table with one row per entry"
+    axes = [list(filter(looks_numeric, column.sample)) for column in columns]
+    if len(columns) == 2 and not any(column.is_text for column in columns):
+        layout = "a single scan" if is_monotonic(axes[0]) else "scans stacked one under another"
+        raise InputError(f"this looks like {layout} in two columns, not a matrix; {remedy}")
+    is_paired = len(columns) % 2 == 0 and all(
+        is_monotonic(axis) and (axis == axes[0] or is_even(axis)) for axis in axes[::2]
+    )
+    if is_paired and len(columns) > 2 and not any(map(is_even, axes[1::2])):
+        raise InputError(
+            f"this has a pair of columns for each scan, an axis and its values, so it is not a matrix; {remedy}"
+        )

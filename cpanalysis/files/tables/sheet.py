@@ -1,0 +1,133 @@
+"""Rows of cells as a file has them, and the step from there to named columns."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from cpanalysis.files.arrays.stacking import NO_HEADER
+from cpanalysis.files.errors import InputError, NoTable
+from cpanalysis.files.tables.grid import SAMPLE_ROWS, Column, Grid
+from cpanalysis.files.text.engine import strings
+from cpanalysis.wording import excerpt, option
+
+_SAMPLE_CELLS = 20_000
+_FEWEST_SAMPLE_ROWS = 100
+
+Row = list[str]
+Cells = tuple[list[Any], Callable[[int], int]]  # Arrow columns, and the line of each of their rows
+
+
+@dataclass(frozen=True)
+class Extent:
+    """Where a table lies among the first rows of its sheet.
+
+    Attributes:
+        names: The cells of its header, or none.
+        header: The position of the header, if it has one.
+        start: The position of its first row of data.
+        is_remark: Whether a row at its end is no part of it.
+    """
+
+    names: Row
+    header: int | None
+    start: int
+    width: int
+    is_remark: Callable[[Row], bool] = lambda row: False
+
+    def skips(self, row: Row) -> bool:
+        """Whether a row among the data is blank, a comment, a code fence or the header again."""
+        cells = [cell.strip() for cell in row]
+        is_comment = row[0].startswith(("#", "```")) and filled(cells) < max(2, self.width - 1)
+        return is_comment or not any(cells) or cells == self.names
+
+
+def filled(row: Row | tuple[str, ...]) -> int:
+    return sum(map(bool, row))
+
+
+class Sheet(ABC):
+    """Delimited text, or a sheet of a workbook."""
+
+    unit = "line"
+    comma_locale = False
+
+    @abstractmethod
+    def rows(self) -> Iterator[tuple[int, Row]]:
+        """Each row that is not blank, after its number from 1."""
+
+    @cached_property
+    def _numbered_head(self) -> list[tuple[int, Row]]:
+        head, cells = [], 0
+        for line, row in self.rows():
+            head.append((line, [cell.strip() for cell in row]))
+            cells += len(row)
+            if len(head) == SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(head) >= _FEWEST_SAMPLE_ROWS):
+                break
+        return head
+
+    @property
+    def head(self) -> list[Row]:
+        """The first rows, without spaces around their cells."""
+        return [row for _, row in self._numbered_head]
+
+    def grid(self, extent: Extent) -> Grid:
+        """The columns of the table that hold anything."""
+        lines = [line for line, _ in self._numbered_head]
+        if extent.start >= len(lines):
+            raise NoTable("the table has a header but no rows")
+        notes = [] if extent.names else [NO_HEADER]
+        if top := extent.start if extent.header is None else extent.header:
+            notes.append(f"skipped the {self.unit}s above {self.unit} {lines[top]}")
+        notes += [self._skipped(*row) for row in self._numbered_head[top + 1 : extent.start][:3]]
+        cells, line_of = self._cells(extent, lines[extent.start], notes)
+        columns = [Column(n, name, part) for n, (name, part) in enumerate(zip(_padded(extent), cells), 1)]
+        columns = [column for column in columns if column.name or any(column.sample) or any(column.coded[0])]
+        return Grid(columns, lambda row: f"{self.unit} {line_of(row)}", tuple(notes), self.comma_locale)
+
+    def body(self, extent: Extent, first_line: int) -> Iterator[tuple[int, Row]]:
+        """The rows from the table's first to the end of the sheet."""
+        name = extent.names[0] if extent.names else None
+        for line, row in self.rows():
+            is_suspect = row[0].startswith(("#", "`")) or row[0].strip() == name
+            if line >= first_line and not (is_suspect and extent.skips(row)):
+                yield line, row
+
+    def _cells(self, extent: Extent, first_line: int, notes: list[str]) -> Cells:
+        rows, width = list(self.body(extent, first_line)), extent.width
+        remark = None
+        while rows and extent.is_remark([cell.strip() for cell in rows[-1][1]]):
+            remark = rows.pop()
+        if not rows:
+            raise NoTable("the table has a header but no rows")
+        if remark:
+            notes.append(f"{self._skipped(*remark)} and any below it")
+        odd = [(line, row) for line, row in rows if len(row) != width]
+        for line, row in odd:
+            if "".join(row[width:]).strip():
+                raise self._ragged(line, len(row), width)
+        columns = list(zip(*(row if len(row) == width else (row + [""] * width)[:width] for _, row in rows)))
+        used = max(
+            n for n, (name, cells) in enumerate(zip(_padded(extent), columns), 1) if name or "".join(cells).strip()
+        )
+        for line, row in odd:
+            if len(row) < used:
+                raise self._ragged(line, len(row), used)
+        return list(map(strings, columns)), [line for line, _ in rows].__getitem__
+
+    def _skipped(self, line: int, row: Row) -> str:
+        return f"skipped {self.unit} {line} ({excerpt(' '.join(filter(None, row)), 24)!r})"
+
+    def _ragged(self, line: int, count: int, width: int) -> InputError:
+        return InputError(
+            f"{self.unit} {line} has {count} cells where the table has {width}; it is cut off, damaged or not a "
+            f"row of the table, or the columns need {option('delimiter')}"
+        )
+
+
+def _padded(extent: Extent) -> Row:
+    """One name per column. NumPy begins the header with a #."""
+    names = (extent.names + [""] * extent.width)[: extent.width]
+    return [re.sub(r"^#(?!\d)\s*", "", names[0]), *names[1:]]

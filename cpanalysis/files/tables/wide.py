@@ -1,0 +1,148 @@
+"""Wide tables and matrices: any columns of labels, and then a column of values for each index of the last mode."""
+
+import math
+import re
+
+import numpy as np
+
+from cpanalysis.files.arrays.entries import Entries
+from cpanalysis.files.arrays.stacking import NO_ROW_LABELS
+from cpanalysis.files.arrays.variable import Variable
+from cpanalysis.files.errors import InputError
+from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.tables.axes import Series, is_count, is_even, is_monotonic, stands_out
+from cpanalysis.files.tables.grid import Column, Grid, recurs
+from cpanalysis.files.tables.long import left_out
+from cpanalysis.files.tables.modes import Mode, mode_of, read_modes, tell_rows_apart, without_row_numbers
+from cpanalysis.files.text.engine import strings
+from cpanalysis.files.text.notation import Notation, looks_numeric, rough_value
+from cpanalysis.limits import require_memory
+from cpanalysis.source import Labels
+from cpanalysis.wording import by, excerpt, listing, option
+
+_SUMMARY = re.compile(r"(grand )?totals?|sum(me)?|mean|average", re.IGNORECASE)
+
+
+def read_wide(grid: Grid, options: ReadOptions) -> Variable:
+    """The tensor of a wide table. With one column of labels, or none, that is a matrix."""
+    labelling, holding = split_columns(grid, options)
+    if len(holding) < 2:
+        raise InputError(f"a matrix or wide table needs two or more columns of values; check {option('mode_columns')}")
+    values, notation = grid.values(holding, options)
+    array = np.ascontiguousarray(values.reshape(len(holding), -1).T)
+    modes = read_modes(grid, labelling, notation, options)
+    if modes:
+        _refuse_totals(grid, modes)
+        array = _spread(array, modes, grid)
+    across = _across(holding, notation)
+    notes = [*grid.notes] if modes else [*grid.notes, NO_ROW_LABELS]
+    if len(modes) > 1:
+        notes.insert(0, f"the modes are {listing(map(str, labelling))} and the columns {holding[0]} to {holding[-1]}")
+    elif modes and (not across or looks_numeric(labelling[0].name)):
+        notes.append(f"column {labelling[0].number} labels the rows")
+    labels: list[Labels] = [mode.labels for mode in modes] or [None]
+    notes += left_out(grid, labelling + holding) + ["decimal commas"] * (notation.decimal == ",")
+    return Variable.holding(
+        None,
+        array,
+        mode_names=_mode_names(labelling, holding),
+        labels=(*labels, across.labels if across else None),
+        notes=(*notes, *(note for mode in (*modes, across) if mode for note in mode.notes)),
+    )
+
+
+def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[Column]]:
+    """The columns of labels, and those of values. Remarks and totals after the values are in neither."""
+    columns = grid.columns
+    series = Series.of([column.name for column in columns])
+    if series and series.is_numeric:
+        columns = columns[: series.stop]
+    else:
+        while len(columns) > 2 and (columns[-1].is_text or _SUMMARY.fullmatch(columns[-1].name)):
+            columns = columns[:-1]
+    if options.mode_columns is not None:
+        labelling = [grid.find(name, "mode_columns") for name in options.mode_columns.split(",")]
+        rest = without_row_numbers(columns[series.start if series else 0 :], len(columns) if series else 2)
+        return labelling, [column for column in rest if column not in labelling and not column.is_text]
+    count = 0 if options.row_labels is False else _label_count(grid, columns, series, options)
+    # An unnamed first column may be an axis, so it gives way to a single other only if that is plainly one.
+    is_plain = count == 2 and (columns[1].is_text or is_even(columns[1].sample) or is_count(columns[0].sample))
+    return without_row_numbers(columns[:count], 1 if is_plain else 2), columns[count:]
+
+
+def _label_count(grid: Grid, columns: list[Column], series: Series | None, options: ReadOptions) -> int:
+    if series and series.start and (series.is_numeric or series.stop - series.start == len(columns) - series.start > 2):
+        return series.start if series.is_numeric or not tell_rows_apart(columns[:1]) else _with_words(columns, 1)
+    known = options.row_labels or options.format == "wide" or columns[0].is_text
+    count = grid.label_columns if grid.label_columns is not None else int(_looks_like_labels(*columns[:2]))
+    count = _with_words(columns, max(count, bool(known)))
+    while 0 < count < len(columns) - 2 and not tell_rows_apart(columns[:count]):
+        if not recurs(columns[count].coded[1].tolist()):
+            break
+        count += 1
+    return count
+
+
+def _with_words(columns: list[Column], count: int) -> int:
+    """The count of label columns, extended over the columns of words that come next."""
+    while count < len(columns) - 1 and columns[count].is_text:
+        count += 1
+    return count
+
+
+def _looks_like_labels(first: Column, second: Column) -> bool:
+    """Whether a first column of numbers is an axis, by its heading or by its regularity."""
+    if second.name and not first.name:
+        return True
+    is_named = bool(first.name) and not looks_numeric(first.name) and not Series.of([first.name, second.name])
+    has_corner = rough_value(first.name) == 0 and rough_value(second.name) != 1
+    if is_named or has_corner:
+        return is_monotonic(first.sample) or (second.is_text and is_named)
+    return stands_out(first.sample, second.sample) and (is_even(first.sample) or len(first.sample) > 2)
+
+
+def _across(columns: list[Column], notation: Notation) -> Mode | None:
+    """The mode that the header labels, if there is a header."""
+    names = [column.name for column in columns]
+    if not any(names):
+        return None
+    if "" in names:
+        raise InputError(
+            f"{columns[names.index('')]} has values but no heading; fill it in, or use {option('header', False)}"
+        )
+    header = Column(0, "the header", strings(names))
+    mode = mode_of(header, notation, ascending=False)
+    if len(mode.labels) < len(names) == len(set(names)):
+        mode = mode_of(header, notation, ascending=False, as_text=True)
+    if len(mode.labels) < len(names):
+        twice = mode.labels[int(np.bincount(mode.indices).argmax())]
+        raise InputError(
+            f"more than one column is headed {excerpt(str(twice))!r}; if the columns run through several modes, "
+            f"give the tensor's {option('shape')}"
+        )
+    return mode
+
+
+def _refuse_totals(grid: Grid, modes: list[Mode]) -> None:
+    last = str(modes[0].labels[modes[0].indices[-1]])
+    if _SUMMARY.fullmatch(last) and np.count_nonzero(modes[0].indices == modes[0].indices[-1]) == 1:
+        raise InputError(f"{grid.where(len(grid) - 1)} is called {last!r}, so it may not be data; remove or rename it")
+
+
+def _spread(rows: np.ndarray, modes: list[Mode], grid: Grid) -> np.ndarray:
+    """The rows, each in the place that its labels give it. Those of absent labels are missing."""
+    shape, count = tuple(len(mode.labels) for mode in modes), len(rows)
+    require_memory(math.prod(shape) * rows[0].nbytes, f"the dense {by((*shape, rows.shape[1]))} tensor")
+    indices = [*(mode.indices for mode in modes), np.zeros(count, int)]
+    places = Entries(indices, np.arange(count), (*shape, 1), count, grid.where).dense()
+    return np.vstack([rows, np.full(rows.shape[1], np.nan)])[places[..., 0]]
+
+
+def _mode_names(labelling: list[Column], holding: list[Column]) -> tuple[str, ...]:
+    """The headings of the labels. A corner such as em/ex names both modes, and headings such as ex250 the last."""
+    names = [column.name for column in labelling] or [""]
+    if len(names) == 1 and (both := re.fullmatch(r"(\w[\w ]*?) ?[/\\] ?(?!nm\b)([^\W\d]\w+)", names[0])):
+        return both.groups()
+    series = Series.of([column.name for column in holding])
+    stem = series.pattern.partition("#")[0].strip(" _.-=") if series else ""
+    return (*("" if looks_numeric(name) else name for name in names), stem if len(stem) > 1 else "")
