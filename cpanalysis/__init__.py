@@ -8,6 +8,7 @@ from cpanalysis import gallery, pickles
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
 from cpanalysis.analysis.tensor.analysis import Analysis, analyze
+from cpanalysis.analysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.files import load, load_model, save_model
 from cpanalysis.fitting.accelerate import MapRun, accelerate
 from cpanalysis.fitting.fit import fit
@@ -36,6 +37,7 @@ __all__ = [
     "Multistart",
     "PointKind",
     "Race",
+    "RankScan",
     "Rate",
     "Run",
     "SpectralAnalysis",
@@ -52,4 +54,5 @@ __all__ = [
     "multistart",
     "performance_profile",
     "save_model",
+    "scan_ranks",
 ]

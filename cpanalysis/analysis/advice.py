@@ -31,6 +31,8 @@ class Advice:
     tol: float
     ranking: tuple[Estimate, ...]
     baseline: str
+    fresh: str = ""
+    """What to run from a cold start, where the ranking does not hold."""
 
     @property
     def method(self) -> str:
@@ -38,9 +40,15 @@ class Advice:
 
     @property
     def text(self) -> str:
+        return "\n".join(filter(None, [self.fresh, self.near]))
+
+    @property
+    def near(self) -> str:
+        """The head of the ranking, in words."""
         best = self.ranking[0]
         plain = next((estimate for estimate in self.ranking if estimate.method == self.baseline), best)
-        text = f"From near this point, {_described(best)} reaches {self.tol:g} soonest, in {best.iterations} iterations"
+        text = f"From near this point, as in a refit, {_described(best)} reaches {self.tol:g} soonest"
+        text += f", in {best.iterations} iterations"
         if plain is not best:
             text += f"; {plain.method} needs {plain.iterations}, and {plain.seconds / best.seconds:.1f} times as long"
         if len(self.ranking) > 1:
@@ -50,19 +58,26 @@ class Advice:
 
     def to_dict(self) -> dict[str, Any]:
         ranking = [asdict(estimate) for estimate in self.ranking]
-        return {"method": self.method, "tol": self.tol, "text": self.text, "ranking": ranking}
+        return {
+            "method": self.method,
+            "tol": self.tol,
+            "text": self.text,
+            "fresh": self.fresh,
+            "near": self.near,
+            "ranking": ranking,
+        }
 
 
 def _described(estimate: Estimate) -> str:
     return f"{estimate.method} ({settings_text(estimate.options)})" if estimate.options else estimate.method
 
 
-def advise(runs: Mapping[str, MeasuredRun], tol: float, baseline: str) -> Advice | None:
+def advise(runs: Mapping[str, MeasuredRun], tol: float, baseline: str, fresh: str = "") -> Advice | None:
     """Rank the runs. Iterations are counted where a run got that far, and continued at its rate where not."""
     if not 0 < tol < 1:
         raise ValueError(f"tol must be between 0 and 1, not {tol!r}")
     estimates = [estimate for name, run in runs.items() if (estimate := _estimate(name, run, tol))]
-    return Advice(tol, tuple(sorted(estimates, key=lambda e: e.seconds)), baseline) if estimates else None
+    return Advice(tol, tuple(sorted(estimates, key=lambda e: e.seconds)), baseline, fresh) if estimates else None
 
 
 def _estimate(name: str, run: MeasuredRun, tol: float) -> Estimate | None:

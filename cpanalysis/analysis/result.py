@@ -124,9 +124,36 @@ class Convergence(Displayed, Generic[S]):
         """Real runs from near the fixed point."""
         return {}
 
+    def _summary_runs(self) -> Mapping[str, MeasuredRun]:
+        """The runs that a summary and the advice wait for."""
+        return self.runs
+
     def advice(self, tol: float = 1e-10) -> Advice | None:
-        """The methods of `runs`, ranked by the time that they take to reach `tol`."""
-        return advise(self.runs, tol, self.base)
+        """The methods that were run, ranked by the time that they take to reach `tol`."""
+        return advise(self._summary_runs(), tol, self.base)
+
+    def _contradiction(self) -> str:
+        """What a verdict adds once a run has been made that belies its prediction."""
+        made = self.__dict__.get("runs")
+        against = (
+            {name: run for name, run in made.known.items() if run.contradicts} if isinstance(made, OnDemand) else {}
+        )
+        found = [
+            f"{name} {'does not converge' if run.measured is None else f'shows {run.measured:.4g}'} "
+            f"where {run.predicted:.4g} is predicted"
+            for name, run in against.items()
+        ]
+        return f" But measured runs contradict the prediction: {'; '.join(found)}." if found else ""
+
+    def _headline(self) -> dict[str, Any]:
+        """The fields that are known as soon as rho is."""
+        return {
+            "source": self.source and self.source.to_dict(),
+            "point": str(self.point),
+            "verdict": self.verdict,
+            "rho": self.rho,
+            **self._own_fields(),
+        }
 
     def _report(self, text: str) -> None:
         if self._progress is not None:
@@ -139,12 +166,9 @@ class Convergence(Displayed, Generic[S]):
         """Everything, as `--json` prints it. `runs=False` leaves out the runs, and the advice for `tol`."""
         rates = {name: rate.to_dict() for name, rate in self.rates.items()}
         conjectures, advice = self.conjectures, self.advice(tol) if runs else None
+        measured = self._summary_runs() if runs else {}
         return {
-            "source": self.source and self.source.to_dict(),
-            "point": str(self.point),
-            "verdict": self.verdict,
-            "rho": self.rho,
-            **self._own_fields(),
+            **self._headline(),
             "settings": dict(self._settings),
             "rates": rates,
             "conjectures": conjectures
@@ -155,7 +179,7 @@ class Convergence(Displayed, Generic[S]):
                 "leading_eigenvalue": [conjectures.leading.real, conjectures.leading.imag],
             },
             "field_of_values": {name: field.to_dict() for name, field in self.field_of_values.items()},
-            "runs": {name: run.to_dict() for name, run in self.runs.items()} if runs else {},
+            "runs": {name: run.to_dict() for name, run in measured.items()},
             "advice": advice and advice.to_dict(),
             "spectrum": self._spectrum
             and {

@@ -17,6 +17,8 @@ from cpsolvers.engine import Point, Stopping, drive
 # A stationary run must be long enough to gain this many digits at its predicted rate, or it shows a transient.
 _LEAST_DIGITS = 3
 _STARTS_IF_NONSTATIONARY = 3
+# The iterations of a run that is too slow to measure.
+_GLIMPSE = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +36,26 @@ class MeasuredRun:
     measured_range: tuple[float, float] | None = None
     reference: str | None = None
     note: str = ""
+    other_histories: tuple[History, ...] = field(default=(), repr=False)
+    """Those from the further starts of a nonstationary method."""
 
     @property
     def iterations(self) -> int:
-        return len(self.history) - 1
+        return max(0, len(self.history) - 1)
+
+    @property
+    def total_iterations(self) -> int:
+        return self.iterations + sum(len(history) - 1 for history in self.other_histories)
+
+    @property
+    def contradicts(self) -> bool:
+        """Whether a stationary method fails to converge as predicted, or differs by a third in steps per digit."""
+        predicted, measured = per_digit(self.predicted), per_digit(self.measured)
+        if predicted is None or self.reference is not None:
+            return False
+        if measured is None:
+            return self.note.startswith("the run does not converge")
+        return not self.note and not 0.75 * predicted - 0.2 <= measured <= predicted / 0.75 + 0.2
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -49,8 +67,13 @@ class MeasuredRun:
             "measured_range": self.measured_range and list(self.measured_range),
             "reference": self.reference,
             "note": self.note,
+            "contradicts": self.contradicts,
             "gradient_norm": self.history.to_dict()["gradient_norm"],
         }
+
+
+def not_run(predicted: float | None, note: str, reference: str | None = None) -> MeasuredRun:
+    return MeasuredRun(predicted, None, History(*[np.empty(0)] * 5), {}, reference=reference, note=note)
 
 
 @dataclass(frozen=True)
@@ -68,13 +91,16 @@ class Testbed:
     seed: int | None
     slowest: NDArray | None = None
     """A unit vector added to each random direction, which in many dimensions would barely excite it."""
+    reach: Callable[[NDArray], float] | None = None
+    """The distance along a unit vector within which the map is smooth, if it has kinks."""
 
     def start(self, number: int) -> Point:
         rng = np.random.default_rng(None if self.seed is None else [self.seed, number])
         direction = self.project(rng.standard_normal(self.x.size))
         if self.slowest is not None:
             direction += np.copysign(np.linalg.norm(direction), direction @ self.slowest) * self.slowest
-        return self.at(self.x + self.radius / np.linalg.norm(direction) * direction)
+        direction /= np.linalg.norm(direction)
+        return self.at(self.x + min(self.radius, self.reach(direction) if self.reach else inf) * direction)
 
     def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
         stopping = Stopping(20 * (floor or self.floor), min(max_iter, self.max_iter))
@@ -82,6 +108,13 @@ class Testbed:
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         return outcome.history
+
+    def expected_iterations(self, rate: Rate) -> float:
+        """About the length of the run that `stationary` makes."""
+        steps = rate.iterations_per_digit or 0.0
+        if rate.rho is None or self.max_iter < _LEAST_DIGITS * steps:
+            return 0 if rate.rho is None else _GLIMPSE
+        return min(self.max_iter, _length(steps), 10 + 12 * steps if steps else inf)
 
     def stationary(self, method: Callable[[], Method], rate: Rate, options: dict[str, Any]) -> MeasuredRun:
         """One run: to the rounding floor if the method is quick, and for six digits if it is slow."""
@@ -91,7 +124,7 @@ class Testbed:
             return MeasuredRun(rate.rho, None, self.run(Als(), 0, 0), options, note=note)
         if self.max_iter < _LEAST_DIGITS * steps:
             note = f"too short: a rate needs {ceil(_LEAST_DIGITS * steps)} iterations or more"
-            return MeasuredRun(rate.rho, None, self.run(method(), 0, 100), options, note=note)
+            return MeasuredRun(rate.rho, None, self.run(method(), 0, _GLIMPSE), options, note=note)
         floor = self.floor * max(1.0, steps)  # rounding errors pile up for as long as the method remembers them
         history = self.run(method(), 0, _length(steps), floor)
         estimate = cptheory.measure_rate(history.gradient_norm, floor=floor, multiplicity=rate.multiplicity)
@@ -106,7 +139,9 @@ class Testbed:
         notes = [estimate.note for estimate in estimates if estimate.rho is None]
         note = f"from {len(notes)} of {len(estimates)} starts, {notes[0]}" if notes else ""
         mean, span = (geometric_mean(factors), (min(factors), max(factors))) if factors else (None, None)
-        return MeasuredRun(reference.rho, mean, histories[0], options, span, reference.method, note)
+        return MeasuredRun(
+            reference.rho, mean, histories[0], options, span, reference.method, note, tuple(histories[1:])
+        )
 
 
 def _length(steps_per_digit: float) -> int:

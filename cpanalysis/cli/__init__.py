@@ -11,19 +11,16 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode=None,
+    rich_markup_mode="markdown",
 )
 
-for _command in (
-    analysis.demo,
-    fitting.fit,
-    analysis.analyze,
-    fitting.compare,
-    analysis.spectrum,
-    reference.verify,
-    reference.methods,
-):
-    app.command()(guarded(_command))
+for _topic, _commands in {
+    "Your tensor": (analysis.analyze, analysis.ranks, fitting.fit, fitting.compare),
+    "Any iteration": (analysis.spectrum,),
+    "To learn from": (analysis.demo, reference.methods, reference.verify),
+}.items():
+    for _command in _commands:
+        app.command(rich_help_panel=_topic)(guarded(_command))
 
 
 def _print_version(asked: bool) -> None:

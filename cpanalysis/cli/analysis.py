@@ -1,22 +1,26 @@
-"""The commands that analyze: demo, analyze and spectrum."""
+"""The commands that analyze: demo, analyze, ranks and spectrum."""
 
 import shlex
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import cpanalysis as cpa
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
-from cpanalysis.display.analyses import analysis_sections
+from cpanalysis.display.analyses import later_sections, leading_sections
+from cpanalysis.display.ranks import rank_sections
+from cpanalysis.display.tables import Section
 from cpanalysis.files import load_spectrum
 from cpanalysis.fitting.cluster import cluster
+from cpanalysis.fitting.posing import rank_of
 from cpanalysis.source import Source
 
 
@@ -25,22 +29,26 @@ def demo(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
     prepare_folder(out)
     with progress() as report:
         analysis = cpa.analyze(cpa.gallery.paper_tensor(0.5), 3, seed=seed, progress=report)
-        fields = _complete(analysis, out, runs=True, tol=1e-10)
-    _finish(fields, out, as_json)
+    _deliver(analysis, out, as_json, runs=True, tol=1e-10)
 
 
 @inputs.with_reading_options
 def analyze(
     file: inputs.File,
     rank: options.Rank = None,
-    model: Annotated[Path | None, Option(help="A model file to polish and analyze, in place of a fit.")] = None,
+    model: Annotated[Path | None, options.model(help="A model file to polish and analyze, in place of a fit.")] = None,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
-    init: Annotated[str | None, Option(help=f"{options.INIT_HELP}.")] = None,
-    tol: Annotated[float, Option(help="The scale-free gradient norm that the advice is for.")] = 1e-10,
+    nonnegative: options.Nonnegative = None,
+    nonnegative_modes: options.NonnegativeModes = None,
+    ridge: options.Ridge = None,
+    init: Annotated[str | None, options.fitting(help=f"{options.INIT_HELP}.")] = None,
+    starts: options.Starts = None,
+    tol: Annotated[float, options.analysis(help="The scale-free gradient norm that the advice is for.")] = 1e-10,
     max_iter: options.MaxIter = 2000,
-    runs: Annotated[bool, Option(help="Measure the rates in real runs, and give advice.")] = True,
-    route: Annotated[Literal["auto", "dense", "matrix-free"], Option(help="How to find eigenvalues.")] = "auto",
+    runs: Annotated[bool, options.analysis(help="Measure the rates in real runs, and rank the methods.")] = True,
+    all_runs: Annotated[bool, options.analysis("--all-runs", help="Run every method, however long it takes.")] = False,
+    route: options.Route = "auto",
     as_json: Json = False,
     out: Out = None,
     seed: Seed = 0,
@@ -49,29 +57,79 @@ def analyze(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Find x*, predict how fast each method converges to it, and hold that against real runs."""
+    """Find the best minimum, say how fast each method converges to it and why, and what to run."""
     size = options.model_size(rank, terms, shared_modes, optional=model is not None)
     if model is not None and init is not None:
         raise ValueError("give either --model or --init, not both")
     if not 0 < tol < 1:
         raise ValueError(f"--tol must be between 0 and 1, not {tol}")
+    settings = options.constraints(nonnegative, nonnegative_modes, ridge)
+    settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
     prepare_folder(out)
     start = init if model is None else cpa.load_model(model)
+    if isinstance(start, cpa.Model) and size in (None, rank_of(start)):
+        settings["rank"] = start
+    else:
+        settings |= {"rank": size, "init": start}
+    with cluster(workers, scheduler) as client:
+        with progress() as report:
+            analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
+        analysis._invocation = Invocation(options.tensor_words(file, reading))
+        try:
+            _deliver(analysis, out, as_json, runs, tol)
+        except KeyboardInterrupt:
+            if out is None:
+                analysis.run.save(rescued := inputs.unused_model_path(file, analysis.model.rank))
+            wrote(rescued if out is None else out / "model.npz")
+            raise
+
+
+@inputs.with_reading_options
+def ranks(
+    file: inputs.File,
+    up_to: Annotated[int, options.model(help="The highest rank to try.")] = 6,
+    lowest: Annotated[int, options.model("--from", help="The lowest rank to try.")] = 1,
+    nonnegative: options.Nonnegative = None,
+    nonnegative_modes: options.NonnegativeModes = None,
+    ridge: options.Ridge = None,
+    starts: options.Starts = None,
+    max_iter: options.MaxIter = 2000,
+    split_mode: Annotated[
+        int, options.analysis(help="The mode of the samples, which the split-half test divides.")
+    ] = 0,
+    route: options.Route = "auto",
+    as_json: Json = False,
+    out: Out = None,
+    seed: Seed = 0,
+    workers: options.Workers = None,
+    scheduler: options.Scheduler = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Weigh the evidence for each rank."""
+    if not 1 <= lowest <= up_to:
+        raise ValueError(f"--from and --up-to must be ranks in rising order, not {lowest} and {up_to}")
+    settings = options.constraints(nonnegative, nonnegative_modes, ridge)
+    settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "split_mode": split_mode}
+    prepare_folder(out)
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(file, reading, spread=client is not None)
-        analysis = cpa.analyze(tensor, size, init=start, seed=seed, max_iter=max_iter, route=route, progress=report)
-        if out is None and analysis.run.status is cpa.Status.INTERRUPTED:
-            analysis.run.save(rescued := inputs.unused_model_path(file, analysis.model.rank))
-            wrote(rescued)
-        fields = _complete(analysis, out, runs, tol)
-    _finish(fields, out, as_json)
+        scan = cpa.scan_ranks(tensor, range(lowest, up_to + 1), progress=report, **settings)
+    show(fields := scan.to_dict(), as_json, rank_sections(fields))
+    if out is not None:
+        from cpanalysis.report.folder import write_ranks
+
+        write_ranks(scan, out)
+        wrote(out / "ranks.png")
+    if scan.interrupted:
+        raise typer.Exit(NO_RESULT)
 
 
 def spectrum(
     file: Annotated[
         Path, Argument(help="A Jacobian or a list of eigenvalues: .npy, .npz, .mat or text.", metavar="FILE")
     ],
-    neutral: Annotated[int, Option(help="How many eigenvalues 1 belong to a continuum of fixed points.")] = 0,
+    neutral: Annotated[int, options.analysis(help="How many eigenvalues 1 belong to a continuum of fixed points.")] = 0,
     variable: Annotated[str | None, Option(help="The array to read, in a file that holds several.")] = None,
     as_json: Json = False,
     out: Out = None,
@@ -84,25 +142,32 @@ def spectrum(
         analysis = cpa.analyze_spectrum(values, neutral=neutral)
         read_as = "taken as a Jacobian" if values.ndim == 2 else "taken as eigenvalues"
         analysis.source = Source(str(file), "spectrum", variable, values.shape, None, notes=(read_as,))
-        fields = _complete(analysis, out, runs=False, tol=1e-10)
-    _finish(fields, out, as_json)
+    _deliver(analysis, out, as_json, runs=False, tol=1e-10)
 
 
-def _complete(analysis: Convergence, out: Path | None, runs: bool, tol: float) -> dict[str, Any]:
-    """Compute every part. The model is written first, so that it survives whatever happens later."""
-    if out is not None and isinstance(analysis, cpa.Analysis):
-        analysis.run.save(out / "model.npz")
-    fields = analysis.to_dict(runs=runs, tol=tol)
+def _deliver(analysis: Convergence, out: Path | None, as_json: bool, runs: bool, tol: float) -> None:
+    """Write the model first, so that it survives whatever happens later, and print each part once it is known."""
+    if isinstance(analysis, cpa.Analysis):
+        if out is not None:
+            analysis.run.save(out / "model.npz")
+        if analysis.run.status is cpa.Status.INTERRUPTED:
+            raise KeyboardInterrupt
+    with progress() as analysis._progress:
+        headline = analysis._headline()
+    if not as_json:
+        show(headline, False, leading_sections(headline))
+    with progress() as analysis._progress:
+        fields = analysis.to_dict(runs=runs, tol=tol)
+    revised = (
+        [Section("Verdict, after the runs", [fields["verdict"]])] if fields["verdict"] != headline["verdict"] else []
+    )
+    if as_json or fields["rates"]:
+        show(fields, as_json, [*revised, *later_sections(fields)], gap=True)
     if out is not None:
         from cpanalysis.report.folder import write_analysis
 
-        write_analysis(analysis, fields, out, shlex.join(["cpanalysis", *sys.argv[1:]]))
-    return fields
-
-
-def _finish(fields: dict[str, Any], out: Path | None, as_json: bool) -> None:
-    show(fields, as_json, analysis_sections(fields))
-    if out is not None:
-        wrote(out / "report.html")
+        with progress() as analysis._progress:
+            page = write_analysis(analysis, fields, out, shlex.join(["cpanalysis", *sys.argv[1:]]))
+        wrote(page)
     if fields["point"] == cpa.PointKind.NOT_STATIONARY:
         raise typer.Exit(NO_RESULT)

@@ -1,11 +1,12 @@
 """The commands that fit: fit and compare."""
 
+from collections.abc import Sequence
 from math import inf
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
-from typer import Argument, Option
+from typer import Argument
 
 import cpanalysis as cpa
 from cpanalysis.cli import inputs, options
@@ -24,23 +25,28 @@ from cpsolvers.engine import make_method
 def fit(
     file: inputs.File,
     rank: options.Rank = None,
-    method: Annotated[str, Option(help="A name from `cpanalysis methods`.")] = "auto",
+    method: Annotated[str, options.fitting(help="A name from `cpanalysis methods`.")] = "auto",
     option: Annotated[
         list[str] | None,
-        Option(help="A setting of the method, such as beta=0.4; may be repeated.", metavar="NAME=VALUE"),
+        options.fitting(help="A setting of the method, such as beta=0.4; may be repeated.", metavar="NAME=VALUE"),
     ] = None,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
+    nonnegative: options.Nonnegative = None,
+    nonnegative_modes: options.NonnegativeModes = None,
+    ridge: options.Ridge = None,
     init: Annotated[
-        str, Option("--init", "--model", help=f"{options.INIT_HELP}; or a model file to resume from.")
+        str, options.fitting("--init", "--model", help=f"{options.INIT_HELP}; or a model file to resume from.")
     ] = "random",
-    starts: Annotated[int, Option(help="Fit from this many starts, list the distinct minima, and keep the best.")] = 1,
+    starts: Annotated[
+        int, options.fitting(help="Fit from this many starts, list the distinct minima, and keep the best.")
+    ] = 1,
     tol: options.Tol = 1e-10,
     max_iter: options.MaxIter = 10_000,
     max_time: options.MaxTime = inf,
     save: Annotated[
         Path | None,
-        Option(help="The model file: .npz, .mat or .tns. By default model.npz in --out, or a new name here."),
+        options.output(help="The model file: .npz, .mat or .tns. By default model.npz in --out, or a new name here."),
     ] = None,
     as_json: Json = False,
     out: Out = None,
@@ -50,9 +56,10 @@ def fit(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Fit a model and write it to a file. After Ctrl-C the best iterate is written."""
+    """Fit a model and write it to a file, also after Ctrl-C."""
     size = options.model_size(rank, terms, shared_modes, optional=not names_a_kind(init))
     make_method(method, **(settings := options.method_options(option or [])))
+    settings |= options.constraints(nonnegative, nonnegative_modes, ridge)
     prepare_folder(out)
     save = save or (out and out / "model.npz")
     _check_destination(save, file)
@@ -72,7 +79,8 @@ def fit(
         write_fit(run, fields, out)
     show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields))
     wrote(path)
-    if run.status is not cpa.Status.CONVERGED and (tol or run.status is not cpa.Status.MAX_ITER):
+    is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
+    if fields.get("interrupted") or not is_done:
         raise typer.Exit(NO_RESULT)
 
 
@@ -105,13 +113,17 @@ def compare(
     ] = None,
     rank: options.Rank = None,
     methods: Annotated[
-        list[str] | None, Option(help=f"Names, with commas or spaces between. By default {', '.join(DEFAULT_METHODS)}.")
+        list[str] | None,
+        options.fitting(help=f"Names, with commas or spaces between. By default {', '.join(DEFAULT_METHODS)}."),
     ] = None,
-    gallery: Annotated[str | None, Option(help=f"A class of tensors: {', '.join(cpa.gallery.CLASSES)}.")] = None,
-    starts: Annotated[int, Option(help="The number of starts; in a class, each has a tensor of its own.")] = 5,
+    gallery: Annotated[str | None, options.model(help=f"A class of tensors: {', '.join(cpa.gallery.CLASSES)}.")] = None,
+    starts: Annotated[int, options.fitting(help="The number of starts; in a class, each has a tensor of its own.")] = 5,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
-    init: Annotated[str, Option(help=f"{options.INIT_HELP}.")] = "random",
+    nonnegative: options.Nonnegative = None,
+    nonnegative_modes: options.NonnegativeModes = None,
+    ridge: options.Ridge = None,
+    init: Annotated[str, options.fitting(help=f"{options.INIT_HELP}.")] = "random",
     tol: options.Tol = 1e-10,
     max_iter: options.MaxIter = 10_000,
     max_time: options.MaxTime = inf,
@@ -126,13 +138,14 @@ def compare(
     """Race methods from the same starts: success rate, iterations, passes over the tensor, and time."""
     file, names = _file_and_methods(words or [], methods or [], gallery)
     size = options.model_size(rank, terms, shared_modes, optional=gallery is not None)
+    given: dict[str, Any] = {"max_time": max_time} | options.constraints(nonnegative, nonnegative_modes, ridge)
     if gallery is not None and gallery not in cpa.gallery.CLASSES:
         raise ValueError(f"unknown class {gallery!r} for --gallery; choose from {', '.join(cpa.gallery.CLASSES)}")
     prepare_folder(out)
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(Path(file), reading, spread=False) if gallery is None else cpa.gallery.CLASSES[gallery]
         race = cpa.compare(
-            tensor, size, names, starts, init, seed, tol, max_iter, max_time=max_time, client=client, progress=report
+            tensor, size, names, starts, init, seed, tol, max_iter, client=client, progress=report, **given
         )
     if out is not None:
         from cpanalysis.report.folder import write_race
@@ -144,7 +157,7 @@ def compare(
         raise typer.Exit(NO_RESULT)
 
 
-def _file_and_methods(words: list[str], methods: list[str], gallery: str | None) -> tuple[str, list[str]]:
+def _file_and_methods(words: list[str], methods: list[str], gallery: str | None) -> tuple[str, Sequence[str]]:
     """After `--methods a b c`, the parser leaves b and c among the plain words, before or after the file."""
     if gallery is None and not words:
         raise ValueError("give a FILE, or a class of tensors with --gallery")
@@ -153,4 +166,4 @@ def _file_and_methods(words: list[str], methods: list[str], gallery: str | None)
     if rest and not methods:
         raise ValueError(f"unexpected argument {rest[0]!r}: give one FILE or --gallery, and methods after --methods")
     names = [name for text in methods + rest for name in text.replace(",", " ").split()]
-    return file, names or list(DEFAULT_METHODS)
+    return file, names or DEFAULT_METHODS

@@ -1,24 +1,38 @@
 """The arguments that commands share, and their conversion from text."""
 
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from typer import Option
 
 from cpsolvers import BlockTerms
 
-Rank = Annotated[int | None, Option("--rank", "-r", help="The number of CP components.")]
-Terms = Annotated[str | None, Option(help="In place of --rank, the ranks of block terms, such as 3,3,3.")]
-SharedModes = Annotated[str, Option(help="The modes, from 0, in which each block term has one vector; -1 is the last.")]
-Json = Annotated[bool, Option("--json", help="Print everything, as JSON.")]
-Out = Annotated[Path | None, Option(help="A folder for the result files.", metavar="DIR")]
-Seed = Annotated[int, Option(help="Seeds the random starts.")]
-Tol = Annotated[float, Option(help="The scale-free gradient norm to reach.")]
-MaxIter = Annotated[int, Option(help="The most iterations for one fit.")]
-MaxTime = Annotated[float, Option(help="The most seconds for one fit.")]
-Workers = Annotated[int | None, Option(help="Start a local Dask cluster of this many processes.")]
-Scheduler = Annotated[str | None, Option(help="Join the Dask cluster with this scheduler.", metavar="ADDRESS")]
+
+def _panel(title: str) -> Callable[..., Any]:
+    return partial(Option, rich_help_panel=title)
+
+
+model, fitting, analysis, output, _cluster = map(_panel, ("The model", "Fitting", "Analysis", "Output", "Clusters"))
+
+Rank = Annotated[int | None, model("--rank", "-r", help="The number of CP components.")]
+Terms = Annotated[str | None, model(help="In place of --rank, the ranks of block terms, such as 3,3,3.")]
+SharedModes = Annotated[str, model(help="The modes, from 0, in which each block term has one vector; -1 is the last.")]
+Nonnegative = Annotated[bool | None, model(help="Keep the loadings of every mode from going negative.")]
+NonnegativeModes = Annotated[str | None, model(help="The same for some modes, counted from 0, such as 1,2.")]
+Ridge = Annotated[float | None, model(help="A penalty on the size of the factors, such as 1e-3. It stops divergence.")]
+Json = Annotated[bool, output("--json", help="Print everything, as JSON.")]
+Out = Annotated[Path | None, output(help="A folder for the result files.", metavar="DIR")]
+Seed = Annotated[int, fitting(help="Seeds the random starts.")]
+Starts = Annotated[int | None, fitting(help="The starts of the search for the best minimum; by default, as it needs.")]
+Tol = Annotated[float, fitting(help="The scale-free gradient norm to reach.")]
+MaxIter = Annotated[int, fitting(help="The most iterations for one fit.")]
+MaxTime = Annotated[float, fitting(help="The most seconds for one fit.")]
+Route = Annotated[Literal["auto", "dense", "matrix-free"], analysis(help="How to find eigenvalues.")]
+Workers = Annotated[int | None, _cluster(help="Start a local Dask cluster of this many processes.")]
+Scheduler = Annotated[str | None, _cluster(help="Join the Dask cluster with this scheduler.", metavar="ADDRESS")]
 
 INIT_HELP = "The start: random, uniform, orthogonal, svd or gevd"
 
@@ -31,6 +45,24 @@ def model_size(rank: int | None, terms: str | None, shared_modes: str, *, option
     if rank is None and not optional:
         raise ValueError("give the number of components with --rank, block terms with --terms, or a model file")
     return rank
+
+
+def constraints(nonnegative: bool | None, modes: str | None, ridge: float | None) -> dict[str, Any]:
+    """The keywords for those of the flags that were given."""
+    if nonnegative is not None and modes is not None:
+        raise ValueError("give either --nonnegative or --nonnegative-modes, not both")
+    given = {"nonnegative": nonnegative if modes is None else _integers(modes, "--nonnegative-modes"), "ridge": ridge}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
+    """The arguments that read this tensor again."""
+    words = [str(path) for path in reading.get("files", [file])]
+    for name, value in reading.items():
+        flag = name.replace("_", "-")
+        if name != "files":
+            words += [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}={value}"]
+    return tuple(words)
 
 
 def _integers(text: str, flag: str) -> tuple[int, ...]:

@@ -60,8 +60,9 @@ def prepare_folder(out: Path | None) -> None:
         make_folder(out)
 
 
-def show(fields: dict[str, Any], as_json: bool, sections: list[Section]) -> None:
-    text = to_json(fields) if as_json else as_text(sections)
+def show(fields: dict[str, Any], as_json: bool, sections: list[Section], *, gap: bool = False) -> None:
+    """With `gap`, text is set off from what was printed before."""
+    text = to_json(fields) if as_json else "\n" * gap + as_text(sections)
     encoding = sys.stdout.encoding or "utf-8"
     typer.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))
 

@@ -1,46 +1,85 @@
-"""The account of an analysis."""
+"""The account of an analysis: first what the user should know and do, then the figures behind it."""
 
-from collections import defaultdict
+from string import ascii_lowercase
 
+from cpanalysis.display.digits import supported
 from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_line, source_lines
+from cpanalysis.display.glossary import glossary
 from cpanalysis.display.tables import Section, Table, factor, number, settings_text
 
 
 def analysis_sections(result: Fields) -> list[Section]:
-    lines = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else []) + [result["verdict"]]
+    return [*leading_sections(result), *later_sections(result)]
+
+
+def leading_sections(result: Fields) -> list[Section]:
+    """What can be said as soon as rho is known."""
+    verdict, step = result["verdict"], result.get("next_step")
+    sections = [
+        Section("Verdict", [verdict.removesuffix(f" {step['reason']}: {step['command']}") if step else verdict])
+    ]
+    if step:
+        sections.append(Section("What to run", [f"{step['reason']}:", step["command"]]))
+    lines = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else [])
     if result.get("condition_number"):
         lines.append(f"The Hessian's condition number, kappa-bar, is {result['condition_number']:.6g}.")
     if result.get("jacobian_error"):
         lines.append(f"The Jacobian is numerical, with an estimated relative error of {result['jacobian_error']:.0e}.")
-    sections = [Section("Verdict", lines)]
-    if findings := result.get("diagnosis", {}).get("findings"):
-        sections.append(Section("Diagnosis", findings))
-    if result["rates"]:
-        sections += [_rates(result["rates"], result["runs"]), Section("Theory", _theory(result))]
-    if result["advice"]:
-        sections.append(Section("Advice", [result["advice"]["text"]]))
-    return sections
+    lines += result.get("diagnosis", {}).get("findings", [])
+    return sections + ([Section("Diagnosis", lines)] if lines else [])
 
 
-def _rates(rates: Fields, runs: Fields) -> Section:
-    rows, notes = [], defaultdict(list)
-    for name in rates | runs:
-        rate, run = rates.get(name, {}), runs.get(name, {})
-        if not rate and not run["reference"]:
-            continue
-        if note := rate.get("note") or run.get("note"):
-            notes[note].append(name)
+def later_sections(result: Fields) -> list[Section]:
+    """What needs the other rates, and the runs."""
+    rates, runs = result["rates"], result["runs"]
+    if not rates:
+        return []
+    sections = [Section("Quickest near the solution", [result["advice"]["near"]])] if result["advice"] else []
+    sections += [_stationary(rates, runs), *_adaptive(runs), Section("Theory", _theory(result))]
+    return [*sections, Section("The methods", glossary(rates | runs))]
+
+
+class _Footnotes:
+    """Notes under a table, each with a mark that the rows carry."""
+
+    def __init__(self) -> None:
+        self._marks: dict[str, str] = {}
+
+    def mark(self, note: str | None) -> str:
+        return self._marks.setdefault(note, f"({ascii_lowercase[len(self._marks) % 26]})") if note else ""
+
+    def under(self, title: str, lead: str, header: list[str], rows: list[list[str]], text_columns: int) -> Section:
+        """The section of a table whose last column holds the marks."""
+        keep = slice(None) if self._marks else slice(-1)
+        table = Table([*header, "note"][keep], [row[keep] for row in rows], text_columns)
+        return Section(title, [lead], table, [f"{mark} {note.rstrip('.')}." for note, mark in self._marks.items()])
+
+
+def _stationary(rates: Fields, runs: Fields) -> Section:
+    rows, notes = [], _Footnotes()
+    for name, rate in rates.items():
+        run = runs.get(name, {})
         options = {key: rate[key] for key in ("alpha", "beta", "omega", "damping") if key in rate}
-        span = run.get("measured_range")
-        setting = f"over starts: {factor(span[0])} to {factor(span[1])}" if span else settings_text(options)
-        predicted = [factor(rate.get("rho")), _steps(rate.get("iterations_per_digit"))]
-        measured = [factor(run.get("measured")), _steps(run.get("measured_iterations_per_digit"))]
-        rows.append([name, setting, *predicted, *(measured if runs else [])])
+        predicted = [supported(rate["rho"], rate["error"], most=4), _steps(rate["iterations_per_digit"])]
+        measured = [factor(run.get("measured")), _steps(run.get("measured_iterations_per_digit"))] if runs else []
+        note = rate["note"] or run.get("note") or ("the run contradicts the prediction" * run.get("contradicts", 0))
+        rows.append([name, settings_text(options), *predicted, *measured, notes.mark(note)])
     header = ["method", "coefficients", "predicted", "its/digit", *(["measured", "its/digit"] if runs else [])]
-    return Section(
-        "Rates", [], Table(header, rows, 2), [f"{', '.join(names)}: {note}." for note, names in notes.items()]
-    )
+    lead = "A rate is the factor by which each iteration shrinks the error near the solution: smaller is faster."
+    return notes.under("Rates", lead, header, rows, 2)
+
+
+def _adaptive(runs: Fields) -> list[Section]:
+    rows, notes = [], _Footnotes()
+    for name, run in runs.items():
+        if run["reference"]:
+            span = " to ".join(map(factor, run["measured_range"] or [None]))
+            steps = _steps(run["measured_iterations_per_digit"])
+            rows.append([name, factor(run["measured"]), span, steps, notes.mark(run["note"])])
+    lead = "These choose their coefficients as they go, so their rate depends on the start."
+    header = ["method", "measured", "range over starts", "its/digit"]
+    return [notes.under("Adaptive methods", lead, header, rows, 1)] if rows else []
 
 
 def _steps(value: float | None) -> str:
@@ -52,14 +91,23 @@ def _theory(result: Fields) -> list[str]:
     if checked := result["conjectures"]:
         real, imaginary = checked["leading_eigenvalue"]
         leading = f"{real:.6g} +- {abs(imaginary):.6g}i" if imaginary else f"{real:.6g}"
-        lines += [
-            "Conjecture 3.1 holds: the leading eigenvalue is real and positive."
-            if checked["real_leading_eigenvalue"]
-            else f"Conjecture 3.1 fails: the leading eigenvalue is {leading}.",
-            "Conjecture 3.2 holds: the best sAA(1) rate is 1 - sqrt(1 - rho)."
+        first = "holds" if checked["real_leading_eigenvalue"] else f"fails: the leading eigenvalue is {leading}"
+        second = (
+            "holds"
             if checked["closed_form_optimal"]
-            else f"Conjecture 3.2 fails: 1 - sqrt(1 - rho) = {factor(checked['closed_form_rho'])} is not attained.",
+            else f"fails: {factor(checked['closed_form_rho'])} is not attained"
+        )
+        lines += [
+            "De Sterck and He conjecture that the slowest part of the error dies away without oscillating, its "
+            f"eigenvalue being real and positive. Here this Conjecture 3.1 {first}.",
+            "They also conjecture that one stored step, best used, turns the rate rho into 1 - sqrt(1 - rho). "
+            f"Here this Conjecture 3.2 {second}.",
         ]
+    if result["field_of_values"]:
+        lines.append(
+            "Their Theorem 5.1 bounds the rate of acceleration with unlimited memory (GMRES), if the origin lies "
+            "outside a region called the field of values. It depends on how errors are measured:"
+        )
     for name, field in result["field_of_values"].items():
         bounds = [
             f"{factor(field[key])} from {origin}"
@@ -68,7 +116,6 @@ def _theory(result: Fields) -> list[str]:
         ]
         lines.append(f"GMRES bound, {name}: {', '.join(bounds) or 'none'}. {field['note']}".rstrip())
     if (spectrum := result["spectrum"])["route"] != "dense":
-        lines.append(
-            f"Matrix-free route: {len(spectrum['eigenvalues'])} eigenvalues, residual {spectrum['residual']:.0e}."
-        )
+        residual = number(spectrum["residual"], ".0e")
+        lines.append(f"Matrix-free route: {len(spectrum['eigenvalues'])} eigenvalues, residual {residual}.")
     return lines

@@ -12,8 +12,15 @@ def source_lines(result: Fields) -> list[str]:
     return [f"Read {Source(**source).describe()}."] if source else []
 
 
+def constraints_text(fit: Fields) -> str:
+    modes, text = fit["nonnegative"], f", ridge {fit['ridge']:g}" if fit["ridge"] else ""
+    where = "" if len(modes) == len(fit["shape"]) else f" in mode(s) {','.join(map(str, modes))}"
+    return f", nonnegative{where}{text}" if modes else text
+
+
 def fit_line(fit: Fields) -> str:
     model = f"block terms of ranks {fit['block_sizes']}" if fit["block_sizes"] else f"rank {fit['rank']}"
+    model += constraints_text(fit)
     missing = f", {fit['missing']} entries missing" if fit["missing"] else ""
     return (
         f"Shape {by(fit['shape'])}{missing}, {model}: relative error {fit['relative_error']:.8g}, "
@@ -32,6 +39,7 @@ def multistart_sections(result: Fields) -> list[Section]:
     rows = [[f"{m['relative_error']:.10g}", str(len(m["starts"])), str(m["starts"][0])] for m in result["minima"]]
     failed = sum(start["status"] != "converged" for start in result["starts"])
     notes = [f"{failed} of {len(result['starts'])} starts did not converge."] if failed else []
+    notes += ["The starts were interrupted; these are the ones that ran."] if result["interrupted"] else []
     table = Table(["relative error", "starts", "first start"], rows)
     return [*fit_sections(result), Section("Distinct minima", [], table, notes)]
 

@@ -1,12 +1,14 @@
 """`fit`: one tensor, one method, one start."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 from time import perf_counter
 from typing import Any
 
 from cpanalysis.display.displayed import Progress
-from cpanalysis.fitting.posing import Posed, pose, start_point
+from cpanalysis.fitting.locate import Locator
+from cpanalysis.fitting.posing import Modes, Posed, pose, require_applicable, start_point
 from cpanalysis.fitting.run import Iterate, Run, finish, solve
 from cpanalysis.fitting.tuning import tuned
 from cpsolvers import BlockTerms, Method, Stationary
@@ -23,6 +25,8 @@ def fit(
     max_iter: int = 10_000,
     *,
     mask: Any = None,
+    nonnegative: Modes | None = None,
+    ridge: float | None = None,
     max_time: float = inf,
     check_every: int | None = None,
     callback: Callable[[Iterate], object] | None = None,
@@ -39,6 +43,9 @@ def fit(
         seed: Seeds the start.
         tol: Bounds the gradient norm |g| / |T|^(2 - 1/N) at balanced factors. With 0, `max_iter` iterations run.
         mask: True where an entry is observed.
+        nonnegative: True, or the modes whose factors must not be negative.
+        ridge: Adds ridge / 2 times the squared norms of the factors to f, for the tensor scaled to unit norm.
+            Both are off by default, unless `init` is a model that remembers them.
         max_time: A limit in seconds.
         check_every: The spacing of gradient checks. Block sweeps check every second iterate, where it is free.
         callback: Called with each `Iterate`.
@@ -47,7 +54,9 @@ def fit(
     """
     stopping = Stopping(tol, max_iter, max_time, check_every)
     name, chosen = str(method), make_method(method, **options)
-    return run_posed(pose(tensor, rank, init, mask), name, chosen, seed, stopping, callback, progress)
+    posed = pose(tensor, rank, init, mask, nonnegative, ridge)
+    require_applicable(chosen, name, posed.problem)
+    return run_posed(posed, name, chosen, seed, stopping, callback, progress)
 
 
 def run_posed(
@@ -62,8 +71,13 @@ def run_posed(
     """Run on a problem that is already checked, with its own caches and counters."""
     notes: tuple[str, ...] = ()
     if isinstance(method, Stationary) and method.beta is None:
-        method, note = tuned(posed, name, method, seed, progress)
-        notes = (note,)
+        began = perf_counter()
+        if isinstance(
+            found := tuned(posed, name, method, Locator(seed, progress=progress, max_time=stopping.max_time)), Run
+        ):
+            return found
+        method, notes = found[0], found[1:]
+        stopping = replace(stopping, max_time=max(stopping.max_time - (perf_counter() - began), 1e-9))
     began = perf_counter()
     start = start_point(posed.problem.fresh(), posed.init, seed)
     return finish(solve(method, start, stopping, callback, progress, began), name, posed.source, notes)[0]

@@ -1,5 +1,6 @@
 """Checks a user's tensor, rank and start, and poses them as a problem for the solvers."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral, Number
 from typing import Any, NamedTuple
@@ -11,14 +12,21 @@ from cpanalysis.fitting.seeds import generator
 from cpanalysis.limits import require_memory
 from cpanalysis.model import Model
 from cpanalysis.source import Source
-from cpsolvers import BlockTerms
-from cpsolvers.engine import ModelPoint, Problem, Structure, start_blocks
+from cpsolvers import BlockTerms, Method
+from cpsolvers.engine import Constraints, ModelPoint, Problem, Structure, refusal, start_blocks
+
+Modes = bool | Sequence[int]
+"""All modes, none, or those listed."""
 
 
 class Posed(NamedTuple):
     problem: Problem
     source: Source | None
     init: Model | str
+    may_be_nonnegative: bool = False
+    """Whether the start is another tool's model, of which nobody has said if it is constrained."""
+    is_a_fit: bool = False
+    """Whether it is known to be that tool's result, and not just a start."""
 
 
 def is_rank(value: object) -> bool:
@@ -30,8 +38,10 @@ def rank_of(model: Model) -> int | BlockTerms:
     return model.rank if model.block_sizes is None else BlockTerms(model.block_sizes, model.shared_modes)
 
 
-def pose(tensor: Any, rank: Any, init: Any = None, mask: Any = None) -> Posed:
-    """The problem of fitting `tensor`. Without a rank, that of the model `init` is used."""
+def pose(
+    tensor: Any, rank: Any, init: Any = None, mask: Any = None, nonnegative: Any = None, ridge: Any = None
+) -> Posed:
+    """The problem of fitting `tensor`. For a rank or a constraint that is None, that of the model `init` is used."""
     data, source, start = take_in(tensor, init, mask)
     if rank is None and isinstance(start, Model):
         rank = rank_of(start)
@@ -43,7 +53,19 @@ def pose(tensor: Any, rank: Any, init: Any = None, mask: Any = None) -> Posed:
     if data.missing:
         pairs = sum(a * b for n, a in enumerate(structure.shape) for b in structure.shape[:n])
         require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
-    return Posed(Problem(data, structure), source, start)
+    remembered = start.metadata if isinstance(start, Model) else {}
+    constraints = Constraints.of(
+        structure,
+        remembered.get("nonnegative", False) if nonnegative is None else nonnegative,
+        remembered.get("ridge", 0.0) if ridge is None else ridge,
+    )
+    is_foreign = isinstance(start, Model) and not {"status", "nonnegative"} & remembered.keys()
+    return Posed(Problem(data, structure, constraints), source, start, is_foreign and nonnegative is None)
+
+
+def require_applicable(method: Method, name: str, problem: Problem) -> None:
+    if reason := refusal(method, name, problem.constraints):
+        raise ValueError(reason)
 
 
 def _checked_rank(rank: Any) -> Any:
@@ -88,12 +110,24 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     # One mode may hold all of a huge or tiny scale, so go through logarithms before anything is squared.
     peaks = [float(np.abs(block).max()) or 1.0 for block in blocks]
     common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))
-    return problem.balanced_point([block / peak * common for block, peak in zip(blocks, peaks)])
+    blocks = [block / peak * common for block, peak in zip(blocks, peaks)]
+    return problem.balanced_point(problem.feasible(_mostly_positive(blocks, problem.constraints.nonnegative)))
+
+
+def _mostly_positive(blocks: list[np.ndarray], modes: tuple[int, ...]) -> list[np.ndarray]:
+    """Turn the components over in these modes as need be, so that clipping them loses least."""
+    spare = [mode for mode in range(len(blocks)) if mode not in modes]
+    for mode in modes:
+        signs = np.where(np.vecdot(blocks[mode], abs(blocks[mode])) < 0, -1.0, 1.0)[:, None]
+        for turned in (mode, *spare[:1]):
+            blocks[turned] = blocks[turned] * signs
+    return blocks
 
 
 def model_of(point: ModelPoint, **metadata: Any) -> Model:
     """The model at a point, in the tensor's own units."""
-    structure = point.problem.structure
+    structure, constraints = point.problem.structure, point.problem.constraints
+    metadata |= constraints.to_dict() if constraints else {}
     model = Model([point.problem.factor_unit * factor.T for factor in point.factors], metadata=metadata)
     if structure.shared_modes:
         return replace(model, block_sizes=structure.sizes, shared_modes=structure.shared_modes)

@@ -14,13 +14,13 @@ from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import race_sections
 from cpanalysis.fitting.cluster import run_all
 from cpanalysis.fitting.fit import run_posed
-from cpanalysis.fitting.posing import Posed, pose
+from cpanalysis.fitting.posing import Modes, Posed, pose, require_applicable
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.seeds import start_seeds
 from cpanalysis.gallery import ProblemClass
 from cpanalysis.source import Source
 from cpsolvers import BlockTerms, Method, Status
-from cpsolvers.engine import Stopping, make_method
+from cpsolvers.engine import Stopping, make_method, refusal
 
 DEFAULT_METHODS = ("auto", "als", "nesterov-als", "her-als", "aa10-als", "lbfgs-als", "gn-dl")
 COSTS = ("iterations", "passes", "evaluations", "seconds")
@@ -118,13 +118,16 @@ def compare(
     max_iter: int = 10_000,
     *,
     mask: Any = None,
+    nonnegative: Modes = False,
+    ridge: float = 0.0,
     max_time: float = inf,
     client: Any = None,
     progress: Progress | None = None,
 ) -> Race:
     """Race methods on a tensor, or on a class from `gallery.CLASSES`, which gives each start a tensor of its own.
 
-    `methods` are names, or a mapping from labels to names or methods. With a Dask `client` the runs go side by
+    `methods` are names, or a mapping from labels to names or methods; of the default ones, those run
+    that can take the constraints. With a Dask `client` the runs go side by
     side. Other arguments are those of `fit`.
     """
     named = (
@@ -137,9 +140,14 @@ def compare(
     chosen = {str(label): make_method(method) for label, method in named.items()}
     stopping, seeds = Stopping(tol, max_iter, max_time), start_seeds(seed, starts)
     if isinstance(tensor, ProblemClass):
-        problems = [pose(tensor.make(seed=each), tensor.rank if rank is None else rank, init) for each in seeds]
+        rank = tensor.rank if rank is None else rank
+        problems = [pose(tensor.make(seed=each), rank, init, None, nonnegative, ridge) for each in seeds]
     else:
-        problems = [pose(tensor, rank, init, mask)] * len(seeds)
+        problems = [pose(tensor, rank, init, mask, nonnegative, ridge)] * len(seeds)
+    if methods is DEFAULT_METHODS:
+        chosen = {name: m for name, m in chosen.items() if not refusal(m, name, problems[0].problem.constraints)}
+    for label, method in chosen.items():
+        require_applicable(method, label, problems[0].problem)
     jobs = [
         (posed, partial(run_posed, name=label, method=method, seed=each, stopping=stopping))
         for posed, each in zip(problems, seeds)
@@ -154,7 +162,7 @@ def _judged(runs: list[Run], problems: list[Posed], per_start: int, tol: float) 
     least: dict[int, float] = {}
     for run, posed in zip(runs, problems):
         if run.status is Status.CONVERGED:
-            least[id(posed)] = min(run.relative_error, least.get(id(posed), inf))
+            least[id(posed)] = min(run.objective, least.get(id(posed), inf))
     # A gradient of tol leaves the squared error above its minimum by tol^2 over the least curvature.
     slack = (min(1e4 * tol, 1e-2) + 1e-9) ** 2
     return [
@@ -162,7 +170,7 @@ def _judged(runs: list[Run], problems: list[Posed], per_start: int, tol: float) 
             run.method,
             number // per_start,
             run,
-            run.status is Status.CONVERGED and run.relative_error**2 <= least[id(posed)] ** 2 * (1 + 1e-6) + slack,
+            run.status is Status.CONVERGED and run.objective <= least[id(posed)] * (1 + 1e-6) + slack / 2,
         )
         for number, (run, posed) in enumerate(zip(runs, problems))
     ]

@@ -13,10 +13,11 @@ from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import fit_sections
 from cpanalysis.fitting.intake import labelled
 from cpanalysis.fitting.posing import model_of
+from cpanalysis.fitting.symptoms import about_divergence, about_removal
 from cpanalysis.model import Model
 from cpanalysis.source import Source
 from cpsolvers import History, Method, Status
-from cpsolvers.engine import ModelPoint, Outcome, Stopping, cancelling_terms, canonical, diverging_terms, drive
+from cpsolvers.engine import ModelPoint, Outcome, Stopping, canonical, diverging_terms, drive, hidden_terms
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,11 +30,13 @@ class Run(Displayed):
     relative_error: float
     """|T - model| / |T| over the observed entries."""
     gradient_norm: float
-    """|g| / |T|^(2 - 1/N) at balanced factors."""
+    """|g| / |T|^(2 - 1/N) at balanced factors; under nonnegativity, g is the projected gradient."""
     history: History
     missing: int = 0
     source: Source | None = None
     notes: tuple[str, ...] = field(default=())
+    penalty: float = 0.0
+    """What a ridge adds to the objective."""
 
     _sections = staticmethod(fit_sections)
 
@@ -41,6 +44,20 @@ class Run(Displayed):
     def factors(self) -> list[NDArray]:
         """I_n x R arrays with the weights absorbed: balanced, by falling norm, and with fixed signs."""
         return self.model.factors
+
+    @property
+    def objective(self) -> float:
+        """f / |T|^2, with any ridge penalty: what the fit minimizes, and what runs are compared by."""
+        return self.relative_error**2 / 2 + self.penalty
+
+    @property
+    def nonnegative(self) -> tuple[int, ...]:
+        """The modes that were held nonnegative."""
+        return tuple(self.model.metadata.get("nonnegative", ()))
+
+    @property
+    def ridge(self) -> float:
+        return float(self.model.metadata.get("ridge", 0.0))
 
     @property
     def iterations(self) -> int:
@@ -74,9 +91,12 @@ class Run(Displayed):
             "rank": self.model.rank,
             "block_sizes": self.model.block_sizes and list(self.model.block_sizes),
             "missing": self.missing,
+            "nonnegative": list(self.nonnegative),
+            "ridge": self.ridge,
             "method": self.method,
             "status": str(self.status),
             "relative_error": self.relative_error,
+            "objective": self.objective,
             "gradient_norm": self.gradient_norm,
             "iterations": self.iterations,
             "passes": int(self.history.passes[-1]),
@@ -119,7 +139,7 @@ def solve(
         if callback is not None:
             callback(Iterate(iteration, point))
         if progress is not None:
-            progress(f"iteration {iteration}, relative error {(2 * max(point.f, 0)) ** 0.5:.8g}")
+            progress(f"iteration {iteration}, relative error {(2 * max(point.misfit, 0)) ** 0.5:.8g}")
 
     outcome = drive(method, start, stopping, observe if callback or progress else None, began)
     if outcome.status in (Status.CONVERGED, Status.STALLED) and diverging_terms(outcome.point):
@@ -130,16 +150,13 @@ def solve(
 def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[str, ...] = ()) -> tuple[Run, ModelPoint]:
     """The user's view of an outcome, and the canonical point behind its factors."""
     point, status, history = outcome
-    error, gradient = point.relative_error, point.gradient_norm
+    problem, error, gradient = point.problem, point.relative_error, point.gradient_norm
     if not np.isfinite([error, gradient]).all():
         raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
-    point = point.problem.point(canonical(point.problem.structure, point.blocks))
-    if status is not Status.CONVERGED and (terms := cancelling_terms(point, -0.85)):
-        notes += (
-            f"Components {', '.join(map(str, terms))} largely cancel each other and may be diverging: "
-            "a best fit of this rank may not exist.",
-        )
+    point = problem.point(canonical(problem.structure, point.blocks, problem.constraints))
+    if status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
+        notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)
+    notes += tuple(filter(None, [about_removal(point)]))
     model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)
-    return Run(
-        labelled(model, source), method, status, error, gradient, history, point.problem.data.missing, source, notes
-    ), point
+    details = problem.data.missing, source, notes, point.penalty
+    return Run(labelled(model, source), method, status, error, gradient, history, *details), point

@@ -4,7 +4,16 @@ from numbers import Integral
 
 import numpy as np
 
+from cpanalysis.limits import LimitError
 from cpsolvers.engine import positive_integer, random_stream
+
+MAX_STARTS = 10_000
+
+
+def checked_starts(starts: object) -> int:
+    if (count := positive_integer(starts, "starts")) > MAX_STARTS:
+        raise LimitError(f"{count} starts are more than the limit of {MAX_STARTS}")
+    return count
 
 
 def generator(seed: object) -> np.random.Generator:
@@ -17,4 +26,4 @@ def start_seeds(seed: int | None, starts: int) -> range:
     """Consecutive seeds, so that `fit` can repeat any one start."""
     drawn = int(generator(seed).integers(2**31))
     first = drawn if seed is None else int(seed)
-    return range(first, first + positive_integer(starts, "starts"))
+    return range(first, first + checked_starts(starts))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import cholesky, null_space, solve_triangular
 
 import cptheory
 from cpanalysis.linear.krylov import arnoldi, start_vector
@@ -79,7 +79,10 @@ class AlsFields:
 
     def __init__(self, linear: Linearization, dense: bool) -> None:
         self._linear, self._dense = linear, dense
-        self._normals = np.linalg.qr(linear.block_lower.T @ linear.gauge.basis)[0]
+        images, penalized = linear.block_lower.T @ linear.gauge.basis, linear.gauge.penalized
+        if penalized.size:  # the operator is then M^-1 H between two balancings
+            images = np.hstack([penalized, images @ null_space(penalized.T @ images)])
+        self._normals = np.linalg.qr(images)[0]
 
     @cached_property
     def basis(self) -> NDArray:
@@ -102,7 +105,11 @@ class AlsFields:
 
     def gmres(self, system: str, error: NDArray, steps: int) -> NDArray:
         """Relative residuals of GMRES from a start with this error, on one of three forms of the system."""
-        preconditioned = self._linear.block_lower_inverse @ self._linear.hessian
+        linear = self._linear
+        preconditioned = Operator(
+            linear.size,
+            lambda x: linear.balancing(linear.block_lower_inverse.apply(linear.hessian.apply(linear.balancing(x)))),
+        )
         residual = preconditioned @ error
         if system == "linearized":
             return cptheory.gmres_residuals(preconditioned, residual, steps)

@@ -1,18 +1,21 @@
 """The local rate of each stationary method for a tensor, from the linearization at a minimum."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 import cptheory
+from cpanalysis.linear.als_spectrum import AlsSpectrum
+from cpanalysis.linear.enclosure import EPS
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.operator import Operator, complement
-from cpanalysis.linear.rates import SCHEMES, Rate, scheme_rate
+from cpanalysis.linear.rates import SCHEMES, Rate, leading_rate, scheme_rate
 from cpanalysis.linear.relaxation import optimal_relaxation
 from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, Spectrum, dense_for
-from cpanalysis.linear.verdict import Curvature
+from cpanalysis.linear.verdict import Curvature, position_error
 from cpsolvers import Als, Her, Method, Relaxed, Stationary, SteepestDescent
-from cpsolvers.engine import AccurateAls, GaussNewtonCg, Sweep
+from cpsolvers.engine import AccurateAls, GaussNewtonCg, Sweep, refusal
 from cptheory import Scheme
 
 LISTED = (
@@ -59,17 +62,34 @@ class TensorRates:
         self._linear, self._curvature, self._route = linear, curvature, route
         self._spectra: dict[Method, OperatorSpectrum] = {}
 
+    @cached_property
+    def _error(self) -> float:
+        """A bound on the error of a sweep's Jacobian: that of H, from the point's own, over M's least singular value.
+
+        The diagonal blocks stand in for M.
+        """
+        softest = min(np.linalg.eigvalsh(gram.matrix).min() for gram in self._linear.blocks.grams)
+        return self._hessian_error / float(softest)
+
+    @cached_property
+    def _hessian_error(self) -> float:
+        return 2 * (position_error(self._linear, self._curvature) + 4 * EPS) * self._curvature.largest
+
     def spectrum(self, method: Method) -> OperatorSpectrum:
         if method not in self._spectra:
-            linear = self._linear
-            ignored = linear.structure.ranges[0].stop if isinstance(method, Als) else 0
-            self._spectra[method] = OperatorSpectrum(
-                jacobian_of(linear, method), linear.gauge.basis, self._route, ignored
-            )
+            linear, route, error = self._linear, self._route, self._error
+            if isinstance(method, Als):
+                self._spectra[method] = AlsSpectrum(linear, route, error)
+            else:
+                self._spectra[method] = OperatorSpectrum(
+                    jacobian_of(linear, method), linear.gauge.neutral, route, error=error
+                )
         return self._spectra[method]
 
     def rate(self, name: str, method: Method, options: dict[str, Any]) -> Rate:
         """Coefficients that `options` leaves open are chosen optimally."""
+        if reason := refusal(method, name, self._linear.point.problem.constraints):
+            return Rate(name, None, note=f"No rate: {reason.partition(';')[0]}")
         match method:
             case SteepestDescent():
                 return self._descent(name, method, None)
@@ -78,14 +98,13 @@ class TensorRates:
             case Stationary():
                 return scheme_rate(name, self.spectrum(method.base), _scheme(method), method.beta, **options)
             case Relaxed(base=Als()) if name == "sor-als" and "omega" not in options:
-                omega, leading, order = optimal_relaxation(self._linear, self._route)
-                return Rate(name, abs(leading.value), {"omega": omega}, order, leading.route, leading.residual)
+                omega, leading, order = optimal_relaxation(self._linear, self._route, error=self._error)
+                return leading_rate(name, leading, {"omega": omega}, order)
             case Her():
                 options = {**options, "beta": method.beta}
             case GaussNewtonCg():
                 options = {"cg_tol": _EXACT_STEPS, **options, "damping": method.damping}
-        leading = self.spectrum(method).leading
-        return Rate(name, abs(leading.value), options, 1, leading.route, leading.residual)
+        return leading_rate(name, self.spectrum(method).leading, options)
 
     def table_entry(self, key: str) -> Rate:
         """A row of Table 1 of De Sterck and He, with the step length in the tensor's own units."""
@@ -95,7 +114,19 @@ class TensorRates:
         if row.beta is not None:
             options["beta"] = [row.beta]
         name = key.removesuffix("-short")
-        return Rate(name, row.rho, options, 1 if row.beta is None else 2, curvature.route, curvature.residual)
+        rate = Rate(name, row.rho, options, 1 if row.beta is None else 2, curvature.route, curvature.residual)
+        ends = self._ends(row.alpha)
+        if row.beta is None:
+            return rate.within(ends.error)
+        return rate.within(
+            ends.error_of(cptheory.Optimum(Scheme.parse(name.removesuffix("-sd")), row.rho, (row.beta,)))
+        )
+
+    def _ends(self, step: float) -> Spectrum:
+        """The two extreme eigenvalues of steepest descent, which decide its rates."""
+        curvature = self._curvature
+        values = 1 - step * np.array([curvature.smallest, curvature.largest])
+        return Spectrum(values, 0, step * (self._hessian_error + np.array(curvature.errors)))
 
     def _descent(self, name: str, base: SteepestDescent, accelerator: Stationary | None) -> Rate:
         scheme, beta = (_scheme(accelerator), accelerator.beta) if accelerator else (None, None)
@@ -107,13 +138,17 @@ class TensorRates:
         alpha = base.alpha or self.table_entry("sd").options["alpha"]
         step, curvature = alpha * self._linear.point.problem.curvature_unit, self._curvature
         if scheme is None:
-            rho = max(abs(1 - step * curvature.smallest), abs(1 - step * curvature.largest))
-            return Rate(name, rho, {"alpha": alpha}, 1, curvature.route, curvature.residual)
+            ends = self._ends(step)
+            return Rate(name, ends.rho, {"alpha": alpha}, 1, curvature.route, curvature.residual).within(ends.error)
         spectrum: Spectrum = self.spectrum(SteepestDescent(alpha))
         if dense_for(self._route, self._linear.size, DENSE_UP_TO):
             basis = complement(self._linear.gauge.basis)
             values = np.linalg.eigvalsh(basis.T @ self._linear.hessian.toarray() @ basis)
-            spectrum = Spectrum(1 - step * values, spectrum.neutral)
+            spectrum = Spectrum(
+                np.append(1 - step * values, np.zeros(self._linear.gauge.penalized.shape[1])),
+                spectrum.neutral,
+                step * self._hessian_error,
+            )
         return scheme_rate(name, spectrum, scheme, beta, alpha=alpha)
 
 

@@ -21,7 +21,7 @@ def optimal_relaxation(linear: Linearization, route: Route, *, error: float = 0.
     on the whole operator and, while that is worse, the eigenvector at fault joins the subspace.
     `error` is that of the Jacobian.
     """
-    null = linear.gauge.basis
+    null, neutral = linear.gauge.basis, linear.gauge.neutral
     if linear.size <= _WHOLE_SPACE_UP_TO:
         vectors = np.eye(linear.size)
     else:
@@ -32,7 +32,7 @@ def optimal_relaxation(linear: Linearization, route: Route, *, error: float = 0.
     for _ in range(_ROUNDS):
         omega, values = _restricted_optimum(linear, vectors)
         promised = float(np.abs(values).max())
-        leading = OperatorSpectrum(linear.sweep_jacobian(Relaxed(omega=omega)), null, route, error=error).leading
+        leading = OperatorSpectrum(linear.sweep_jacobian(Relaxed(omega=omega)), neutral, route, error=error).leading
         results.append((omega, leading, min(2, multiplicity(values[None], promised))))
         if abs(leading.value) - promised <= 2e-3 * (1 - promised):
             break
@@ -43,7 +43,7 @@ def optimal_relaxation(linear: Linearization, route: Route, *, error: float = 0.
 def _restricted_optimum(linear: Linearization, vectors: NDArray) -> tuple[float, NDArray]:
     from scipy.optimize import minimize_scalar
 
-    bases = [orth(vectors[part], rcond=1e-8) for part in linear.structure.ranges]
+    bases = [orth(vectors[part], rcond=1e-8) for part in linear.ranges]
     basis, block = block_diag(*bases), np.repeat(np.arange(len(bases)), [b.shape[1] for b in bases])
     hessian = basis.T @ (linear.hessian @ basis)
     diagonal, lower = hessian * (block[:, None] == block), hessian * (block[:, None] > block)

@@ -31,6 +31,7 @@ class PointKind(StrEnum):
     SADDLE = "saddle"
     DEGENERATE = "degenerate"
     NOT_STATIONARY = "not_stationary"
+    KINK = "kink"
 
 
 class Curvature(NamedTuple):
@@ -42,6 +43,8 @@ class Curvature(NamedTuple):
     """The eigenvector of the smallest."""
     route: str
     residual: float
+    errors: tuple[float, float] = (0.0, 0.0)
+    """What the residuals of the eigensolvers leave of the smallest and of the largest."""
 
 
 @slab_threads()
@@ -62,25 +65,27 @@ def curvature(linear: Linearization, route: Route) -> Curvature:
 def _by_cholesky(linear: Linearization) -> Curvature:
     """Lanczos on H and on its inverse. That the factorization exists also proves H positive definite."""
     matrix, null = linear.hessian.toarray().T, linear.gauge.basis
-    top = lanczos(lambda x: blas.dsymv(1.0, matrix, x), linear.size, 1, "LA", tol=1e-7)
+    top = lanczos(lambda x: blas.dsymv(1.0, matrix, x), linear.size, 1, "LA", tol=1e-10)
     largest = float(top.values[0])
     factor, failed = lapack.dpotrf(
         blas.dsyrk(largest, null, 1.0, matrix, overwrite_c=True), clean=False, overwrite_a=True
     )
     if failed:
         raise np.linalg.LinAlgError("the Hessian is not positive definite")
-    bottom = lanczos(lambda x: blas.dtrsv(factor, blas.dtrsv(factor, x, trans=1)), linear.size, 1, "LA", tol=1e-7)
+    bottom = lanczos(lambda x: blas.dtrsv(factor, blas.dtrsv(factor, x, trans=1)), linear.size, 1, "LA", tol=1e-10)
     smallest = 1 / float(bottom.values[0])
-    return Curvature(smallest, largest, bottom.vectors[:, 0], "dense", max(top.residual, bottom.residual * smallest**2))
+    errors = bottom.residual * smallest**2, top.residual
+    return Curvature(smallest, largest, bottom.vectors[:, 0], "dense", max(errors), errors)
 
 
 def _by_products(linear: Linearization) -> Curvature:
     """Lanczos finds the top. The bottom is far harder for it, so LOBPCG, preconditioned by J^T J, finds that."""
     hessian, null, size = linear.hessian, linear.gauge.basis, linear.size
-    top = lanczos(hessian.apply, size, 1, "LA", tol=1e-7)
+    top = lanczos(hessian.apply, size, 1, "LA", tol=1e-10)
     largest, project = float(top.values[0]), without(null)
-    matrix = linear.blocks.gauss_newton.damped(1e-9 * largest)
-    solve = row_by_row(matrix.inverse() if matrix.direct_size <= 1500 else matrix.solve_diagonal)
+    matrix, shift = linear.blocks.gauss_newton, 1e-9 * largest
+    inverse = matrix.inverse(shift) if matrix.direct_flops <= 1.2e9 else matrix.damped(shift).solve_diagonal
+    solve = linear.face.restricted(row_by_row(inverse))
     lifted = Operator(size, lambda x: hessian.apply(x) + largest * (x @ null) @ null.T)
     preconditioner = Operator(size, lambda x: project(solve(project(x))))
     vector, tol = project(start_vector(size)), 1e-7 * largest
@@ -91,7 +96,9 @@ def _by_products(linear: Linearization) -> Curvature:
         smallest = float(vector @ image)
         residual, tol = (float(np.linalg.norm(image - smallest * vector)), max(1e-6 * abs(smallest), 1e-13 * largest))
         if residual <= 10 * tol:
-            return Curvature(smallest, largest, vector, "matrix-free", max(residual, top.residual))
+            return Curvature(
+                smallest, largest, vector, "matrix-free", max(residual, top.residual), (residual, top.residual)
+            )
     raise ConvergenceError(f"LOBPCG did not find the Hessian's smallest eigenvalue (residual {residual:.1e})")
 
 
@@ -101,12 +108,32 @@ def classify(linear: Linearization, route: Route) -> tuple[PointKind, Curvature 
     gradient = point.gradient_norm
     if not gradient <= STATIONARY:
         return PointKind.NOT_STATIONARY, None
-    if any(point.equations(mode).gram.singular for mode in range(linear.structure.order)):
+    if any(linear.gram(mode).singular for mode in range(linear.structure.order)):
+        return PointKind.DEGENERATE, None
+    if linear.size <= linear.gauge.basis.shape[1]:  # the constraints have left nothing
         return PointKind.DEGENERATE, None
     found = curvature(linear, route)
     if abs(found.smallest) <= max(_ROUNDING * found.largest, 1e3 * gradient) or _vanishes(linear, found, route):
         return PointKind.DEGENERATE, found
-    return PointKind.MINIMUM if found.smallest > 0 else PointKind.SADDLE, found
+    if found.smallest < 0:
+        return PointKind.SADDLE, found
+    return PointKind.KINK if undecided_entries(linear, found).any() else PointKind.MINIMUM, found
+
+
+def position_error(linear: Linearization, found: Curvature) -> float:
+    """A bound, to first order, on the distance from the point to x*."""
+    return (linear.point.gradient_norm + linear.point.f_noise / 30) / abs(found.smallest)
+
+
+def undecided_entries(linear: Linearization, found: Curvature) -> NDArray:
+    """The constrained entries whose value and multiplier are both zero, as far as the point's accuracy tells.
+
+    Nearby they are zero on one side and free on the other, so that q has no one Jacobian.
+    """
+    face, accuracy = linear.face, 10 * position_error(linear, found)
+    weak = face.constrained & np.where(face.free, face.values <= accuracy, face.multipliers <= accuracy * found.largest)
+    # A zero that no other entry can move stays zero: in a slice of zeros, or in a component that a ridge removed.
+    return weak & (face.free | linear.feels(face.free | weak)) if weak.any() else weak
 
 
 def _vanishes(linear: Linearization, found: Curvature, route: Route) -> bool:
@@ -118,5 +145,7 @@ def _vanishes(linear: Linearization, found: Curvature, route: Route) -> bool:
     point = linear.point
     if found.smallest**2 > 1e3 * point.gradient_norm:
         return False
-    moved = point.at(point.x - float(point.gradient @ found.softest) / found.smallest * found.softest)
+    moved = linear.at(
+        linear.x - float(linear.face.restrict(point.gradient) @ found.softest) / found.smallest * found.softest
+    )
     return abs(curvature(Linearization(moved), route).smallest - found.smallest) > 0.05 * abs(found.smallest)

@@ -2,6 +2,7 @@
 
 from cpanalysis.plots.histories import plot_histories, plot_profile, plot_runs, plot_slope
 from cpanalysis.plots.loadings import plot_loadings
+from cpanalysis.plots.ranks import plot_ranks
 from cpanalysis.plots.spectra import (
     plot_companion,
     plot_eigenvalues,
@@ -22,6 +23,7 @@ __all__ = [
     "plot_histories",
     "plot_loadings",
     "plot_profile",
+    "plot_ranks",
     "plot_rho_beta",
     "plot_runs",
     "plot_slope",

@@ -40,8 +40,13 @@ def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[f
 
 def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequence[str] | None = None) -> Axes:
     """The measured runs of an analysis, each stationary one with its predicted slope."""
-    usual = [name for name in analysis.runs if name.removesuffix(analysis.base).rstrip("-") in _SHOWN]
-    runs = {name: analysis.runs[name] for name in methods or usual}
+    if methods:
+        runs = {name: analysis.runs[name] for name in methods}
+    else:
+        made = {name: run for name, run in analysis._summary_runs().items() if run.iterations}
+        runs = {
+            name: run for name, run in made.items() if name.removesuffix(analysis.base).rstrip("-") in _SHOWN
+        } or made
     ax = plot_histories({name: run.history for name, run in runs.items()}, ax)
     lengths = sorted(run.iterations for run in runs.values())
     ax.set_xlim(0, max(1, min(lengths[-1], 3 * lengths[len(lengths) // 2])))

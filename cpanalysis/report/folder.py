@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from cpanalysis import plots
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.analysis.tensor.ranks import RankScan
 from cpanalysis.display.analyses import analysis_sections
 from cpanalysis.display.tables import Section, Table, as_latex, number, settings_text
 from cpanalysis.files import atomic_write, write_csv, write_json
@@ -32,9 +33,9 @@ def _write(path: Path, content: bytes) -> bytes:
     return content
 
 
-def _plot(path: Path, draw: Draw) -> bytes:
+def _plot(path: Path, draw: Draw, width: float = 4.6) -> bytes:
     with rc_context(plots.STYLE):
-        figure, image = Figure(figsize=(4.6, 4.3), layout="constrained"), BytesIO()
+        figure, image = Figure(figsize=(width, 4.3), layout="constrained"), BytesIO()
         draw(ax := figure.subplots())
         if legend := ax.get_legend():  # below the axes it hides nothing
             legend.remove()
@@ -61,13 +62,22 @@ def write_race(race: Race, folder: Path) -> None:
         _plot(folder / f"profile-{cost}.png", partial(plots.plot_profile, race.costs(cost), cost=cost))
 
 
+def write_ranks(scan: RankScan, folder: Path) -> None:
+    """ranks.json, ranks.csv, ranks.png, and the model of each rank."""
+    for row in scan.rows:
+        row.analysis.run.save(folder / f"model-rank{row.rank}.npz")
+    write_json(folder / "ranks.json", fields := scan.to_dict())
+    rows = [row | {"objections": "; ".join(row["objections"])} for row in fields["ranks"]]
+    write_csv(folder / "ranks.csv", list(rows[0]), [list(row.values()) for row in rows])
+    _plot(folder / "ranks.png", partial(plots.plot_ranks, scan), width=6.2)
+
+
 def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, command: str | None = None) -> Path:
     """analysis.json, tables.tex, the plots, and report.html, whose path is returned."""
     run = analysis.run if isinstance(analysis, Analysis) else None
     write_json(folder / "analysis.json", fields)
     sections = analysis_sections(fields)
     _write(folder / "tables.tex", as_latex(sections).encode())
-    sections.sort(key=lambda section: section.title not in ("Verdict", "Advice"))
     galleries = {
         "Spectra and runs": {text: _plot(folder / name, draw) for name, text, draw in _pictures(analysis, fields)}
     }

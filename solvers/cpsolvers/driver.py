@@ -1,7 +1,7 @@
 """The one loop that runs every method: it owns stopping, history, timing and callbacks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 from math import inf, isfinite, nan
 from numbers import Integral, Real
@@ -19,6 +19,7 @@ from cpsolvers.storage.threads import slab_threads
 _PATIENCE = 300
 # A sum of squares that comes out below this has been swamped by the rounding of huge terms.
 _LEAST_OBJECTIVE = -1e-6
+_COSTS = ("seconds", "passes", "evaluations")
 
 
 class Status(StrEnum):
@@ -70,7 +71,7 @@ class History:
     """One entry per iterate in each column, starting with the start."""
 
     objective: Array
-    """For a tensor, f / |T|^2."""
+    """For a tensor, f / |T|^2, with any ridge penalty."""
     gradient_norm: Array
     """The measure that `tol` bounds; NaN at iterates where it was not evaluated."""
     seconds: Array
@@ -78,6 +79,8 @@ class History:
     """Passes over the tensor, or calls of a user's map, so far."""
     evaluations: Array
     """The effort so far, in equivalent evaluations of the objective."""
+    penalty: Array | float = 0.0
+    """The part of the objective that is due to a ridge."""
 
     def __len__(self) -> int:
         return len(self.objective)
@@ -88,10 +91,20 @@ class History:
     @property
     def relative_error(self) -> Array:
         """|T - model| / |T| from the objective, which rounding hides below about 1e-7."""
-        return np.sqrt(2 * np.maximum(self.objective, 0))
+        return np.sqrt(2 * np.maximum(self.objective - self.penalty, 0))
+
+    def from_zero(self) -> "History":
+        """The history without the costs that came before its start."""
+        return replace(self, **{name: getattr(self, name) - getattr(self, name)[0] for name in _COSTS})
+
+    def then(self, sequel: "History") -> "History":
+        """This history followed by that of a run which went on from its end."""
+        sequel = sequel.from_zero()
+        sequel = replace(sequel, **{name: getattr(sequel, name) + getattr(self, name)[-1] for name in _COSTS})
+        return History(*(np.append(getattr(self, f.name), getattr(sequel, f.name)[1:]) for f in fields(self)))
 
     def to_dict(self) -> dict[str, Any]:
-        columns = {field.name: getattr(self, field.name).tolist() for field in fields(self)}
+        columns = {field.name: np.broadcast_to(getattr(self, field.name), len(self)).tolist() for field in fields(self)}
         return {name: [value if isfinite(value) else None for value in column] for name, column in columns.items()}
 
 
@@ -109,7 +122,7 @@ class _Record:
     """The state of a run: its rows of history, its best iterate, and when it last made progress."""
 
     def __init__(self, start: Point, began: float) -> None:
-        self.rows: list[tuple[float, float, float, int, float]] = []
+        self.rows: list[tuple[float, float, float, int, float, float]] = []
         self.best = self.last = self._milestone = start
         self._milestone_at = 0
         self._least_gradient, self._began = inf, began
@@ -124,7 +137,7 @@ class _Record:
             self._least_gradient = gradient
             self._mark(point)
         seconds = perf_counter() - self._began
-        self.rows.append((point.f, gradient, seconds, *point.work))
+        self.rows.append((point.f, gradient, seconds, *point.work, point.penalty))
         self.last = point
         return gradient, seconds
 
@@ -143,8 +156,8 @@ class _Record:
         keep_last = status is Status.CONVERGED or (
             status is not Status.DIVERGED and self.last.f <= self.best.f + self.best.f_noise
         )
-        objective, gradient, seconds, passes, evaluations = np.array(self.rows).reshape(-1, 5).T
-        history = History(objective, gradient, seconds, passes.astype(int), evaluations)
+        objective, gradient, seconds, passes, evaluations, penalty = np.array(self.rows).reshape(-1, 6).T
+        history = History(objective, gradient, seconds, passes.astype(int), evaluations, penalty)
         return Outcome(self.last if keep_last else self.best, status, history)
 
 

@@ -3,19 +3,25 @@
 This face is for the project's own use, and may change between releases.
 """
 
+from cpsolvers.applicability import refusal
 from cpsolvers.arrays import squared_row_norms
 from cpsolvers.auto import Auto, DampedNewton
 from cpsolvers.base.sweeps import AccurateAls, Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
+from cpsolvers.data.equations import Equations
+from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Outcome, Stopping, drive
 from cpsolvers.model.compression import gaussian
-from cpsolvers.model.curvature import Hessian, real_form
-from cpsolvers.model.degeneracy import cancelling_terms, congruence, diverging_terms
+from cpsolvers.model.constraints import Constraints
+from cpsolvers.model.core import Core, compression_pays
+from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
+from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries
+from cpsolvers.model.elimination import elimination_flops, largest_mode
 from cpsolvers.model.gauge import Gauge, canonical
-from cpsolvers.model.problem import Equations, ModelPoint, Problem
-from cpsolvers.model.starts import random_stream, start_blocks
+from cpsolvers.model.problem import ModelPoint, Problem
+from cpsolvers.model.starts import random_stream, redrawn, start_blocks
 from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point
 from cpsolvers.registry import FAMILIES, configure, make_map_method, make_method, settings_of
@@ -29,10 +35,14 @@ __all__ = [
     "FAMILIES",
     "AccurateAls",
     "Auto",
+    "Constraints",
+    "Core",
     "DampedNewton",
     "Equations",
     "Gauge",
     "GaussNewtonCg",
+    "GaussNewtonMatrix",
+    "Gram",
     "Hessian",
     "MapPoint",
     "MapProblem",
@@ -46,21 +56,27 @@ __all__ = [
     "TensorData",
     "UserMap",
     "as_data",
-    "cancelling_terms",
     "canonical",
+    "compression_pays",
     "configure",
     "congruence",
     "conjugate_gradients",
     "diverging_terms",
     "drive",
+    "elimination_flops",
     "full",
     "gaussian",
+    "hidden_terms",
+    "in_missing_entries",
     "is_chunked",
+    "largest_mode",
     "make_map_method",
     "make_method",
     "positive_integer",
     "random_stream",
     "real_form",
+    "redrawn",
+    "refusal",
     "require",
     "settings_of",
     "slab_threads",

@@ -33,6 +33,15 @@ class Point(ABC):
         """The objective."""
 
     @property
+    def penalty(self) -> float:
+        """The part of f that is due to a ridge."""
+        return 0.0
+
+    @property
+    def misfit(self) -> float:
+        return self.f - self.penalty
+
+    @property
     @abstractmethod
     def f_noise(self) -> float:
         """A bound on the rounding error in `f`."""
@@ -72,7 +81,10 @@ class Point(ABC):
         rise = self.f - other.f
         if not self.has_slope or not abs(rise) <= 30 * self.f_noise:
             return rise
-        return 0.5 * float((self.gradient + other.gradient) @ (self.x - other.x))
+        return float(self._mean_slope(other) @ (self.x - other.x))
+
+    def _mean_slope(self, other: "Point") -> Array:
+        return (self.gradient + other.gradient) / 2
 
 
 class Method(ABC):

@@ -1,6 +1,7 @@
 """`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,26 +9,29 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import cptheory
+from cpanalysis.analysis.advice import Advice
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.runs import MeasuredRun
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
+from cpanalysis.analysis.tensor.next_steps import NextStep, fresh_fit, remedy
 from cpanalysis.analysis.tensor.runs import TensorRuns
 from cpanalysis.analysis.tensor.verdict import with_rate, without_rate
 from cpanalysis.display.displayed import Progress
-from cpanalysis.fitting.locate import locate
-from cpanalysis.fitting.posing import Posed, is_rank, pose
+from cpanalysis.fitting.locate import Locator
+from cpanalysis.fitting.minima import Minimum
+from cpanalysis.fitting.posing import Modes, Posed, is_rank, pose, require_applicable
 from cpanalysis.interop import as_model
 from cpanalysis.linear.fields import AlsFields, Field
 from cpanalysis.linear.krylov import start_vector
-from cpanalysis.linear.local import LocalModel
 from cpanalysis.linear.method_rates import LISTED, jacobian_of
 from cpanalysis.linear.operator import Operator
 from cpanalysis.linear.rates import Rate
 from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, dense_for
 from cpanalysis.linear.verdict import PointKind
 from cpanalysis.model import Model
-from cpsolvers import Als, Method, Status
+from cpsolvers import Als, Method
 from cpsolvers.engine import make_method
 
 
@@ -35,7 +39,8 @@ class Analysis(Convergence[OperatorSpectrum]):
     """The convergence of ALS and its relatives at the balanced point x* of a tensor.
 
     Vectors and operators use x = (vec A_1, ..., vec A_N) in the tensor's own units, with each factor stacked by
-    columns, and real and imaginary parts interleaved if it is complex.
+    columns, and real and imaginary parts interleaved if it is complex. Entries that a constraint holds at zero are
+    left out: see `free`.
     """
 
     base, _suffix, _rate_names = "als", "-als", LISTED
@@ -49,17 +54,24 @@ class Analysis(Convergence[OperatorSpectrum]):
         max_iter: int = 2000,
         route: Route = "auto",
         progress: Progress | None = None,
+        starts: int | None = None,
+        all_runs: bool = False,
     ) -> None:
-        self._problem, self.source = posed.problem.fresh(), posed.source
-        self._dense = dense_for(route, self._problem.structure.unknowns, DENSE_UP_TO)
-        self._seed, self._progress = seed, progress
+        self._dense = dense_for(route, posed.problem.structure.unknowns, DENSE_UP_TO)
+        self.source, self._seed, self._progress, self._all_runs = posed.source, seed, progress, all_runs
         init = posed.init if isinstance(posed.init, str) else "a given model"
         self._settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
-        located = locate(posed._replace(problem=self._problem), seed, max_iter if polish else 0, progress)
-        self.run, self._point, self._given = located
+        self._settings |= {"starts": starts}
+        self._invocation = Invocation()
+        self._located = Locator(seed, max_iter if polish else 0, route, progress)(posed, starts)
+        self.run, self._local = self._located.run, self._located.local
         """The fit that led to x*."""
-        self._local = LocalModel(self._point, route, diverged=self.run.status is Status.DIVERGED)
-        self._linear = self._local.linear
+        self._linear, self._point, self._problem = self._local.linear, self._local.point, self._local.point.problem
+
+    @property
+    def minima(self) -> list[Minimum]:
+        """The distinct minima that the starts found, best first."""
+        return self._located.searched.minima
 
     @property
     def model(self) -> Model:
@@ -76,7 +88,12 @@ class Analysis(Convergence[OperatorSpectrum]):
     @property
     def x(self) -> NDArray:
         """x* as a flat real vector."""
-        return self._problem.factor_unit * self._point.x
+        return self._problem.factor_unit * self._linear.x
+
+    @property
+    def free(self) -> NDArray:
+        """The entries of (vec A_1, ..., vec A_N) that vectors and operators have: all but those held at zero."""
+        return self._linear.face.free.copy()
 
     @property
     def point(self) -> PointKind:
@@ -90,7 +107,18 @@ class Analysis(Convergence[OperatorSpectrum]):
 
     @property
     def verdict(self) -> str:
-        return without_rate(self.point, self.run, self.diagnosis) if self.rho is None else with_rate(self.rho)
+        if self._spectrum is not None:
+            return with_rate(self._located, self._spectrum) + self._contradiction()
+        reason, step = without_rate(self._located, self.diagnosis), self.next_step
+        return f"{reason} {step.text}" if step else reason
+
+    @cached_property
+    def next_step(self) -> NextStep | None:
+        """What to paste: at a minimum for a fresh fit of it, and elsewhere for a problem that has one."""
+        if self._spectrum is not None:
+            return fresh_fit(self._located, self._invocation)
+        self._report("looking for a remedy")
+        return remedy(self._located, self._invocation, diverges=bool(self.diagnosis.diverging))
 
     @property
     def hessian(self) -> Operator:
@@ -114,14 +142,18 @@ class Analysis(Convergence[OperatorSpectrum]):
 
     def jacobian_of(self, method: str | Method, **options: Any) -> Operator:
         """q' of "hals", "sor-als", "sher-als", "gn-cg-const", "sd" with its `alpha`, and the like."""
-        return jacobian_of(self._linear, make_method(method, **options))
+        return jacobian_of(self._linear, self._method(method, options))
 
     def step(self, x: ArrayLike, method: str | Method = "als", **options: Any) -> NDArray:
         """One step of a method from the flat vector x: the map that `jacobian_of` differentiates."""
-        unit, flat = self._problem.factor_unit, np.asarray(x, float)
-        if flat.shape != self._point.x.shape:
-            raise ValueError(f"x must have shape {self._point.x.shape}, not {flat.shape}")
-        return unit * next(make_method(method, **options).iterates(self._point.at(flat / unit))).x
+        unit, flat, linear = self._problem.factor_unit, np.asarray(x, float), self._linear
+        if flat.shape != (linear.size,):
+            raise ValueError(f"x must have shape {(linear.size,)}, not {flat.shape}")
+        return unit * linear.face.restrict(next(self._method(method, options).iterates(linear.at(flat / unit))).x)
+
+    def _method(self, method: str | Method, options: dict[str, Any]) -> Method:
+        require_applicable(chosen := make_method(method, **options), str(method), self._problem)
+        return chosen
 
     def companion(self, scheme: str = "saa1", beta: ArrayLike | None = None) -> NDArray:
         """The companion matrix T of a scheme on ALS, by default at the optimal coefficients."""
@@ -172,8 +204,16 @@ class Analysis(Convergence[OperatorSpectrum]):
 
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
-        """A costly tensor gets only the main ones; `measure` runs any other."""
+        """Each is made when it is first read. A summary holds those that fit a budget of work."""
         return OnDemand(self._runs.names if self.rates else [], self._run)
+
+    def _summary_runs(self) -> Mapping[str, MeasuredRun]:
+        return self._runs.within_budget(self.runs) if self.rates and not self._all_runs else self.runs
+
+    def advice(self, tol: float = 1e-10) -> Advice | None:
+        """What to run for a fresh fit, and the methods by the time that they take to reach `tol` from near x*."""
+        near = super().advice(tol)
+        return replace(near, fresh=self.next_step.text) if near and self.next_step else near
 
     def measure(self, method: str, **options: Any) -> MeasuredRun:
         """A run of any stationary method from near x*, beside `rate(method, **options)`."""
@@ -189,7 +229,7 @@ class Analysis(Convergence[OperatorSpectrum]):
         slowest = self._spectrum.leading.vector if self._spectrum and self._spectrum.rho > 1e-6 else None
         order = self._problem.structure.order
         names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
-        return diagnose(self._point, self.point, self._given, slowest, names)
+        return diagnose(self._located, slowest, names)
 
     def _own_fields(self) -> dict[str, Any]:
         curvature = self._local.curvature
@@ -206,6 +246,9 @@ class Analysis(Convergence[OperatorSpectrum]):
                 "residual": curvature.residual,
             },
             "diagnosis": self.diagnosis.to_dict(),
+            "minima": [{"relative_error": m.relative_error, "starts": m.starts} for m in self.minima],
+            "search": self._located.searched.to_dict(),
+            "next_step": self.next_step and self.next_step.to_dict(),
         }
 
 
@@ -216,12 +259,16 @@ def analyze(
     init: Any = None,
     seed: int | None = 0,
     mask: Any = None,
+    nonnegative: Modes | None = None,
+    ridge: float | None = None,
+    starts: int | None = None,
+    all_runs: bool = False,
     polish: bool = True,
     max_iter: int = 2000,
     route: Route = "auto",
     progress: Progress | None = None,
 ) -> Analysis:
-    """Find or polish a fit, and analyze the convergence there. Each part of the result is computed on first use.
+    """Find the best minimum, or polish a model, and analyze the convergence there. Parts are computed on first use.
 
     Args:
         tensor: As for `fit`.
@@ -230,14 +277,23 @@ def analyze(
         init: The start of that fit, as for `fit`.
         seed: Seeds the start of the fit and those of the measured runs.
         mask: True where an entry is observed.
+        nonnegative, ridge: As for `fit`. Unless `nonnegative` is given, another tool's model is kept nonnegative if
+            it looks so.
+        starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
+            With 1, the point is the one that `fit` finds.
+        all_runs: Whether a summary waits for every measured run, and not only for those that fit a budget.
         polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
         max_iter: Limits the fit or the polishing.
         route: "dense" or "matrix-free" eigenvalues; by default the size decides.
         progress: Called with a line of text as each part is computed.
     """
+    is_a_fit = not is_rank(rank) and not isinstance(rank, list | tuple)
     if not is_rank(rank):
         if init is not None:
             raise ValueError("give either a model, or a rank with its init, not a model and an init")
         rank, init = None, as_model(rank)
-    posed = pose(tensor, rank, init, mask)
-    return Analysis(posed, seed=seed, polish=polish, max_iter=max_iter, route=route, progress=progress)
+    posed = pose(tensor, rank, init, mask, nonnegative, ridge)._replace(is_a_fit=is_a_fit)
+    settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
+    analysis = Analysis(posed, seed=seed, polish=polish, progress=progress, **settings)
+    analysis._invocation = Invocation(masked=mask is not None)
+    return analysis

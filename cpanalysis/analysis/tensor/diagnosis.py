@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.fitting.locate import GivenModel
+from cpanalysis.analysis.tensor.rank_evidence import core_consistency, excess_rank
+from cpanalysis.fitting.locate import GivenModel, Located
+from cpanalysis.fitting.symptoms import about_divergence
+from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.verdict import PointKind
-from cpsolvers.engine import ModelPoint, cancelling_terms, congruence, diverging_terms, squared_row_norms
-
-_LARGEST_CORE = 10**6
+from cpsolvers.engine import ModelPoint, congruence, diverging_terms, squared_row_norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class Diagnosis:
     diverging: tuple[int, ...]
     rank_too_high: bool
     core_consistency: float | None
-    """Bro and Kiers's percentage, at balanced factors; None unless every factor has full column rank."""
+    """Bro and Kiers's percentage, at balanced factors; None if components diverge or columns are dependent."""
     slowest: NDArray | None
     """Components by modes: the shares of ALS's slowest direction, which sum to 1."""
     findings: tuple[str, ...]
@@ -36,78 +37,69 @@ class Diagnosis:
         }
 
 
-def diagnose(
-    point: ModelPoint, kind: PointKind, given: GivenModel | None, slowest: NDArray | None, mode_names: list[str]
-) -> Diagnosis:
+def diagnose(located: Located, slowest: NDArray | None, mode_names: list[str]) -> Diagnosis:
     """`slowest` is the leading eigenvector of ALS's Jacobian, if there is a rate."""
+    point, kind = located.local.point, located.local.kind
     cosines, norms = congruence(point)
-    diverging = diverging_terms(point)
-    if not diverging and kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY) and point.relative_error > 1e-9:
-        diverging = cancelling_terms(point, -0.99)
-    consistency = core_consistency(point)
-    excess = _excess_rank(point, kind, norms, None if diverging else consistency)
-    shares = None if slowest is None else _shares(point, slowest)
+    diverging = diverging_terms(point, suspected=kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY))
+    consistency = None if diverging else core_consistency(point)
+    excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
+    shares = None if slowest is None else _shares(located.local.linear, slowest)
     findings = [
-        given and _about_given(given, kind, point.relative_error),
-        diverging
-        and (
-            f"Components {_listed(diverging)} are diverging: they grow (to {norms[diverging].max():.3g} times the "
-            "tensor's norm so far) while cancelling each other. A best fit of this rank seems not to exist; "
-            "try a lower rank, or other starts."
-        ),
+        located.given and _about_given(located.given, kind, point),
+        diverging and about_divergence(point, diverging, certain=True),
         excess and f"The rank looks too high: {excess}.",
+        _about_zeros(point),
         shares is not None and _about_slowest(shares, mode_names),
         not diverging and _about_congruence(cosines),
-        consistency is not None and not excess and not diverging and f"Core consistency is {consistency:.1f}%.",
+        consistency is not None and _about_consistency(consistency),
     ]
     texts = tuple(finding for finding in findings if isinstance(finding, str) and finding)
-    return Diagnosis(given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts)
+    return Diagnosis(located.given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts)
 
 
-def core_consistency(point: ModelPoint) -> float | None:
-    """100 (1 - |G - I|^2 / R) for the least-squares Tucker core G on the model's factors (Bro and Kiers 2003).
-
-    Missing entries are filled in from the model.
-    """
-    structure, data = point.problem.structure, point.problem.data
-    if structure.shared_modes or structure.order < 3 or structure.rank**structure.order > _LARGEST_CORE:
-        return None
-    if any(np.linalg.matrix_rank(factor, rtol=1e-7) < structure.rank for factor in point.factors):
-        return None
-    inverses = [np.linalg.pinv(factor.T) for factor in point.factors]
-    excess = data.multiply(inverses) - data.multiply_model(point.factors, inverses)
-    return float(100 * (1 - np.linalg.norm(excess) ** 2 / structure.rank))
-
-
-def _excess_rank(point: ModelPoint, kind: PointKind, norms: NDArray, consistency: float | None) -> str:
-    if vanished := np.flatnonzero(norms < 1e-7).tolist():
-        return f"component(s) {_listed(vanished)} have vanished"
-    if kind is PointKind.DEGENERATE and point.relative_error < 1e-7:
-        return "the fit is exact but not unique, so fewer components would probably do"
-    if consistency is not None and consistency < 50:
-        shown = f"{consistency:.0f}%" if consistency >= 0 else "negative"
-        return f"core consistency is {shown}, where a trilinear model of the right rank has close to 100%"
-    return ""
-
-
-def _shares(point: ModelPoint, vector: NDArray) -> NDArray:
-    structure = point.problem.structure
+def _shares(linear: Linearization, vector: NDArray) -> NDArray:
+    structure = linear.structure
     columns = []
-    for mode, parts in enumerate(structure.unpack(np.array([vector.real, vector.imag]))):
+    for mode, parts in enumerate(linear.unpack(np.array([vector.real, vector.imag]))):
         squares = squared_row_norms(parts).sum(axis=0)
         columns.append(squares if mode in structure.shared_modes else structure.sums @ squares)
     return np.transpose(columns) / np.sum(columns)
 
 
-def _about_given(given: GivenModel, kind: PointKind, error: float) -> str:
+def _about_given(given: GivenModel, kind: PointKind, point: ModelPoint) -> str:
+    looks = ""
+    if given.looks_nonnegative:
+        modes = point.problem.constraints.nonnegative
+        where = "" if len(modes) == len(point.blocks) else f" in mode(s) {', '.join(map(str, modes))}"
+        looks = (
+            f"The given model looks nonnegative{where}, so it was analyzed as such: nonnegative=True "
+            "(--nonnegative) asks for that, and nonnegative=False (--no-nonnegative) lets its loadings go negative. "
+        )
     if given.converged:
-        return f"The given model was converged: its factors are within {given.distance:.1g} (relative) of x*."
+        return f"{looks}The given model was converged: its factors are within {given.distance:.1g} (relative) of x*."
     if given.distance == 0:
-        return f"The given model is not converged: its scale-free gradient is {given.gradient_norm:.2g}."
+        return f"{looks}The given model is not converged: its scale-free gradient is {given.gradient_norm:.2g}."
     goal = "to x*" if kind is PointKind.MINIMUM else "without reaching a proper minimum"
     return (
-        f"The given model was not converged: polishing moved its factors by {given.distance:.2g} (relative) "
-        f"{goal}, and its relative error from {given.relative_error:.8g} to {error:.8g}."
+        f"{looks}The given model was not converged: polishing moved its factors by {given.distance:.2g} (relative) "
+        f"{goal}, and its relative error from {given.relative_error:.8g} to {point.relative_error:.8g}."
+    )
+
+
+def _about_zeros(point: ModelPoint) -> str:
+    if not (modes := point.problem.constraints.nonnegative):
+        return ""
+    zeros = ", ".join(f"{(point.blocks[mode] == 0).sum()} in mode {mode}" for mode in modes)
+    return f"Loadings held at zero: {zeros}. Rates are those of the others."
+
+
+def _about_consistency(consistency: float) -> str:
+    if consistency >= 50:
+        return f"Core consistency is {consistency:.1f}%."
+    return (
+        f"Core consistency is {f'{consistency:.0f}%' if consistency >= 0 else 'negative'}: components interact, as "
+        "they do when the data are not quite multilinear, or when there are too many. A scan of ranks tells more."
     )
 
 
@@ -131,7 +123,3 @@ def _about_congruence(cosines: NDArray) -> str:
     if value < -0.85:
         return text + ": they largely cancel each other, so do not interpret them one by one."
     return text + (": so much overlap is what slows ALS." if abs(value) > 0.6 else ".")
-
-
-def _listed(numbers: list[int]) -> str:
-    return ", ".join(map(str, numbers))

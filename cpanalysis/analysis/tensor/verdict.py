@@ -1,22 +1,67 @@
 """The verdict on a tensor's point, in words."""
 
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis
-from cpanalysis.fitting.run import Run
+from cpanalysis.display.digits import supported
+from cpanalysis.fitting.locate import Located
+from cpanalysis.fitting.symptoms import about_removal
 from cpanalysis.linear.rates import per_digit
-from cpanalysis.linear.verdict import PointKind
+from cpanalysis.linear.spectrum import Spectrum
+from cpanalysis.linear.verdict import PointKind, undecided_entries
+
+_LISTED = 4
 
 
-def with_rate(rho: float) -> str:
-    return f"x* is a minimum. ALS converges to it with factor {rho:.7g}: {per_digit(rho):.3g} sweeps per digit."
+def with_rate(located: Located, spectrum: Spectrum) -> str:
+    rho, error = spectrum.rho, spectrum.error
+    if rho <= max(error, 1e-12):
+        speed = f"superlinearly: its factor is zero, to within {max(rho + error, 1e-16):.0e}"
+    else:
+        speed = f"with factor {supported(rho, error)}: {_sweeps(rho)} sweeps per digit"
+    sentences = f"x* is a minimum. ALS converges to it {speed}.", about_removal(located.local.point), _starts(located)
+    return " ".join(filter(None, sentences))
 
 
-def without_rate(kind: PointKind, run: Run, diagnosis: Diagnosis) -> str:
+def _sweeps(rho: float) -> str:
+    steps = per_digit(rho)
+    return "countless" if steps is None else f"{steps:.3g}" if steps < 100 else f"{steps:.0f}"
+
+
+def _starts(located: Located) -> str:
+    found = located.searched
+    if found.starts == 1:
+        return ""
+    others = [f"{minimum.relative_error:.6g}" for minimum in found.minima if minimum.run is not located.run]
+    text = f"It is the best minimum found: {found.agreed} of {found.starts} starts reached it"
+    text += "." if found.agreed else ", but redrawing a component did."
+    if others:
+        more = f" and {len(others) - _LISTED} more" if len(others) > _LISTED else ""
+        text += f" Other local minima have relative error {', '.join(others[:_LISTED])}{more}."
+    if found.diverging:
+        text += (
+            f" Fits whose components diverge go lower, to {found.diverging.relative_error:.6g}, so this minimum is "
+            "only local and a best fit of this rank seems not to exist."
+        )
+    return text
+
+
+def without_rate(located: Located, diagnosis: Diagnosis) -> str:
+    local, run, starts = located.local, located.run, located.searched.starts
     if diagnosis.diverging:
-        return "No rate: components diverge, so the fit is heading for a limit that is not a model of this rank."
+        tried = f" None of {starts} starts found a minimum." if starts > 1 and not located.searched.minima else ""
+        return (
+            f"No rate: components diverge, so the fit is heading for a limit that is not a model of this rank.{tried}"
+        )
+    if local.kind is PointKind.KINK and local.curvature:
+        return (
+            f"No rate: ALS has a kink here. {undecided_entries(local.linear, local.curvature).sum()} of the loadings "
+            "are zero with nothing pressing them there, so the rate depends on the side from which a run comes."
+        )
+    if local.kind is PointKind.DEGENERATE and (removal := about_removal(local.point)):
+        return f"No rate: the point is degenerate. {removal}"
     return {
-        PointKind.SADDLE: "No rate: this is a saddle point, which ALS leaves. Fit again from another start.",
+        PointKind.SADDLE: "No rate: this is a saddle point, which ALS leaves.",
         PointKind.DEGENERATE: "No rate: the point is degenerate. Besides rescaling there are directions in which "
         "the fit does not change, so the factors are not determined.",
         PointKind.NOT_STATIONARY: f"No rate: the point is not stationary (scale-free gradient "
         f"{run.gradient_norm:.2g}); {run.status.message}.",
-    }[kind]
+    }[local.kind]

@@ -20,5 +20,5 @@ class SteepestDescent(BaseMap):
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
         if self.alpha is None:
-            return more_thuente(point, -point.gradient)[0]
-        return point.at(point.x - self.alpha * point.problem.curvature_unit * point.gradient)
+            return more_thuente(point, -point.gradient)[0].settled()
+        return point.at(point.x - self.alpha * point.problem.curvature_unit * point.gradient).settled()

@@ -6,7 +6,8 @@ from math import sqrt
 
 from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als, Sweep
-from cpsolvers.model.problem import Equations, ModelPoint
+from cpsolvers.data.equations import Equations
+from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import Method
 from cpsolvers.settings import positive_integer, require
 
@@ -41,7 +42,7 @@ class Her(Method):
 
         def update(mode: int, equations: Equations, block: Array) -> Array:
             plain[mode] = self.base.update(mode, equations, block)
-            return plain[mode] + beta * (plain[mode] - block)
+            return equations.feasible(plain[mode] + beta * (plain[mode] - block))
 
         while True:
             point = point.sweep(update)
@@ -52,7 +53,7 @@ class Her(Method):
                 else:
                     beta, cap = min(cap, beta * self.growth), min(self.ceiling, cap * self.cap_growth)
                 previous = paired
-            yield point
+            yield (point := point.settled())
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,11 @@ class Ibpg(Method):
             for _ in range(self.cycles):
                 inertia = weight * (block - previous[mode])
                 gradient = gram.apply(block + inertia) - rhs
-                previous[mode], block = block, block + 1.01 * inertia - gradient / lipschitz[mode]
+                previous[mode], block = block, equations.feasible(block + 1.01 * inertia - gradient / lipschitz[mode])
             return block
 
         while True:
             t, earlier_t = (1 + sqrt(1 + 4 * t * t)) / 2, t
             momentum = (earlier_t - 1) / t
-            point = point.sweep(update)
+            point = point.sweep(update).settled()
             yield point

@@ -8,7 +8,8 @@ from itertools import count
 import numpy as np
 
 from cpsolvers.arrays import Array
-from cpsolvers.model.problem import Equations, ModelPoint
+from cpsolvers.data.equations import Equations
+from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import BaseMap, Method
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import khatri_rao
@@ -17,8 +18,8 @@ from cpsolvers.storage.kernels import khatri_rao
 class Sweep(BaseMap):
     """A base map given by a rule for one block.
 
-    A rule is linear in the right-hand side and the current block, so the same rule, fed from the Hessian's
-    off-diagonal blocks, is the Jacobian of the sweep at a fixed point.
+    On the free entries a rule is linear in the right-hand side and the current block, so the same rule, fed from
+    the Hessian's off-diagonal blocks, is the Jacobian of the sweep at a fixed point.
     """
 
     check_every = 2  # every second sweep ends with the contractions that its gradient needs at hand
@@ -27,7 +28,7 @@ class Sweep(BaseMap):
     def update(self, mode: int, equations: Equations, block: Array) -> Array: ...
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
-        return point.sweep(self.update)
+        return point.sweep(self.update).settled()
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Als(Sweep):
     """Alternating least squares by the normal equations: the fast updates of Sorber et al."""
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
-        return equations.gram.minimizer(equations.rhs, block)
+        return equations.minimizer(block)
 
 
 @dataclass(frozen=True)
@@ -48,9 +49,8 @@ class Hals(Sweep):
         positive_integer(self.cycles, "cycles")
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
-        gram, rhs = equations
         for _ in range(self.cycles):
-            block = block + gram.solve_lower(rhs - gram.apply(block))
+            block = equations.coordinate_pass(block)
         return block
 
 
@@ -60,7 +60,7 @@ class BlockGradient(Sweep):
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         gram, rhs = equations
-        return block + (rhs - gram.apply(block)) / (gram.norm or 1.0)
+        return equations.feasible(block + (rhs - gram.apply(block)) / (gram.norm or 1.0))
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class Relaxed(Sweep):
         require(0 < self.omega < 2, "omega", "between 0 and 2", self.omega)
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
-        return block + self.omega * (self.base.update(mode, equations, block) - block)
+        return equations.feasible(block + self.omega * (self.base.update(mode, equations, block) - block))
 
 
 @dataclass(frozen=True)
@@ -92,11 +92,11 @@ class RegularizedAls(Method):
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         def update(mode: int, equations: Equations, block: Array) -> Array:
             ridge = self.damping * 0.5 ** (sweep // self.halve_every)
-            return equations.gram.shifted(ridge).minimizer(equations.rhs, block)
+            return equations._replace(gram=equations.gram.shifted(ridge)).minimizer(block)
 
         point = start
         for sweep in count():  # noqa: B007  (read by `update`)
-            point = point.sweep(update)
+            point = point.sweep(update).settled()
             yield point
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cpsolvers.arrays import Array
+from cpsolvers.data.nonnegative import on_free_entries
 
 # A Cholesky pivot this small, relative to its diagonal entry, marks a Gram matrix as singular.
 _SINGULAR = 1e-13
@@ -51,13 +52,18 @@ class Gram(ABC):
         """The operator for a factor whose rows are repeated as the 0/1 matrix `sums` says."""
         return type(self)(sums @ self.matrix @ sums.T)
 
+    def on_face(self, free: Array) -> "Gram":
+        """The operator on blocks that are zero outside the R x I mask `free`."""
+        return self if free.all() else FaceGram(self, free)
+
     @property
     def norm(self) -> float:
         """The largest eigenvalue: the Lipschitz constant of the block's gradient."""
         return float(np.linalg.eigvalsh(self.matrix).max()) if np.isfinite(self.matrix).all() else np.nan
 
     @cached_property
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
+        """With ones in place of zeros."""
         diagonal = self.matrix.diagonal(axis1=-2, axis2=-1).real
         return np.where(diagonal > 0, diagonal, 1.0)
 
@@ -75,13 +81,13 @@ class Gram(ABC):
             return inverse
         if not np.isfinite(self.matrix).all():
             return np.full_like(self.matrix, np.nan)
-        root = np.sqrt(self._diagonal)
+        root = np.sqrt(self.diagonal)
         scaling = root[..., :, None] * root[..., None, :]
         return np.linalg.pinv(self.matrix / scaling, rcond=_SINGULAR, hermitian=True) / scaling
 
     @cached_property
     def _lower_inverse(self) -> Array:
-        return np.linalg.inv(np.tril(self.matrix, -1) + self._diagonal[..., None] * np.eye(self.matrix.shape[-1]))
+        return np.linalg.inv(np.tril(self.matrix, -1) + self.diagonal[..., None] * np.eye(self.matrix.shape[-1]))
 
 
 class SharedGram(Gram):
@@ -124,4 +130,20 @@ class RowGram(Gram):
             pivots = np.linalg.cholesky(self.matrix).diagonal(axis1=1, axis2=2).real
         except np.linalg.LinAlgError:
             return None
-        return np.linalg.inv(self.matrix) if (pivots**2 > _SINGULAR * self._diagonal).all() else None
+        return np.linalg.inv(self.matrix) if (pivots**2 > _SINGULAR * self.diagonal).all() else None
+
+
+class FaceGram(RowGram):
+    """A Gram operator cut down to the free entries. It is the identity on the others."""
+
+    def __init__(self, whole: Gram, free: Array) -> None:
+        super().__init__(on_free_entries(whole.matrix, free.T))
+        self._whole, self._free = whole, free
+
+    def shifted(self, shift: float, *, relative: bool = False) -> Self:
+        return type(self)(self._whole.shifted(shift, relative=relative), self._free)
+
+    @property
+    def norm(self) -> float:
+        """That of the whole operator, which is what sets the length of a projected gradient step."""
+        return self._whole.norm

@@ -1,5 +1,6 @@
 """Normal equations and Gauss-Newton blocks of the weighted problem, when entries are missing."""
 
+from functools import cache
 from itertools import combinations
 from operator import mul
 
@@ -8,9 +9,11 @@ import numpy as np
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling, MaskedCoupling
 from cpsolvers.data.gram import Gram, RowGram
-from cpsolvers.data.tensor import PerFactor, TensorData
+from cpsolvers.data.tensor import FLOPS, PerFactor, TensorData
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
+
+_upper_triangle = cache(np.triu_indices)
 
 
 class MaskedData(TensorData):
@@ -36,6 +39,10 @@ class MaskedData(TensorData):
     @property
     def passes(self) -> int:
         return super().passes + self._mask_tree.passes
+
+    @property
+    def effort(self) -> float:
+        return super().effort + self._mask_tree.flops / FLOPS
 
     def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
         parts = [self._mask.multiply(list(map(mul, matrices, rows)), 1.0) for rows in zip(*factors)]
@@ -68,12 +75,12 @@ def _zero_filled(array: Array) -> Array:
 
 
 def _component_products(factor: Array) -> Array:
-    rows, columns = np.triu_indices(len(factor))
+    rows, columns = _upper_triangle(len(factor))
     return factor[rows] * factor[columns].conj()
 
 
 def _hermitian(upper: Array, rank: int) -> Array:
-    rows, columns = np.triu_indices(rank)
+    rows, columns = _upper_triangle(rank)
     matrix = np.empty((rank, rank, *upper.shape[1:]), upper.dtype)
     matrix[columns, rows] = upper.conj()
     matrix[rows, columns] = upper

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
 from math import prod
-from typing import Self
+from typing import Any, Self
 
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling
@@ -12,6 +12,9 @@ from cpsolvers.data.gram import Gram
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
+
+FLOPS = 1e10
+"""The arithmetic that counts as one unit of effort."""
 
 
 class TensorData(ABC):
@@ -51,6 +54,15 @@ class TensorData(ABC):
     def passes(self) -> int:
         """How often the tensor, or its mask, has been read."""
         return self._tree.passes + self._other_passes
+
+    @property
+    def effort(self) -> float:
+        """The cost of the passes so far."""
+        return self._tree.flops / FLOPS
+
+    def subset(self, mode: int, indices: Array) -> Any:
+        """The array of these slices, in the tensor's own units."""
+        return self._raw.take(mode, indices)
 
     def multiply(self, matrices: Sequence[Array | None]) -> Array:
         """Multiply each mode by its k x I_n matrix, or leave it alone for None. Missing entries count as zero."""

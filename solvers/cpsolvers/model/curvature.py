@@ -13,30 +13,40 @@ from scipy.linalg import lapack
 from cpsolvers.arrays import Array, LinearMap, row_basis
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
+from cpsolvers.model.elimination import Elimination, elimination_flops, remaining_size
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.model.structure import Structure
 from cpsolvers.storage.kernels import reduce_axis
 
 
 class GaussNewtonMatrix:
-    """J^H J: Gram matrices on the diagonal and a `Coupling` off it."""
+    """J^H J: Gram matrices on the diagonal and a `Coupling` off it.
 
-    def __init__(self, structure: Structure, grams: Sequence[Gram], coupling: Coupling) -> None:
-        self.structure, self.grams, self.coupling = structure, grams, coupling
+    In the modes that `free` has a mask for, it acts on vectors that are zero outside the mask.
+    """
+
+    def __init__(
+        self, structure: Structure, grams: Sequence[Gram], coupling: Coupling, free: Mapping[int, Array] | None = None
+    ) -> None:
+        self.structure, self.grams, self.coupling, self.free = structure, grams, coupling, free or {}
 
     @staticmethod
-    def at(point: ModelPoint) -> "GaussNewtonMatrix":
+    def at(point: ModelPoint, free: Mapping[int, Array] | None = None) -> "GaussNewtonMatrix":
+        """On the entries in `free`: by default, those that the constraints let move downhill."""
+        free = {n: mask for n, mask in (point.free if free is None else free).items() if not mask.all()}
         grams = [point.equations(mode).gram for mode in range(len(point.blocks))]
-        return GaussNewtonMatrix(point.problem.structure, grams, point.problem.data.coupling(point.factors))
+        grams = [gram.on_face(free[n]) if n in free else gram for n, gram in enumerate(grams)]
+        return GaussNewtonMatrix(point.problem.structure, grams, point.problem.data.coupling(point.factors), free)
 
     def off_diagonal(self, mode: int, blocks: Mapping[int, Array]) -> Array:
         """The sum over p of block (mode, p) times blocks[p], where p is not `mode`."""
         if not self.structure.shared_modes:
-            return self._row(mode, blocks)
+            return self.row(mode, blocks) * self.free[mode] if mode in self.free else self.row(mode, blocks)
         expanded = {other: self.structure.expand(other, block) for other, block in blocks.items()}
-        return self.structure.collapse(mode, self._row(mode, expanded))
+        return self.structure.collapse(mode, self.row(mode, expanded))
 
-    def _row(self, mode: int, directions: Mapping[int, Array]) -> Array:
+    def row(self, mode: int, directions: Mapping[int, Array]) -> Array:
+        """The same for directions of the factors, on all entries."""
         return self.coupling.row(mode, directions)
 
     def apply(self, x: Array) -> Array:
@@ -59,13 +69,21 @@ class GaussNewtonMatrix:
         for part, gram, size in zip(structure.entries, self.grams, structure.shape):
             matrix[part, part] = gram.dense(size).reshape(part.stop - part.start, -1)
         for first, second in combinations(range(structure.order), 2):
-            block = self._flattened(first, second, self.coupling.dense(first, second))
+            block = self.block(first, second)
             matrix[structure.entries[first], structure.entries[second]] = block
             matrix[structure.entries[second], structure.entries[first]] = block.conj().T
         return matrix
 
+    def block(self, first: int, second: int) -> Array:
+        """An off-diagonal block, as a matrix."""
+        return self._flattened(first, second, self.coupling.dense(first, second))
+
     def _flattened(self, first: int, second: int, block: Array) -> Array:
         structure = self.structure
+        if first in self.free:
+            block[~self.free[first]] = 0
+        if second in self.free:
+            block *= self.free[second]
         if first in structure.shared_modes:
             block = np.tensordot(structure.sums, block, 1)
         block = structure.collapse(second, block)
@@ -80,7 +98,7 @@ class GaussNewtonMatrix:
     def damped(self, damping: float, *, diagonal: bool = False) -> "GaussNewtonMatrix":
         """J^H J plus `damping` times the identity or, with `diagonal`, times its own diagonal."""
         grams = [gram.shifted(damping, relative=diagonal) for gram in self.grams]
-        return GaussNewtonMatrix(self.structure, grams, self.coupling)
+        return GaussNewtonMatrix(self.structure, grams, self.coupling, self.free)
 
     def solve_diagonal(self, x: Array) -> Array:
         """Solve with the block diagonal: the block Jacobi preconditioner."""
@@ -94,24 +112,38 @@ class GaussNewtonMatrix:
         dense system has at most N R^2 unknowns, however large the tensor is.
         """
         structure, factors = self.structure, self.coupling.factors
-        if self.direct_size == structure.entries[-1].stop:
+        if not self._is_reducible or self.direct_size == structure.entries[-1].stop:
             return [], self.hermitian()
         bases = [row_basis(factor) for factor in factors]
         small = Structure(tuple(map(len, bases)), structure.sizes, structure.shared_modes, structure.is_complex)
         coupling = CompleteCoupling([f @ basis.conj().T for f, basis in zip(factors, bases)], self.coupling.weights)
         return bases, GaussNewtonMatrix(small, self.grams, coupling).hermitian()
 
+    @cached_property
+    def elimination(self) -> Elimination:
+        return Elimination(self.structure, self.grams, self.block)
+
+    @property
+    def _is_reducible(self) -> bool:
+        return isinstance(self.coupling, CompleteCoupling) and not self.free
+
     @property
     def direct_size(self) -> int:
         """The order of the dense system behind `inverse`."""
         structure = self.structure
-        if isinstance(self.coupling, CompleteCoupling):
+        if self._is_reducible:
             return sum(rows * min(size, structure.rank) for rows, size in structure.block_shapes)
-        return structure.entries[-1].stop
+        return remaining_size(structure)
+
+    @property
+    def direct_flops(self) -> float:
+        return self.direct_size**3 / 3 if self._is_reducible else elimination_flops(self.structure)
 
     def inverse(self, damping: float = 0.0) -> LinearMap:
         """The exact inverse of J^H J + damping I on one vector or, if that is singular, a pseudo-inverse."""
         structure = self.structure
+        if not self._is_reducible and (eliminated := self.elimination.inverse(damping)):
+            return eliminated
         bases, matrix = self._reduction
         solve = _hermitian_inverse(matrix, damping)
         if not bases:
@@ -135,19 +167,26 @@ class Hessian(GaussNewtonMatrix):
     """The exact Hessian: J^H J plus the residual contracted, for each pair of modes, with the other factors."""
 
     def __init__(self, point: ModelPoint, gauss_newton: GaussNewtonMatrix | None = None) -> None:
-        self.gauss_newton = gauss_newton or GaussNewtonMatrix.at(point)
-        super().__init__(point.problem.structure, self.gauss_newton.grams, self.gauss_newton.coupling)
+        self.gauss_newton = part = gauss_newton or GaussNewtonMatrix.at(point)
+        super().__init__(part.structure, part.grams, part.coupling, part.free)
         self.residuals: dict[tuple[int, int], Array] = {}
         for first, second in combinations(range(self.structure.order), 2):
             residual = self.coupling.model_pair(first, second)
             residual -= point.problem.data.pair(point.factors, first, second)
             self.residuals[first, second], self.residuals[second, first] = residual, residual.mT
 
-    def _row(self, mode: int, directions: Mapping[int, Array]) -> Array:
+    def row(self, mode: int, directions: Mapping[int, Array]) -> Array:
         row = self.coupling.row(mode, directions)
         for other, direction in directions.items():
             row += _times_each_component(self.residuals[mode, other], direction.conj())
         return row
+
+    def block(self, first: int, second: int) -> Array:
+        """For real unknowns only: on complex ones the residual term acts through the conjugate."""
+        block = self.coupling.dense(first, second)
+        for r, residual in enumerate(self.residuals[first, second]):
+            block[r, :, r] += residual
+        return self._flattened(first, second, block)
 
     def dense(self) -> Array:
         structure, matrix = self.structure, self.gauss_newton.dense()

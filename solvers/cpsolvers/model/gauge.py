@@ -5,10 +5,14 @@ from functools import cached_property
 from itertools import permutations
 
 import numpy as np
-from scipy.linalg import qr
+from scipy.linalg import null_space, qr
 
 from cpsolvers.arrays import Array, Factors, squared_row_norms
+from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.structure import Structure
+
+# A ridge takes a component that has become this small to zero within a sweep or two.
+_REMOVED = 1e-15
 
 
 def balancing_scales(structure: Structure, blocks: Factors) -> Factors:
@@ -41,15 +45,19 @@ def component_norms(factors: Factors) -> Array:
     return np.prod([np.sqrt(squared_row_norms(factor)) for factor in factors], axis=0)
 
 
-def canonical(structure: Structure, blocks: Factors) -> list[Array]:
+def canonical(structure: Structure, blocks: Factors, constraints: Constraints | None = None) -> list[Array]:
     """The same model, balanced, with terms by falling norm and each row's largest entry positive.
 
-    The first free mode takes up the signs. Matrix terms are put in singular value form.
+    The first free mode that may be negative takes up the signs. Matrix terms without constraints are put in
+    singular value form.
     """
-    blocks = balanced(structure, _orthogonalized(structure, blocks))
-    carrier = structure.free_modes[0]
+    blocks = balanced(structure, blocks if constraints else _orthogonalized(structure, blocks))
+    if constraints and constraints.ridge:
+        blocks = [block * (component_norms(blocks) > _REMOVED)[:, None] for block in blocks]
+    unsigned = constraints.nonnegative if constraints else ()
+    carrier = next((mode for mode in structure.free_modes if mode not in unsigned), 0)
     for mode, block in enumerate(blocks):
-        if mode != carrier:
+        if mode != carrier and mode not in unsigned:
             phase = np.sign(np.take_along_axis(block, np.abs(block).argmax(axis=1)[:, None], axis=1))
             phase[phase == 0] = 1
             blocks[mode] = block / phase
@@ -96,19 +104,46 @@ class Gauge:
     """The directions in which these blocks can move without changing their tensor, to first order.
 
     At a stationary point they are null vectors of the Hessian: N - 1 for a component of CP, L^2 + 1 for a
-    rank-(L, L, 1) term, R^2 in all for a matrix, and twice as many for complex unknowns.
+    rank-(L, L, 1) term, R^2 in all for a matrix, and twice as many for complex unknowns. Nonnegativity leaves those
+    that move no zero. A ridge leaves the rotations, and the scalings, which it penalizes and balancing undoes.
     """
 
-    def __init__(self, structure: Structure, blocks: Factors) -> None:
-        self._structure, self._blocks = structure, blocks
+    def __init__(self, structure: Structure, blocks: Factors, constraints: Constraints | None = None) -> None:
+        self._structure, self._blocks, self._constraints = structure, blocks, constraints or Constraints()
         self._scalings_only = not structure.shared_modes and not any(_matrix_terms(structure))
 
     @cached_property
     def basis(self) -> Array:
         """An orthonormal basis, one flat vector per column."""
-        units = (1, 1j) if self._structure.is_complex else (1,)
-        vectors = [self._structure.pack([u * b for b in move]) for move in self._moves() for u in units]
-        return qr(np.array(vectors).T, mode="economic", check_finite=False)[0]
+        return np.hstack([self.penalized, self.neutral]) if self._constraints.ridge else self.neutral
+
+    @cached_property
+    def penalized(self) -> Array:
+        """The part of the basis along which a ridge changes f."""
+        return self._orthonormal(list(self._scalings()) if self._constraints.ridge else [])
+
+    @cached_property
+    def neutral(self) -> Array:
+        """The part along which f is constant."""
+        structure, moves, mixings = self._structure, list(self._scalings()), dict(self._mixings())
+        if not self._constraints.ridge:
+            real = imaginary = moves + list(mixings.values())
+        else:
+            pairs = [(m, mixings[b, a]) for (a, b), m in mixings.items() if a < b and structure.order == 2]
+            real, imaginary = [m - n for m, n in pairs], moves + [m + n for m, n in pairs]
+        basis = self._orthonormal(real + [1j * move for move in imaginary if structure.is_complex])
+        if self._scalings_only or not self._constraints.nonnegative:
+            return basis
+        held = structure.pack([(b == 0) & (n in self._constraints.nonnegative) for n, b in enumerate(self._blocks)])
+        return basis @ null_space(np.linalg.qr(basis[held > 0], mode="r"), rcond=1e-10) if held.any() else basis
+
+    def _orthonormal(self, moves: list[Array]) -> Array:
+        vectors = np.array([move.view(np.float64) for move in moves if move.any()])
+        return (
+            qr(vectors.T, mode="economic", check_finite=False)[0]
+            if len(vectors)
+            else np.empty((self._structure.unknowns, 0))
+        )
 
     def project(self, x: Array) -> Array:
         """Remove these directions from a flat vector, or from each of a stack of them."""
@@ -126,19 +161,27 @@ class Gauge:
     def _inverse_squares(self) -> Array:
         return 1 / np.maximum([squared_row_norms(block) for block in self._blocks], 1e-100)
 
-    def _moves(self) -> Iterator[list[Array]]:
+    def _still(self) -> tuple[Array, list[Array]]:
+        """A zero vector of real or complex unknowns, and its blocks as views."""
+        move = np.zeros(self._structure.unknowns)
+        return move.view(self._structure.dtype), self._structure.unpack(move)
+
+    def _scalings(self) -> Iterator[Array]:
         structure, blocks = self._structure, self._blocks
         carrier = structure.free_modes[0]
         for mode in set(range(structure.order)) - {carrier}:
             for row in range(len(blocks[mode])):
-                move = [np.zeros_like(block) for block in blocks]
+                move, parts = self._still()
                 rows = structure.term_of == row if mode in structure.shared_modes else row
-                move[mode][row], move[carrier][rows] = blocks[mode][row], -blocks[carrier][rows]
+                parts[mode][row], parts[carrier][rows] = blocks[mode][row], -blocks[carrier][rows]
                 yield move
+
+    def _mixings(self) -> Iterator[tuple[tuple[int, int], Array]]:
+        structure, blocks = self._structure, self._blocks
         weights = np.ones(structure.rank) * np.prod([blocks[n][:, 0] for n in _singleton_modes(structure)], axis=0)
         for first, second, group in _matrix_terms(structure):
             for one, other in permutations(group, 2):
-                move = [np.zeros_like(block) for block in blocks]
-                move[first][one] = weights[other] * blocks[first][other]
-                move[second][other] = -weights[one] * blocks[second][one]
-                yield move
+                move, parts = self._still()
+                parts[first][one] = weights[other] * blocks[first][other]
+                parts[second][other] = -weights[one] * blocks[second][one]
+                yield (one, other), move

@@ -1,27 +1,24 @@
-"""The objective f = |T - model|^2 / 2 for a tensor scaled to unit norm, and its iterates."""
+"""The objective f = |T - model|^2 / 2, with any ridge, for a tensor scaled to unit norm, and its iterates."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from cpsolvers.arrays import EPS, Array, Factors, inner, squared_row_norms
-from cpsolvers.data.gram import Gram
-from cpsolvers.data.tensor import TensorData
+from cpsolvers.data.equations import Equations, NonnegativeEquations
+from cpsolvers.data.tensor import FLOPS, TensorData
 from cpsolvers.model import gauge
+from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point, Work
 
 # Extrapolation also extrapolates the drift of scale between modes, which nothing in f holds back.
 _LOPSIDED = 1e4
-
-
-class Equations(NamedTuple):
-    """The normal equations of one block with the others held fixed: gram(block) = rhs."""
-
-    gram: Gram
-    rhs: Array
+# The interpreter's share in setting up and using the equations of a block, in flops.
+_OVERHEAD = 2e6
 
 
 BlockUpdate = Callable[[int, Equations, Array], Array]
@@ -29,15 +26,23 @@ BlockUpdate = Callable[[int, Equations, Array], Array]
 
 
 class Problem:
-    """A tensor and the structure of the model to fit to it."""
+    """A tensor, and the structure and constraints of the model to fit to it."""
 
-    def __init__(self, data: TensorData, structure: Structure) -> None:
-        self.data, self.structure = data, structure
-        self._flops = 0.0
+    def __init__(self, data: TensorData, structure: Structure, constraints: Constraints | None = None) -> None:
+        self.data, self.structure, self.constraints = data, structure, constraints or Constraints()
+        self._flops, self._systems = 0.0, 0
 
     def fresh(self) -> "Problem":
         """The same problem with empty caches and no work counted."""
-        return Problem(self.data.fresh(), self.structure)
+        return Problem(self.data.fresh(), self.structure, self.constraints)
+
+    def at_rank(self, rank: int) -> "Problem":
+        """The same data and constraints, for a CP model of another rank."""
+        return Problem(self.data, Structure.of(self.data.shape, rank, self.structure.is_complex), self.constraints)
+
+    def under(self, **changes: Any) -> "Problem":
+        """The same data and model, under other constraints."""
+        return Problem(self.data, self.structure, replace(self.constraints, **changes))
 
     @property
     def factor_unit(self) -> float:
@@ -67,11 +72,23 @@ class Problem:
     def work(self) -> Work:
         return Work(self.data.passes, self.flops / self.pass_flops)
 
+    @property
+    def effort(self) -> float:
+        """A stand-in for the time spent, for budgets that must not depend on the clock: about a second of one core."""
+        return self.data.effort + (self._flops + _OVERHEAD * self._systems) / FLOPS
+
     def equations(self, factors: Factors, mode: int) -> Equations:
+        self._systems += 1
         gram, rhs = self.data.gram(factors, mode), self.data.mttkrp(factors, mode)
         if mode in self.structure.shared_modes:
             return Equations(gram.collapsed(self.structure.sums), self.structure.collapse(mode, rhs))
-        return Equations(gram, rhs)
+        if ridge := self.constraints.ridge:
+            gram = gram.shifted(ridge)
+        return (NonnegativeEquations if mode in self.constraints.nonnegative else Equations)(gram, rhs)
+
+    def feasible(self, blocks: Factors) -> list[Array]:
+        """The nearest blocks that meet the constraints."""
+        return [np.maximum(b, 0) if n in self.constraints.nonnegative else b for n, b in enumerate(blocks)]
 
     def point(self, blocks: Factors) -> "ModelPoint":
         return ModelPoint(self, blocks, self.structure.expand_all(blocks), {})
@@ -90,9 +107,12 @@ class ModelPoint(Point):
         self._equations = known
 
     def at(self, x: Array) -> Self:
-        blocks = self.problem.structure.unpack(x)
-        point = type(self)(self.problem, blocks, self.problem.structure.expand_all(blocks), {})
-        point.__dict__["x"] = x
+        """The point at x or, if x breaks a constraint, the nearest that does not."""
+        problem = self.problem
+        blocks = problem.feasible(problem.structure.unpack(x))
+        point = type(self)(problem, blocks, problem.structure.expand_all(blocks), {})
+        if not problem.constraints.nonnegative:
+            point.__dict__["x"] = x
         return point
 
     def equations(self, mode: int) -> Equations:
@@ -114,6 +134,10 @@ class ModelPoint(Point):
             point = point.with_block(mode, update(mode, point.equations(mode), block))
         return point
 
+    def settled(self) -> "ModelPoint":
+        """What ends a step of a base map. Under a ridge, balancing lowers f and removes ALS's slowest modes."""
+        return self.problem.balanced_point(self.blocks) if self.problem.constraints.ridge else self
+
     @cached_property
     def x(self) -> Array:
         return self.problem.structure.pack(self.blocks)
@@ -122,7 +146,15 @@ class ModelPoint(Point):
     def f(self) -> float:
         mode = next(iter(self._equations), 0)
         (gram, rhs), block = self.equations(mode), self.blocks[mode]
-        return 0.5 + 0.5 * inner(block, gram.apply(block)) - inner(block, rhs)
+        return 0.5 + 0.5 * inner(block, gram.apply(block)) - inner(block, rhs) + self._penalty(but=mode)
+
+    def _penalty(self, but: int | None = None) -> float:
+        ridge = self.problem.constraints.ridge
+        return ridge and 0.5 * ridge * sum(inner(block, block) for n, block in enumerate(self.blocks) if n != but)
+
+    @property
+    def penalty(self) -> float:
+        return self._penalty()
 
     @cached_property
     def f_noise(self) -> float:
@@ -137,14 +169,25 @@ class ModelPoint(Point):
     @cached_property
     def relative_error(self) -> float:
         """|T - model| / |T|. Costs a pass when f, which comes from expanding the square, has lost its digits."""
-        if self.f > 1e9 * self.f_noise:
-            return (2 * self.f) ** 0.5
+        if self.misfit > 1e9 * self.f_noise:
+            return (2 * self.misfit) ** 0.5
         return self.problem.data.residual_norm(self.factors)
 
     @cached_property
-    def block_gradients(self) -> list[Array]:
+    def slopes(self) -> list[Array]:
+        """The derivative of f for each block. At an entry held at zero, that is its Lagrange multiplier."""
         systems = [self.equations(mode) for mode in range(len(self.blocks))]
         return [gram.apply(block) - rhs for (gram, rhs), block in zip(systems, self.blocks)]
+
+    @cached_property
+    def free(self) -> dict[int, Array]:
+        """For each nonnegative mode, the entries that can move downhill: all but zeros with a slope of 0 or more."""
+        return {n: (self.blocks[n] > 0) | (self.slopes[n] < 0) for n in self.problem.constraints.nonnegative}
+
+    @cached_property
+    def block_gradients(self) -> list[Array]:
+        """The projected gradient."""
+        return [slope * self.free[n] if n in self.free else slope for n, slope in enumerate(self.slopes)]
 
     @cached_property
     def gradient(self) -> Array:
@@ -159,6 +202,9 @@ class ModelPoint(Point):
     @cached_property
     def _scales(self) -> Array:
         return np.concatenate(gauge.balancing_scales(self.problem.structure, self.blocks))
+
+    def _mean_slope(self, other: Any) -> Array:
+        return self.problem.structure.pack([(a + b) / 2 for a, b in zip(self.slopes, other.slopes)])
 
     def rebalanced(self, beyond: float = _LOPSIDED) -> "ModelPoint | None":
         return self.problem.balanced_point(self.blocks) if self._scales.max() > beyond else None

@@ -1,6 +1,6 @@
 """Starting points: random, orthogonalized, from singular vectors, or from a generalized eigenproblem."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -8,7 +8,7 @@ import scipy.linalg
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.model import gauge
 from cpsolvers.model.compression import dominant_subspaces, gaussian
-from cpsolvers.model.problem import Problem
+from cpsolvers.model.problem import ModelPoint, Problem
 
 
 def random_stream(seed: int | None, purpose: int = 1) -> np.random.Generator:
@@ -107,7 +107,25 @@ def start_blocks(problem: Problem, kind: str, rng: np.random.Generator) -> Facto
     if kind not in STARTS:
         raise ValueError(f"unknown start {kind!r} for init; choose from {', '.join(STARTS)}, or give a model")
     blocks = STARTS[kind](problem, rng)
+    blocks = [np.abs(block) if n in problem.constraints.nonnegative else block for n, block in enumerate(blocks)]
     if kind == "gevd":
         return blocks
     size = np.linalg.norm(gauge.component_norms(problem.structure.expand_all(blocks)))
-    return [block / size ** (1 / len(blocks)) for block in blocks]
+    blocks = [block / size ** (1 / len(blocks)) for block in blocks]
+    return _aligned(problem, blocks) if problem.constraints.ridge else blocks
+
+
+def _aligned(problem: Problem, blocks: Factors) -> Factors:
+    """A sweep without the ridge, which would remove components that do not yet resemble the tensor."""
+    return (
+        problem.under(ridge=0.0).point(blocks).sweep(lambda mode, equations, block: equations.minimizer(block)).blocks
+    )
+
+
+def redrawn(point: ModelPoint, terms: Sequence[int], rng: np.random.Generator) -> ModelPoint:
+    """The point with a fresh random start for these terms."""
+    structure, blocks = point.problem.structure, list(start_blocks(point.problem, "random", rng))
+    for mode, block in enumerate(blocks):
+        owners = np.arange(len(block)) if mode in structure.shared_modes else structure.term_of
+        blocks[mode] = np.where(np.isin(owners, terms)[:, None], block, point.blocks[mode])
+    return point.problem.balanced_point(blocks)

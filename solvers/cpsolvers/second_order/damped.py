@@ -95,10 +95,12 @@ def damped_step(
     damping: float,
     land: Callable[[Array], ModelPoint],
     best_cut: float = 1 / 3,
+    floor: float = DAMPING_FLOOR,
 ) -> tuple[ModelPoint, float]:
     """Raise the damping until a step lowers f; return the new point and the damping for the next step.
 
-    A step that does as predicted multiplies the damping by `best_cut`. Without any step, `point` comes back.
+    A step that does as predicted multiplies the damping by `best_cut`, or after a refusal by a third at least.
+    Without any step, `point` comes back.
     """
     trial_damping = damping
     for refusals in range(_MOST_REFUSALS):
@@ -108,6 +110,7 @@ def damped_step(
             trial = land(point.x + step)
             gain = trial.rise_from(point) / predicted
             if gain > 0:
-                return trial, max(DAMPING_FLOOR, trial_damping * max(best_cut, 1 - (2 * min(gain, 1) - 1) ** 3))
+                cut = max(best_cut, 1 / 3) if refusals else best_cut
+                return trial, max(floor, trial_damping * max(cut, 1 - (2 * min(gain, 1) - 1) ** 3))
         trial_damping *= 2 ** (refusals + 1)
     return point, damping

@@ -37,7 +37,7 @@ class ExactGaussNewton:
             )
 
     def step(self, damping: float) -> Array:
-        self.point.problem.count(self.matrix.direct_size**3 * (1 / 3 if damping else 8 / 3))
+        self.point.problem.count(self.matrix.direct_flops * (1 if damping else 8))
         return self.matrix.inverse(damping)(-self.point.gradient)
 
 
@@ -75,10 +75,10 @@ class Newton:
 
     def step(self, damping: float) -> Array:
         point, part = self.point, self.matrix.gauss_newton
-        project = Gauge(point.problem.structure, point.blocks).project
+        project = Gauge(point.problem.structure, point.blocks, point.problem.constraints).project
         if self._direct:
             inverse = part.inverse(max(damping, 1e-11))
-            point.problem.count(part.direct_size**3 / 3)
+            point.problem.count(part.direct_flops)
         else:
             inverse = part.damped(damping).solve_diagonal
         step, used = conjugate_gradients(

@@ -18,6 +18,8 @@ _Region = tuple[slice, ...]
 # A tensor is kept on the workers if it needs at most this share of their memory. Dask starts to spill at 0.6.
 _RESIDENT_SHARE = 0.3
 _FAN_IN = 8
+# What the scheduler spends on a task, in flops.
+_TASK_COST = 2e7
 
 
 class ChunkedStore:
@@ -40,6 +42,12 @@ class ChunkedStore:
 
     def _task(self, chunk: Any, work: Callable[..., Any], *arguments: Any) -> Any:
         return dask.delayed(_on_chunk)(chunk, _Job(self._functions, work, arguments))
+
+    def pass_cost(self, rank: int) -> float:
+        return self._array.size * (8 + rank) + _TASK_COST * (10 + self._chunks.size)
+
+    def take(self, mode: int, indices: Array) -> Any:
+        return self._array[(slice(None),) * mode + (indices,)]
 
     def survey(self) -> Survey:
         regions = list(self._regions())

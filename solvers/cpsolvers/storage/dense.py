@@ -25,6 +25,12 @@ class DenseStore:
         self._array = np.ascontiguousarray(array.transpose(self.layout))
         self._axes = tuple(self.layout.index(mode) for mode in range(array.ndim))
 
+    def pass_cost(self, rank: int) -> float:
+        return self._array.size * (8 + rank)
+
+    def take(self, mode: int, indices: Array) -> Array:
+        return self._array.transpose(self._axes).take(indices, mode)
+
     @slab_threads()
     def survey(self) -> Survey:
         with np.errstate(all="ignore"):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -64,6 +64,12 @@ class Store(Protocol):
     """The modes from the slowest-running in memory to the fastest."""
     partial_limit: float
     """The number of entries above which a partial contraction is too large to keep."""
+
+    def pass_cost(self, rank: int) -> float:
+        """The flops that would take as long as a contraction at this rank."""
+
+    def take(self, mode: int, indices: Array) -> Any:
+        """An array, of the kind that this store was made from, of these slices."""
 
     def survey(self) -> Survey:
         """Scan the entries."""

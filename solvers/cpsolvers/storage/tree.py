@@ -29,7 +29,7 @@ class DimensionTree:
 
     def __init__(self, store: Store, scale: float = 1.0) -> None:
         self.store, self.scale = store, scale
-        self.passes = 0
+        self.passes, self.flops = 0, 0.0
         self._entries: list[_Entry] = []
 
     def mttkrp(self, factors: Factors, mode: int) -> Array:
@@ -62,6 +62,7 @@ class DimensionTree:
         del self._entries[1:]
         partial = self.store.contract(factors, keep, self.scale)
         self.passes += 1
+        self.flops += self.store.pass_cost(len(factors[0]))
         used = tuple((mode, factor) for mode, factor in enumerate(factors) if mode not in keep)
         if used:
             self._entries.insert(0, _Entry(partial, used))

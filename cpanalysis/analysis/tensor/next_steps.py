@@ -1,0 +1,85 @@
+"""What to run next: for a fresh fit of the minimum that was found or, without one, to get one."""
+
+from dataclasses import asdict, dataclass, replace
+from math import ceil, log
+from typing import Any
+
+from cpanalysis.analysis.invocation import Invocation
+from cpanalysis.fitting.locate import Located
+from cpanalysis.fitting.run import solve
+from cpanalysis.fitting.symptoms import removed_terms
+from cpanalysis.linear.verdict import PointKind
+from cpsolvers import Status
+from cpsolvers.engine import Auto, Stopping, Structure
+
+_RIDGES = (1e-3, 1e-4, 1e-5, 1e-6)
+_RISK, _MOST_STARTS, _STARTS_IF_UNKNOWN = 0.02, 100, 10
+
+
+@dataclass(frozen=True)
+class NextStep:
+    """A command to paste, and the sentence that leads to it."""
+
+    reason: str
+    command: str
+    options: dict[str, Any]
+    """The keywords that the command sets, besides those of the problem as it was posed."""
+
+    @property
+    def text(self) -> str:
+        return f"{self.reason}: {self.command}"
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def fresh_fit(located: Located, invocation: Invocation) -> NextStep:
+    """`auto`, from so many starts that missing x* is unlikely, even if the search was lucky."""
+    problem, found = located.local.point.problem, located.searched
+    if found.starts == 1:
+        starts, why = _STARTS_IF_UNKNOWN, "in case there are other minima"
+    else:
+        share = max(found.agreed, 0.5) / (found.starts + 2)
+        starts = min(_MOST_STARTS, max(2, ceil(log(_RISK) / log(1 - share))))
+        why = f"since {found.agreed} of {found.starts} reached this minimum"
+    reason = f"For a fresh fit, run the default method, auto, from {starts} starts, {why}"
+    command = invocation.spell("fit", problem.structure, problem.constraints, starts)
+    return NextStep(reason, command, {"method": "auto", "starts": starts})
+
+
+def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextStep | None:
+    """The nearest problem that has a proper minimum, for a point that is none."""
+    point, kind = located.local.point, located.local.kind
+    structure, constraints = point.problem.structure, point.problem.constraints
+
+    def step(reason: str, **changes: Any) -> NextStep:
+        size = Structure.of(structure.shape, changes["rank"], structure.is_complex) if "rank" in changes else structure
+        posed = replace(constraints, **{k: v for k, v in changes.items() if k != "rank"})
+        return NextStep(reason, invocation.spell("analyze", size, posed), changes)
+
+    if located.run.status is Status.INTERRUPTED:
+        return None
+    if len(removed_terms(point)) == structure.rank:
+        return step("Use a smaller ridge", ridge=min(_RIDGES[0], constraints.ridge / 10))
+    if located.searched.starts == 1 and (kind is PointKind.SADDLE or (diverges and structure.shared_modes)):
+        return step("Search from several starts")
+    if structure.shared_modes or (kind is PointKind.NOT_STATIONARY and not diverges):
+        return None
+    if kind is PointKind.KINK:
+        return step("Without the constraint there is no kink", nonnegative=())
+    if not diverges and structure.rank > 1:
+        return step("Try a lower rank", rank=structure.rank - 1)
+    return step("With a ridge a minimum always exists", ridge=_gentle_ridge(located))
+
+
+def _gentle_ridge(located: Located) -> float:
+    """The largest of the usual ridges that removes no component from this fit, and raises its error by under 2%."""
+    point = located.local.point
+    problem, error = point.problem, located.run.relative_error
+    for ridge in _RIDGES:
+        end, status, _ = solve(Auto(), problem.under(ridge=ridge).point(point.blocks), Stopping(1e-7, 40))
+        if status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if end.component_norms.min() > 1e-6 and end.relative_error < max(1.02 * error, 0.05 * (error < 1e-3)):
+            break
+    return ridge

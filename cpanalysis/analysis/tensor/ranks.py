@@ -1,0 +1,199 @@
+"""`scan_ranks`: the evidence for and against each rank."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields
+from functools import partial
+from itertools import islice
+from numbers import Integral
+from typing import Any
+
+from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.analysis.tensor.rank_evidence import noise_gain
+from cpanalysis.analysis.tensor.split_half import split_half_similarity
+from cpanalysis.display.displayed import Displayed, Progress
+from cpanalysis.display.ranks import rank_sections
+from cpanalysis.fitting.posing import Modes, pose
+from cpanalysis.fitting.symptoms import removed_terms
+from cpanalysis.limits import LimitError
+from cpanalysis.linear.rates import per_digit
+from cpanalysis.linear.spectrum import Route
+from cpanalysis.linear.verdict import PointKind
+from cpanalysis.source import Source
+from cpsolvers import Status
+from cpsolvers.engine import positive_integer, require
+
+MAX_RANKS = 200
+CONSISTENT, SIMILAR = 70.0, 0.9
+"""The core consistency and the split-half similarity from which a rank passes."""
+
+
+@dataclass(frozen=True, eq=False)
+class RankRow:
+    """The best fit of one rank. A figure is None where it has no meaning."""
+
+    rank: int
+    relative_error: float
+    point: str
+    """The kind of point, or "diverging"."""
+    verdict: str
+    rho: float | None
+    sweeps_per_digit: float | None
+    condition_number: float | None
+    agreed: int
+    starts: int
+    core_consistency: float | None
+    split_half: float | None
+    objections: tuple[str, ...]
+    """What speaks against this rank."""
+    analysis: Analysis = field(repr=False)
+
+    def to_dict(self) -> dict[str, Any]:
+        own = {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.name != "analysis"}
+        return own | {"objections": list(self.objections)}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RankScan(Displayed):
+    """A row for each rank, in rising order."""
+
+    rows: list[RankRow]
+    split_mode: int
+    source: Source | None = None
+    interrupted: bool = False
+
+    _sections = staticmethod(rank_sections)
+
+    @property
+    def favoured(self) -> int | None:
+        """The rank that the evidence favours, or None if it does not decide."""
+        return self._conclusion()[0]
+
+    @property
+    def verdict(self) -> str:
+        return self._conclusion()[1]
+
+    def _conclusion(self) -> tuple[int | None, str]:
+        passed = [row for row in self.rows if not row.objections]
+        if not passed:
+            return None, "The evidence does not decide: something speaks against every rank that was tried."
+        best = passed[-1]
+        above = self.rows[self.rows.index(best) + 1 :]
+        if best.relative_error < 1e-9:
+            return best.rank, f"The evidence favours rank {best.rank}, which fits exactly."
+        if not above:
+            return None, f"The evidence does not decide: nothing speaks against rank {best.rank}, so try higher ones."
+        against = f"Against rank {above[0].rank}: {'; '.join(above[0].objections)}."
+        if above[0].rank > best.rank + 1:
+            return None, f"The evidence does not decide: rank {best.rank} passes, but the next was not tried. {against}"
+        # Components that recur in both halves are real, even if they do not make a multilinear model.
+        if stable := [row for row in above if _is_reproducible(row)]:
+            return None, (
+                f"The evidence does not decide between ranks {best.rank} and {stable[-1].rank}. Nothing speaks "
+                "against the first. The second has a low core consistency, but its components recur in both halves."
+            )
+        return best.rank, f"The evidence favours rank {best.rank}, the highest that nothing speaks against. {against}"
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything, as `ranks --json` prints it."""
+        return {
+            "source": self.source and self.source.to_dict(),
+            "favoured": self.favoured,
+            "verdict": self.verdict,
+            "split_mode": self.split_mode,
+            "interrupted": self.interrupted,
+            "ranks": [row.to_dict() for row in self.rows],
+        }
+
+    def __repr__(self) -> str:
+        return f"RankScan(ranks {[row.rank for row in self.rows]}, favoured={self.favoured})"
+
+
+def _is_reproducible(row: RankRow) -> bool:
+    return len(row.objections) == 1 and row.objections[0].startswith("core") and (row.split_half or 0) >= SIMILAR
+
+
+def scan_ranks(
+    tensor: Any,
+    ranks: Iterable[int] = range(1, 7),
+    *,
+    init: str | None = None,
+    seed: int | None = 0,
+    mask: Any = None,
+    nonnegative: Modes = False,
+    ridge: float = 0.0,
+    starts: int | None = None,
+    max_iter: int = 2000,
+    route: Route = "auto",
+    split_mode: int = 0,
+    progress: Progress | None = None,
+) -> RankScan:
+    """Search for the best minimum at each rank, and weigh the evidence. After Ctrl-C, the ranks done are kept.
+
+    `split_mode` is the mode of the samples, which the split-half test divides. Other arguments are those of `analyze`.
+    """
+    wanted = _checked_ranks(ranks)
+    posed = pose(tensor, wanted[-1], init, mask, nonnegative, ridge)
+    order = posed.problem.structure.order
+    require(isinstance(posed.init, str), "init", "a kind of start, such as 'random'", init)
+    is_mode = isinstance(split_mode, Integral) and -order <= split_mode < order
+    require(is_mode, "split_mode", f"a mode from 0 to {order - 1}", split_mode)
+    rows: list[RankRow] = []
+    try:
+        for rank in wanted:
+            report = progress and partial(_report, progress, rank)
+            settings: dict[str, Any] = {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts}
+            analysis = Analysis(posed._replace(problem=posed.problem.at_rank(rank)), progress=report, **settings)
+            if analysis.run.status is Status.INTERRUPTED:
+                raise KeyboardInterrupt
+            rows.append(_row(analysis, rows[-1] if rows else None, split_mode % order, seed))
+    except KeyboardInterrupt:
+        if not rows:
+            raise
+    return RankScan(rows, split_mode % order, posed.source, len(rows) < len(wanted))
+
+
+def _report(progress: Progress, rank: int, text: str) -> None:
+    progress(f"rank {rank}: {text}")
+
+
+def _checked_ranks(ranks: Iterable[int]) -> list[int]:
+    require(isinstance(ranks, Iterable), "ranks", "a sequence such as range(1, 7)", ranks)
+    listed = [positive_integer(rank, "a rank") for rank in islice(ranks, MAX_RANKS + 1)]
+    if len(listed) > MAX_RANKS:
+        raise LimitError(f"a scan takes at most {MAX_RANKS} ranks")
+    require(bool(listed), "ranks", "at least one rank", ranks)
+    return sorted(set(listed))
+
+
+def _row(analysis: Analysis, previous: RankRow | None, mode: int, seed: int | None) -> RankRow:
+    located, diagnosis = analysis._located, analysis.diagnosis
+    point, rank, error = located.local.point, analysis.model.rank, analysis.relative_error
+    is_proper = analysis.point in (PointKind.MINIMUM, PointKind.KINK)
+    consistency = diagnosis.core_consistency
+    similarity = split_half_similarity(point, mode, seed) if is_proper else None
+    gain = previous.relative_error**2 - error**2 if previous and previous.rank == rank - 1 else None
+    objections = {
+        "its components diverge": diagnosis.diverging,
+        "it has no proper minimum": not is_proper and not diagnosis.diverging,
+        "fits that diverge go lower": is_proper and located.searched.diverging,
+        "the ridge removes a component": removed_terms(point),
+        "its last component gains no more than it would on noise": gain is not None
+        and gain < max(1e-18, noise_gain(point.problem, error)),
+        "core consistency is low": consistency is not None and consistency < CONSISTENT,
+        "the two halves disagree": similarity is not None and similarity < SIMILAR,
+    }
+    return RankRow(
+        rank,
+        error,
+        "diverging" if diagnosis.diverging else str(analysis.point),
+        analysis.verdict,
+        analysis.rho,
+        per_digit(analysis.rho),
+        analysis.condition_number,
+        located.searched.agreed if is_proper else 0,
+        located.searched.starts,
+        consistency,
+        similarity,
+        tuple(text for text, holds in objections.items() if holds),
+        analysis,
+    )

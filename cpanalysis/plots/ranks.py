@@ -1,0 +1,29 @@
+"""The plot of a scan of ranks."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from cpanalysis.analysis.tensor.ranks import RankScan
+from cpanalysis.plots.style import axes, line_style
+
+
+def plot_ranks(scan: RankScan, ax: Axes | None = None) -> Axes:
+    """The error and the signs of trust against the rank, all as shares. The favoured rank is shaded."""
+    ax, rows = axes(ax), scan.rows
+    ranks, first = [row.rank for row in rows], rows[0]
+    curves: dict[str, list[float | None]] = {
+        f"error over that of rank {first.rank}": [row.relative_error / (first.relative_error or 1) for row in rows],
+        "core consistency": [row.core_consistency and max(0, row.core_consistency / 100) for row in rows],
+        "split-half similarity": [row.split_half for row in rows],
+        "starts that agree": [row.agreed / row.starts for row in rows],
+    }
+    for index, (label, values) in enumerate(curves.items()):
+        style = line_style(index, markevery=1, markersize=7 - index, linestyle=("-", "--", "-.", ":")[index])
+        ax.plot(ranks, np.array(values, float), label=label, **style)
+    if scan.favoured is not None:
+        ax.axvspan(scan.favoured - 0.3, scan.favoured + 0.3, color="0.9", zorder=0, label="favoured")
+    speeds = ["-" if row.sweeps_per_digit is None else f"{row.sweeps_per_digit:.0f}" for row in rows]
+    ax.set_xticks(ranks, [f"{rank}\n{speed}" for rank, speed in zip(ranks, speeds)])
+    ax.set(xlabel="rank, and under it ALS's sweeps per digit", ylim=(-0.03, 1.05), title="Evidence by rank")
+    ax.legend()
+    return ax

@@ -1,0 +1,52 @@
+"""The least-squares problem of one block with the others held fixed, and the steps that sweeps take in it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpsolvers.arrays import Array
+from cpsolvers.data.gram import Gram
+from cpsolvers.data.nonnegative import nonnegative_minimizer, nonnegative_pass
+
+# Singular equations are tied to the current block with this weight, relative to their diagonal.
+_PROXIMAL = 1e-11
+
+
+class Equations(NamedTuple):
+    """The normal equations gram(block) = rhs."""
+
+    gram: Gram
+    rhs: Array
+
+    def minimizer(self, block: Array) -> Array:
+        """The best block. What the equations leave open is kept as in `block`."""
+        return self.gram.minimizer(self.rhs, block)
+
+    def coordinate_pass(self, block: Array) -> Array:
+        """Minimize over one component after the other."""
+        return block + self.gram.solve_lower(self.rhs - self.gram.apply(block))
+
+    def feasible(self, block: Array) -> Array:
+        """The nearest block that is allowed."""
+        return block
+
+
+class NonnegativeEquations(Equations):
+    """The same over nonnegative blocks."""
+
+    def minimizer(self, block: Array) -> Array:
+        gram, rhs = self
+        if not gram.singular:
+            return nonnegative_minimizer(gram.matrix, rhs, block)
+        if not np.isfinite(gram.matrix).all():
+            return np.full_like(block, np.nan)
+        weights = _PROXIMAL * gram.diagonal
+        return nonnegative_minimizer(
+            gram.matrix + weights[..., None] * np.eye(len(rhs)), rhs + (weights * block.T).T, block
+        )
+
+    def coordinate_pass(self, block: Array) -> Array:
+        return nonnegative_pass(self.gram.matrix, self.rhs, block)
+
+    def feasible(self, block: Array) -> Array:
+        return np.maximum(block, 0)
