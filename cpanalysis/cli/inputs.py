@@ -66,7 +66,7 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
             field.name,
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
-            annotation=Annotated[field.type, Option(help=field.metadata["help"])],
+            annotation=Annotated[field.type, Option(help=field.metadata["help"], rich_help_panel="Reading the file")],
         )
         for field in fields(ReadOptions)
     ]

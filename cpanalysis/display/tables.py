@@ -6,19 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from cpanalysis.display.latex import PLACEHOLDER, latex_table, latex_text
 from cpanalysis.wording import printable
 
 _WIDTH = 100
-_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",
-    "*": "{*}",
-}
 
 
 @dataclass(frozen=True)
@@ -44,11 +35,9 @@ class Table:
         rows = [[re.sub(r"([\\|*_`<\[$])", r"\\\1", printable(c)) for c in row] for row in (self.header, *self.rows)]
         return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], rule, *rows[1:]))
 
-    def latex(self) -> str:
-        columns = "l" * self.text_columns + "r" * (len(self.header) - self.text_columns)
-        header, *rows = (" & ".join(map(latex_text, row)) + r" \\" for row in (self.header, *self.rows))
-        lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}"]
-        return "\n".join(lines) + "\n"
+    def latex(self, *, split: bool = False) -> str:
+        """One tabular or, with `split`, as many as it takes to fit the page."""
+        return latex_table(self.header, self.rows, self.text_columns, split=split)
 
 
 @dataclass(frozen=True)
@@ -59,10 +48,6 @@ class Section:
     paragraphs: Sequence[str] = ()
     table: Table | None = None
     notes: Sequence[str] = ()
-
-
-def latex_text(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in printable(text))
 
 
 def number(value: float | None, spec: str = ".4f") -> str:
@@ -109,6 +94,7 @@ def as_latex(sections: Iterable[Section]) -> str:
     for section in sections:
         parts += [rf"\paragraph{{{latex_text(section.title)}}}"] if section.title else []
         parts += map(latex_text, section.paragraphs)
-        parts += [section.table.latex()] if section.table else []
+        parts += [r"\leavevmode"] if section.table and not section.paragraphs else []  # the title on a line of its own
+        parts += [section.table.latex(split=True)] if section.table else []
         parts += map(latex_text, section.notes)
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([r"\begingroup\sloppy", *parts, r"\endgroup"]).replace(PLACEHOLDER, "") + "\n"

@@ -22,8 +22,11 @@ def aligned_model(model: Model, source: Source) -> tuple[Model, tuple[str, ...]]
         return model, ()
     modes, indices, notes = _match(model, source, "model", "give its `factors` alone to match them by position")
     factors = [model.factors[mode][rows or slice(None)] for mode, rows in zip(modes, indices)]
-    shared = tuple(sorted(modes.index(mode) for mode in model.shared_modes))
-    return Model(factors, model.block_sizes, shared, model.metadata), notes
+    metadata = dict(model.metadata)
+    if isinstance(constrained := metadata.get("nonnegative"), list | tuple):
+        metadata["nonnegative"] = [ours for ours, theirs in enumerate(modes) if theirs in constrained]
+    shared = tuple(ours for ours, theirs in enumerate(modes) if theirs in model.shared_modes)
+    return Model(factors, model.block_sizes, shared, metadata), notes
 
 
 def aligned_mask(mask: Any, own: Source, source: Source) -> tuple[Any, tuple[str, ...]]:

@@ -7,25 +7,35 @@ from cpanalysis.fitting.run import Run
 from cpanalysis.plots.style import axes, line_style, literal
 
 _MOST_LABELS = 25
+_MOST_TICKS = 8
+_LONGEST = 24
 
 
 def plot_loadings(run: Run, ax: Axes | None = None, *, mode: int = 0) -> Axes:
     """The columns of one factor against that mode's labels; moduli, if they are complex."""
     ax, factor = axes(ax), run.factors[mode]
-    labels = run.source.labels[mode] if run.source else None
-    numeric = labels is not None and not isinstance(labels[0], str)
-    x = np.asarray(labels, float) if numeric else np.arange(len(factor))
+    labels, name = (run.source.labels[mode], run.source.mode_names[mode]) if run.source else (None, f"mode {mode}")
+    are_names = labels is not None and isinstance(labels[0], str)
+    x = np.arange(len(factor)) if labels is None or are_names else np.asarray(labels, float)
     order = np.argsort(x, kind="stable")
     for r, column in enumerate(np.abs(factor.T) if np.iscomplexobj(factor) else factor.T):
         style = line_style(r, markevery=1) if len(x) <= _MOST_LABELS else line_style(r)
         ax.plot(x[order], column[order], label=f"component {r}", **style)
-    if labels is not None and not numeric:
+    if labels is not None and are_names:
         spacing = -(-len(x) // _MOST_LABELS)
-        ax.set_xticks(x[::spacing], [literal(str(label)[:24]) for label in labels[::spacing]], rotation=60, ha="right")
-    elif not numeric:
-        ax.locator_params(axis="x", integer=True)
-    ax.set_xlabel(literal(run.source.mode_names[mode][:60]) if run.source else f"mode {mode}")
+        names = [literal(_shortened(str(label))) for label in labels[::spacing]]
+        ax.set_xticks(x[::spacing], names, rotation=60, ha="right", rotation_mode="anchor")
+    elif labels is not None and len(x) <= _MOST_TICKS and np.diff(x[order]).min(initial=np.inf) > np.ptp(x) / 10:
+        ax.set_xticks(x, list(map(str, labels)))
+    else:
+        ax.locator_params(axis="x", integer=bool((x % 1 == 0).all()))
+    ax.set_xlabel(literal(name[:60]))
     ax.set_ylabel("|loading|" if np.iscomplexobj(factor) else "loading")
     if factor.shape[1] <= 10:
         ax.legend()
     return ax
+
+
+def _shortened(label: str) -> str:
+    """The start and the end of a long name, since those of files often differ only at one of them."""
+    return label if len(label) <= _LONGEST else f"{label[: _LONGEST // 2 - 1]}\u2026{label[-_LONGEST // 2 :]}"

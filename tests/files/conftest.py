@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+import xarray
 
 from cpanalysis.model import Model
 
@@ -11,6 +12,15 @@ from cpanalysis.model import Model
 def cube():
     """A tensor whose sizes and entries all differ, so that any mix-up of axes shows."""
     return np.arange(1.0, 25.0).reshape(2, 3, 4) / 8
+
+
+@pytest.fixture
+def eems():
+    """Three samples by four emission and five excitation wavelengths, of rank 2 with a little noise."""
+    rng = np.random.default_rng(1)
+    values = np.einsum("ir,jr,kr->ijk", *(rng.random((size, 2)) for size in (3, 4, 5))) + 0.01 * rng.random((3, 4, 5))
+    coords = {"sample": ["a", "b", "c"], "em": [300, 310, 320, 330], "ex": [250, 255, 260, 265, 270]}
+    return xarray.DataArray(values.round(4), coords, tuple(coords), "signal")
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
 """NumPy, MATLAB, HDF5 and Zarr files, and the Tensor that they give."""
 
 import copy
+import gzip
 import json
+import lzma
 import pickle
 import struct
 import subprocess
@@ -9,6 +11,7 @@ import sys
 from dataclasses import fields
 
 import h5py
+import hdf5plugin
 import numpy as np
 import pytest
 import scipy.io
@@ -105,6 +108,9 @@ def test_paths_that_hold_no_tensor(tmp_path, write):
         tmp_path: "folder",
         write("empty.mat", ""): "empty",
         write("words.npz", "no archive"): "does not begin as a .npz file",
+        write("x.rds", gzip.compress(b"X\n\0\0\0\3\0\4\3\1\xfe")): r"R's own format.*write\.csv",
+        write("x.RData", lzma.compress(b"RDX3\nX\n\0\0\0\3")): "R's own format",
+        write("t.npy.gz", gzip.compress(b"\x93NUMPY\1\0")): "unpack it",
         write("octave.mat", "# Created by Octave 9\n"): "save -v7",
         None: "expected the path",
     }
@@ -192,6 +198,57 @@ def test_matlab_unfolded_arrays(save_mat, cube):
     assert "does not fit" in load(save_mat({"X": unfolded, "DimX": np.array([3, 2, 4])}), variable="X").source.notes[0]
 
 
+def test_matlab_cell_of_matrices(save_mat, cube):
+    assert_array_equal(load(save_mat({"eems": [list(cube)], "em": np.arange(3)})), cube)
+    assert_array_equal(load(save_mat({"X": 2 * cube, "U": [list(cube)]})), 2 * cube)
+    assert_array_equal(load(save_mat({"X": 2 * cube, "U": [list(cube)]}), variable="U"), cube)
+    with pytest.raises(ValueError, match=r"eems\{3\} \(4 x 3\) is not 3 x 4"):
+        load(save_mat({"eems": [[*cube, cube[0].T]]}))
+
+
+def test_matlab_struct_array_of_matrices(tmp_path, cube):
+    scipy.io.savemat(tmp_path / "t.mat", {"s": np.array([("a", cube[0]), ("b", cube[1])], [("id", "O"), ("X", "O")])})
+    assert_array_equal(load(tmp_path / "t.mat"), cube)
+
+
+def test_matlab_v73_sparse_matrix(save_v73, cube):
+    sparse = scipy.sparse.csc_array(cube[0] * (cube[0] > 0.5))
+    with h5py.File(path := save_v73({}), "r+") as file:
+        group = file.create_group("S")
+        group.attrs["MATLAB_sparse"] = np.uint64(3)
+        group.update(data=sparse.data, ir=sparse.indices.astype("u8"), jc=sparse.indptr.astype("u8"))
+    assert_array_equal(load(path), sparse.toarray())
+
+
+def test_hdf5_links(tmp_path, cube):
+    with h5py.File(path := tmp_path / "t.h5", "w") as file:
+        file.update({"raw/X": cube, "raw/Y": 2 * cube, "latest": h5py.SoftLink("/raw/Y")})
+        file.update(twin=file["raw/X"], lost=h5py.SoftLink("/gone"), far=h5py.ExternalLink("other.h5", "/X"))
+    assert_array_equal(load(path, variable="latest"), 2 * cube)
+    assert_array_equal(load(path, variable="twin"), cube)
+    for name, message in (("lost", "/gone, which does not exist"), ("far", "another file, other.h5"), ("raw", "raw/X")):
+        with pytest.raises(ValueError, match=message):
+            load(path, variable=name)
+
+
+def test_hdf5_compression_from_a_plugin(tmp_path):
+    with h5py.File(path := tmp_path / "t.h5", "w") as file:
+        file.create_dataset("X", data=np.ones((20, 30, 40)), **hdf5plugin.Blosc())
+    code = f"""
+import os, sys, cpanalysis
+os.environ.pop("HDF5_PLUGIN_PATH", None)
+sys.modules["hdf5plugin"] = None
+try:
+    cpanalysis.load({str(path)!r})
+except ValueError as error:
+    print(error)
+del sys.modules["hdf5plugin"]
+print(cpanalysis.load({str(path)!r}).sum())
+"""
+    refusal, total = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert "blosc" in refusal and "pip install hdf5plugin" in refusal and total == "24000.0"
+
+
 def test_hdf5_fill_values_packing_and_scales(tmp_path, cube):
     with h5py.File(tmp_path / "t.nc", "w") as file:
         packed = file.create_dataset("day/X", data=(8 * cube).astype("i2"), compression="gzip")
@@ -268,5 +325,6 @@ def test_matlab_damage_that_would_crash_scipy(tmp_path, write, array, sound, dam
 
 def test_heavy_modules_are_imported_on_use():
     heavy = {"h5py", "scipy.io", "dask", "zarr", "tensorly", "pyttb", "xarray"}
+    heavy |= {"pyarrow", "pandas", "netCDF4", "cftime", "python_calamine"}
     code = f"import sys, cpanalysis.files, cpanalysis.interop; print(sorted({heavy} & set(sys.modules)))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

@@ -114,6 +114,28 @@ def test_refusals(write, text, message):
         load(write("t.tns", text))
 
 
+def test_numbers_that_may_be_labels_or_a_matrix(write):
+    labelled = [[s, em, ex, s + em / ex] for s in (1, 2, 3) for em in (300, 310) for ex in (250, 260)]
+    minutes = [[s, t, k, 0.5] for s in (1, 2) for t in (1, 15, 60) for k in (1, 2)]
+    counts, ratings = np.random.default_rng(0).poisson(20, (12, 5)), np.random.default_rng(0).integers(1, 6, (12, 5))
+    for rows, format, shape in [
+        (labelled, "table", (3, 2, 2)),
+        (labelled, "frostt", (3, 310, 260)),
+        (minutes, "table", (2, 3, 2)),
+        (counts, "matrix", (12, 5)),
+        (ratings, "matrix", (12, 5)),
+    ]:
+        with pytest.raises(ValueError, match=f"ambiguous.*--format {format}"):
+            load(write("t.txt", text_of(rows)))
+        assert load(write("t.txt", text_of(rows)), format=format).shape == shape
+
+
+def test_frostt_under_another_extension(write):
+    rng = np.random.default_rng(0)
+    array = rng.poisson(3, (9, 8, 7)) * (rng.random((9, 8, 7)) < 0.2)
+    assert_array_equal(load(write("t.txt", text_of(row for row in entries(array, 1) if row[-1]))), array)
+
+
 def test_a_possible_cut_is_noted_and_a_cut_archive_refused(write):
     assert "cut off" in load(write("t.tns", "1 1 1 5.2")).source.describe()
     with pytest.raises(ValueError, match="cut off"):

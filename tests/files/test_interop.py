@@ -11,6 +11,7 @@ import tensorly
 import xarray
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
+from tensorly.decomposition import parafac
 
 from cpanalysis.files import load
 from cpanalysis.interop import as_array, as_model
@@ -37,6 +38,20 @@ def test_other_forms_of_a_model(tmp_path, model):
     for form in (model.factors, tuple(model.factors), (None, model.factors), tmp_path / "m.npz"):
         assert_array_equal(as_model(form).full(), model.full())
     assert as_model([[[1, 2]], [[3, 4], [5, 6]]]).shape == (1, 2)
+
+
+def test_the_whole_result_of_another_solver(model):
+    results = (
+        pyttb.cp_als(pyttb.tensor(model.full()), 2, init=model.to_pyttb(), maxiters=2, printitn=0),
+        parafac(model.full(), 2, 2, model.to_tensorly(), return_errors=True),
+    )
+    for result in results:
+        assert_allclose(as_model(result).full(), model.full(), atol=1e-10)
+
+
+def test_masked_chunks_that_dask_does_not_declare(cube):
+    lazy = dask.array.from_array(cube, chunks=2).map_blocks(lambda c: np.ma.masked_greater(c, 2), meta=cube)
+    assert_array_equal(as_array(lazy)[0].compute(), np.where(cube > 2, np.nan, cube))
 
 
 def test_models_are_given_back(model):

@@ -5,6 +5,7 @@ import pickle
 import sys
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.io
@@ -79,6 +80,27 @@ def test_lazy_is_refused_where_it_cannot_work(tmp_path):
 def test_three_lines_that_imply_terabytes(write):
     with pytest.raises(LimitError, match=r"20000 x 20000 x 20000 tensor needs 64 TB.*limit is"):
         load(write("t.tns", "1 1 1 1\n2 2 2 2\n20000 20000 20000 3\n"))
+
+
+@pytest.mark.parametrize(("side", "limit"), [(10**5, "1,000,000,000,000 entries"), (9000, "10,000 times its file")])
+@pytest.mark.parametrize("lazy", [None, True])
+def test_a_small_file_that_declares_an_absurd_size(tmp_path, side, limit, lazy):
+    shape, chunks = (side,) * 3, (10, 10, 10)
+    with h5py.File(tmp_path / "t.h5", "w") as file:
+        file.create_dataset("X", shape, float, chunks=chunks)
+    with netCDF4.Dataset(tmp_path / "t.nc", "w") as file:
+        file.createVariable("X", float, [file.createDimension(name, side) for name in "ijk"], chunksizes=chunks)
+    zarr.open_array(tmp_path / "t.zarr", mode="w", shape=shape, chunks=chunks, dtype="f8")
+    for path in tmp_path.iterdir():
+        with pytest.raises(LimitError, match=f"limit.* {limit}"):
+            load(path, lazy=lazy)
+
+
+def test_a_npy_header_that_declares_an_absurd_size(tmp_path):
+    with (tmp_path / "t.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": (10**5,) * 3})
+    with pytest.raises(LimitError, match="limit of 1,000,000,000,000 entries"):
+        load(tmp_path / "t.npy")
 
 
 def test_decompressed_sizes_are_checked_first(tmp_path, monkeypatch):

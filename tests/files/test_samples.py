@@ -1,4 +1,4 @@
-"""Public files written by MATLAB, the toolboxes, GenTen, pyttb and SPLATT."""
+"""Public files written by MATLAB, the toolboxes, GenTen, pyttb, SPLATT and fluorometers."""
 
 import numpy as np
 import pytest
@@ -43,6 +43,20 @@ def test_other_forms_equal_claus(samples, name, tolerance):
 def test_shape_and_missing_count(samples, name, shape, missing):
     tensor = load(samples / name)
     assert (tensor.shape, tensor.source.missing, tensor.dtype) == (shape, missing, np.float64)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "norm", "firsts"),
+    [
+        ("stardom", (5, 104, 46), 63469878.376, ["d423sf", 290, 230]),
+        ("fluoromax", (3, 116, 43), 14438711.989, ["f1", 320, 240]),
+        ("aqualog.dat", (250, 113), 977.07609, [245.719, 800]),
+    ],
+)
+def test_exports_of_fluorometers(samples, name, shape, norm, firsts):
+    tensor = load(samples / "eems" / name)
+    assert (tensor.shape, [labels[0] for labels in tensor.source.labels]) == (shape, firsts)
+    assert np.linalg.norm(tensor) == pytest.approx(norm, rel=5e-9)
 
 
 def test_dorrit_says_which_selection_was_used(samples):

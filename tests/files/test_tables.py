@@ -12,6 +12,7 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
 from cpanalysis.files import load
+from cpanalysis.files.tables import delimited
 
 LABELS = (("Zoë", "b c"), (250.0, 300.5, 1000.0), ("x", "y"))
 VALUES = np.arange(12).reshape(2, 3, 2) * 300.25 - 400
@@ -152,6 +153,31 @@ def test_round_trip(write, labels, data, delimiter, encoding, quote_all):
     tensor = load(write("t.csv", buffer.getvalue().encode(encoding)))
     assert_array_equal(tensor, array, strict=True)
     assert tensor.source.labels == tuple(map(tuple, labels))
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_arrow_splits_as_the_csv_module_does(write, monkeypatch, form):
+    path = write("t.csv", FORMS[form])
+    source = load(path).source
+    monkeypatch.setattr(delimited, "_SMALL", 0)
+    assert_array_equal(load(path), VALUES, strict=True)
+    assert load(path).source == source
+
+
+def test_a_large_table_is_not_read_row_by_row_and_its_faults_have_their_line(write, monkeypatch):
+    rows = [f'{n},"s {i}",{300 + j},{k},{n / 8}' for n, (i, j, k) in enumerate(np.ndindex(10, 20, 30))]
+    lines = [",sample,em,ex,signal", *rows]
+    with monkeypatch.context() as patch:
+        patch.delattr(delimited.Sheet, "_cells")
+        assert_array_equal(load(write("t.csv", table(*lines))).ravel(), np.arange(6000) / 8)
+    for fault, message in [
+        ("6000,s 0,300,0,1", "line 2 and line 6003"),
+        ("6000,s 10,300,0,x", "line 6003: the text 'x'"),
+        ("6000,s 10,300", "line 6003 has 3 cells"),
+        ('6000,"s 10,300,0,1\n6001,"s 11,300,0,1', "line 6003 has a stray"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            load(write("t.csv", table(*lines, "# added later", fault)))
 
 
 def test_a_cut_anywhere_is_refused_or_noted(write):

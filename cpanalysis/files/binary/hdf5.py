@@ -104,7 +104,7 @@ def _require_filters(dataset: Any) -> None:
 
     pipeline = dataset.id.get_create_plist()
     for code, _, _, name in map(pipeline.get_filter, range(pipeline.get_nfilters())):
-        if not h5z.filter_avail(code):
+        if code >= h5z.FILTER_RESERVED and code != h5z.FILTER_LZF:
             with suppress(ImportError):
                 import hdf5plugin  # noqa: F401
         if not h5z.filter_avail(code):

@@ -7,28 +7,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpanalysis.files.text.notation import looks_numeric, rough_value
+from cpanalysis.files.text.notation import is_missing, looks_numeric, rough_value
 
 _DIGITS = re.compile(r"\d+(?:[.,]\d+)?")
 
 
-def _steps(cells: Sequence[str]) -> np.ndarray:
-    return np.diff(np.array([rough_value(cell) for cell in cells], float).clip(-1e300, 1e300))
+def _numbers(cells: Sequence[str]) -> np.ndarray:
+    return np.array([rough_value(cell) for cell in cells], float).clip(-1e300, 1e300)
 
 
 def is_monotonic(cells: Sequence[str]) -> bool:
-    steps = _steps(cells)
+    steps = np.diff(_numbers(cells))
     return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
 
 
 def is_even(cells: Sequence[str]) -> bool:
     """Whether there are at least three numbers, in nearly equal steps."""
-    steps = _steps(cells)
+    steps = np.diff(_numbers(cells))
     return len(steps) > 1 and bool(np.ptp(steps) < 0.15 * abs(steps[0]))
 
 
 def _are_whole(cells: Sequence[str]) -> bool:
-    return all((rough_value(cell) or 0) % 1 == 0 for cell in cells)
+    return not (_numbers(cells) % 1 > 0).any()
+
+
+def is_filler(corner: str) -> bool:
+    """Whether this is what fills the corner of a matrix that holds its own axes, and must be all numbers."""
+    return rough_value(corner) == 0 or is_missing(corner)
 
 
 def stands_out(edge: Sequence[str], neighbour: Sequence[str]) -> bool:
@@ -43,11 +48,18 @@ def is_count(cells: Sequence[str]) -> bool:
 
 @dataclass(frozen=True)
 class Series:
-    """The span of a header whose names are numbers, or differ only in their numbers, as ex250 and ex255 do."""
+    """The span of a header whose names are numbers, or differ only in their numbers, as ex250 and ex255 do.
+
+    Attributes:
+        pattern: The names, with # for their numbers.
+        is_axis: Whether the names are a scale, so that a column outside the span cannot be one of its kind.
+            Beside S1, S2 and S3 there may well be a blank.
+    """
 
     start: int
     stop: int
     pattern: str
+    is_axis: bool
 
     @classmethod
     def of(cls, names: Sequence[str]) -> "Series | None":
@@ -56,8 +68,8 @@ class Series:
         pattern, count = (counts.most_common(1) or [("", 0)])[0]
         if count < 2:
             return None
-        return cls(patterns.index(pattern), len(names) - patterns[::-1].index(pattern), pattern)
-
-    @property
-    def is_numeric(self) -> bool:
-        return self.pattern == "#"
+        numbers = ["".join(_DIGITS.findall(name)[-1:]) for name, own in zip(names, patterns) if own == pattern]
+        is_scale = count > 2 and is_monotonic(numbers) and not is_count([text.lstrip("0") or "0" for text in numbers])
+        return cls(
+            patterns.index(pattern), len(names) - patterns[::-1].index(pattern), pattern, pattern == "#" or is_scale
+        )

@@ -11,7 +11,7 @@ from typing import Any
 import pyarrow.compute as pc
 
 from cpanalysis.files.errors import InputError, NoTable
-from cpanalysis.files.tables.grid import SAMPLE_ROWS, recurs
+from cpanalysis.files.tables.grid import SAMPLE_ROWS
 from cpanalysis.files.tables.sheet import Cells, Extent, Row, Sheet
 from cpanalysis.files.text import engine
 from cpanalysis.limits import require_memory
@@ -63,7 +63,7 @@ class Delimited(Sheet):
         if any(data.find(space, max(start - 1, 0)) >= 0 for space in padding):
             return None
         sample = zip(*(row for row in self.head[extent.start :] if len(row) == extent.width))
-        types = ["labels" if recurs(cells) else "string" for cells in sample]
+        types = ["labels" if 2 * len(set(cells)) <= len(cells) else "string" for cells in sample]
 
         def skips(line: str) -> bool:
             return extent.skips(line.split(self._delimiter))
@@ -83,10 +83,15 @@ def _end_of_text(data: bytes) -> int:
 
 def _without_skipped_rows(columns: list[Any], extent: Extent) -> list[Any]:
     """Only a row that begins with nothing, a # or the first name can be one to skip."""
-    first = pc.utf8_trim_whitespace(columns[0].cast("string"))
-    suspect = pc.or_(pc.is_in(first, engine.strings(["", *extent.names[:1]])), pc.starts_with(first, "#"))
-    if not pc.any(suspect).as_py():
+
+    def are_suspect(cells: Any) -> Any:
+        cells = pc.utf8_trim_whitespace(cells.cast("string"))
+        return pc.or_(pc.is_in(cells, engine.strings(["", *extent.names[:1]])), pc.starts_with(cells, "#"))
+
+    parts = [getattr(chunk, "dictionary", chunk) for chunk in columns[0].chunks]  # of labels, just the distinct ones
+    if not any(pc.any(are_suspect(part)).as_py() for part in parts):
         return columns
+    suspect = are_suspect(columns[0])
     keep = ~engine.as_numpy(suspect)
     keep[~keep] = [not extent.skips(list(row)) for row in zip(*(c.filter(suspect).to_pylist() for c in columns))]
     return [column.cast("string").filter(keep) for column in columns]

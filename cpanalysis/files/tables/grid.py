@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text import engine
-from cpanalysis.files.text.notation import Notation, is_missing, looks_numeric
+from cpanalysis.files.text.notation import MISSING_MARKS, Notation, is_missing, looks_numeric
 from cpanalysis.wording import excerpt, listing, option
 
-SAMPLE_ROWS = 1000
+SAMPLE_ROWS = 300
 
 
 def spell(cell: Any) -> str:
@@ -27,11 +27,6 @@ def spell(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return cell.isoformat(" ").removesuffix(" 00:00:00")
     return "" if cell is None else cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell).strip()
-
-
-def recurs(cells: Sequence[str]) -> bool:
-    """Whether cells repeat as labels do."""
-    return 2 * len(set(cells)) <= len(cells)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +50,16 @@ class Column:
         """Whether most of its first cells, missing values aside, are not numbers."""
         kinds = [looks_numeric(cell) for cell in self.sample[:50] if not is_missing(cell)]
         return 2 * sum(kinds) < len(kinds)
+
+    @cached_property
+    def distinct(self) -> int:
+        """How many different cells it has."""
+        return len(pc.unique(self.cells))
+
+    @property
+    def recurs(self) -> bool:
+        """Whether its cells repeat as labels do."""
+        return 2 * self.distinct <= len(self.cells)
 
     @cached_property
     def coded(self) -> tuple[list[str], np.ndarray]:
@@ -108,10 +113,7 @@ class Grid:
         else:
             cells = _joined(columns, "string").fill_null("")
             cells = cells if mark is None else pc.if_else(pc.equal(pc.utf8_trim_whitespace(cells), mark), "", cells)
-            notation = _notation(cells, options.decimal, self.comma_locale)
-            values = notation.values(
-                cells, where, f"{advice}; if it marks a missing value, use {option('missing_value')}"
-            )
+            values, notation = self._parsed(cells, options.decimal, where, advice)
         if mark is not None and (number := notation.number(mark) or Notation().number(mark)) is not None:
             values[values == number] = np.nan
         if np.isinf(values).any():
@@ -122,6 +124,20 @@ class Grid:
                 f"if it marks a missing value, use {option('missing_value', text)}"
             )
         return values, notation
+
+    def _parsed(
+        self, cells: Any, decimal: str | None, where: Callable[[int], str], advice: str
+    ) -> tuple[np.ndarray, Notation]:
+        if (
+            decimal is None
+            and not self.comma_locale
+            and (plain := engine.floats(cells, ".", MISSING_MARKS)) is not None
+        ):
+            return plain, Notation()
+        notation = _notation(cells, decimal, self.comma_locale)
+        return notation.values(
+            cells, where, f"{advice}; if it marks a missing value, use {option('missing_value')}"
+        ), notation
 
 
 def _holds_numbers(kind: Any) -> bool:
@@ -137,10 +153,7 @@ def _notation(cells: Any, given: str | None, comma_locale: bool) -> Notation:
     """The notation of the cells that have a mark. If only one mark occurs, the first of them mostly settle it."""
     if given:
         return Notation.infer([], given)
-    commas = pc.match_substring(cells, ",")
-    if not comma_locale and not pc.any(commas).as_py():
-        return Notation()
-    points = pc.match_substring(cells, ".")
+    commas, points = (pc.match_substring(cells, mark) for mark in ",.")
     marked = pc.utf8_trim_whitespace(cells.filter(pc.or_(commas, points)))
     if not (pc.any(commas).as_py() and pc.any(points).as_py()):
         with suppress(InputError):

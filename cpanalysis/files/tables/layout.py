@@ -1,20 +1,19 @@
 """Deciding whether rows and columns are a long table, a wide table or a matrix, and reading them as that."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
 from cpanalysis.files.arrays.unfolding import refold
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError, NoTable
+from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.axes import Series, is_count, is_even, is_monotonic
 from cpanalysis.files.tables.block import find_block
-from cpanalysis.files.tables.grid import Column, Grid, recurs
+from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.tables.header import find_long_table
 from cpanalysis.files.tables.long import read_long
-from cpanalysis.files.tables.modes import without_row_numbers
+from cpanalysis.files.tables.modes import fill_a_grid, without_row_numbers
 from cpanalysis.files.tables.sheet import Extent, Sheet
 from cpanalysis.files.tables.wide import read_wide, split_columns
 from cpanalysis.files.text.engine import strings
@@ -44,7 +43,8 @@ def read_columns(grid: Grid, options: ReadOptions, *, is_sample: bool) -> Variab
 
 def _glimpse(sheet: Sheet, block: Extent) -> Grid:
     """The first rows of the block, without any that would make it ragged."""
-    rows = [row for row in sheet.head[block.start :] if len(row) == block.width and not block.is_remark(row)]
+    rows = [row for row in sheet.head[block.start :] if len(row) == block.width]
+    rows = [row for row in rows if not (block.skips(row) or block.is_remark(row))]
     names = block.names + [""] * block.width
     columns = [Column(n + 1, names[n], strings(cells)) for n, cells in enumerate(zip(*rows)) if names[n] or any(cells)]
     return Grid(columns, str)
@@ -71,11 +71,14 @@ class _Table:
                 raise InputError(f"{len(self.top.columns)} columns are too many to be modes")
             return read_long(self.as_long(), options)
         except (InputError, LimitError) as refusal:
-            if options.mode_columns or self._has_recurring_labels():
+            grid = self._most_of_it()
+            is_long = options.mode_columns or _has_recurring_labels(grid)
+            if is_long and not is_sample:
                 raise
-            _refuse_scans(self.top.columns)
-            if self._is_plainly_wide(options) or (is_sample and not isinstance(refusal, NoTable)):
-                return self._wide(options)
+            if not is_long:
+                _refuse_scans(grid.columns)
+                if _is_plainly_wide(grid, options, is_sample):
+                    return self._wide(options)
             raise type(refusal)(
                 f"{refusal}. A long table has one row per entry, and its values last or in {option('value_column')}. "
                 f"If each column of numbers is a slice of the tensor instead, use {option('format', 'wide')}; "
@@ -84,6 +87,12 @@ class _Table:
 
     def _wide(self, options: ReadOptions) -> Variable:
         return refold(read_wide(self.as_block(), options), options)
+
+    def _most_of_it(self) -> Grid:
+        try:
+            return self.as_block()
+        except InputError:  # the reading that is chosen says what is wrong
+            return self.top
 
     def _has_axis_across(self, options: ReadOptions) -> bool:
         """Whether the header has a series that cannot be the names, or the first entry, of a long table."""
@@ -97,32 +106,32 @@ class _Table:
                 return True
         across = columns[series.start : series.stop]
         is_entry = 2 * sum(column.name in column.sample for column in columns[:-1]) >= len(columns) - 1
-        return series.is_numeric and not is_entry and not is_count([column.name for column in across])
+        return series.pattern == "#" and not is_entry and not is_count([column.name for column in across])
 
-    def _has_recurring_labels(self) -> bool:
-        """Whether this is surely meant as a long table, so that its faults should be named as those of one."""
-        columns = without_row_numbers(self.top.columns, 3)
-        while len(columns) > 3 and columns[-1].is_text and not recurs(columns[-2].sample):
-            columns = columns[:-1]
-        return 2 < len(columns) <= _MOST_LIKELY_MODES and all(recurs(c.sample) for c in columns[:-1])
 
-    def _is_plainly_wide(self, options: ReadOptions) -> bool:
-        """Whether a table that is not long has only one other reading.
+def _has_recurring_labels(grid: Grid) -> bool:
+    """Whether this is surely meant as a long table, so that its faults should be named as those of one."""
+    columns = without_row_numbers(grid.columns, 3)
+    while len(columns) > 3 and columns[-1].is_text and not columns[-2].recurs:
+        columns = columns[:-1]
+    return 2 < len(columns) <= _MOST_LIKELY_MODES and all(column.recurs for column in columns[:-1])
 
-        That is so under a series of names or an empty corner, and for two modes beside three or more measurements.
-        """
-        columns = self.top.columns
-        series = Series.of([column.name for column in columns])
-        if not columns[-1].name:
-            return False
-        if series and 2 * (series.stop - series.start) >= len(columns) - 1:
-            return True
-        labelling, holding = split_columns(self.top, options)
-        if len(labelling) == 1:
-            return not labelling[0].name
-        sizes = [len(set(column.sample)) for column in labelling]
-        are_measured = len(holding) > 2 and all(len(set(c.sample)) > max(sizes, default=0) for c in holding)
-        return len(sizes) == 2 and are_measured and 2 * len(holding[0].sample) > math.prod(sizes)
+
+def _is_plainly_wide(grid: Grid, options: ReadOptions, is_sample: bool) -> bool:
+    """Whether a table that is not long has only one other reading.
+
+    That is so under a series of names, for a matrix that is a sample or has an empty corner, and for two modes
+    beside three or more columns of measurements.
+    """
+    labelling, holding = split_columns(grid, options)
+    series = Series.of([column.name for column in holding])
+    if series and 2 * (series.stop - series.start) > len(holding):
+        return True
+    if len(labelling) < 2:
+        has_corner = bool(labelling and holding[0].name) and not (labelling[0].name or is_count(labelling[0].sample))
+        return is_sample or has_corner
+    are_measured = all(column.distinct > max(mode.distinct for mode in labelling) for column in holding)
+    return len(labelling) == 2 < len(holding) and are_measured and fill_a_grid(labelling)
 
 
 def _refuse_scans(columns: Sequence[Column]) -> None:

@@ -1,6 +1,5 @@
 """Long tables: one row per entry, with a column for each mode and one for the value."""
 
-import math
 from contextlib import suppress
 
 import numpy as np
@@ -9,8 +8,8 @@ from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
-from cpanalysis.files.tables.grid import Column, Grid, recurs
-from cpanalysis.files.tables.modes import read_modes, tell_rows_apart, without_row_numbers
+from cpanalysis.files.tables.grid import Column, Grid
+from cpanalysis.files.tables.modes import fill_a_grid, read_modes, tell_rows_apart, without_row_numbers
 from cpanalysis.files.text.notation import looks_numeric
 from cpanalysis.limits import require_order
 from cpanalysis.wording import listing, option
@@ -38,7 +37,7 @@ def _rearranged(grid: Grid, value: Column | None) -> tuple[list[Column], Column]
     There must be just one column of measurements, and the modes must fill most of their tensor.
     """
     columns = without_row_numbers(grid.columns, 3)
-    measured = [value] if value else [c for c in columns if not recurs(c.sample) and any(map(looks_numeric, c.sample))]
+    measured = [value] if value else [c for c in columns if not c.recurs and any(map(looks_numeric, c.sample))]
     if len(measured) != 1 or measured[0] is columns[-1]:
         return None
     modes = [column for column in columns if column is not measured[0]]
@@ -46,7 +45,7 @@ def _rearranged(grid: Grid, value: Column | None) -> tuple[list[Column], Column]
         rest = [other for other in modes if other is not column]
         if column.number > measured[0].number and (column.is_text or not any(column.sample)) and tell_rows_apart(rest):
             modes = rest
-    return (modes, measured[0]) if 2 * len(grid) > math.prod(len(c.coded[0]) for c in modes) else None
+    return (modes, measured[0]) if fill_a_grid(modes) else None
 
 
 def _tensor(grid: Grid, columns: list[Column], value: Column, options: ReadOptions) -> Variable:

@@ -73,7 +73,7 @@ def mode_of(column: Column, notation: Notation, *, ascending: bool = True, as_te
     if numbers and ascending:
         labels.sort(key=None if is_numeric else natural_key)
     position = {label: index for index, label in enumerate(labels)}
-    indices = np.array([position[key] for key in keys], np.int32)[codes]
+    indices = np.array([position[key] for key in keys], np.int32).take(codes)
     return Mode(
         column, tuple(labels), indices, _label_notes(column, spellings, keys) + _strays(column, labels, indices)
     )
@@ -89,6 +89,11 @@ def size_of(modes: Sequence[Mode]) -> int:
 
 def tell_rows_apart(columns: Sequence[Column]) -> bool:
     return not has_repeats(row_keys([column.coded[1] for column in columns]))
+
+
+def fill_a_grid(columns: Sequence[Column]) -> bool:
+    """Whether there are rows for most combinations of these columns' cells."""
+    return 2 * len(columns[0].cells) > math.prod(column.distinct for column in columns)
 
 
 def without_row_numbers(columns: list[Column], fewest: int) -> list[Column]:

@@ -5,16 +5,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 from cpanalysis.files.arrays.stacking import NO_HEADER
 from cpanalysis.files.errors import InputError, NoTable
-from cpanalysis.files.tables.grid import SAMPLE_ROWS, Column, Grid
+from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.text.engine import strings
+from cpanalysis.files.text.notation import looks_numeric
 from cpanalysis.wording import excerpt, option
 
-_SAMPLE_CELLS = 20_000
-_FEWEST_SAMPLE_ROWS = 100
+_HEAD_ROWS = 2000
+_HEAD_NUMBERS = 200  # the head ends sooner, once so many rows have had a number
 
 Row = list[str]
 Cells = tuple[list[Any], Callable[[int], int]]  # Arrow columns, and the line of each of their rows
@@ -60,11 +62,11 @@ class Sheet(ABC):
 
     @cached_property
     def _numbered_head(self) -> list[tuple[int, Row]]:
-        head, cells = [], 0
-        for line, row in self.rows():
-            head.append((line, [cell.strip() for cell in row]))
-            cells += len(row)
-            if len(head) == SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(head) >= _FEWEST_SAMPLE_ROWS):
+        head, numeric = [], 0
+        for line, row in islice(self.rows(), _HEAD_ROWS):
+            head.append((line, cells := [cell.strip() for cell in row]))
+            numeric += len(cells) > 2 and any(map(looks_numeric, reversed(cells)))
+            if numeric == _HEAD_NUMBERS:
                 break
         return head
 

@@ -10,12 +10,12 @@ from cpanalysis.files.arrays.stacking import NO_ROW_LABELS
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
-from cpanalysis.files.tables.axes import Series, is_count, is_even, is_monotonic, stands_out
-from cpanalysis.files.tables.grid import Column, Grid, recurs
+from cpanalysis.files.tables.axes import Series, is_count, is_even, is_filler, is_monotonic, stands_out
+from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.tables.long import left_out
-from cpanalysis.files.tables.modes import Mode, mode_of, read_modes, tell_rows_apart, without_row_numbers
+from cpanalysis.files.tables.modes import Mode, fill_a_grid, mode_of, read_modes, tell_rows_apart, without_row_numbers
 from cpanalysis.files.text.engine import strings
-from cpanalysis.files.text.notation import Notation, looks_numeric, rough_value
+from cpanalysis.files.text.notation import Notation, looks_numeric
 from cpanalysis.limits import require_memory
 from cpanalysis.source import Labels
 from cpanalysis.wording import by, excerpt, listing, option
@@ -28,6 +28,17 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
     labelling, holding = split_columns(grid, options)
     if len(holding) < 2:
         raise InputError(f"a matrix or wide table needs two or more columns of values; check {option('mode_columns')}")
+    corner = [column.name for column in (*labelling, *holding[:3])]
+    if (
+        len(labelling) == 1
+        and is_even(corner)
+        and not is_filler(corner[0])
+        and not (options.row_labels or options.mode_columns)
+    ):
+        raise InputError(
+            f"the first column looks like labels, but its heading {corner[0]} like that of values. If it holds values, "
+            f"use {option('row_labels', False)}; if not, put an empty cell before the header"
+        )
     values, notation = grid.values(holding, options)
     array = np.ascontiguousarray(values.reshape(len(holding), -1).T)
     modes = read_modes(grid, labelling, notation, options)
@@ -55,7 +66,7 @@ def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[
     """The columns of labels, and those of values. Remarks and totals after the values are in neither."""
     columns = grid.columns
     series = Series.of([column.name for column in columns])
-    if series and series.is_numeric:
+    if series and series.is_axis:
         columns = columns[: series.stop]
     else:
         while len(columns) > 2 and (columns[-1].is_text or _SUMMARY.fullmatch(columns[-1].name)):
@@ -71,22 +82,21 @@ def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[
 
 
 def _label_count(grid: Grid, columns: list[Column], series: Series | None, options: ReadOptions) -> int:
-    if series and series.start and (series.is_numeric or series.stop - series.start == len(columns) - series.start > 2):
-        return series.start if series.is_numeric or not tell_rows_apart(columns[:1]) else _with_words(columns, 1)
-    known = options.row_labels or options.format == "wide" or columns[0].is_text
+    """Those before an axis; or else any that plainly hold labels, and as many more as tell the rows apart."""
+    if series and series.start and series.is_axis:
+        return series.start
     count = grid.label_columns if grid.label_columns is not None else int(_looks_like_labels(*columns[:2]))
-    count = _with_words(columns, max(count, bool(known)))
-    while 0 < count < len(columns) - 2 and not tell_rows_apart(columns[:count]):
-        if not recurs(columns[count].coded[1].tolist()):
-            break
-        count += 1
-    return count
-
-
-def _with_words(columns: list[Column], count: int) -> int:
-    """The count of label columns, extended over the columns of words that come next."""
+    count = max(count, bool(options.row_labels or options.format == "wide"))
     while count < len(columns) - 1 and columns[count].is_text:
         count += 1
+    if options.format == "matrix" or not columns[-1].name or (series and series.start == count == 0):
+        return count
+    first = int(is_count(columns[0].sample) and not columns[0].recurs)
+    for stop in range(max(count, first + 1), len(columns) - 1):
+        if tell_rows_apart(modes := columns[first:stop]):
+            return stop if count > first or (len(modes) > 1 and fill_a_grid(modes)) else count
+        if not columns[stop].recurs:
+            break
     return count
 
 
@@ -95,7 +105,7 @@ def _looks_like_labels(first: Column, second: Column) -> bool:
     if second.name and not first.name:
         return True
     is_named = bool(first.name) and not looks_numeric(first.name) and not Series.of([first.name, second.name])
-    has_corner = rough_value(first.name) == 0 and rough_value(second.name) != 1
+    has_corner = bool(first.name) and is_filler(first.name) and second.name != "1"
     if is_named or has_corner:
         return is_monotonic(first.sample) or (second.is_text and is_named)
     return stands_out(first.sample, second.sample) and (is_even(first.sample) or len(first.sample) > 2)
@@ -134,7 +144,12 @@ def _spread(rows: np.ndarray, modes: list[Mode], grid: Grid) -> np.ndarray:
     shape, count = tuple(len(mode.labels) for mode in modes), len(rows)
     require_memory(math.prod(shape) * rows[0].nbytes, f"the dense {by((*shape, rows.shape[1]))} tensor")
     indices = [*(mode.indices for mode in modes), np.zeros(count, int)]
-    places = Entries(indices, np.arange(count), (*shape, 1), count, grid.where).dense()
+    try:
+        places = Entries(indices, np.arange(count), (*shape, 1), count, grid.where).dense()
+    except InputError as repeat:
+        raise InputError(
+            f"{repeat}; if these are several samples, give each a file or a sheet, or put their names in a first column"
+        ) from repeat
     return np.vstack([rows, np.full(rows.shape[1], np.nan)])[places[..., 0]]
 
 

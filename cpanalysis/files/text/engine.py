@@ -33,7 +33,7 @@ def split(
     with suppress(ValueError):
         return csv.read_csv(
             pa.py_buffer(data)[start:],
-            csv.ReadOptions(use_threads=False, column_names=list(kinds), block_size=max(1 << 20, len(types) << 12)),
+            csv.ReadOptions(column_names=list(kinds), block_size=max(1 << 20, len(types) << 12)),
             csv.ParseOptions(
                 delimiter=delimiter, invalid_row_handler=lambda row: "skip" if skips(row.text) else "error"
             ),

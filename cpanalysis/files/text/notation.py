@@ -103,6 +103,7 @@ class Notation:
         return np.array(values)
 
 
+@lru_cache(maxsize=4096)
 def looks_numeric(cell: str) -> bool:
     """Whether the cell is a number in either notation."""
     return bool(_ORDINARY.fullmatch(cell)) or rough_value(cell) is not None
