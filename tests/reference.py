@@ -86,3 +86,30 @@ def _problems():
 
 PROBLEMS = _problems()
 """Small noisy tensors of every kind, each with its rank."""
+
+
+def _sparse_loadings():
+    rng = np.random.default_rng(5)
+    factors = [np.maximum(rng.standard_normal((size, 2)) + 0.6, 0) for size in (8, 7, 6)]
+    return full(factors) + 0.2 * rng.standard_normal((8, 7, 6))
+
+
+SPARSE_LOADINGS = _sparse_loadings()
+"""A noisy tensor of rank 2 whose best nonnegative model has zeros."""
+
+
+def projected_gradient(tensor, run):
+    """The norm of the gradient of the unit-norm problem, without what a constraint holds back."""
+    scale = np.linalg.norm(np.nan_to_num(tensor))
+    factors = [factor / scale ** (1 / tensor.ndim) for factor in run.factors]
+    slopes = [slope + run.ridge * factor for slope, factor in zip(gradient(tensor / scale, factors), factors)]
+    for mode in run.nonnegative:
+        slopes[mode] = np.where(factors[mode] > 0, slopes[mode], np.minimum(slopes[mode], 0))
+    return np.linalg.norm(flatten(slopes))
+
+
+def tensorly_tensor(name):
+    """One of the real tensors that TensorLy ships."""
+    from tensorly import datasets
+
+    return np.asarray({"covid": datasets.load_covid19_serology, "il2": datasets.load_IL2data}[name]().tensor, float)
