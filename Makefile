@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*)
 
 .PHONY: demo test lint figures experiments survey bench clean
 
@@ -34,11 +35,11 @@ clean:
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/.base: pyproject.toml | $(BIN)/python
+$(VENV)/.base: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
 # .test, .dev, .figures and .bench each stand for the extra of that name.
-$(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.%: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

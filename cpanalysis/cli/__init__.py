@@ -5,6 +5,7 @@ import typer
 from cpanalysis import __version__
 from cpanalysis.cli import analysis, fitting, reference
 from cpanalysis.cli.terminal import guarded
+from cpsolvers.engine import kernels_in_use
 
 app = typer.Typer(
     help="How fast a CP decomposition converges, why, and what to run instead.",
@@ -25,13 +26,20 @@ for _topic, _commands in {
 
 def _print_version(asked: bool) -> None:
     if asked:
-        typer.echo(f"cpanalysis {__version__}")
+        kernels = "NumPy" if (name := kernels_in_use()) == "numpy" else f"compiled ({name})"
+        typer.echo(f"cpanalysis {__version__}\nkernels: {kernels}")
         raise typer.Exit
 
 
 @app.callback()
 def _options(
-    version: bool = typer.Option(False, "--version", callback=_print_version, is_eager=True, help="Print the version."),
+    version: bool = typer.Option(
+        False,
+        "--version",
+        callback=_print_version,
+        is_eager=True,
+        help="Print the version, and which kernels are in use.",
+    ),
 ) -> None:
     pass
 

@@ -23,6 +23,7 @@ from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
 from cpanalysis.report import html
+from cpsolvers.engine import kernels_in_use
 
 Draw = Callable[[Axes], object]
 
@@ -169,6 +170,10 @@ def _provenance(settings: Mapping[str, Any]) -> Section:
     rows = (
         dict(settings)
         | versions
-        | {"Python": platform.python_version(), "system": f"{platform.system()} {platform.machine()}"}
+        | {
+            "Python": platform.python_version(),
+            "system": f"{platform.system()} {platform.machine()}",
+            "kernels": kernels_in_use(),
+        }
     )
     return Section("To repeat this", table=Table(["setting", "value"], [[k, str(v)] for k, v in rows.items()], 2))

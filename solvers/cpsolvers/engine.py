@@ -8,6 +8,7 @@ from cpsolvers.arrays import squared_row_norms
 from cpsolvers.auto import Auto, DampedNewton
 from cpsolvers.base.sweeps import AccurateAls, Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
+from cpsolvers.compiled import in_use as kernels_in_use
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
@@ -69,6 +70,7 @@ __all__ = [
     "hidden_terms",
     "in_missing_entries",
     "is_chunked",
+    "kernels_in_use",
     "largest_mode",
     "make_map_method",
     "make_method",

@@ -6,11 +6,15 @@ from operator import mul
 
 import numpy as np
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram, SharedGram
 from cpsolvers.data.tensor import PerFactor, TensorData
 from cpsolvers.storage.kernels import full
+
+# Below this many multiplications, it is quicker to form all the Gram matrices again than to look them up.
+_SMALL_GRAMS = 100_000
 
 
 def factor_gram(factor: Array) -> Array:
@@ -23,12 +27,14 @@ class CompleteData(TensorData):
 
     def _reset(self) -> None:
         super()._reset()
-        self._grams = PerFactor(factor_gram)
+        self._grams, self._length = PerFactor(factor_gram), sum(self.shape)
 
     def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
         return full([factor @ matrix.T for factor, matrix in zip(factors, matrices)])
 
     def gram(self, factors: Factors, mode: int) -> Gram:
+        if compiled.takes(factors[0]) and len(factors[0]) ** 2 * self._length < _SMALL_GRAMS:
+            return SharedGram(compiled.gram(factors, mode))
         return SharedGram(reduce(mul, [self._grams(n, f) for n, f in enumerate(factors) if n != mode]))
 
     def coupling(self, factors: Factors) -> Coupling:

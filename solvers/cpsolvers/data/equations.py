@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpsolvers.arrays import Array
+from cpsolvers import compiled
+from cpsolvers.arrays import Array, inner
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.nonnegative import nonnegative_minimizer, nonnegative_pass
 
@@ -17,6 +18,14 @@ class Equations(NamedTuple):
 
     gram: Gram
     rhs: Array
+
+    def value_and_slope(self, block: Array) -> tuple[float, Array]:
+        """<block, gram(block)> / 2 - <block, rhs>, and its gradient."""
+        gram, rhs = self
+        if compiled.takes(block):
+            return compiled.slope(gram.matrix, rhs, block)
+        slope = gram.apply(block) - rhs
+        return inner(block, slope - rhs) / 2, slope
 
     def minimizer(self, block: Array) -> Array:
         """The best block. What the equations leave open is kept as in `block`."""
@@ -36,6 +45,8 @@ class NonnegativeEquations(Equations):
 
     def minimizer(self, block: Array) -> Array:
         gram, rhs = self
+        if compiled.takes(block) and (solution := compiled.solve(gram.matrix, rhs, block)) is not None:
+            return solution
         if not gram.singular:
             return nonnegative_minimizer(gram.matrix, rhs, block)
         if not np.isfinite(gram.matrix).all():
@@ -46,7 +57,7 @@ class NonnegativeEquations(Equations):
         )
 
     def coordinate_pass(self, block: Array) -> Array:
-        return nonnegative_pass(self.gram.matrix, self.rhs, block)
+        return (compiled.clipped_pass if compiled.takes(block) else nonnegative_pass)(self.gram.matrix, self.rhs, block)
 
     def feasible(self, block: Array) -> Array:
         return np.maximum(block, 0)

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import lapack
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array
 from cpsolvers.data.nonnegative import on_free_entries
 
@@ -41,7 +42,12 @@ class Gram(ABC):
 
     def minimizer(self, rhs: Array, current: Array) -> Array:
         """The solution of the normal equations; where they are singular, what they leave open is kept."""
-        return current + self.solve(rhs - self.apply(current))
+        solution = compiled.solve(self.matrix, rhs) if compiled.takes(rhs) else self._regular_solution(rhs)
+        return current + self.solve(rhs - self.apply(current)) if solution is None else solution
+
+    def _regular_solution(self, rhs: Array) -> Array | None:
+        """The solution by a shortcut, if there is one and the matrix is regular."""
+        return None
 
     def shifted(self, shift: float, *, relative: bool = False) -> Self:
         """Add `shift` times the identity or, if `relative`, times the diagonal."""
@@ -100,9 +106,9 @@ class SharedGram(Gram):
     def dense(self, size: int) -> Array:
         return self.matrix[:, None, :, None] * np.eye(size)[:, None, :]
 
-    def minimizer(self, rhs: Array, current: Array) -> Array:
+    def _regular_solution(self, rhs: Array) -> Array | None:
         solution = self._by_cholesky(rhs) if rhs.ndim == 2 else None
-        return super().minimizer(rhs, current) if solution is None else np.ascontiguousarray(solution)
+        return None if solution is None else np.ascontiguousarray(solution)
 
     def _regular_inverse(self) -> Array | None:
         return self._by_cholesky(np.eye(len(self.matrix), dtype=self.matrix.dtype))

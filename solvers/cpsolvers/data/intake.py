@@ -42,7 +42,7 @@ def as_data(
     _check(survey, prod(store.shape))
     if not survey.missing:
         return CompleteData(store, store, survey)
-    if isinstance(store, DenseStore):
+    if isinstance(store, DenseStore) and store.copies_to_read:
         reserve(2 * array.nbytes, "the mask and the zero-filled copy of a tensor with missing entries")
     data = MaskedData(store, survey)
     if any(empty := data.empty_slices()):

@@ -6,11 +6,12 @@ from operator import mul
 
 import numpy as np
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling, MaskedCoupling
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.tensor import FLOPS, PerFactor, TensorData
-from cpsolvers.storage.store import Store, Survey
+from cpsolvers.storage.store import Reading, Store, Survey
 from cpsolvers.storage.tree import DimensionTree
 
 _upper_triangle = cache(np.triu_indices)
@@ -24,8 +25,8 @@ class MaskedData(TensorData):
     """
 
     def __init__(self, raw: Store, survey: Survey) -> None:
-        self._mask = raw.mapped(_observed)
-        super().__init__(raw, raw.mapped(_zero_filled), survey)
+        self._mask = raw.read_as(Reading.ONE_IF_OBSERVED)
+        super().__init__(raw, raw.read_as(Reading.ZERO_IF_MISSING), survey)
 
     def _reset(self) -> None:
         super()._reset()
@@ -50,7 +51,9 @@ class MaskedData(TensorData):
 
     def gram(self, factors: Factors, mode: int) -> Gram:
         products = [self._products(n, factor) for n, factor in enumerate(factors)]
-        return RowGram(_hermitian(self._mask_tree.mttkrp(products, mode), len(factors[0])).transpose(2, 0, 1))
+        upper, rank = self._mask_tree.mttkrp(products, mode), len(factors[0])
+        is_compiled = compiled.takes(factors[0])
+        return RowGram(compiled.symmetric(upper, rank) if is_compiled else _hermitian(upper, rank).transpose(2, 0, 1))
 
     def coupling(self, factors: Factors) -> Coupling:
         products = [self._products(n, factor) for n, factor in enumerate(factors)]
@@ -66,15 +69,9 @@ class MaskedData(TensorData):
         return [np.flatnonzero(tree.mttkrp(ones, mode)[0] == 0).tolist() for mode in range(len(self.shape))]
 
 
-def _observed(array: Array) -> Array:
-    return (~np.isnan(array)).astype(np.float64)
-
-
-def _zero_filled(array: Array) -> Array:
-    return np.where(np.isnan(array), 0.0, array)
-
-
 def _component_products(factor: Array) -> Array:
+    if compiled.takes(factor):
+        return compiled.pair_products(factor)
     rows, columns = _upper_triangle(len(factor))
     return factor[rows] * factor[columns].conj()
 

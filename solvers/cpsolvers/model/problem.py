@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from cpsolvers import compiled
 from cpsolvers.arrays import EPS, Array, Factors, inner, squared_row_norms
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.tensor import FLOPS, TensorData
@@ -145,8 +146,7 @@ class ModelPoint(Point):
     @cached_property
     def f(self) -> float:
         mode = next(iter(self._equations), 0)
-        (gram, rhs), block = self.equations(mode), self.blocks[mode]
-        return 0.5 + 0.5 * inner(block, gram.apply(block)) - inner(block, rhs) + self._penalty(but=mode)
+        return 0.5 + self.equations(mode).value_and_slope(self.blocks[mode])[0] + self._penalty(but=mode)
 
     def _penalty(self, but: int | None = None) -> float:
         ridge = self.problem.constraints.ridge
@@ -176,8 +176,7 @@ class ModelPoint(Point):
     @cached_property
     def slopes(self) -> list[Array]:
         """The derivative of f for each block. At an entry held at zero, that is its Lagrange multiplier."""
-        systems = [self.equations(mode) for mode in range(len(self.blocks))]
-        return [gram.apply(block) - rhs for (gram, rhs), block in zip(systems, self.blocks)]
+        return [self.equations(mode).value_and_slope(block)[1] for mode, block in enumerate(self.blocks)]
 
     @cached_property
     def free(self) -> dict[int, Array]:
@@ -193,21 +192,26 @@ class ModelPoint(Point):
     def gradient(self) -> Array:
         return self.problem.structure.pack(self.block_gradients)
 
-    @cached_property
+    @property
     def gradient_norm(self) -> float:
         """The norm that the gradient has once the factors are balanced: |g| / |T|^(2 - 1/N)."""
-        squares = np.concatenate([squared_row_norms(part) for part in self.block_gradients])
-        return float((squares / self._scales**2).sum()) ** 0.5
+        return self._if_balanced[0]
 
     @cached_property
-    def _scales(self) -> Array:
-        return np.concatenate(gauge.balancing_scales(self.problem.structure, self.blocks))
+    def _if_balanced(self) -> tuple[float, float]:
+        """That norm, and the most by which balancing lengthens a component's row."""
+        structure = self.problem.structure
+        if compiled.takes(self.blocks[0]) and not structure.shared_modes:
+            return compiled.balanced_norm(self.blocks, self.block_gradients)
+        scales = np.concatenate(gauge.balancing_scales(structure, self.blocks))
+        squares = np.concatenate([squared_row_norms(part) for part in self.block_gradients])
+        return float((squares / scales**2).sum()) ** 0.5, float(scales.max())
 
     def _mean_slope(self, other: Any) -> Array:
         return self.problem.structure.pack([(a + b) / 2 for a, b in zip(self.slopes, other.slopes)])
 
     def rebalanced(self, beyond: float = _LOPSIDED) -> "ModelPoint | None":
-        return self.problem.balanced_point(self.blocks) if self._scales.max() > beyond else None
+        return self.problem.balanced_point(self.blocks) if self._if_balanced[1] > beyond else None
 
     @property
     def work(self) -> Work:

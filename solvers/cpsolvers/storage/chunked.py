@@ -11,7 +11,7 @@ import numpy as np
 
 from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.storage.dense import DenseStore
-from cpsolvers.storage.store import Partial, Survey
+from cpsolvers.storage.store import Partial, Reading, Survey
 
 _Region = tuple[slice, ...]
 
@@ -25,12 +25,12 @@ _TASK_COST = 2e7
 class ChunkedStore:
     """A Dask array with any chunking. Each chunk is handled by the dense kernels, on the worker that has it."""
 
-    def __init__(self, array: Any, functions: Sequence[Callable[[Array], Array]] = ()) -> None:
+    def __init__(self, array: Any, reading: Reading = Reading.AS_IT_IS) -> None:
         self.shape, self.dtype = tuple(array.shape), array.dtype
         self.layout = tuple(range(array.ndim))
         self.partial_limit = min(0.02 * array.size, 4e6)
-        self._array = array.persist() if not functions and _fits_on_cluster(array.nbytes) else array
-        self._functions = tuple(functions)
+        self._array = array.persist() if not reading and _fits_on_cluster(array.nbytes) else array
+        self._reading = reading
         self._chunks = self._array.to_delayed()
 
     def _regions(self) -> Iterator[tuple[Any, _Region]]:
@@ -41,7 +41,7 @@ class ChunkedStore:
                 yield self._chunks[index], region
 
     def _task(self, chunk: Any, work: Callable[..., Any], *arguments: Any) -> Any:
-        return dask.delayed(_on_chunk)(chunk, _Job(self._functions, work, arguments))
+        return dask.delayed(_on_chunk)(chunk, _Job(self._reading, work, arguments))
 
     def pass_cost(self, rank: int) -> float:
         return self._array.size * (8 + rank) + _TASK_COST * (10 + self._chunks.size)
@@ -60,8 +60,8 @@ class ChunkedStore:
         norm = hypot(*(part.norm for part in parts))
         return Survey(norm, sum(part.missing for part in parts), min(infinite, default=None))
 
-    def mapped(self, function: Callable[[Array], Array]) -> Self:
-        return type(self)(self._array, (*self._functions, function))
+    def read_as(self, reading: Reading) -> Self:
+        return type(self)(self._array, reading)
 
     def contract(self, factors: Factors, keep: Modes, scale: float) -> Partial:
         tasks = [
@@ -96,20 +96,16 @@ class ChunkedStore:
 class _Job:
     """The work for one chunk, in an object that Dask does not search for further tasks."""
 
-    def __init__(
-        self, functions: Sequence[Callable[[Array], Array]], work: Callable[..., Any], arguments: tuple[Any, ...]
-    ) -> None:
-        self.functions, self.work, self.arguments = functions, work, arguments
+    def __init__(self, reading: Reading, work: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.reading, self.work, self.arguments = reading, work, arguments
 
 
 def _on_chunk(chunk: Array, job: _Job) -> Any:
-    for function in job.functions:
-        chunk = function(chunk)
-    return job.work(DenseStore(chunk), *job.arguments)
+    return job.work(DenseStore(chunk, job.reading), *job.arguments)
 
 
 def _contract(store: DenseStore, factors: Factors, keep: Modes, scale: float) -> Array:
-    return store.contract(factors, keep, scale).arranged(keep)
+    return store.contract(factors, keep, scale).reduced(factors, keep)
 
 
 def _restricted(matrices: Sequence[Array | None], region: _Region) -> list[Array | None]:

@@ -1,10 +1,11 @@
-"""Contractions of a C-contiguous array with factor matrices, on BLAS, with no copy of the array."""
+"""Contractions of a C-contiguous array with factor matrices, with no copy of the array: compiled, or on BLAS."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from math import prod
 
 import numpy as np
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.storage.threads import share, slab_threads
 
@@ -74,27 +75,26 @@ def _contract_rows(matrix: Array, weights: Array, out: Array) -> None:
 
 def reduce_axis(partial: Array, axis: int, weights: Array) -> Array:
     """Contract `axis` of each partial[r] with weights[r]."""
+    if compiled.core is not None and partial.dtype == weights.dtype == compiled.REAL and partial.flags.c_contiguous:
+        shape, after = partial.shape, partial.shape[axis + 2 :]
+        return compiled.reduce(partial, weights, shape[: axis + 1] + after, prod(after))
+    return _reduce_axis(partial, axis, weights)
+
+
+def _reduce_axis(partial: Array, axis: int, weights: Array) -> Array:
     if partial.ndim > 3:
         before, after = partial.shape[: axis + 1], partial.shape[axis + 2 :]
         if len(before) > 1 and after:
             cube = partial.reshape(len(partial), -1, weights.shape[1], prod(after))
             return (weights[:, None, None, :] @ cube).reshape(*before, *after)
         sizes = (weights.shape[1], -1) if after else (-1, weights.shape[1])
-        return reduce_axis(partial.reshape(len(partial), *sizes), int(not after), weights).reshape(*before, *after)
+        return _reduce_axis(partial.reshape(len(partial), *sizes), int(not after), weights).reshape(*before, *after)
     matrices = partial if axis else partial.mT
     if partial.size < _SHARED_REDUCTION:
         return (matrices @ weights[:, :, None])[:, :, 0]
     out = np.empty((*matrices.shape[:2], 1), np.result_type(partial, weights))
     share(lambda rows: np.matmul(matrices[rows], weights[rows, :, None], out=out[rows]), len(out), 4 * partial.size)
     return out[:, :, 0]
-
-
-def multiply_axes(array: Array, matrices: Sequence[Array | None]) -> Array:
-    """Multiply each axis by its k x I matrix (None leaves the axis alone), the most reducing one first."""
-    todo = [(axis, matrix) for axis, matrix in enumerate(matrices) if matrix is not None]
-    for axis, matrix in sorted(todo, key=lambda pair: pair[1].shape[0] / pair[1].shape[1]):
-        array = np.ascontiguousarray(np.moveaxis(contract_axes(array, axis, axis + 1, matrix), 0, axis))
-    return array
 
 
 def flat_slabs(array: Array) -> Iterator[tuple[int, Array]]:

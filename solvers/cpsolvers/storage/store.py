@@ -1,7 +1,8 @@
 """The data seam: all that solvers and analyses may ask of the array that holds a tensor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import IntEnum
 from functools import cache
 from typing import Any, NamedTuple, Protocol, Self
 
@@ -20,30 +21,23 @@ class Partial(NamedTuple):
     values: Array
     modes: Modes
 
-    def reduced(self, factors: Factors, keep: Modes) -> "Partial":
-        """Contract further, until only the modes in `keep` are left."""
-        values = self.values
-        steps, modes = _reduction(self.modes, keep)
+    def reduced(self, factors: Factors, keep: Modes) -> Array:
+        """Contract further, until only the modes in `keep` are left, and put those in that order."""
+        values, (steps, axes) = self.values, _reduction(self.modes, keep)
         for axis, mode in steps:
             values = reduce_axis(values, axis, factors[mode].conj())
-        return Partial(values, modes) if steps else self
-
-    def arranged(self, modes: Modes) -> Array:
-        """The values, with their axes in the order of `modes`."""
-        if modes == self.modes:
-            return self.values
-        return self.values.transpose(0, *(1 + self.modes.index(mode) for mode in modes))
+        return values if axes is None else values.transpose(axes)
 
 
 @cache
-def _reduction(modes: Modes, keep: Modes) -> tuple[list[tuple[int, int]], Modes]:
-    """The axes to contract, each with its mode, and the modes left. Outer axes are the quick ones, so they go first."""
+def _reduction(modes: Modes, keep: Modes) -> tuple[list[tuple[int, int]], Modes | None]:
+    """The axes to contract, each with its mode, and any transposition after. Outer axes are quick, so they go first."""
     steps = []
     while len(modes) > len(keep):
         axis = len(modes) - 1 if modes[-1] not in keep else next(k for k, mode in enumerate(modes) if mode not in keep)
         steps.append((axis, modes[axis]))
         modes = modes[:axis] + modes[axis + 1 :]
-    return steps, modes
+    return steps, None if modes == keep else (0, *(1 + modes.index(mode) for mode in keep))
 
 
 @dataclass(frozen=True)
@@ -53,6 +47,14 @@ class Survey:
     norm: float
     missing: int = 0
     first_infinite: tuple[int, ...] | None = None
+
+
+class Reading(IntEnum):
+    """How a store reads its entries, among which NaN marks a missing one."""
+
+    AS_IT_IS = 0
+    ZERO_IF_MISSING = 1
+    ONE_IF_OBSERVED = 2
 
 
 class Store(Protocol):
@@ -74,8 +76,8 @@ class Store(Protocol):
     def survey(self) -> Survey:
         """Scan the entries."""
 
-    def mapped(self, function: Callable[[Array], Array]) -> Self:
-        """The store of an entrywise function of the entries."""
+    def read_as(self, reading: Reading) -> Self:
+        """The same array, read in another way by `contract` and `multiply`."""
 
     def contract(self, factors: Factors, keep: Modes, scale: float) -> Partial:
         """Contract all modes but those in `keep` with the conjugate factors, component by component."""

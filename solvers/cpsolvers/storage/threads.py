@@ -70,8 +70,17 @@ def _take_over() -> None:
     with _State.lock:
         if _State.owner is None:
             _State.owner = threading.get_ident()
-            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=1)
+            _State.threads = _allowed()
             _State.limits.enter_context(_blas().limit(limits=1))
+
+
+def _allowed() -> int:
+    return max((library.num_threads for library in _blas().lib_controllers), default=os.cpu_count() or 1)
+
+
+def thread_count() -> int:
+    """The threads that a compiled loop may use."""
+    return _allowed() if _State.owner is None else _State.threads
 
 
 def share(task: Callable[[slice], object], length: int, work: int) -> None:

@@ -15,7 +15,7 @@ from cpsolvers.storage.store import Partial, Store
 
 class _Entry(NamedTuple):
     partial: Partial
-    used: tuple[tuple[int, Array], ...]
+    used: list[tuple[int, Array]]
 
     def serves(self, factors: Factors, keep: Modes) -> bool:
         for mode, factor in self.used:  # noqa: SIM110  (this is the inner loop, where a generator shows)
@@ -40,13 +40,13 @@ class DimensionTree:
             store = self.store
             plan = _plan(store.shape, store.layout, len(factors[0]), store.partial_limit)
             partial = self._pass(factors, plan[mode])
-        return partial.reduced(factors, keep).values
+        return partial.reduced(factors, keep)
 
     def pair(self, factors: Factors, first: int, second: int) -> Array:
         """The R x I_n x I_p contraction with the conjugate factors of all modes but these two."""
         keep = (first, second)
         partial = self._find(factors, keep) or self._pass(factors, keep)
-        return partial.reduced(factors, keep).arranged(keep)
+        return partial.reduced(factors, keep)
 
     def forget(self) -> None:
         """Free the partial contractions."""
@@ -63,7 +63,7 @@ class DimensionTree:
         partial = self.store.contract(factors, keep, self.scale)
         self.passes += 1
         self.flops += self.store.pass_cost(len(factors[0]))
-        used = tuple((mode, factor) for mode, factor in enumerate(factors) if mode not in keep)
+        used = [(mode, factor) for mode, factor in enumerate(factors) if mode not in keep]
         if used:
             self._entries.insert(0, _Entry(partial, used))
         return partial

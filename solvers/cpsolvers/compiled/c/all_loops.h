@@ -1,0 +1,6 @@
+/* The loops, for the instruction set whose file includes this. */
+#include "contraction.h"
+#include "equations.h"
+#include "fibers.h"
+
+const struct loops LOOPS = {LOOPS_NAME, contract, multiply_gram, solve, clipped_pass, slope, contract_fibers};

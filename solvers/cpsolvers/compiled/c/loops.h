@@ -1,0 +1,66 @@
+/* The loops of the compiled core. Each instruction set provides them all, from one source.
+ *
+ * Arrays are C-contiguous doubles. A factor or block is rank x size, so that each component is a row.
+ */
+#ifndef CP_LOOPS_H
+#define CP_LOOPS_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+typedef ptrdiff_t count;
+
+enum { MAX_ORDER = 32, MAX_SOLVED_RANK = 64 };
+
+/* How a contraction reads an entry. NaN marks a missing one, so a tensor is its own mask. */
+enum reading { AS_IT_IS, ZERO_IF_MISSING, ONE_IF_OBSERVED };
+
+/* out[r, l, t] = sum over k of weights[r, k] tensor[l, k, t]. The tensor need not be aligned. */
+struct contraction {
+    const char *tensor;
+    const double *weights;
+    double *out;
+    count rank, lead, length, trail;
+    enum reading reading;
+    int is_cached; /* whether the tensor is small enough to be in cache already */
+};
+
+/* The normal equations of a block: one rank x rank matrix, or one for each column. */
+struct equations {
+    const double *matrix, *rhs;
+    count rank, size, matrix_stride;
+};
+
+/* The entries of a sparse tensor, sorted by one mode: those of its index i are starts[i] to starts[i + 1]. */
+struct fibers {
+    const int64_t *starts;
+    const int32_t *indices; /* for each entry, its index in each other mode */
+    const double *values;
+    count others, width;
+    const double *factors[MAX_ORDER];    /* of the other modes: size x width, where 8 divides width */
+    const double *directions[MAX_ORDER]; /* the same, or all NULL */
+    double *out;                         /* size x width */
+};
+
+struct loops {
+    const char *name;
+    /* The part of a contraction for these ranges of l and t. */
+    void (*contract)(const struct contraction *, count l0, count l1, count t0, count t1);
+    /* Multiply the rank x rank matrix `out`, entry by entry, by the factor's Gram matrix. */
+    void (*multiply_gram)(const double *factor, count rank, count size, double *out);
+    /* Solve for columns i0 to i1, over nonnegative ones if a `guess` of their zeros is given. 0 if singular. */
+    int (*solve)(const struct equations *, const double *guess, double *out, count i0, count i1);
+    /* Minimize over each component in turn, clipping it at zero, in place. */
+    void (*clipped_pass)(const struct equations *, double *block);
+    /* out = matrix block - rhs. Returns <block, matrix block> / 2 - <block, rhs>. */
+    double (*slope)(const struct equations *, const double *block, double *out);
+    /* Rows i0 to i1 of the sparse contraction with the factors, or of its derivative along the directions. */
+    void (*contract_fibers)(const struct fibers *, count i0, count i1);
+};
+
+extern const struct loops baseline_loops;
+#ifdef __x86_64__
+extern const struct loops avx2_loops, avx512_loops;
+#endif
+
+#endif

@@ -1,0 +1,218 @@
+/* The Python face of the compiled core. `cpsolvers.compiled` documents each function, and allocates its result. */
+#include "arguments.h"
+
+#include <math.h>
+#include <string.h>
+
+#include "tasks.h"
+
+#define FUNCTION(name) static PyObject *name(PyObject *module __attribute__((unused)), PyObject *const *args, Py_ssize_t given)
+#define BEGIN(arguments) \
+    struct call call;    \
+    begin(&call, given, arguments); \
+    if (call.failed) return NULL
+#define REQUIRE(condition) if (!require(&call, !call.failed && (condition), "the arguments do not fit: " #condition)) return end(&call, NULL)
+#define DONE return end(&call, Py_NewRef(Py_None))
+
+/* Letting go of the interpreter costs more than a tiny loop does. */
+#define WITHOUT_GIL(work, statement)                                       \
+    do {                                                                   \
+        PyThreadState *state = (work) > 20000 ? PyEval_SaveThread() : NULL; \
+        statement;                                                         \
+        if (state) PyEval_RestoreThread(state);                            \
+    } while (0)
+
+static const struct loops *available[3], *loops;
+
+static int have_rank(const struct array *factors, count number, count rank) {
+    while (number && factors[number - 1].rows == rank) number--;
+    return !number;
+}
+
+/* The row-wise Kronecker product of the factors over `scale`, built in place from the back. */
+static void khatri_rao(const struct array *factors, count number, count length, double scale, double *out) {
+    for (count r = 0; r < factors[0].rows; r++, out += length) {
+        out[0] = 1 / scale;
+        for (count n = 0, done = 1; n < number; done *= factors[n++].columns) {
+            const count size = factors[n].columns;
+            const double *row = (const double *)factors[n].data + r * size;
+            for (count j = done - 1; j >= 0; j--) {
+                const double earlier = out[j];
+                for (count i = 0; i < size; i++) out[j * size + i] = earlier * row[i];
+            }
+        }
+    }
+}
+
+FUNCTION(contract) { /* (tensor, factors, out, trail, scale, reading, threads) */
+    BEGIN(7);
+    struct array factors[MAX_ORDER], tensor = array_of(&call, args[0], 'd', READ_UNALIGNED), out = array_of(&call, args[2], 'd', WRITE);
+    const count number = arrays_of(&call, args[1], factors), trail = integer_of(&call, args[3]);
+    const count reading = integer_of(&call, args[5]), threads = integer_of(&call, args[6]);
+    const double scale = number_of(&call, args[4]);
+    count length = 1;
+    for (count n = 0; n < number && length <= tensor.entries; n++) length *= factors[n].columns;
+    REQUIRE(have_rank(factors, number, out.rows) && trail > 0 && out.columns % trail == 0 && out.columns * length == tensor.entries);
+    double *weights = scratch(&call, 8 * out.rows * length);
+    REQUIRE(out.entries > 0 && AS_IT_IS <= reading && reading <= ONE_IF_OBSERVED);
+    struct contraction c = {tensor.data, weights, out.data, out.rows, out.columns / trail, length, trail, (enum reading)reading, 0};
+    WITHOUT_GIL(tensor.entries, khatri_rao(factors, number, length, scale, weights); run_contraction(loops, c, threads));
+    DONE;
+}
+
+FUNCTION(reduce) { /* (partial, weights, out, trail, threads) */
+    BEGIN(5);
+    struct array partial = array_of(&call, args[0], 'd', READ_UNALIGNED), weights = array_of(&call, args[1], 'd', READ);
+    struct array out = array_of(&call, args[2], 'd', WRITE);
+    const count trail = integer_of(&call, args[3]), threads = integer_of(&call, args[4]);
+    REQUIRE(out.rows == weights.rows && trail > 0 && out.columns % trail == 0);
+    REQUIRE(out.entries * weights.columns == partial.entries && partial.entries > 0);
+    struct contraction c = {partial.data, weights.data, out.data, out.rows, out.columns / trail, weights.columns, trail, AS_IT_IS, 0};
+    WITHOUT_GIL(partial.entries, run_reduction(loops, c, threads));
+    DONE;
+}
+
+FUNCTION(gram) { /* (factors, skipped, out) */
+    BEGIN(3);
+    struct array factors[MAX_ORDER], out = array_of(&call, args[2], 'd', WRITE);
+    const count number = arrays_of(&call, args[0], factors), skipped = integer_of(&call, args[1]);
+    REQUIRE(have_rank(factors, number, out.rows) && out.columns == out.rows);
+    for (count k = 0; k < out.entries; k++) ((double *)out.data)[k] = 1;
+    for (count n = 0; n < number; n++)
+        if (n != skipped) WITHOUT_GIL(factors[n].entries, loops->multiply_gram(factors[n].data, out.rows, factors[n].columns, out.data));
+    DONE;
+}
+
+FUNCTION(pair_products) { /* (factor, out) */
+    BEGIN(2);
+    struct array factor = array_of(&call, args[0], 'd', READ), out = array_of(&call, args[1], 'd', WRITE);
+    const count rank = factor.rows, size = factor.columns;
+    REQUIRE(out.rows == rank * (rank + 1) / 2 && out.columns == size);
+    const double *from = factor.data;
+    double *to = out.data;
+    for (count r = 0; r < rank; r++)
+        for (count s = r; s < rank; s++, to += size)
+            for (count i = 0; i < size; i++) to[i] = from[r * size + i] * from[s * size + i];
+    DONE;
+}
+
+FUNCTION(symmetric) { /* (upper, out, rank) */
+    BEGIN(3);
+    struct array upper = array_of(&call, args[0], 'd', READ), out = array_of(&call, args[1], 'd', WRITE);
+    const count rank = integer_of(&call, args[2]), size = upper.columns;
+    REQUIRE(rank > 0 && upper.rows == rank * (rank + 1) / 2 && out.entries == size * rank * rank);
+    const double *from = upper.data;
+    double *to = out.data;
+    for (count r = 0; r < rank; r++)
+        for (count s = r; s < rank; s++, from += size)
+            for (count i = 0; i < size; i++) to[(i * rank + r) * rank + s] = to[(i * rank + s) * rank + r] = from[i];
+    DONE;
+}
+
+/* The first two arguments as equations, for a result like `out`. */
+static struct equations equations_of(struct call *call, PyObject *const *args, struct array out) {
+    struct array matrix = array_of(call, args[0], 'd', READ), rhs = array_of(call, args[1], 'd', READ);
+    const count square = rhs.rows * rhs.rows, is_shared = matrix.axes == 2;
+    require(call, rhs.entries > 0 && out.entries == rhs.entries && matrix.entries == square * (is_shared ? 1 : rhs.columns),
+            "the equations and the block differ in size");
+    return (struct equations){matrix.data, rhs.data, rhs.rows, rhs.columns, is_shared ? 0 : square};
+}
+
+FUNCTION(solve) { /* (matrix, rhs, guess or None, out, threads) */
+    BEGIN(5);
+    struct array out = array_of(&call, args[3], 'd', WRITE), guess = {.entries = out.entries};
+    struct equations e = equations_of(&call, args, out);
+    const count threads = integer_of(&call, args[4]);
+    if (args[2] != Py_None) guess = array_of(&call, args[2], 'd', READ);
+    REQUIRE(guess.entries == out.entries && e.rank <= MAX_SOLVED_RANK);
+    int is_regular;
+    WITHOUT_GIL(out.entries * e.rank, is_regular = run_solve(loops, e, guess.data, out.data, threads));
+    return end(&call, PyBool_FromLong(is_regular));
+}
+
+FUNCTION(clipped_pass) { /* (matrix, rhs, block) */
+    BEGIN(3);
+    struct array block = array_of(&call, args[2], 'd', WRITE);
+    struct equations e = equations_of(&call, args, block);
+    REQUIRE(block.rows == e.rank);
+    WITHOUT_GIL(block.entries * e.rank, loops->clipped_pass(&e, block.data));
+    DONE;
+}
+
+FUNCTION(slope) { /* (matrix, rhs, block, out) */
+    BEGIN(4);
+    struct array block = array_of(&call, args[2], 'd', READ), out = array_of(&call, args[3], 'd', WRITE);
+    struct equations e = equations_of(&call, args, out);
+    REQUIRE(block.entries == out.entries);
+    double value;
+    WITHOUT_GIL(block.entries * e.rank, value = loops->slope(&e, block.data, out.data));
+    return end(&call, PyFloat_FromDouble(value));
+}
+
+static double squared_row(struct array matrix, count r) {
+    double square = 1;
+    loops->multiply_gram((const double *)matrix.data + r * matrix.columns, 1, matrix.columns, &square);
+    return square;
+}
+
+FUNCTION(balanced_norm) { /* (blocks, gradients) */
+    BEGIN(2);
+    struct array blocks[MAX_ORDER], gradients[MAX_ORDER];
+    const count order = arrays_of(&call, args[0], blocks), number = arrays_of(&call, args[1], gradients);
+    REQUIRE(number == order && have_rank(blocks, order, blocks[0].rows) && have_rank(gradients, order, blocks[0].rows));
+    double sum = 0, largest = 1, squares[MAX_ORDER];
+    for (count r = 0; r < blocks[0].rows; r++) {
+        double mean = 1;
+        for (count n = 0; n < order; n++) mean *= pow(squares[n] = squared_row(blocks[n], r), 1 / (double)order);
+        for (count n = 0; n < order; n++) {
+            const double scale = mean == 0 ? 1 : mean / squares[n];
+            sum += squared_row(gradients[n], r) / scale;
+            largest = scale > largest ? scale : largest;
+        }
+    }
+    return end(&call, Py_BuildValue("dd", sqrt(sum), sqrt(largest)));
+}
+
+/* The caller answers for the indices: they are checked once, when the fibers are built, not at every pass. */
+FUNCTION(contract_fibers) { /* (starts, indices, values, factors, directions or None, out, threads) */
+    BEGIN(7);
+    struct array starts = array_of(&call, args[0], 8, READ), indices = array_of(&call, args[1], 4, READ);
+    struct array values = array_of(&call, args[2], 'd', READ), out = array_of(&call, args[5], 'd', WRITE);
+    struct array factors[MAX_ORDER], directions[MAX_ORDER];
+    const count others = arrays_of(&call, args[3], factors), threads = integer_of(&call, args[6]);
+    const count derived = args[4] == Py_None ? 0 : arrays_of(&call, args[4], directions);
+    REQUIRE(starts.entries == out.rows + 1 && out.entries > 0 && out.columns % 8 == 0 && (!derived || derived == others));
+    REQUIRE(((int64_t *)starts.data)[out.rows] == values.entries && indices.entries == values.entries * others);
+    struct fibers f = {.starts = starts.data, .indices = indices.data, .values = values.data, .others = others, .width = out.columns, .out = out.data};
+    for (count n = 0; n < others; n++) {
+        REQUIRE(factors[n].columns == out.columns && (!derived || directions[n].entries == factors[n].entries));
+        f.factors[n] = factors[n].data, f.directions[n] = derived ? directions[n].data : NULL;
+    }
+    WITHOUT_GIL(values.entries * out.columns, run_fibers(loops, &f, out.rows, threads));
+    DONE;
+}
+
+/* Switch to the instruction set of this name, if the machine has it. Returns the name of the one in use. */
+static PyObject *use(PyObject *module __attribute__((unused)), PyObject *name) {
+    for (int k = 0; k < 3 && PyUnicode_Check(name); k++)
+        if (available[k] && !PyUnicode_CompareWithASCIIString(name, available[k]->name)) loops = available[k];
+    return PyUnicode_FromString(loops->name);
+}
+
+#define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
+static PyMethodDef methods[] = {
+    METHOD(contract), METHOD(reduce),       METHOD(gram),  METHOD(pair_products), METHOD(symmetric),
+    METHOD(solve),    METHOD(clipped_pass), METHOD(slope), METHOD(balanced_norm), METHOD(contract_fibers),
+    {"use", use, METH_O, NULL}, {0},
+};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_size = -1, .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__core(void) {
+    loops = available[0] = &baseline_loops;
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) loops = available[1] = &avx2_loops;
+    if (available[1] && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512vl"))
+        loops = available[2] = &avx512_loops;
+#endif
+    return PyModule_Create(&definition);
+}
