@@ -112,6 +112,12 @@ def test_numeric_columns_of_labels_are_not_taken_for_values(write, eems, wide):
         assert_array_equal(load(thing), eems)
 
 
+def test_scores_that_recur_as_labels_do(write):
+    scores = np.random.default_rng(0).integers(0, 6, (8, 10, 3))
+    rows = [[str(cell) for cell in (*index, *scores[index])] for index in np.ndindex(8, 10)]
+    assert_array_equal(load(write("w.csv", text_of([["judge", "bread", "sweet", "sour", "total"], *rows]))), scores)
+
+
 def test_a_faulty_long_table_is_not_taken_for_a_matrix(write):
     frame = pd.DataFrame([(*index, n / 7) for n, index in enumerate(np.ndindex(2, 2, 400))], columns=list("ijkv"))
     frame = pd.concat([frame, frame[:1]], ignore_index=True)

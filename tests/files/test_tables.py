@@ -55,6 +55,7 @@ FORMS = {
     "remarks": table(HEADER + ",by", *(row + ",me" for row in ROWS)),
     "values first": table("signal,sample,nm,day", *(",".join(row.rsplit(",", 1)[::-1]) for row in ROWS)),
     "units": table(HEADER, ",nm,,a.u.", *ROWS),
+    "settings": table(*["Slit,5,nm"] * 35, HEADER, *ROWS),
     "code fence": table("```csv", HEADER, *ROWS, "```"),
     "numbers out of order": table(HEADER, *ROWS[2:], *ROWS[:2]),
 }

@@ -79,7 +79,11 @@ class _Block:
         best = max(takewhile(self._spans, upward), key=self._merit, default=None)
         if best is not None and is_monotonic(self._across(best)):
             return best
-        if self._heads_its_block() or (wanted and best is None):
+        has_names = (
+            best is not None and best == self.first - 1 and len(set(self._across(best))) == len(self._across(best))
+        )
+        may_head = not has_names or is_even(self._across(self.first))
+        if (may_head and self._heads_its_block()) or (wanted and best is None):
             return self.first
         return best if best is not None and len(set(self._across(best))) > 1 else None
 

@@ -52,21 +52,28 @@ class Column:
         return 2 * sum(kinds) < len(kinds)
 
     @cached_property
+    def _coded(self) -> Any:
+        return pa.chunked_array(pc.dictionary_encode(self.cells, null_encoding="encode")).combine_chunks()
+
+    @cached_property
+    def spellings(self) -> list[str]:
+        """The distinct cells, in order of appearance."""
+        cells = self._coded.dictionary
+        return list(map(spell, (cells.cast("string") if cells.type == pa.float32() else cells).to_pylist()))
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each row's position among the `spellings`."""
+        return self._coded.indices.to_numpy()
+
+    @property
     def distinct(self) -> int:
-        """How many different cells it has."""
-        return len(pc.unique(self.cells))
+        return len(self._coded.dictionary)
 
     @property
     def recurs(self) -> bool:
         """Whether its cells repeat as labels do."""
         return 2 * self.distinct <= len(self.cells)
-
-    @cached_property
-    def coded(self) -> tuple[list[str], np.ndarray]:
-        """The distinct cells in order of appearance, and each row's position among them."""
-        coded = pa.chunked_array(pc.dictionary_encode(self.cells, null_encoding="encode")).combine_chunks()
-        distinct = coded.dictionary.cast("string") if coded.dictionary.type == pa.float32() else coded.dictionary
-        return list(map(spell, distinct.to_pylist())), coded.indices.to_numpy()
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,8 @@ class _Top:
     """The first rows of a table, from which to tell titles, the header and data apart."""
 
     def __init__(self, rows: list[Row], options: ReadOptions) -> None:
-        widths = Counter(len(row) for row in reversed(rows) if len(row) >= 3)
+        last = [row for row in rows if len(row) >= 3 and not row[0].startswith("#")][-12:] or rows
+        widths = Counter(len(row) for row in reversed(last) if len(row) >= 3)  # settings above may be the more
         if not widths:
             raise NoTable(f"no line has three cells, for two modes and a value; check {option('delimiter')}")
         self.width = widths.most_common(1)[0][0]

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import islice
 
 from cpanalysis.files.arrays.unfolding import refold
 from cpanalysis.files.arrays.variable import Variable
@@ -13,7 +14,7 @@ from cpanalysis.files.tables.block import find_block
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.tables.header import find_long_table
 from cpanalysis.files.tables.long import read_long
-from cpanalysis.files.tables.modes import fill_a_grid, without_row_numbers
+from cpanalysis.files.tables.modes import determines, fill_a_grid, tell_rows_apart, without_row_numbers
 from cpanalysis.files.tables.sheet import Extent, Sheet
 from cpanalysis.files.tables.wide import read_wide, split_columns
 from cpanalysis.files.text.engine import strings
@@ -71,14 +72,17 @@ class _Table:
                 raise InputError(f"{len(self.top.columns)} columns are too many to be modes")
             return read_long(self.as_long(), options)
         except (InputError, LimitError) as refusal:
-            grid = self._most_of_it()
-            is_long = options.mode_columns or _has_recurring_labels(grid)
-            if is_long and not is_sample:
+            if options.mode_columns:
                 raise
-            if not is_long:
-                _refuse_scans(grid.columns)
-                if _is_plainly_wide(grid, options, is_sample):
-                    return self._wide(options)
+            grid = self._most_of_it()
+            if _is_plainly_wide(grid, options, is_sample):
+                return self._wide(options)
+            if (
+                _has_recurring_labels(grid)
+                and not is_sample
+                and not tell_rows_apart(without_row_numbers(grid.columns, 3)[:-2])
+            ):
+                raise
             raise type(refusal)(
                 f"{refusal}. A long table has one row per entry, and its values last or in {option('value_column')}. "
                 f"If each column of numbers is a slice of the tensor instead, use {option('format', 'wide')}; "
@@ -106,7 +110,12 @@ class _Table:
                 return True
         across = columns[series.start : series.stop]
         is_entry = 2 * sum(column.name in column.sample for column in columns[:-1]) >= len(columns) - 1
-        return series.pattern == "#" and not is_entry and not is_count([column.name for column in across])
+        return (
+            series.pattern == "#"
+            and series.start > 0
+            and not is_entry
+            and not is_count([column.name for column in across])
+        )
 
 
 def _has_recurring_labels(grid: Grid) -> bool:
@@ -118,20 +127,40 @@ def _has_recurring_labels(grid: Grid) -> bool:
 
 
 def _is_plainly_wide(grid: Grid, options: ReadOptions, is_sample: bool) -> bool:
-    """Whether a table that is not long has only one other reading.
-
-    That is so under a series of names, for a matrix that is a sample or has an empty corner, and for two modes
-    beside three or more columns of measurements.
-    """
+    """Whether a table that is not long has only one other reading."""
     labelling, holding = split_columns(grid, options)
-    series = Series.of([column.name for column in holding])
-    if series and 2 * (series.stop - series.start) > len(holding):
+    if _is_three_way(labelling, holding):
         return True
-    if len(labelling) < 2:
-        has_corner = bool(labelling and holding[0].name) and not (labelling[0].name or is_count(labelling[0].sample))
-        return is_sample or has_corner
-    are_measured = all(column.distinct > max(mode.distinct for mode in labelling) for column in holding)
-    return len(labelling) == 2 < len(holding) and are_measured and fill_a_grid(labelling)
+    if _has_recurring_labels(grid):
+        return False
+    _refuse_scans(grid.columns)
+    return _has_series(labelling, holding) or (len(labelling) < 2 and (is_sample or _has_corner(labelling, holding)))
+
+
+def _has_series(labelling: list[Column], holding: list[Column]) -> bool:
+    """Whether the values stand under a series of names that the first entry of a long table could not be."""
+    names = [column.name for column in holding]
+    series = Series.of(names)
+    if not series or 2 * (series.stop - series.start) <= len(names):
+        return False
+    is_named = bool(labelling) and not looks_numeric(labelling[0].name)
+    return is_named or (series.is_axis and len(names) > 2 and not is_count(names))
+
+
+def _has_corner(labelling: list[Column], holding: list[Column]) -> bool:
+    """Whether there is a header with an empty corner, over labels that do not merely count the rows."""
+    return bool(labelling and holding[0].name) and not (labelling[0].name or is_count(labelling[0].sample))
+
+
+def _is_three_way(labelling: list[Column], holding: list[Column]) -> bool:
+    """Whether two modes fill their grid, beside three or more columns that vary with both.
+
+    After more modes, or if they are fewer, such columns may as well be a value with its error or its count.
+    """
+    if len(labelling) != 2 or not (tell_rows_apart(labelling) and fill_a_grid(labelling)):
+        return False
+    varying = (c for c in holding if not any(determines(mode, c) for mode in labelling))
+    return len(list(islice(varying, 3))) == 3
 
 
 def _refuse_scans(columns: Sequence[Column]) -> None:

@@ -22,6 +22,7 @@ from cpanalysis.source import Numeral
 from cpanalysis.wording import excerpt, listing, option
 
 _NO_NAME = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # what pandas and readr call a column without a heading
+_FAR_TOO_MANY = 1000  # entries for each row
 _CODE = re.compile(r"0\d+|\d+[DEde]\d+")  # 007, or the well 1E1
 _PADDED_FRACTION = re.compile(r"\d+[.,]\d*[1-9]0+")  # 1.10
 
@@ -31,7 +32,7 @@ class Mode:
     """A column as a mode: its distinct labels, and each row's index among them."""
 
     column: Column
-    labels: tuple[Any, ...]
+    labels: Any
     indices: np.ndarray
     notes: tuple[str, ...]
 
@@ -42,11 +43,13 @@ class Mode:
 
 def read_modes(grid: Grid, columns: list[Column], notation: Notation, options: ReadOptions) -> list[Mode]:
     """The modes of these columns. Unless the user chose them, they must look like the modes of a tensor."""
+    if options.mode_columns is None and math.prod(column.distinct for column in columns) > _FAR_TOO_MANY * len(grid):
+        _refuse_false_modes([Mode(c, range(c.distinct), c.codes, ()) for c in columns])  # before values become labels
     for column in columns:
-        spellings, codes = column.coded
-        if "" in spellings:
+        if "" in column.spellings:
+            row = int(np.argmax(column.codes == column.spellings.index("")))
             raise InputError(
-                f"{grid.where(int(np.argmax(codes == spellings.index(''))))} has no label in {column}; fill it in "
+                f"{grid.where(row)} has no label in {column}; fill it in "
                 f"or remove the line, or name the columns that are modes with {option('mode_columns')}"
             )
     modes = [mode_of(column, notation, ascending=len(columns) > 1) for column in columns]
@@ -64,7 +67,7 @@ def read_modes(grid: Grid, columns: list[Column], notation: Notation, options: R
 
 def mode_of(column: Column, notation: Notation, *, ascending: bool = True, as_text: bool = False) -> Mode:
     """Labels keep their spelling. With `ascending`, numbers and numeric codes are sorted; words never are."""
-    spellings, codes = column.coded
+    spellings, codes = column.spellings, column.codes
     numbers = _label_numbers(spellings, notation)
     keys: list[Any] = [" ".join(unicodedata.normalize("NFC", text).split()) for text in spellings]
     if is_numeric := bool(numbers and not as_text and not _are_codes(spellings, numbers)):
@@ -88,12 +91,19 @@ def size_of(modes: Sequence[Mode]) -> int:
 
 
 def tell_rows_apart(columns: Sequence[Column]) -> bool:
-    return not has_repeats(row_keys([column.coded[1] for column in columns]))
+    return not has_repeats(row_keys([column.codes for column in columns]))
 
 
 def fill_a_grid(columns: Sequence[Column]) -> bool:
     """Whether there are rows for most combinations of these columns' cells."""
     return 2 * len(columns[0].cells) > math.prod(column.distinct for column in columns)
+
+
+def determines(first: Column, second: Column) -> bool:
+    """Whether rows that agree in the first column also agree in the second."""
+    if second.distinct > first.distinct:
+        return False
+    return len(np.unique(row_keys([first.codes, second.codes]))) == first.distinct
 
 
 def without_row_numbers(columns: list[Column], fewest: int) -> list[Column]:
@@ -141,7 +151,7 @@ def _are_codes(spellings: list[str], numbers: list[float]) -> bool:
 
 
 def _joins_fractions(mode: Mode) -> bool:
-    spellings = mode.column.coded[0]
+    spellings = mode.column.spellings
     return mode.is_numeric and len(mode.labels) < len(spellings) and any(map(_PADDED_FRACTION.fullmatch, spellings))
 
 

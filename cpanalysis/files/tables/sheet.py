@@ -86,7 +86,7 @@ class Sheet(ABC):
         notes += [self._skipped(*row) for row in self._numbered_head[top + 1 : extent.start][:3]]
         cells, line_of = self._cells(extent, lines[extent.start], notes)
         columns = [Column(n, name, part) for n, (name, part) in enumerate(zip(_padded(extent), cells), 1)]
-        columns = [column for column in columns if column.name or any(column.sample) or any(column.coded[0])]
+        columns = [column for column in columns if column.name or any(column.sample) or any(column.spellings)]
         return Grid(columns, lambda row: f"{self.unit} {line_of(row)}", tuple(notes), self.comma_locale)
 
     def body(self, extent: Extent, first_line: int) -> Iterator[tuple[int, Row]]:

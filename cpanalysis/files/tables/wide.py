@@ -45,11 +45,11 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
     if modes:
         _refuse_totals(grid, modes)
         array = _spread(array, modes, grid)
-    across = _across(holding, notation)
+    across = None if options.shape else _across(holding, notation)
     notes = [*grid.notes] if modes else [*grid.notes, NO_ROW_LABELS]
     if len(modes) > 1:
         notes.insert(0, f"the modes are {listing(map(str, labelling))} and the columns {holding[0]} to {holding[-1]}")
-    elif modes and (not across or looks_numeric(labelling[0].name)):
+    elif modes and (not holding[0].name or looks_numeric(labelling[0].name)):
         notes.append(f"column {labelling[0].number} labels the rows")
     labels: list[Labels] = [mode.labels for mode in modes] or [None]
     notes += left_out(grid, labelling + holding) + ["decimal commas"] * (notation.decimal == ",")
@@ -63,13 +63,13 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
 
 
 def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[Column]]:
-    """The columns of labels, and those of values. Remarks and totals after the values are in neither."""
+    """The columns of labels, and those of values. Remarks after the values are in neither."""
     columns = grid.columns
     series = Series.of([column.name for column in columns])
     if series and series.is_axis:
         columns = columns[: series.stop]
     else:
-        while len(columns) > 2 and (columns[-1].is_text or _SUMMARY.fullmatch(columns[-1].name)):
+        while len(columns) > 2 and columns[-1].is_text:
             columns = columns[:-1]
     if options.mode_columns is not None:
         labelling = [grid.find(name, "mode_columns") for name in options.mode_columns.split(",")]
@@ -154,9 +154,9 @@ def _spread(rows: np.ndarray, modes: list[Mode], grid: Grid) -> np.ndarray:
 
 
 def _mode_names(labelling: list[Column], holding: list[Column]) -> tuple[str, ...]:
-    """The headings of the labels. A corner such as em/ex names both modes, and headings such as ex250 the last."""
+    r"""The headings of the labels. A corner such as em\ex names both modes, and headings such as ex250 the last."""
     names = [column.name for column in labelling] or [""]
-    if len(names) == 1 and (both := re.fullmatch(r"(\w[\w ]*?) ?[/\\] ?(?!nm\b)([^\W\d]\w+)", names[0])):
+    if len(names) == 1 and (both := re.fullmatch(r"(\w[^\\]*?) ?\\ ?(\w[^\\]*)", names[0])):
         return both.groups()
     series = Series.of([column.name for column in holding])
     stem = series.pattern.partition("#")[0].strip(" _.-=") if series else ""
