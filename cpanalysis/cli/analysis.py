@@ -12,14 +12,15 @@ import cpanalysis as cpa
 from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.cli import inputs, options
+from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
+from cpanalysis.cli.signals import shielded
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
 from cpanalysis.display.analyses import later_sections, leading_sections
 from cpanalysis.display.ranks import rank_sections
 from cpanalysis.display.tables import Section
 from cpanalysis.files import load_spectrum
-from cpanalysis.fitting.cluster import cluster
 from cpanalysis.fitting.posing import rank_of
 from cpanalysis.source import Source
 
@@ -78,9 +79,11 @@ def analyze(
         try:
             _deliver(analysis, out, as_json, runs, tol)
         except KeyboardInterrupt:
-            if out is None:
-                analysis.run.save(rescued := inputs.unused_model_path(file, analysis.model.rank))
-            wrote(rescued if out is None else out / "model.npz")
+            with shielded():
+                analysis.run.save(
+                    path := out / "model.npz" if out else inputs.unused_model_path(file, analysis.model.rank)
+                )
+                wrote(path)
             raise
 
 

@@ -10,14 +10,16 @@ from typer import Argument
 
 import cpanalysis as cpa
 from cpanalysis.cli import inputs, options
+from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
+from cpanalysis.cli.signals import shielded
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
 from cpanalysis.display.fits import fit_sections, multistart_sections, race_sections
 from cpanalysis.files import check_model_path, check_writable
-from cpanalysis.fitting.cluster import cluster
 from cpanalysis.fitting.intake import names_a_kind
 from cpanalysis.fitting.race import DEFAULT_METHODS
+from cpanalysis.fitting.seeds import checked_starts
 from cpsolvers.engine import make_method
 
 
@@ -48,6 +50,7 @@ def fit(
         Path | None,
         options.output(help="The model file: .npz, .mat or .tns. By default model.npz in --out, or a new name here."),
     ] = None,
+    save_every: Annotated[float, options.output(help="Seconds between writes of the best iterate so far.")] = 30.0,
     as_json: Json = False,
     out: Out = None,
     seed: Seed = 0,
@@ -58,27 +61,32 @@ def fit(
 ) -> None:
     """Fit a model and write it to a file, also after Ctrl-C."""
     size = options.model_size(rank, terms, shared_modes, optional=not names_a_kind(init))
+    checked_starts(starts)
     make_method(method, **(settings := options.method_options(option or [])))
     settings |= options.constraints(nonnegative, nonnegative_modes, ridge)
     prepare_folder(out)
     save = save or (out and out / "model.npz")
     _check_destination(save, file)
+    model_file = _ModelFile(save, file)
+    settings |= {"init": init, "seed": seed, "tol": tol, "max_iter": max_iter, "max_time": max_time}
+    settings |= {"checkpoint": model_file.write, "checkpoint_every": save_every}
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(file, reading, spread=client is not None and starts == 1)
-        shared = {"init": init, "seed": seed, "tol": tol, "max_iter": max_iter, "max_time": max_time, **settings}
+        result: cpa.Run | cpa.Multistart
         if starts == 1:
-            run = cpa.fit(tensor, size, method, progress=report, **shared)
-            fields = run.to_dict()
+            run = result = cpa.fit(tensor, size, method, progress=report, **settings)
         else:
-            found = cpa.multistart(tensor, size, starts, method, client=client, progress=report, **shared)
-            run, fields = found.best, found.to_dict()
-    fields["model"] = str(path := _saved(run, save, file))
+            result = cpa.multistart(tensor, size, starts, method, client=client, progress=report, **settings)
+            run = result.best
+        with shielded():
+            path = model_file.write_at_last(run)
+            wrote(path)
+    fields = result.to_dict() | {"model": str(path)}
     if out is not None:
         from cpanalysis.report.folder import write_fit
 
         write_fit(run, fields, out)
     show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields))
-    wrote(path)
     is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
     if fields.get("interrupted") or not is_done:
         raise typer.Exit(NO_RESULT)
@@ -93,17 +101,24 @@ def _check_destination(save: Path | None, file: Path) -> None:
         check_model_path(save)
 
 
-def _saved(run: cpa.Run, save: Path | None, file: Path) -> Path:
-    """If the chosen file cannot take the model after all, keep it under another name rather than lose it."""
-    spare = inputs.unused_model_path(file, run.model.rank)
-    try:
-        run.save(save or spare)
-    except (ValueError, OSError) as error:
-        if save is None:
-            raise
-        run.save(spare)
-        raise ValueError(f"{error}. The model was written to {spare} instead") from None
-    return save or spare
+class _ModelFile:
+    """Where the model of a fit goes: to the chosen path or, without one, to a new name that then stays."""
+
+    def __init__(self, path: Path | None, tensor_file: Path) -> None:
+        self._path, self._tensor_file = path, tensor_file
+
+    def write(self, run: cpa.Run) -> Path:
+        self._path = self._path or inputs.unused_model_path(self._tensor_file, run.model.rank)
+        run.save(self._path)
+        return self._path
+
+    def write_at_last(self, run: cpa.Run) -> Path:
+        """If the file cannot take the model after all, keep it under another name rather than lose it."""
+        try:
+            return self.write(run)
+        except (ValueError, OSError) as error:
+            spare = _ModelFile(None, self._tensor_file).write(run)
+            raise ValueError(f"{error}. The model was written to {spare} instead") from None
 
 
 @inputs.with_reading_options

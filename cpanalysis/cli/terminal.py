@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import typer
 
+from cpanalysis.cli.signals import stopping_on_signals
 from cpanalysis.display.displayed import Progress
 from cpanalysis.display.tables import Section, as_text
 from cpanalysis.files import make_folder, to_json
@@ -28,7 +29,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            command(**arguments)
+            with stopping_on_signals():
+                command(**arguments)
         except ValueError as error:
             fail(error, BAD_INPUT)
         except BrokenPipeError:

@@ -7,6 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from cpanalysis.display.displayed import Progress
+from cpanalysis.fitting.checkpoint import Checkpoint, Destination
 from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.posing import Modes, Posed, pose, require_applicable, start_point
 from cpanalysis.fitting.run import Iterate, Run, finish, solve
@@ -31,6 +32,8 @@ def fit(
     check_every: int | None = None,
     callback: Callable[[Iterate], object] | None = None,
     progress: Progress | None = None,
+    checkpoint: Destination | None = None,
+    checkpoint_every: float = 30.0,
     **options: Any,
 ) -> Run:
     """Fit a CP model, or a block term model, to a tensor. Ctrl-C returns the best iterate so far.
@@ -50,13 +53,15 @@ def fit(
         check_every: The spacing of gradient checks. Block sweeps check every second iterate, where it is free.
         callback: Called with each `Iterate`.
         progress: Called with a line of text at each iterate.
+        checkpoint: A model file, or a function of a `Run`, that gets the best iterate every `checkpoint_every` seconds.
         options: Settings of the method, such as `beta`, `omega`, `alpha`, `damping` or `safeguard`.
     """
     stopping = Stopping(tol, max_iter, max_time, check_every)
     name, chosen = str(method), make_method(method, **options)
+    keeper = Checkpoint.to(checkpoint, checkpoint_every)
     posed = pose(tensor, rank, init, mask, nonnegative, ridge)
     require_applicable(chosen, name, posed.problem)
-    return run_posed(posed, name, chosen, seed, stopping, callback, progress)
+    return run_posed(posed, name, chosen, seed, stopping, callback, progress, keeper)
 
 
 def run_posed(
@@ -67,6 +72,7 @@ def run_posed(
     stopping: Stopping,
     callback: Callable[[Iterate], object] | None = None,
     progress: Progress | None = None,
+    checkpoint: Checkpoint | None = None,
 ) -> Run:
     """Run on a problem that is already checked, with its own caches and counters."""
     notes: tuple[str, ...] = ()
@@ -78,6 +84,8 @@ def run_posed(
             return found
         method, notes = found[0], found[1:]
         stopping = replace(stopping, max_time=max(stopping.max_time - (perf_counter() - began), 1e-9))
+    if checkpoint is not None:
+        callback = checkpoint.watching(name, posed.source, callback)
     began = perf_counter()
     start = start_point(posed.problem.fresh(), posed.init, seed)
     return finish(solve(method, start, stopping, callback, progress, began), name, posed.source, notes)[0]

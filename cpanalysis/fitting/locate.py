@@ -93,8 +93,14 @@ class Locator:
             outcome = self._solve(Auto(), start_point(posed.problem, posed.init, self.seed), self.max_iter)
             return self._alone(outcome, "auto", posed)
         search = Search(posed.problem, self.max_iter, self.progress)
-        search.explore(posed.init, self.seed, starts, effort)
-        return self._best(search, posed)
+        try:
+            search.explore(posed.init, self.seed, starts, effort)
+            return self._best(search, posed)
+        except KeyboardInterrupt:
+            if not search.places:
+                raise
+            best = (search.minima or search.places)[0].outcome
+            return self._alone(best._replace(status=Status.INTERRUPTED), "auto", posed)
 
     def _solve(self, method: Method, start: ModelPoint, max_iter: int) -> Outcome:
         return solve(method, start, Stopping(POLISHED, max_iter, self.max_time), progress=self.progress)
@@ -116,16 +122,23 @@ class Locator:
         if modes:
             located = self._polished(plain.under(nonnegative=modes).point(start.blocks), posed, looks_nonnegative=True)
             end = located.local.point
+            if located.run.status is Status.INTERRUPTED:
+                return located
             if located.local.linear.face.masks and plain.point(end.blocks).gradient_norm > STATIONARY:
                 return located
         return self._polished(start, posed)
 
     def _polished(self, start: ModelPoint, posed: Posed, looks_nonnegative: bool = False) -> Located:
+        before = start.relative_error, start.gradient_norm
         outcome = self._solve(DampedNewton(), start, self.max_iter)
         end = outcome.point if outcome.point is start else start.problem.balanced_point(outcome.point.blocks)
         distance = float(np.linalg.norm(end.x - start.x) / (np.linalg.norm(end.x) or 1.0))
-        converged = distance <= CONVERGED and outcome.point.gradient_norm <= STATIONARY
-        given = GivenModel(start.relative_error, start.gradient_norm, distance, converged, looks_nonnegative)
+        converged = (
+            distance <= CONVERGED
+            and outcome.status is not Status.INTERRUPTED
+            and outcome.point.gradient_norm <= STATIONARY
+        )
+        given = GivenModel(*before, distance, converged, looks_nonnegative)
         return self._alone(outcome, "newton", posed)._replace(given=given)
 
     def _best(self, search: Search, posed: Posed) -> Located:
@@ -133,15 +146,13 @@ class Locator:
         unfinished = [place for place in search.places if place.status not in (Status.CONVERGED, Status.DIVERGED)]
         candidates = sorted([*search.minima, *unfinished[:1]], key=lambda place: place.f)
         results = {}
-        for place in [] if search.interrupted else candidates:
+        for place in candidates:
             self._continue(place, search)
             results[place] = self._finished(place.outcome, "auto", posed)
             if not _is_ruled_out(place, results[place][1]):
                 break
         else:
-            place = (search.minima if search.interrupted and search.minima else search.places)[0]
-            if search.interrupted:
-                place.outcome = place.outcome._replace(status=Status.INTERRUPTED)
+            place = search.places[0]
         run, local = results.get(place) or self._finished(place.outcome, "auto", posed)
         search.join(place)
         minima = [
@@ -155,14 +166,15 @@ class Locator:
 
     def _continue(self, place: Place, search: Search) -> None:
         """A run that was cut short gets every iteration if there is no minimum to fall back on."""
-        left = self.max_iter - (len(place.outcome.history) - 1)
+        status, left = place.status, self.max_iter - (len(place.outcome.history) - 1)
         end = self._solve(DampedNewton(1e-5), place.outcome.point, min(left, _PATIENCE) if search.minima else left)
         place.outcome = end._replace(history=place.outcome.history.then(end.history))
+        if end.status is Status.INTERRUPTED:
+            place.outcome = place.outcome._replace(status=status)
+            raise KeyboardInterrupt
 
 
 def _is_ruled_out(place: Place, local: LocalModel) -> bool:
-    if place.status is Status.INTERRUPTED:
-        return False
     try:
         if local.kind is PointKind.DEGENERATE and diverging_terms(local.point, suspected=True):
             place.outcome = place.outcome._replace(status=Status.DIVERGED)

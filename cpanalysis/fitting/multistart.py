@@ -7,7 +7,8 @@ from typing import Any
 
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import multistart_sections
-from cpanalysis.fitting.cluster import run_all
+from cpanalysis.fitting.batch import run_all
+from cpanalysis.fitting.checkpoint import Checkpoint, Destination
 from cpanalysis.fitting.fit import run_posed
 from cpanalysis.fitting.minima import Minimum, distinct_minima
 from cpanalysis.fitting.posing import Modes, pose, require_applicable
@@ -19,7 +20,7 @@ from cpsolvers.engine import Stopping, make_method
 
 @dataclass(frozen=True, repr=False)
 class Multistart(Displayed):
-    """Run k started from `seed + k`."""
+    """Run k started from `seed + k`. After Ctrl-C on a cluster, `runs` are those that had got anywhere, in order."""
 
     runs: list[Run]
     minima: list[Minimum]
@@ -61,6 +62,8 @@ def multistart(
     max_time: float = inf,
     client: Any = None,
     progress: Progress | None = None,
+    checkpoint: Destination | None = None,
+    checkpoint_every: float = 30.0,
     **options: Any,
 ) -> Multistart:
     """Fit from several starts, side by side if a Dask `client` is given. Other arguments are those of `fit`."""
@@ -69,10 +72,13 @@ def multistart(
         Stopping(tol, max_iter, max_time),
         start_seeds(seed, starts),
     )
+    keeper = Checkpoint.to(checkpoint, checkpoint_every)
     posed = pose(tensor, rank, init, mask, nonnegative, ridge)
     require_applicable(chosen, str(method), posed.problem)
     if not isinstance(posed.init, str):
         raise ValueError("several starts need a kind of start for init, such as 'random', not one model")
     job = partial(run_posed, name=str(method), method=chosen, stopping=stopping)
-    runs = run_all([(posed, partial(job, seed=each)) for each in seeds], client, progress)
-    return Multistart(runs, distinct_minima(runs), len(runs) < starts or runs[-1].status is Status.INTERRUPTED)
+    runs = run_all([(posed, partial(job, seed=each)) for each in seeds], client, progress, keeper, salvage=True)
+    return Multistart(
+        runs, distinct_minima(runs), len(runs) < starts or any(run.status is Status.INTERRUPTED for run in runs)
+    )

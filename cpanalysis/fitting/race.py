@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import race_sections
-from cpanalysis.fitting.cluster import run_all
+from cpanalysis.fitting.batch import run_all
 from cpanalysis.fitting.fit import run_posed
 from cpanalysis.fitting.posing import Modes, Posed, pose, require_applicable
 from cpanalysis.fitting.run import Run

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import nan
 from os import PathLike
 from typing import Any
 
@@ -150,11 +151,16 @@ def solve(
 def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[str, ...] = ()) -> tuple[Run, ModelPoint]:
     """The user's view of an outcome, and the canonical point behind its factors."""
     point, status, history = outcome
-    problem, error, gradient = point.problem, point.relative_error, point.gradient_norm
-    if not np.isfinite([error, gradient]).all():
+    problem = point.problem
+    # After Ctrl-C the workers may be gone, and a chunked tensor with them.
+    is_at_hand = status is not Status.INTERRUPTED or not problem.data.is_chunked
+    error, gradient = (
+        (point.relative_error, point.gradient_norm) if is_at_hand else ((2 * max(point.misfit, 0)) ** 0.5, nan)
+    )
+    if not np.isfinite([error, gradient] if is_at_hand else error).all():
         raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
     point = problem.point(canonical(problem.structure, point.blocks, problem.constraints))
-    if status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
+    if is_at_hand and status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
         notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)
     notes += tuple(filter(None, [about_removal(point)]))
     model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)

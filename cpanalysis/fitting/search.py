@@ -65,25 +65,19 @@ class Search:
     places: list[Place] = field(default_factory=list)
     starts: int = 0
     redraws: int = 0
-    interrupted: bool = False
 
     @property
     def minima(self) -> list[Place]:
         return [place for place in self.places if place.status is Status.CONVERGED]
 
     def explore(self, kind: str, seed: int | None, starts: int | None, effort: float = EFFORT) -> None:
-        """Run `starts` fresh starts or, with None, as many as it takes. After Ctrl-C, what was found is kept."""
+        """Run `starts` fresh starts or, with None, as many as it takes. After Ctrl-C, `places` has what was found."""
         margin = max(6, self.problem.structure.rank)
-        try:
-            if compression_pays(self.problem, margin):
-                self._on_core(Core(self.problem, margin), kind, seed, starts, effort)
-            else:
-                for start, numbers in self._attempts(kind, seed, starts, effort):
-                    self._descend(Auto(redraws=0), start, numbers)
-        except KeyboardInterrupt:
-            if not self.places:
-                raise
-            self.interrupted = True
+        if compression_pays(self.problem, margin):
+            self._on_core(Core(self.problem, margin), kind, seed, starts, effort)
+            return
+        for start, numbers in self._attempts(kind, seed, starts, effort):
+            self._descend(Auto(redraws=0), start, numbers)
 
     def add(self, place: Place) -> None:
         self.places.append(place)
@@ -139,16 +133,18 @@ class Search:
 
     def _on_core(self, core: Core, kind: str, seed: int | None, starts: int | None, effort: float) -> None:
         small = Search(core.problem, self.max_iter, self.progress)
-        small.explore(kind, seed, starts, effort / 2)
+        try:
+            small.explore(kind, seed, starts, effort / 2)
+        except KeyboardInterrupt:
+            if small.places and not self.problem.data.is_chunked:
+                best = (small.minima or small.places)[0]
+                self.add(Place(solve(Auto(), core.lifted(best.outcome.point), Stopping(0, 0)), best.starts))
+            raise
         self.starts, self.redraws, limit = small.starts, small.redraws, self.problem.effort + effort / 2
-        for number, place in enumerate(list(dict.fromkeys([*small.minima[:1], *small.places[:1], *small.minima]))):
-            start = core.lifted(place.outcome.point)
-            if small.interrupted:
-                self.add(Place(solve(Auto(), start, Stopping(0, 0)), place.starts))
-                raise KeyboardInterrupt
+        for number, place in enumerate(dict.fromkeys([*small.minima[:1], *small.places[:1], *small.minima])):
             if self.minima and (number >= _LIFTED or self.problem.effort >= limit):
                 break
-            self._descend(DampedNewton(1e-5), start, place.starts)
+            self._descend(DampedNewton(1e-5), core.lifted(place.outcome.point), place.starts)
 
 
 def _noise(place: Place) -> float:

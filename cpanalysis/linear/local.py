@@ -1,6 +1,7 @@
 """All that follows from the linearization at one point of a tensor's problem."""
 
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.method_rates import TensorRates
@@ -16,6 +17,10 @@ class LocalModel:
     def __init__(self, point: ModelPoint, route: Route = "auto", *, diverged: bool = False) -> None:
         self.point, self.route, self._diverged = point, route, diverged
         self.linear = Linearization(point)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Operators hold closures, so they are built again after unpickling."""
+        return partial(LocalModel, diverged=self._diverged), (self.point, self.route)
 
     @cached_property
     def _classified(self) -> tuple[PointKind, Curvature | None]:

@@ -173,9 +173,9 @@ def drive(
         try:
             status = _loop(method, record, stopping, callback)
         except KeyboardInterrupt:
-            status = Status.INTERRUPTED
             if not record.rows:
-                record.add(start, check=False)
+                raise
+            status = Status.INTERRUPTED
         return record.outcome(status)
 
 

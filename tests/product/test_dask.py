@@ -59,7 +59,7 @@ def test_on_a_cluster(tmp_path):
         spread, local = cpa.analyze(chunked, 2), cpa.analyze(TENSOR, 2)
         assert (spread.rho, spread.condition_number) == pytest.approx((local.rho, local.condition_number), rel=1e-10)
 
-        assert list(spread.runs) == ["als", "saa1-als", "aa10-als", "auto"]
+        assert "not run" in spread._summary_runs()["hals"].note
 
         for ours, expected in zip(*(cpa.multistart(TENSOR, 2, 3, "als", client=c).runs for c in (client, None))):
             assert_same_run(ours, expected)

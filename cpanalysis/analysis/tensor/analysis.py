@@ -25,6 +25,7 @@ from cpanalysis.fitting.posing import Modes, Posed, is_rank, pose, require_appli
 from cpanalysis.interop import as_model
 from cpanalysis.linear.fields import AlsFields, Field
 from cpanalysis.linear.krylov import start_vector
+from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.method_rates import LISTED, jacobian_of
 from cpanalysis.linear.operator import Operator
 from cpanalysis.linear.rates import Rate
@@ -66,7 +67,16 @@ class Analysis(Convergence[OperatorSpectrum]):
         self._located = Locator(seed, max_iter if polish else 0, route, progress)(posed, starts)
         self.run, self._local = self._located.run, self._located.local
         """The fit that led to x*."""
-        self._linear, self._point, self._problem = self._local.linear, self._local.point, self._local.point.problem
+        self._point, self._problem = self._local.point, self._local.point.problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Rates, runs and the diagnosis are kept. What holds operators is built again on first use."""
+        dropped = ("_fields", "field_of_values", "_runs", "_progress")
+        return {name: value for name, value in self.__dict__.items() if name not in dropped}
+
+    @property
+    def _linear(self) -> Linearization:
+        return self._local.linear
 
     @property
     def minima(self) -> list[Minimum]:

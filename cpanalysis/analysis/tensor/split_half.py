@@ -45,6 +45,6 @@ def _fitted_half(point: ModelPoint, mode: int, indices: np.ndarray, seed: int | 
     search = Search(problem, 200, None)
     search.explore("random", seed, None, EFFORT / 6)
     search.add(Place(end := solve(Auto(redraws=0), problem.balanced_point(blocks), Stopping(1e-9, 200)), []))
-    if search.interrupted or end.status is Status.INTERRUPTED:
+    if end.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     return search.minima[0].outcome.point if search.minima else None

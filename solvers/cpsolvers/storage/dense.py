@@ -1,6 +1,7 @@
 """A tensor in this process's memory."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cache, cached_property
 from math import hypot, isfinite, prod
 from typing import Self
@@ -54,7 +55,10 @@ class DenseStore:
         return tuple(map(int, index)) if infinite[index] else None
 
     def read_as(self, reading: Reading) -> Self:
-        return type(self)(self._array.transpose(self._axes), reading)
+        twin = copy(self)
+        twin._reading = reading
+        twin.__dict__.pop("_as_read", None)
+        return twin
 
     @property
     def copies_to_read(self) -> bool:

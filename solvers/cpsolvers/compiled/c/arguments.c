@@ -26,7 +26,7 @@ void *scratch(struct call *call, count bytes) {
 }
 
 static int holds(const Py_buffer *view, int kind) {
-    const char *format = view->format + (view->format[0] == '=');
+    const char *format = view->format + (view->format[0] == '=' || view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>'));
     if (!format[0] || format[1]) return 0;
     return kind == 'd' ? format[0] == 'd' : strchr("ilq", format[0]) && view->itemsize == kind;
 }
