@@ -68,8 +68,8 @@ class Series:
         pattern, count = (counts.most_common(1) or [("", 0)])[0]
         if count < 2:
             return None
-        numbers = ["".join(_DIGITS.findall(name)[-1:]) for name, own in zip(names, patterns) if own == pattern]
-        is_scale = count > 2 and is_monotonic(numbers) and not is_count([text.lstrip("0") or "0" for text in numbers])
-        return cls(
-            patterns.index(pattern), len(names) - patterns[::-1].index(pattern), pattern, pattern == "#" or is_scale
-        )
+        start, stop = patterns.index(pattern), len(names) - patterns[::-1].index(pattern)
+        numbers = [_DIGITS.findall(name)[-1:] for name, own in zip(names, patterns) if own == pattern]
+        scale = ["".join(digits).lstrip("0") or "0" for digits in numbers]
+        is_scale = count > max(2, 3 * (len(names) - stop)) and is_monotonic(scale) and not is_count(scale)
+        return cls(start, stop, pattern, pattern == "#" or is_scale)

@@ -77,11 +77,8 @@ class _Table:
             grid = self._most_of_it()
             if _is_plainly_wide(grid, options, is_sample):
                 return self._wide(options)
-            if (
-                _has_recurring_labels(grid)
-                and not is_sample
-                and not tell_rows_apart(without_row_numbers(grid.columns, 3)[:-2])
-            ):
+            all_but_one_mode = without_row_numbers(grid.columns, 3)[:-2]
+            if not is_sample and _has_recurring_labels(grid) and not tell_rows_apart(all_but_one_mode):
                 raise
             raise type(refusal)(
                 f"{refusal}. A long table has one row per entry, and its values last or in {option('value_column')}. "
@@ -104,18 +101,13 @@ class _Table:
         series = Series.of([column.name for column in columns])
         if series is None:
             return False
-        if options.mode_columns and series.stop == len(columns):
+        across = [column.name for column in columns[series.start : series.stop]]
+        if options.mode_columns and series.stop == len(columns) and (series.is_axis or len(across) > 2):
             names = {name.strip().casefold() for name in options.mode_columns.split(",")}
             if not any({c.name.casefold(), str(c.number)} & names for c in columns[series.start :]):
                 return True
-        across = columns[series.start : series.stop]
         is_entry = 2 * sum(column.name in column.sample for column in columns[:-1]) >= len(columns) - 1
-        return (
-            series.pattern == "#"
-            and series.start > 0
-            and not is_entry
-            and not is_count([column.name for column in across])
-        )
+        return series.pattern == "#" and series.start > 0 and not is_entry and not is_count(across)
 
 
 def _has_recurring_labels(grid: Grid) -> bool:

@@ -28,17 +28,8 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
     labelling, holding = split_columns(grid, options)
     if len(holding) < 2:
         raise InputError(f"a matrix or wide table needs two or more columns of values; check {option('mode_columns')}")
-    corner = [column.name for column in (*labelling, *holding[:3])]
-    if (
-        len(labelling) == 1
-        and is_even(corner)
-        and not is_filler(corner[0])
-        and not (options.row_labels or options.mode_columns)
-    ):
-        raise InputError(
-            f"the first column looks like labels, but its heading {corner[0]} like that of values. If it holds values, "
-            f"use {option('row_labels', False)}; if not, put an empty cell before the header"
-        )
+    if len(labelling) == 1 and not (options.row_labels or options.mode_columns):
+        _refuse_shifted_header([column.name for column in (*labelling, *holding[:3])])
     values, notation = grid.values(holding, options)
     array = np.ascontiguousarray(values.reshape(len(holding), -1).T)
     modes = read_modes(grid, labelling, notation, options)
@@ -131,6 +122,14 @@ def _across(columns: list[Column], notation: Notation) -> Mode | None:
             f"give the tensor's {option('shape')}"
         )
     return mode
+
+
+def _refuse_shifted_header(names: list[str]) -> None:
+    if is_even(names) and not is_filler(names[0]):
+        raise InputError(
+            f"the first column looks like labels, but its heading {names[0]} like that of values. If it holds values, "
+            f"use {option('row_labels', False)}; if not, put an empty cell before the header"
+        )
 
 
 def _refuse_totals(grid: Grid, modes: list[Mode]) -> None:

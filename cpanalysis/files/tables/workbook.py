@@ -4,7 +4,6 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -37,13 +36,12 @@ class _Worksheet(Sheet):
             for row in cells[top + 1 : bottom + 1] if left == right else ():  # one label beside several rows
                 row[left : left + 1] = cells[top][left : left + 1]
         typed = [cell.strip() for row in cells for cell in row if isinstance(cell, str) and looks_numeric(cell.strip())]
-        self.decimal = decimal
         with suppress(InputError):  # a doubt matters only among the values, where it is raised again
-            self.decimal = decimal or ("," if Notation.infer(typed).decimal == "," else None)
-        self._rows = [list(map(self._spell, row)) for row in cells]
-
-    def _spell(self, cell: Any) -> str:
-        return spell(cell).replace(".", self.decimal or ".") if isinstance(cell, float) else spell(cell)
+            decimal = decimal or Notation.infer(typed).decimal
+        self._rows = [
+            [spell(cell).replace(".", decimal or ".") if isinstance(cell, float) else spell(cell) for cell in row]
+            for row in cells
+        ]
 
     def rows(self) -> Iterator[tuple[int, Row]]:
         return ((number, row) for number, row in enumerate(self._rows, 1) if any(row))
@@ -52,9 +50,6 @@ class _Worksheet(Sheet):
     def has_numbers(self) -> bool:
         """Whether it could hold a table, as a sheet of notes or settings cannot."""
         return sum(sum(map(bool, row)) > 2 and any(map(looks_numeric, row)) for row in self.head) > 1
-
-    def read(self, options: ReadOptions, is_sample: bool) -> Variable:
-        return read_sheet(self, replace(options, decimal=self.decimal), is_sample=is_sample)
 
 
 def read_workbook(path: Path, options: ReadOptions, *, is_sample: bool) -> Variable:
@@ -70,11 +65,11 @@ def read_workbook(path: Path, options: ReadOptions, *, is_sample: bool) -> Varia
     if len(tables) == 1:
         ((name, sheet),) = tables.items()
         with reading(f"sheet {name!r}"):
-            return sheet.read(options, is_sample).noting(f"read from the sheet {name!r}", *notes)
+            return read_sheet(sheet, options, is_sample=is_sample).noting(f"read from the sheet {name!r}", *notes)
     samples = {}
     for name in sorted(tables, key=natural_key):
         with leaving_out(name), reading(f"sheet {name!r}"):
-            samples[name] = tables[name].read(options.without(*STACK_OPTIONS), True)
+            samples[name] = read_sheet(tables[name], options.without(*STACK_OPTIONS), is_sample=True)
     return stack(samples, options).noting(*notes)
 
 
