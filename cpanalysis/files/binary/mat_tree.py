@@ -47,7 +47,7 @@ def _load(path: Path, name: str, nbytes: int = 0) -> Any:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)  # SciPy only warns of "data may be corrupt"
         warnings.simplefilter("ignore", RuntimeWarning)  # it multiplies by 1j, even an inf
-        value = loadmat(file, variable_names=[name])[name]
+        value = loadmat(file, variable_names=[name], spmatrix=False)[name]  # converting would trust the indices
     return _dense(value.tocsc()) if hasattr(value, "tocsc") else value
 
 
