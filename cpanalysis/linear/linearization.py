@@ -44,7 +44,7 @@ class FreeGauge:
 class Linearization:
     """Operators on the free entries of the flat real vector (vec A_1, ..., vec A_N).
 
-    Once built, none of them reads the tensor.
+    Once built, none of them reads a dense tensor.
     """
 
     def __init__(self, point: ModelPoint) -> None:
@@ -68,7 +68,8 @@ class Linearization:
     def blocks(self) -> Hessian:
         structure = self.structure
         entries = structure.rank * sum(a * b for a, b in combinations(structure.shape, 2))
-        require_memory(2 * structure.dtype.itemsize * entries, "the residual term of the Hessian")
+        if not self.point.problem.data.is_sparse:
+            require_memory(2 * structure.dtype.itemsize * entries, "the residual term of the Hessian")
         blocks = Hessian(self.point, GaussNewtonMatrix.at(self.point, self.face.masks))
         self.point.problem.data.forget()
         return blocks

@@ -8,7 +8,7 @@ from cpanalysis.linear.verdict import PointKind
 from cpsolvers import Status
 from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, congruence, diverging_terms
 
-_LARGEST_CORE = 10**6
+_LARGEST_CORE, _COSTLIEST_CORE = 10**6, 10**10
 # A factor whose columns are dependent to this degree makes a core of rounding errors and amplified noise.
 _DEPENDENT = 1e-4
 
@@ -20,6 +20,8 @@ def core_consistency(point: ModelPoint) -> float | None:
     """
     structure, data = point.problem.structure, point.problem.data
     if structure.shared_modes or structure.order < 3 or structure.rank**structure.order > _LARGEST_CORE:
+        return None
+    if data.is_sparse and data.stored * structure.rank ** (structure.order - 1) > _COSTLIEST_CORE:
         return None
     if any(np.linalg.matrix_rank(factor, rtol=_DEPENDENT) < structure.rank for factor in point.factors):
         return None

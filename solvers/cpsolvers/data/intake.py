@@ -5,10 +5,14 @@ from collections.abc import Callable
 from math import isfinite, prod
 from typing import Any
 
+from scipy.sparse import issparse
+
 from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.masked import MaskedData
+from cpsolvers.data.sparse import SparseData
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.storage.dense import DenseStore
+from cpsolvers.storage.sparse import SparseStore
 from cpsolvers.storage.store import Store, Survey
 
 # The unit-norm view divides factors by the norm, which must leave them room in floating point.
@@ -26,11 +30,16 @@ def as_data(
     reserve: Callable[[int, str], object] = lambda nbytes, purpose: None,
     explain_empty: Callable[[list[list[int]]], str] = "these slices of each mode are wholly missing: {}".format,
 ) -> TensorData:
-    """Wrap a float64 or complex128 array, of NumPy or Dask, after one pass that checks its entries.
+    """Wrap a float64 or complex128 array, of NumPy, Dask or SciPy's COO kind, after one pass that checks its entries.
 
     `reserve` is told of each copy before it is made, and may refuse it by raising. A tensor with a wholly
     missing slice is refused, in the words that `explain_empty` finds for the empty indices of each mode.
     """
+    if issparse(array):
+        reserve(SparseStore.nbytes(array), f"the sorted copies of a sparse tensor with {array.nnz} entries")
+        entries = SparseStore(array)
+        _check(survey := entries.survey(), prod(entries.shape))
+        return SparseData(entries, survey)
     store: Store
     if is_chunked(array):
         from cpsolvers.storage.chunked import ChunkedStore

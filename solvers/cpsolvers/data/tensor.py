@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 from math import prod
 from typing import Any, Self
 
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling
 from cpsolvers.data.gram import Gram
+from cpsolvers.data.residual import ResidualTerm, StoredResidual
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
@@ -19,6 +21,8 @@ FLOPS = 1e10
 
 class TensorData(ABC):
     """The contractions of T / |T| over its observed entries. Holds caches, so use one object per thread."""
+
+    is_sparse = False
 
     def __init__(self, raw: Store, filled: Store, survey: Survey) -> None:
         self.shape, self.dtype = raw.shape, raw.dtype
@@ -44,11 +48,16 @@ class TensorData(ABC):
     @property
     def is_chunked(self) -> bool:
         """Whether the entries live in a Dask array, and so cannot be sent to a worker whole."""
-        return not isinstance(self._raw, DenseStore)
+        return not self.is_sparse and not isinstance(self._raw, DenseStore)
 
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+    @property
+    def stored(self) -> int:
+        """The entries that a pass reads."""
+        return self.size
 
     @property
     def passes(self) -> int:
@@ -73,6 +82,10 @@ class TensorData(ABC):
         """The relative error of a model, accurate however small it is."""
         self._other_passes += 1
         return self._raw.squared_residual(factors, self.scale) ** 0.5
+
+    def residual_term(self, coupling: Coupling) -> ResidualTerm:
+        """What the Hessian has beyond the Gauss-Newton matrix, at the coupling's factors."""
+        return StoredResidual(coupling, partial(self.pair, coupling.factors))
 
     @abstractmethod
     def multiply_model(self, factors: Factors, matrices: Factors) -> Array:

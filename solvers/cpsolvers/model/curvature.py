@@ -1,6 +1,6 @@
 """Second derivatives at a point: the Gauss-Newton matrix J^H J and the exact Hessian.
 
-Both act on flat real vectors, or on stacks of them, without touching the tensor.
+Both act on flat real vectors, or on stacks of them, without touching a dense tensor.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,7 +16,6 @@ from cpsolvers.data.gram import Gram
 from cpsolvers.model.elimination import Elimination, elimination_flops, remaining_size
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.model.structure import Structure
-from cpsolvers.storage.kernels import reduce_axis
 
 
 class GaussNewtonMatrix:
@@ -169,22 +168,15 @@ class Hessian(GaussNewtonMatrix):
     def __init__(self, point: ModelPoint, gauss_newton: GaussNewtonMatrix | None = None) -> None:
         self.gauss_newton = part = gauss_newton or GaussNewtonMatrix.at(point)
         super().__init__(part.structure, part.grams, part.coupling, part.free)
-        self.residuals: dict[tuple[int, int], Array] = {}
-        for first, second in combinations(range(self.structure.order), 2):
-            residual = self.coupling.model_pair(first, second)
-            residual -= point.problem.data.pair(point.factors, first, second)
-            self.residuals[first, second], self.residuals[second, first] = residual, residual.mT
+        self.residual = point.problem.data.residual_term(self.coupling)
 
     def row(self, mode: int, directions: Mapping[int, Array]) -> Array:
-        row = self.coupling.row(mode, directions)
-        for other, direction in directions.items():
-            row += _times_each_component(self.residuals[mode, other], direction.conj())
-        return row
+        return self.coupling.row(mode, directions) + self.residual.row(mode, directions)
 
     def block(self, first: int, second: int) -> Array:
         """For real unknowns only: on complex ones the residual term acts through the conjugate."""
         block = self.coupling.dense(first, second)
-        for r, residual in enumerate(self.residuals[first, second]):
+        for r, residual in enumerate(self.residual.pair(first, second)):
             block[r, :, r] += residual
         return self._flattened(first, second, block)
 
@@ -192,7 +184,9 @@ class Hessian(GaussNewtonMatrix):
         structure, matrix = self.structure, self.gauss_newton.dense()
         identity = np.eye(structure.rank)[:, None, :, None]
         for first, second in combinations(range(structure.order), 2):
-            block = real_form(self._flattened(first, second, identity * self.residuals[first, second][:, :, None, :]))
+            block = real_form(
+                self._flattened(first, second, identity * self.residual.pair(first, second)[:, :, None, :])
+            )
             if structure.is_complex:
                 block[:, 1::2] *= -1  # this part acts on the conjugate of a direction
             matrix[structure.ranges[first], structure.ranges[second]] += block
@@ -201,14 +195,7 @@ class Hessian(GaussNewtonMatrix):
 
     @property
     def flops(self) -> float:
-        return super().flops + 2 * sum(residual.size for residual in self.residuals.values())
-
-
-def _times_each_component(matrices: Array, direction: Array) -> Array:
-    """matrices[r] times direction[..., r, :], for each component r."""
-    if direction.ndim > 2:
-        return (direction.swapaxes(0, 1) @ matrices.mT).swapaxes(0, 1)
-    return reduce_axis(matrices, 1, direction)
+        return super().flops + self.residual.flops
 
 
 def real_form(matrix: Array) -> Array:

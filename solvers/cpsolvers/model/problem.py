@@ -63,7 +63,7 @@ class Problem:
     @cached_property
     def pass_flops(self) -> int:
         """The cost of one pass, which is that of one evaluation of f: the unit of Sorber et al."""
-        return 2 * self.structure.rank * self.data.size
+        return 2 * self.structure.rank * self.data.stored
 
     @property
     def flops(self) -> float:

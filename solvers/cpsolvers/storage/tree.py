@@ -48,6 +48,11 @@ class DimensionTree:
         partial = self._find(factors, keep) or self._pass(factors, keep)
         return partial.reduced(factors, keep)
 
+    def count(self, rank: int) -> None:
+        """Record a pass."""
+        self.passes += 1
+        self.flops += self.store.pass_cost(rank)
+
     def forget(self) -> None:
         """Free the partial contractions."""
         self._entries.clear()
@@ -61,8 +66,7 @@ class DimensionTree:
     def _pass(self, factors: Factors, keep: Modes) -> Partial:
         del self._entries[1:]
         partial = self.store.contract(factors, keep, self.scale)
-        self.passes += 1
-        self.flops += self.store.pass_cost(len(factors[0]))
+        self.count(len(factors[0]))
         used = [(mode, factor) for mode, factor in enumerate(factors) if mode not in keep]
         if used:
             self._entries.insert(0, _Entry(partial, used))

@@ -1,0 +1,147 @@
+"""A tensor given by its nonzero entries. Its other entries are zeros."""
+
+from collections.abc import Mapping, Sequence
+from itertools import product
+from math import prod
+from typing import Any, NoReturn
+
+import numpy as np
+from scipy.linalg import norm
+from scipy.sparse import coo_array
+
+from cpsolvers.arrays import Array, Factors, Modes
+from cpsolvers.storage.dense import DenseStore
+from cpsolvers.storage.fibers import Fibers, padded
+from cpsolvers.storage.store import Partial, Reading, Survey
+
+_LARGEST_SIZE = 2**31 - 1
+# The components of one pass in a product with matrices, and the entries in one step of a residual.
+_WIDEST, _BATCH = 32, 2**16
+
+
+class SparseStore:
+    """A SciPy COO array of any order, held once for each mode, sorted by that mode."""
+
+    def __init__(self, array: Any) -> None:
+        self.shape, self.dtype = tuple(map(int, array.shape)), array.dtype
+        self.layout, self.partial_limit = tuple(range(len(self.shape))), 0.0
+        coordinates, values = _summed(_checked(array.coords, self.shape), array.data, self.shape)
+        self.stored = len(values)
+        self._fibers = [Fibers.of(coordinates, values, mode, size) for mode, size in enumerate(self.shape)]
+        self._latest: dict[int, tuple[Array, Array]] = {}
+
+    @staticmethod
+    def nbytes(array: Any) -> int:
+        """The memory that it takes to build the store."""
+        return int(array.nnz * (array.ndim + 2) * (array.dtype.itemsize + 4 * array.ndim) + 24 * sum(array.shape))
+
+    def _entries(self) -> tuple[list[Array], Array]:
+        starts, indices, values = self._fibers[0]
+        return [np.repeat(np.arange(self.shape[0], dtype=np.int32), np.diff(starts)), *indices.T], values
+
+    def pass_cost(self, rank: int) -> float:
+        return (self.stored * len(self.shape) * 3 + sum(self.shape) * 30) * (8 + rank)
+
+    def take(self, mode: int, indices: Array) -> Any:
+        (coordinates, values), places = self._entries(), np.full(self.shape[mode], -1)
+        places[indices] = np.arange(len(indices))
+        coordinates[mode] = places[coordinates[mode]]
+        kept, shape = coordinates[mode] >= 0, (*self.shape[:mode], len(indices), *self.shape[mode + 1 :])
+        return coo_array((values[kept], tuple(index[kept] for index in coordinates)), shape)
+
+    def survey(self) -> Survey:
+        values = self._fibers[0].values
+        if np.isfinite(values).all():
+            return Survey(float(norm(values, check_finite=False)) if values.size else 0.0)
+        first = int(np.argmin(np.isfinite(values)))
+        index = tuple(int(coordinate[first]) for coordinate in self._entries()[0])
+        if np.isnan(values[first]):
+            raise ValueError(
+                f"the sparse tensor has a NaN entry, first at index {index}. Missing entries need a dense array: "
+                "in a sparse one every absent entry is a zero"
+            )
+        return Survey(np.inf, 0, index)
+
+    def read_as(self, reading: Reading) -> NoReturn:
+        raise ValueError("a sparse tensor cannot have missing entries")
+
+    def _rows(self, factors: Factors, but: int) -> list[Array]:
+        """The other factors as the passes gather them, remembered for the latest factor of each mode."""
+        rows = []
+        for mode, factor in enumerate(factors):
+            if mode != but:
+                if (latest := self._latest.get(mode)) is None or latest[0] is not factor:
+                    latest = self._latest[mode] = factor, padded(factor)
+                rows.append(latest[1])
+        return rows
+
+    def contract(self, factors: Factors, keep: Modes, scale: float) -> Partial:
+        rank = len(factors[0])
+        if len(keep) == 1:
+            total = self._fibers[keep[0]].contract(self._rows(factors, keep[0]))
+            return Partial(np.divide(total[:, :rank].T, scale, order="C"), keep)
+        # Only a dense Hessian, which is larger still, asks for more than one mode.
+        coordinates, values = self._entries()
+        weights = prod(
+            (factors[n].conj()[:, coordinates[n]] for n in self.layout if n not in keep), start=values / scale
+        )
+        result = np.zeros((rank, *(self.shape[mode] for mode in keep)), np.result_type(weights, *factors))
+        places: Any = (slice(None), *(coordinates[mode] for mode in keep))
+        np.add.at(result, places, weights)
+        return Partial(result, keep)
+
+    def derivative(self, factors: Factors, mode: int, directions: Mapping[int, Array], scale: float) -> Array:
+        """How the contraction that keeps `mode` changes as some of the other factors move along these directions."""
+        rows, others = self._rows(factors, mode), [n for n in self.layout if n != mode]
+        moves = [padded(directions[n]) if n in directions else np.zeros(r.shape, r.dtype) for n, r in zip(others, rows)]
+        return self._fibers[mode].contract(rows, moves)[:, : len(factors[0])].T / scale
+
+    def multiply(self, matrices: Sequence[Array | None], scale: float) -> Array:
+        """Each choice of a row from every matrix is one component of a contraction. One mode may be left alone."""
+        given = {mode: matrix for mode, matrix in enumerate(matrices) if matrix is not None}
+        (kept,) = set(self.layout) - set(given) or {int(np.argmin(self.shape))}
+        own, others = given.pop(kept, None), list(given.values())
+        choices, parts = np.array(list(product(*(range(len(matrix)) for matrix in others)))), []
+        for batch in np.split(choices, range(_WIDEST, len(choices), _WIDEST)):
+            rows = [padded(matrix[picks].conj()) for matrix, picks in zip(others, batch.T)]
+            part = self._fibers[kept].contract(rows)[:, : len(batch)] / scale
+            parts.append(part if own is None else own @ part)
+        return np.moveaxis(np.hstack(parts).reshape(-1, *map(len, others)), 0, kept)
+
+    def squared_residual(self, factors: Factors, scale: float) -> float:
+        """Where zeros abound, the model's part on them is a difference, in extended precision: good to 1e-19."""
+        coordinates, values = self._entries()
+        if prod(self.shape) <= max(4 * self.stored, _BATCH):
+            dense = np.zeros(self.shape, self.dtype)
+            dense[tuple(coordinates)] = values
+            return DenseStore(dense).squared_residual(factors, scale)
+        wide = [factor.astype(np.result_type(factor, np.longdouble)) for factor in factors]
+        on_zeros, on_entries = np.prod([factor.conj() @ factor.T for factor in wide], axis=0).sum().real, 0.0
+        for first in range(0, self.stored, _BATCH):
+            part = slice(first, first + _BATCH)
+            model = np.prod([factor[:, index[part]] for factor, index in zip(wide, coordinates)], axis=0).sum(axis=0)
+            on_zeros -= np.sum(abs(model) ** 2)
+            on_entries += np.sum(abs(model - values[part] / scale) ** 2)
+        return float(on_entries + max(on_zeros, 0))
+
+
+def _checked(coordinates: Factors, shape: tuple[int, ...]) -> list[Array]:
+    for mode, (index, size) in enumerate(zip(coordinates, shape)):
+        if size > _LARGEST_SIZE:
+            raise ValueError(f"mode {mode} of the sparse tensor has size {size}, above the limit of {_LARGEST_SIZE}")
+        if index.size and not 0 <= index.min() <= index.max() < size:
+            raise ValueError(f"the sparse tensor has an index of mode {mode} outside its shape {shape}")
+    return [index.astype(np.int32, copy=False) for index in coordinates]
+
+
+def _summed(coordinates: list[Array], values: Array, shape: tuple[int, ...]) -> tuple[list[Array], Array]:
+    """The entries in lexicographic order, with those at one place added up."""
+    if not len(values):
+        return coordinates, values
+    fits = prod(shape) < 2**63
+    order = np.argsort(np.ravel_multi_index(tuple(coordinates), shape)) if fits else np.lexsort(coordinates[::-1])
+    coordinates, values = [index[order] for index in coordinates], values[order]
+    is_new = np.append(True, np.any([index[1:] != index[:-1] for index in coordinates], axis=0))
+    if is_new.all():
+        return coordinates, values
+    return [index[is_new] for index in coordinates], np.add.reduceat(values, np.flatnonzero(is_new))
