@@ -5,9 +5,11 @@ Plots are in `cpanalysis.plots`, the theory on spectra alone in `cptheory`, and 
 """
 
 from cpanalysis import gallery, pickles
+from cpanalysis.analysis.forecast import Forecast
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
 from cpanalysis.analysis.tensor.analysis import Analysis, analyze
+from cpanalysis.analysis.tensor.model import ModelAnalysis, analyze_model
 from cpanalysis.analysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.files import load, load_model, save_model
 from cpanalysis.fitting.accelerate import MapRun, accelerate
@@ -29,11 +31,13 @@ __all__ = [
     "Analysis",
     "BlockTerms",
     "ConvergenceError",
+    "Forecast",
     "HypothesisError",
     "Iterate",
     "MapAnalysis",
     "MapRun",
     "Model",
+    "ModelAnalysis",
     "Multistart",
     "PointKind",
     "Race",
@@ -45,6 +49,7 @@ __all__ = [
     "accelerate",
     "analyze",
     "analyze_map",
+    "analyze_model",
     "analyze_spectrum",
     "compare",
     "fit",

@@ -1,5 +1,6 @@
 """Which method reaches a tolerance soonest from near x*."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from math import ceil, log10
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.analysis.forecast import Forecast
 from cpanalysis.analysis.runs import MeasuredRun
 from cpanalysis.display.tables import settings_text
 from cpanalysis.linear.rates import per_digit
@@ -21,7 +23,7 @@ class Estimate:
     iterations: int
     seconds: float
     extrapolated: bool
-    """Whether the run ended first, so that the rest follows from the method's rate."""
+    """Whether no run went that far, so that the count follows from the method's rate or forecast."""
 
 
 @dataclass(frozen=True)
@@ -72,26 +74,45 @@ def _described(estimate: Estimate) -> str:
     return f"{estimate.method} ({settings_text(estimate.options)})" if estimate.options else estimate.method
 
 
-def advise(runs: Mapping[str, MeasuredRun], tol: float, baseline: str, fresh: str = "") -> Advice | None:
-    """Rank the runs. Iterations are counted where a run got that far, and continued at its rate where not."""
+def advise(
+    runs: Mapping[str, MeasuredRun], forecasts: Mapping[str, Forecast | None], tol: float, baseline: str
+) -> Advice | None:
+    """Rank the methods. Iterations come from a forecast or a run, or else from the method's rate.
+
+    A method that was not run is timed by one of its family that was, and starts where that did.
+    """
     if not 0 < tol < 1:
         raise ValueError(f"tol must be between 0 and 1, not {tol!r}")
-    estimates = [estimate for name, run in runs.items() if (estimate := _estimate(name, run, tol))]
-    return Advice(tol, tuple(sorted(estimates, key=lambda e: e.seconds)), baseline, fresh) if estimates else None
+    timed = {_family(name): run for name, run in runs.items() if run.iterations}
+    estimates = []
+    for name, run in runs.items():
+        like = run if run.iterations else timed.get(_family(name))
+        if like and (found := _iterations(run, forecasts.get(name), like.history.gradient_norm[0], tol)):
+            seconds = found * _step_seconds(like, found)
+            estimates.append(Estimate(name, run.options, found, seconds, found > run.iterations))
+    return Advice(tol, tuple(sorted(estimates, key=lambda e: e.seconds)), baseline) if estimates else None
 
 
-def _estimate(name: str, run: MeasuredRun, tol: float) -> Estimate | None:
-    norms, seconds = run.history.gradient_norm, run.history.seconds
-    if len(norms) < 2:
-        return None
+def _family(name: str) -> str:
+    """Methods whose steps cost about the same."""
+    name = re.sub(r"\d+|inf", "", name)
+    return "als" if name in ("sor-als", "sher-als") else re.sub("^sngmresr?", "saa", name)
+
+
+def _iterations(run: MeasuredRun, forecast: Forecast | None, first: float, tol: float) -> int | None:
+    norms = run.history.gradient_norm
+    if forecast is not None and (count := np.median(forecast.counts_for(log10(first / tol)))) < np.inf:
+        return max(1, ceil(count))
     if (norms <= tol).any():
-        iterations = max(1, int((norms <= tol).argmax()))
-    else:
-        steps = per_digit(run.measured if run.reference else run.predicted)
-        if steps is None or not norms[-1] < norms[0]:
-            return None
-        iterations = run.iterations + ceil(steps * log10(norms[-1] / tol))
-    durations = np.diff(seconds[: iterations + 1])
+        return max(1, int((norms <= tol).argmax()))
+    steps, last = per_digit(run.measured if run.reference else run.predicted), norms[-1] if run.iterations else first
+    if steps is None or (run.iterations and not last < first):
+        return None
+    return max(1, run.iterations + ceil(steps * log10(last / tol)))
+
+
+def _step_seconds(run: MeasuredRun, iterations: int) -> float:
+    durations = np.diff(run.history.seconds[: iterations + 1])
     if len(durations) >= 12:  # a median over pairs of steps is not thrown off by one pause of the machine
-        durations = np.median(durations[1:] + durations[:-1]) / 2
-    return Estimate(name, run.options, iterations, iterations * float(np.mean(durations)), iterations >= len(norms))
+        return float(np.median(durations[1:] + durations[:-1])) / 2
+    return float(np.mean(durations))

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
+from cpsolvers.engine import slab_threads
+
 T = TypeVar("T")
 
 
@@ -17,7 +19,8 @@ class OnDemand(Mapping[str, T]):
         if key not in self:
             raise KeyError(key)
         if key not in self._values:
-            self._values[key] = self._compute(key)
+            with slab_threads():  # the matrices of an analysis are too small for threads inside BLAS to pay
+                self._values[key] = self._compute(key)
         return self._values[key]
 
     @property

@@ -12,8 +12,10 @@ from numpy.typing import NDArray
 
 import cptheory
 from cpanalysis.analysis.advice import Advice, advise
+from cpanalysis.analysis.forecast import STARTS, Forecast, Forecaster
 from cpanalysis.analysis.on_demand import OnDemand
-from cpanalysis.analysis.runs import MeasuredRun
+from cpanalysis.analysis.outlook import Outlook
+from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, unguarded
 from cpanalysis.display.analyses import analysis_sections
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.files import make_folder
@@ -21,6 +23,7 @@ from cpanalysis.linear.fields import Field
 from cpanalysis.linear.rates import Rate
 from cpanalysis.linear.spectrum import Spectrum
 from cpanalysis.source import Source
+from cpsolvers import Method, Stationary
 from cptheory import Conjectures, ConvergenceError, Scheme
 
 S = TypeVar("S", bound=Spectrum, covariant=True)
@@ -124,13 +127,42 @@ class Convergence(Displayed, Generic[S]):
         """Real runs from near the fixed point."""
         return {}
 
+    def forecast(
+        self, method: str, digits: float = 6, *, starts: int = STARTS, measure: str = "residual", **options: Any
+    ) -> Forecast:
+        """The iterations that AA, NGMRES or Nesterov's method needs near x* to gain `digits`, from random errors.
+
+        The method runs on the linearization, with `options` as in `fit`. As in `runs`, Anderson acceleration is
+        unguarded unless `safeguard=True`. `measure` is the "residual" |x - q(x)|, or the "gradient".
+        """
+        self._required_spectrum()
+        options = unguarded(method) | options
+        chosen, forecaster = self._forecaster(method, options)
+        if isinstance(chosen, Stationary) and chosen.beta is None:
+            options |= self.rate(method, **options).options
+            chosen = self._forecaster(method, options)[0]
+        return forecaster(method, chosen, options, digits, starts, measure)
+
+    def _forecaster(self, method: str, options: dict[str, Any]) -> tuple[Method, Forecaster]:
+        raise cptheory.HypothesisError("a forecast needs the Jacobian on the unknowns themselves")
+
+    @property
+    def _outlook(self) -> Outlook | None:
+        return None
+
+    def _summary_forecasts(self) -> dict[str, Forecast | None]:
+        """For the nonstationary methods that are run."""
+        self._report("forecasts")
+        outlook, names = self._outlook, [name + self._suffix for name, _ in NONSTATIONARY]
+        return {} if outlook is None else {name: outlook[name] for name in names}
+
     def _summary_runs(self) -> Mapping[str, MeasuredRun]:
         """The runs that a summary and the advice wait for."""
         return self.runs
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """The methods that were run, ranked by the time that they take to reach `tol`."""
-        return advise(self._summary_runs(), tol, self.base)
+        return advise(self._summary_runs(), self._summary_forecasts(), tol, self.base)
 
     def _contradiction(self) -> str:
         """What a verdict adds once a run has been made that belies its prediction."""
@@ -162,6 +194,9 @@ class Convergence(Displayed, Generic[S]):
     def _own_fields(self) -> dict[str, Any]:
         return {}
 
+    def _later_fields(self) -> dict[str, Any]:
+        return {}
+
     def to_dict(self, *, runs: bool = True, tol: float = 1e-10) -> dict[str, Any]:
         """Everything, as `--json` prints it. `runs=False` leaves out the runs, and the advice for `tol`."""
         rates = {name: rate.to_dict() for name, rate in self.rates.items()}
@@ -180,6 +215,8 @@ class Convergence(Displayed, Generic[S]):
             },
             "field_of_values": {name: field.to_dict() for name, field in self.field_of_values.items()},
             "runs": {name: run.to_dict() for name, run in measured.items()},
+            "forecasts": {name: found and found.to_dict() for name, found in self._summary_forecasts().items()},
+            **self._later_fields(),
             "advice": advice and advice.to_dict(),
             "spectrum": self._spectrum
             and {

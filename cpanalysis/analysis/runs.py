@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from math import ceil, inf
-from statistics import geometric_mean
+from statistics import geometric_mean, median
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 import cptheory
+from cpanalysis.analysis.forecast import iterations_to_gain
 from cpanalysis.linear.rates import Rate, per_digit
 from cpsolvers import Als, History, Method, Status
 from cpsolvers.engine import Point, Stopping, drive
@@ -19,6 +20,11 @@ _LEAST_DIGITS = 3
 _STARTS_IF_NONSTATIONARY = 3
 # The iterations of a run that is too slow to measure.
 _GLIMPSE = 100
+
+DIGITS = 6
+"""The gain for which a summary compares runs with forecasts."""
+FORECASTS = 1_000_003
+"""The stream of the starts of forecasts, which no measured run shares."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +53,12 @@ class MeasuredRun:
     def total_iterations(self) -> int:
         return self.iterations + sum(len(history) - 1 for history in self.other_histories)
 
+    def iterations_for(self, digits: float = DIGITS) -> float | None:
+        """The median, over the starts, of the iterations in which the gradient fell by so many digits."""
+        histories = [history.gradient_norm for history in (self.history, *self.other_histories) if len(history)]
+        count = median([iterations_to_gain(norms, digits) for norms in histories] or [inf])
+        return count if count < inf else None
+
     @property
     def contradicts(self) -> bool:
         """Whether a stationary method fails to converge as predicted, or differs by a third in steps per digit."""
@@ -67,13 +79,23 @@ class MeasuredRun:
             "measured_range": self.measured_range and list(self.measured_range),
             "reference": self.reference,
             "note": self.note,
+            "iterations_for_six_digits": self.iterations_for(),
             "contradicts": self.contradicts,
             "gradient_norm": self.history.to_dict()["gradient_norm"],
         }
 
 
-def not_run(predicted: float | None, note: str, reference: str | None = None) -> MeasuredRun:
-    return MeasuredRun(predicted, None, History(*[np.empty(0)] * 5), {}, reference=reference, note=note)
+def unguarded(method: str) -> dict[str, Any]:
+    """The options of a nonstationary run. NGMRES keeps its safeguard: without it a short window can stagnate."""
+    return {"safeguard": False} if str(method).lower().startswith("aa") else {}
+
+
+def random_error(size: int, seed: int | None, *stream: int) -> NDArray:
+    return np.random.default_rng(None if seed is None else [seed, *stream]).standard_normal(size)
+
+
+def not_run(predicted: float | None, options: dict[str, Any], note: str, reference: str | None) -> MeasuredRun:
+    return MeasuredRun(predicted, None, History(*[np.empty(0)] * 5), options, reference=reference, note=note)
 
 
 @dataclass(frozen=True)
@@ -94,12 +116,15 @@ class Testbed:
     reach: Callable[[NDArray], float] | None = None
     """The distance along a unit vector within which the map is smooth, if it has kinks."""
 
-    def start(self, number: int) -> Point:
-        rng = np.random.default_rng(None if self.seed is None else [self.seed, number])
-        direction = self.project(rng.standard_normal(self.x.size))
+    def direction(self, *stream: int) -> NDArray:
+        """The unit error of a start. Each stream of numbers gives one of its own."""
+        direction = self.project(random_error(self.x.size, self.seed, *stream))
         if self.slowest is not None:
             direction += np.copysign(np.linalg.norm(direction), direction @ self.slowest) * self.slowest
-        direction /= np.linalg.norm(direction)
+        return direction / np.linalg.norm(direction)
+
+    def start(self, number: int) -> Point:
+        direction = self.direction(number)
         return self.at(self.x + min(self.radius, self.reach(direction) if self.reach else inf) * direction)
 
     def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:

@@ -36,7 +36,7 @@ def later_sections(result: Fields) -> list[Section]:
     if not rates:
         return []
     sections = [Section("Quickest near the solution", [result["advice"]["near"]])] if result["advice"] else []
-    sections += [_stationary(rates, runs), *_adaptive(runs), Section("Theory", _theory(result))]
+    sections += [_stationary(rates, runs), *_adaptive(runs, result["forecasts"]), Section("Theory", _theory(result))]
     return [*sections, Section("The methods", glossary(rates | runs))]
 
 
@@ -70,15 +70,21 @@ def _stationary(rates: Fields, runs: Fields) -> Section:
     return notes.under("Rates", lead, header, rows, 2)
 
 
-def _adaptive(runs: Fields) -> list[Section]:
+def _adaptive(runs: Fields, forecasts: Fields) -> list[Section]:
     rows, notes = [], _Footnotes()
-    for name, run in runs.items():
-        if run["reference"]:
-            span = " to ".join(map(factor, run["measured_range"] or [None]))
-            steps = _steps(run["measured_iterations_per_digit"])
-            rows.append([name, factor(run["measured"]), span, steps, notes.mark(run["note"])])
-    lead = "These choose their coefficients as they go, so their rate depends on the start."
-    header = ["method", "measured", "range over starts", "its/digit"]
+    for name in forecasts | {name: run for name, run in runs.items() if run["reference"]}:
+        forecast, run = forecasts.get(name) or {}, runs.get(name, {})
+        span = f"{number(forecast['low'], '.0f')} to {number(forecast['high'], '.0f')}" if forecast else "-"
+        row = [name, number(forecast.get("median"), ".0f"), span]
+        if runs:
+            row += [number(run["iterations_for_six_digits"], ".0f"), factor(run["measured"])]
+            row += [" to ".join(map(factor, run["measured_range"] or [None]))]
+        rows.append([*row, notes.mark(run.get("note") or forecast.get("note"))])
+    lead = (
+        "These choose their coefficients as they go, so their speed depends on the start. The forecast and the count "
+        "that was measured are of the iterations in which the gradient falls by six digits."
+    )
+    header = ["method", "forecast", "10% to 90%", *(["measured", "rate", "rate over starts"] if runs else [])]
     return [notes.under("Adaptive methods", lead, header, rows, 1)] if rows else []
 
 
@@ -115,6 +121,10 @@ def _theory(result: Fields) -> list[str]:
             if field[key] is not None
         ]
         lines.append(f"GMRES bound, {name}: {', '.join(bounds) or 'none'}. {field['note']}".rstrip())
+    if sharp := result.get("gmres_bound"):
+        steps = next((k for k, bound in enumerate(sharp) if bound <= 1e-8), len(sharp) - 1)
+        reached = f"{max(sharp[steps], 1e-8):.0e} in {steps} steps"
+        lines.append(f"A sharper bound, from a polynomial: whatever the start, GMRES reaches {reached}.")
     if (spectrum := result["spectrum"])["route"] != "dense":
         residual = number(spectrum["residual"], ".0e")
         lines.append(f"Matrix-free route: {len(spectrum['eigenvalues'])} eigenvalues, residual {residual}.")

@@ -46,6 +46,7 @@ CLASSES: dict[str, ProblemClass] = {
     **{f"paper-{c}": ProblemClass(partial(paper_tensor, c), 3) for c in (0.5, 0.7, 0.9)},
     **{f"mitchell-{k}": ProblemClass(partial(mitchell_class, k), row[1]) for k, row in MITCHELL_CLASSES.items()},
     "ang-balanced": ProblemClass(partial(ill_conditioned, (50, 50, 50), 10), 10),
+    "ang-one-mode": ProblemClass(partial(ill_conditioned, (50, 50, 50), 10, modes=(0,)), 10),
     "ang-unbalanced": ProblemClass(partial(ill_conditioned, (150, 1000, 50), 10), 10),
     **{
         f"singh-{entries}": ProblemClass(partial(random_cp, (4, 4, 4), 6, entries=entries), 6)

@@ -66,14 +66,26 @@ def counterexample() -> NDArray:
 
 
 def ill_conditioned(
-    shape: Sequence[int], rank: int, *, condition: float = 100, variance: float = 1e-3, seed: int = 0
+    shape: Sequence[int],
+    rank: int,
+    *,
+    condition: float = 100,
+    variance: float = 1e-3,
+    seed: int = 0,
+    modes: Sequence[int] | None = None,
 ) -> NDArray:
-    """Gaussian factors with singular values spread from 1 to `condition`, plus Gaussian noise (Ang et al.)."""
+    """Gaussian factors with singular values spread from 1 to `condition`, plus Gaussian noise (Ang et al.).
+
+    Given `modes`, only their factors get those singular values.
+    """
     require(positive_integer(rank, "rank") <= min(shape), "rank", f"at most the smallest size, {min(shape)}", rank)
+    every = range(len(shape))
+    is_valid = modes is None or (np.iterable(modes) and all(mode in every for mode in modes))
+    require(is_valid, "modes", f"a sequence of modes from 0 to {len(shape) - 1}", modes)
     rng, factors = np.random.default_rng(seed), []
-    for size in shape:
-        u, _, vh = np.linalg.svd(rng.standard_normal((rank, size)), full_matrices=False)
-        factors.append(u * np.geomspace(condition, 1, rank) @ vh)
+    for mode, size in enumerate(shape):
+        u, _, vh = np.linalg.svd(factor := rng.standard_normal((rank, size)), full_matrices=False)
+        factors.append(u * np.geomspace(condition, 1, rank) @ vh if modes is None or mode in modes else factor)
     return full(factors) + np.sqrt(variance) * rng.standard_normal(shape)
 
 

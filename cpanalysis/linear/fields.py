@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from math import hypot
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,13 @@ import cptheory
 from cpanalysis.linear.krylov import arnoldi, start_vector
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.operator import Action, Operator, complement, without
+from cpanalysis.linear.polynomial_bound import exact_bound, sampled_bound
+from cpanalysis.linear.spectrum import Route, Spectrum, dense_for
+from cpsolvers import Als
+from cpsolvers.engine import require, slab_threads
 from cptheory import Box, ConvergenceError, GmresBound, HypothesisError
+
+_EXACT_BOUND_UP_TO = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +49,7 @@ class Field:
         return None if self.box_bound is None else self.box_bound.rho
 
     @cached_property
+    @slab_threads()
     def boundary(self) -> NDArray | None:
         """A closed polygon of points on the edge."""
         return None if self._outline is None else self._outline()
@@ -103,13 +111,22 @@ class AlsFields:
         """The upper triangular C with |Q z|_H = |C z|."""
         return cholesky(self.basis.T @ self._hessian_on_range)
 
+    def _preconditioned(self, x: NDArray) -> NDArray:
+        x = self._linear.balancing(x)
+        return x - self._linear.sweep_jacobian(Als()).apply(x)
+
+    def gmres_bound(self, steps: int, spectrum: Spectrum, route: Route) -> NDArray:
+        """Upper bounds on the relative residuals of GMRES on the linearized system, with room for its rounding."""
+        require(isinstance(steps, Integral) and 0 <= steps <= 10_000, "steps", "an integer from 0 to 10000", steps)
+        if dense_for(route, self._linear.size, _EXACT_BOUND_UP_TO):
+            bounds = exact_bound(self.projected, steps)
+        else:
+            bounds = sampled_bound(self._preconditioned, without(self._normals), self._linear.size, steps)
+        return np.append(1.0, np.minimum(bounds[1:] + 1e-13 / (1 - spectrum.rho), 1 + 1e-14))
+
     def gmres(self, system: str, error: NDArray, steps: int) -> NDArray:
         """Relative residuals of GMRES from a start with this error, on one of three forms of the system."""
-        linear = self._linear
-        preconditioned = Operator(
-            linear.size,
-            lambda x: linear.balancing(linear.block_lower_inverse.apply(linear.hessian.apply(linear.balancing(x)))),
-        )
+        preconditioned = Operator(self._linear.size, self._preconditioned)
         residual = preconditioned @ error
         if system == "linearized":
             return cptheory.gmres_residuals(preconditioned, residual, steps)

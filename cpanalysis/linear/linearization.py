@@ -74,6 +74,13 @@ class Linearization:
         self.point.problem.data.forget()
         return blocks
 
+    @property
+    def product_effort(self) -> float:
+        """The cost of a product with H or q', in the units of `Problem.effort`."""
+        return self.point.problem.effort_of(
+            self.blocks.flops, 2 * self.structure.order * self.point.problem.data.is_sparse
+        )
+
     def gram(self, mode: int) -> Gram:
         """A diagonal block of H."""
         gram = self.point.equations(mode).gram

@@ -11,6 +11,7 @@ from cpanalysis.plots.spectra import (
     plot_spectrum,
 )
 from cpanalysis.plots.style import NEUTRAL, STYLE, line_style, literal
+from cpanalysis.plots.windows import plot_gmres, plot_windows
 
 __all__ = [
     "NEUTRAL",
@@ -20,6 +21,7 @@ __all__ = [
     "plot_companion",
     "plot_eigenvalues",
     "plot_field_of_values",
+    "plot_gmres",
     "plot_histories",
     "plot_loadings",
     "plot_profile",
@@ -28,4 +30,5 @@ __all__ = [
     "plot_runs",
     "plot_slope",
     "plot_spectrum",
+    "plot_windows",
 ]

@@ -39,7 +39,7 @@ def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[f
 
 
 def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequence[str] | None = None) -> Axes:
-    """The measured runs of an analysis, each stationary one with its predicted slope."""
+    """The measured runs of an analysis, with the predicted slope or, for six digits, the band of the forecast."""
     if methods:
         runs = {name: analysis.runs[name] for name in methods}
     else:
@@ -56,7 +56,12 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
             step = checked[2 * len(checked) // 3]
             through = (step, 4 * run.history.gradient_norm[step])
             plot_slope(ax, run.predicted, through, (0, run.iterations), color=line_style(index)["color"])
-    ax.set_title("Runs, and predicted slopes (dotted)")
+    forecasts, limits = analysis._summary_forecasts(), ax.get_ylim()
+    for index, (name, run) in enumerate(runs.items()):
+        if forecast := forecasts.get(name):
+            low, _, high = run.history.gradient_norm[0] * forecast.band()
+            ax.fill_between(np.arange(len(low)), low, high, color=line_style(index)["color"], alpha=0.25, linewidth=0)
+    ax.set(ylim=limits, title="Runs, predicted slopes (dotted) and forecasts (bands)")
     return ax
 
 

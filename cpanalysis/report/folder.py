@@ -108,6 +108,12 @@ def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[s
         yield "history.png", "The fit that led to this point.", partial(plots.plot_histories, history)
     if analysis.rho is None:
         return
+    if fields["runs"]:
+        text = "Runs from near x*. Dotted lines have the predicted slopes, and bands are forecasts."
+        yield "runs.png", text, partial(plots.plot_runs, analysis)
+    if any(fields["forecasts"].values()):
+        text = "How many earlier steps an accelerator should keep: forecasts, with their 10% to 90% range."
+        yield "windows.png", text, partial(plots.plot_windows, analysis)
     yield ("spectrum.png", "Eigenvalues of q'. The inner circle is its rate.", partial(plots.plot_spectrum, analysis))
     if fields["rates"].get("saa1-als", fields["rates"].get("saa1"))["rho"] is not None:
         yield "companion.png", "Eigenvalues of T for optimal sAA(1).", partial(plots.plot_companion, analysis)
@@ -116,12 +122,9 @@ def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[s
         if field.box is not None:
             draw = partial(plots.plot_field_of_values, analysis, inner_product=name)
             yield f"field-{name}.png", f"Field of values of I - q', {name} inner product.", draw
-    if fields["runs"]:
-        yield (
-            "runs.png",
-            "Runs from near x*. Dotted lines have the predicted slopes.",
-            partial(plots.plot_runs, analysis),
-        )
+    if isinstance(analysis, Analysis) and fields["gmres_bound"]:
+        draw = partial(plots.plot_gmres, analysis, runs=bool(fields["runs"]))
+        yield "gmres.png", "With unlimited memory: the bounds on GMRES, and real runs.", draw
 
 
 def _write_loadings(run: Run, folder: Path) -> None:
@@ -161,7 +164,7 @@ def _details(fields: dict[str, Any]) -> Iterator[Section]:
             for e in advice["ranking"]
         ]
         table = Table(["method", "options", "iterations", "seconds"], rows, 2)
-        notes = ["* Continued at the method's rate. Times are from the machine that made this report."]
+        notes = ["* From the method's rate or forecast. Times are from the machine that made this report."]
         yield Section(f"Time to {advice['tol']:g} from near x*", table=table, notes=notes)
 
 

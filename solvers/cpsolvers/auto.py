@@ -16,7 +16,7 @@ from cpsolvers.model.starts import random_stream, redrawn
 from cpsolvers.point import Method, Point
 from cpsolvers.second_order.damped import DAMPING_FLOOR, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
-from cpsolvers.settings import require
+from cpsolvers.settings import require, require_count
 
 # Newton steps avoid the scaling directions, and so bear less damping than Gauss-Newton ones.
 _NEWTON_FLOOR = 1e-13
@@ -126,7 +126,7 @@ class Auto(Method):
     redraws: int = 2
 
     def __post_init__(self) -> None:
-        require(isinstance(self.redraws, int) and self.redraws >= 0, "redraws", "an integer, 0 or more", self.redraws)
+        require_count(self.redraws, "redraws")
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
         if start.gradient_norm > 1e-4 and compression_pays(start.problem, 4):

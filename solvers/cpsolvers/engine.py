@@ -5,10 +5,12 @@ This face is for the project's own use, and may change between releases.
 
 from cpsolvers.applicability import refusal
 from cpsolvers.arrays import squared_row_norms
-from cpsolvers.auto import Auto, DampedNewton
+from cpsolvers.auto import Auto, Compressed, DampedNewton
+from cpsolvers.base.linear_map import LinearPoint, LinearStep
 from cpsolvers.base.sweeps import AccurateAls, Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
 from cpsolvers.compiled import in_use as kernels_in_use
+from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
@@ -30,12 +32,15 @@ from cpsolvers.second_order.cg import conjugate_gradients
 from cpsolvers.second_order.damped import GaussNewtonCg
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import full
+from cpsolvers.storage.kruskal import KruskalStore
 from cpsolvers.storage.threads import slab_threads
 
 __all__ = [
     "FAMILIES",
     "AccurateAls",
     "Auto",
+    "CompleteData",
+    "Compressed",
     "Constraints",
     "Core",
     "DampedNewton",
@@ -45,6 +50,9 @@ __all__ = [
     "GaussNewtonMatrix",
     "Gram",
     "Hessian",
+    "KruskalStore",
+    "LinearPoint",
+    "LinearStep",
     "MapPoint",
     "MapProblem",
     "ModelPoint",

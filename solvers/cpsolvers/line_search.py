@@ -5,8 +5,14 @@ from typing import TypeVar
 
 from cpsolvers.arrays import Array
 from cpsolvers.point import Point
+from cpsolvers.settings import require
 
 P = TypeVar("P", bound=Point)
+
+
+def require_curvature(curvature: float) -> None:
+    """The share of the first slope that may be left at the end of a step: small for a nearly exact search."""
+    require(1e-4 < curvature < 1, "curvature", "above 1e-4 and below 1", curvature)
 
 
 def more_thuente(origin: P, direction: Array, step: float = 1.0, curvature: float = 1e-2) -> tuple[P, float]:

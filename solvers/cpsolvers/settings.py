@@ -14,3 +14,9 @@ def positive_integer(value: object, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, not {value!r}")
     return int(value)
+
+
+def require_count(value: object, name: str) -> None:
+    """The same for an integer that may be zero."""
+    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+    require(is_count, name, "an integer, zero or more", value)

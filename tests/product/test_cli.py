@@ -49,7 +49,7 @@ def test_demo_prints_the_documented_keys_and_writes_its_files(folder):
     assert {"predicted", "measured", "iterations"} <= fields["runs"]["als"].keys()
     assert json.loads((folder / "a/b/analysis.json").read_text()) == fields
     page = (folder / "a/b/report.html").read_text()
-    assert page.count("data:image/png") == len(list(folder.glob("a/b/*.png"))) == 9
+    assert page.count("data:image/png") == len(list(folder.glob("a/b/*.png"))) == 11
     assert not re.search(r'(src|href)="(?!data:)', page)
     assert cpa.load_model("a/b/model.npz").rank == 3
 

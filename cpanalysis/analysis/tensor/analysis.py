@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike, NDArray
 
 import cptheory
 from cpanalysis.analysis.advice import Advice
+from cpanalysis.analysis.forecast import Forecaster
 from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.on_demand import OnDemand
+from cpanalysis.analysis.outlook import Outlook
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.runs import MeasuredRun
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
@@ -34,6 +36,9 @@ from cpanalysis.linear.verdict import PointKind
 from cpanalysis.model import Model
 from cpsolvers import Als, Method
 from cpsolvers.engine import make_method
+
+# A summary has the sharp bound for so many steps, if a product with H takes less than this effort.
+_BOUND_STEPS, _BOUND_PRODUCT = 40, 2e-3
 
 
 class Analysis(Convergence[OperatorSpectrum]):
@@ -208,6 +213,16 @@ class Analysis(Convergence[OperatorSpectrum]):
         error = start_vector(self._linear.size) if error is None else np.asarray(error, float)
         return self._fields.gmres(system, error, steps)
 
+    def gmres_bound(self, steps: int = 50) -> NDArray:
+        """Upper bounds on `gmres("linearized", steps)` for every start, wherever the field of values lies.
+
+        Each is the norm of a residual polynomial of B, and is usually within a step or two of what GMRES does.
+        """
+        return self._fields.gmres_bound(steps, self._required_spectrum(), self._local.route)
+
+    def _forecaster(self, method: str, options: dict[str, Any]) -> tuple[Method, Forecaster]:
+        return (chosen := self._method(method, options)), self._runs.forecaster(method, chosen)
+
     @cached_property
     def _runs(self) -> TensorRuns:
         return TensorRuns(self._linear, self._required_spectrum().leading, self.rates, self._seed)
@@ -216,6 +231,10 @@ class Analysis(Convergence[OperatorSpectrum]):
     def runs(self) -> Mapping[str, MeasuredRun]:
         """Each is made when it is first read. A summary holds those that fit a budget of work."""
         return OnDemand(self._runs.names if self.rates else [], self._run)
+
+    @property
+    def _outlook(self) -> Outlook | None:
+        return self._runs.outlook if self.rates else None
 
     def _summary_runs(self) -> Mapping[str, MeasuredRun]:
         return self._runs.within_budget(self.runs) if self.rates and not self._all_runs else self.runs
@@ -236,10 +255,18 @@ class Analysis(Convergence[OperatorSpectrum]):
     @cached_property
     def diagnosis(self) -> Diagnosis:
         """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
-        slowest = self._spectrum.leading.vector if self._spectrum and self._spectrum.rho > 1e-6 else None
         order = self._problem.structure.order
         names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
-        return diagnose(self._located, slowest, names)
+        return diagnose(self._located, names)
+
+    def _later_fields(self) -> dict[str, Any]:
+        is_affordable = self.rates and self._linear.product_effort < _BOUND_PRODUCT
+        self._report("bound on GMRES")
+        return {"gmres_bound": self._summary_bound.tolist() if is_affordable else None}
+
+    @cached_property
+    def _summary_bound(self) -> NDArray:
+        return self.gmres_bound(_BOUND_STEPS)
 
     def _own_fields(self) -> dict[str, Any]:
         curvature = self._local.curvature

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.analysis.tensor.model import analyze_model
 from cpanalysis.analysis.tensor.rank_evidence import core_consistency, excess_rank
+from cpanalysis.analysis.tensor.speed import sweeps
 from cpanalysis.fitting.locate import GivenModel, Located
 from cpanalysis.fitting.symptoms import about_divergence
 from cpanalysis.linear.linearization import Linearization
+from cpanalysis.linear.rates import per_digit
 from cpanalysis.linear.verdict import PointKind
 from cpsolvers.engine import ModelPoint, congruence, diverging_terms, squared_row_norms
+
+# Sweeps per digit below which there is no slowness to explain.
+_SLOW = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,8 @@ class Diagnosis:
     slowest: NDArray | None
     """Components by modes: the shares of ALS's slowest direction, which sum to 1."""
     findings: tuple[str, ...]
+    rho_without_residual: float | None = None
+    """ALS's rate if this model fitted exactly: what collinearity alone costs. None under constraints."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -37,25 +45,27 @@ class Diagnosis:
         }
 
 
-def diagnose(located: Located, slowest: NDArray | None, mode_names: list[str]) -> Diagnosis:
-    """`slowest` is the leading eigenvector of ALS's Jacobian, if there is a rate."""
+def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
     point, kind = located.local.point, located.local.kind
     cosines, norms = congruence(point)
     diverging = diverging_terms(point, suspected=kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY))
     consistency = None if diverging else core_consistency(point)
     excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
-    shares = None if slowest is None else _shares(located.local.linear, slowest)
+    spectrum = located.local.spectrum
+    shares = _shares(located.local.linear, spectrum.leading.vector) if spectrum and spectrum.rho > 1e-6 else None
+    ideal = analyze_model(located.run).rho if spectrum and not point.problem.constraints else None
     findings = [
         located.given and _about_given(located.given, kind, point),
         diverging and about_divergence(point, diverging, certain=True),
         excess and f"The rank looks too high: {excess}.",
         _about_zeros(point),
+        spectrum and ideal is not None and _about_cause(spectrum.rho, ideal, point),
         shares is not None and _about_slowest(shares, mode_names),
         not diverging and _about_congruence(cosines),
         consistency is not None and _about_consistency(consistency),
     ]
     texts = tuple(finding for finding in findings if isinstance(finding, str) and finding)
-    return Diagnosis(located.given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts)
+    return Diagnosis(located.given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts, ideal)
 
 
 def _shares(linear: Linearization, vector: NDArray) -> NDArray:
@@ -103,6 +113,18 @@ def _about_consistency(consistency: float) -> str:
     )
 
 
+def _about_cause(rho: float, ideal: float, point: ModelPoint) -> str:
+    actual, alone = per_digit(rho), per_digit(ideal)
+    if actual is None or alone is None or actual < _SLOW:
+        return ""
+    rest = "misfit and missing entries" if point.problem.data.missing else "misfit"
+    if alone >= 2 / 3 * actual:
+        cause = "Collinearity of the components is what slows ALS"
+    else:
+        cause = f"ALS is slowed {'by both collinearity and' if alone >= actual / 3 else 'mostly by'} {rest}"
+    return f"{cause}: if this model fitted exactly, a digit would take {sweeps(ideal)} sweeps, against {sweeps(rho)}."
+
+
 def _about_slowest(shares: NDArray, mode_names: list[str]) -> str:
     def main(values: NDArray, names: list[str]) -> str:
         order = np.argsort(-values)
@@ -122,4 +144,4 @@ def _about_congruence(cosines: NDArray) -> str:
     text = f"The closest components are {first[worst]} and {second[worst]}, with congruence {value:.3f}"
     if value < -0.85:
         return text + ": they largely cancel each other, so do not interpret them one by one."
-    return text + (": so much overlap is what slows ALS." if abs(value) > 0.6 else ".")
+    return text + "."

@@ -1,10 +1,9 @@
 """The verdict on a tensor's point, in words."""
 
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis
-from cpanalysis.display.digits import supported
+from cpanalysis.analysis.tensor.speed import speed
 from cpanalysis.fitting.locate import Located
 from cpanalysis.fitting.symptoms import about_removal
-from cpanalysis.linear.rates import per_digit
 from cpanalysis.linear.spectrum import Spectrum
 from cpanalysis.linear.verdict import PointKind, undecided_entries
 
@@ -12,18 +11,8 @@ _LISTED = 4
 
 
 def with_rate(located: Located, spectrum: Spectrum) -> str:
-    rho, error = spectrum.rho, spectrum.error
-    if rho <= max(error, 1e-12):
-        speed = f"superlinearly: its factor is zero, to within {max(rho + error, 1e-16):.0e}"
-    else:
-        speed = f"with factor {supported(rho, error)}: {_sweeps(rho)} sweeps per digit"
-    sentences = f"x* is a minimum. ALS converges to it {speed}.", about_removal(located.local.point), _starts(located)
-    return " ".join(filter(None, sentences))
-
-
-def _sweeps(rho: float) -> str:
-    steps = per_digit(rho)
-    return "countless" if steps is None else f"{steps:.3g}" if steps < 100 else f"{steps:.0f}"
+    first = f"x* is a minimum. ALS converges to it {speed(spectrum)}."
+    return " ".join(filter(None, (first, about_removal(located.local.point), _starts(located))))
 
 
 def _starts(located: Located) -> str:

@@ -8,9 +8,9 @@ from math import sqrt
 from typing import Literal
 
 from cpsolvers.arrays import norm
-from cpsolvers.line_search import more_thuente
+from cpsolvers.line_search import more_thuente, require_curvature
 from cpsolvers.point import BaseMap, Method, Point
-from cpsolvers.settings import positive_integer, require
+from cpsolvers.settings import positive_integer, require, require_count
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,9 @@ class Nesterov(Method):
     With `relaxed`, the watched value may rise by a factor eta, which falls from 1.25 to 1.15 after each restart.
     Gradient norms are those at balanced factors. As in the paper, a discarded iterate counts, and the one before it
     takes its place in the history.
+
+    The gradient ratio can settle at beta = rho, where nothing is gained and f never rises. `gradient_restart` breaks
+    that lock: it drops the momentum whenever the last step ended uphill (O'Donoghue and Candes 2015).
     """
 
     base: BaseMap
@@ -29,6 +32,7 @@ class Nesterov(Method):
     weight: Literal["sn", "sg", "s1"] = "sg"
     delay: int = 1
     relaxed: bool = False
+    gradient_restart: bool = False
 
     def __post_init__(self) -> None:
         positive_integer(self.delay, "delay")
@@ -45,6 +49,8 @@ class Nesterov(Method):
             else:
                 t, earlier_t = (1 + sqrt(1 + 4 * t * t)) / 2, t
                 beta = (earlier_t - 1) / t if self.weight == "sn" else self._weight(point, past[0])
+                if self.gradient_restart and point.gradient @ (point.x - past[0].x) > 0:
+                    beta, t = 0.0, 1.0
                 yield point
             pushed = point.at(point.x + beta * (point.x - past[0].x)) if beta else point
             past.appendleft(point)
@@ -69,15 +75,26 @@ class Nesterov(Method):
 
 @dataclass(frozen=True)
 class NesterovLineSearch(Method):
-    """Nesterov's extrapolation with the weight from a More-Thuente line search: (2.28) of Mitchell et al."""
+    """Nesterov's extrapolation with the weight from a More-Thuente line search: (2.28) of Mitchell et al.
+
+    Left alone it locks into a cycle of two steps, so every `period`-th is not extrapolated; with 0, all are.
+    """
 
     base: BaseMap
+    period: int = 20
+    curvature: float = 1e-2
+
+    def __post_init__(self) -> None:
+        require_count(self.period, "period")
+        require_curvature(self.curvature)
 
     def iterates(self, start: Point) -> Iterator[Point]:
         previous, point = start, self.base(start)
-        while True:
+        for k in count(1):
             yield point
-            previous, point = point, self.base(more_thuente(point, point.x - previous.x)[0])
+            restarts = self.period and k % self.period == 0
+            pushed = point if restarts else more_thuente(point, point.x - previous.x, curvature=self.curvature)[0]
+            previous, point = point, self.base(pushed)
 
 
 @dataclass(frozen=True)
@@ -85,13 +102,17 @@ class LineSearch(Method):
     """Each step of the base map, lengthened or shortened by a More-Thuente line search."""
 
     base: BaseMap
+    curvature: float = 1e-2
+
+    def __post_init__(self) -> None:
+        require_curvature(self.curvature)
 
     def iterates(self, start: Point) -> Iterator[Point]:
         point = start
         while True:
             plain = self.base(point)
             step = plain.x - point.x
-            point = more_thuente(plain, step if plain.gradient @ step < 0 else -step)[0]
+            point = more_thuente(plain, step if plain.gradient @ step < 0 else -step, curvature=self.curvature)[0]
             yield point
 
 

@@ -7,14 +7,15 @@ the transformation preconditioning of Mitchell et al. (2020), Section 3.3.2.
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 from scipy.linalg import lapack
 
 from cpsolvers.arrays import EPS, Array, norm
-from cpsolvers.line_search import more_thuente
+from cpsolvers.line_search import more_thuente, require_curvature
 from cpsolvers.point import BaseMap, Method, Point
-from cpsolvers.settings import positive_integer
+from cpsolvers.settings import positive_integer, require_count
 
 
 def _preconditioned(base: BaseMap | None, point: Point) -> tuple[Array, Point]:
@@ -28,24 +29,34 @@ def _preconditioned(base: BaseMap | None, point: Point) -> tuple[Array, Point]:
 
 @dataclass(frozen=True)
 class Ncg(Method):
-    """Nonlinear conjugate gradients, Polak-Ribiere with restarts, with a More-Thuente line search."""
+    """Nonlinear conjugate gradients, Polak-Ribiere with restarts, with a More-Thuente line search.
+
+    It also restarts at every `period`-th step, unless that is 0. By default it is 20 with a base map, and 0 without.
+    """
 
     base: BaseMap | None = None
+    period: int | None = None
+    curvature: float = 1e-2
+
+    def __post_init__(self) -> None:
+        require_count(self.period or 0, "period")
+        require_curvature(self.curvature)
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        point, step = start, 1.0
+        point, step, period = start, 1.0, 20 * (self.base is not None) if self.period is None else self.period
         earlier: tuple[Array, float, Array] | None = None
-        while True:
-            steepest, fallback = _preconditioned(self.base, point)
-            product, direction = float(point.gradient @ steepest), -steepest
-            if earlier is not None:
-                beta = max(0.0, float(point.gradient @ (steepest - earlier[0])) / earlier[1])
-                if point.gradient @ (direction + beta * earlier[2]) < 0:
+        for k in count():
+            gradient, (steepest, fallback) = point.gradient, _preconditioned(self.base, point)
+            product, direction = float(gradient @ steepest), -steepest
+            if earlier is not None and not (period and k % period == 0):
+                # A sweep is not a symmetric preconditioner, so this differs from g . (Pg - Pg_old), and does better.
+                beta = max(0.0, float(steepest @ (gradient - earlier[0])) / earlier[1])
+                if gradient @ (direction + beta * earlier[2]) < 0:
                     direction = direction + beta * earlier[2]
-            point, step = more_thuente(point, direction, step or 1.0)
+            point, step = more_thuente(point, direction, step or 1.0, self.curvature)
             if not step:
                 point = fallback if earlier is None else fallback.twin()
-            earlier = (steepest, product, direction) if step and product > 0 else None
+            earlier = (gradient, product, direction) if step and product > 0 else None
             yield point
 
 
@@ -99,8 +110,10 @@ class Lbfgs(Method):
 
     base: BaseMap | None = None
     memory: int = 10
+    curvature: float = 0.9
 
     def __post_init__(self) -> None:
+        require_curvature(self.curvature)
         positive_integer(self.memory, "memory")
 
     def iterates(self, start: Point) -> Iterator[Point]:
@@ -111,7 +124,7 @@ class Lbfgs(Method):
             if earlier is not None:
                 pairs.push(point.x - earlier[0].x, point.gradient - earlier[0].gradient, steepest - earlier[1])
             earlier = point, steepest
-            point, step = more_thuente(point, -pairs.solve(point.gradient, steepest), curvature=0.9)
+            point, step = more_thuente(point, -pairs.solve(point.gradient, steepest), curvature=self.curvature)
             if not step:
                 point = fallback.twin() if len(pairs) else fallback
                 pairs.clear()

@@ -11,7 +11,6 @@ from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.residual import ResidualTerm, StoredResidual
-from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
 
@@ -48,7 +47,7 @@ class TensorData(ABC):
     @property
     def is_chunked(self) -> bool:
         """Whether the entries live in a Dask array, and so cannot be sent to a worker whole."""
-        return not self.is_sparse and not isinstance(self._raw, DenseStore)
+        return hasattr(self._raw, "chunks")
 
     @property
     def size(self) -> int:
@@ -68,6 +67,9 @@ class TensorData(ABC):
     def effort(self) -> float:
         """The cost of the passes so far."""
         return self._tree.flops / FLOPS
+
+    def pass_cost(self, rank: int) -> float:
+        return self._filled.pass_cost(rank)
 
     def subset(self, mode: int, indices: Array) -> Any:
         """The array of these slices, in the tensor's own units."""

@@ -78,6 +78,10 @@ class Problem:
         """A stand-in for the time spent, for budgets that must not depend on the clock: about a second of one core."""
         return self.data.effort + (self._flops + _OVERHEAD * self._systems) / FLOPS
 
+    def effort_of(self, flops: float, passes: int) -> float:
+        """What this arithmetic, at the pace of products with vectors, and these passes would add to the effort."""
+        return (3 * flops + _OVERHEAD / 4 + passes * self.data.pass_cost(self.structure.rank)) / FLOPS
+
     def equations(self, factors: Factors, mode: int) -> Equations:
         self._systems += 1
         gram, rhs = self.data.gram(factors, mode), self.data.mttkrp(factors, mode)

@@ -31,20 +31,20 @@ class ChunkedStore:
         self.partial_limit = min(0.02 * array.size, 4e6)
         self._array = array.persist() if not reading and _fits_on_cluster(array.nbytes) else array
         self._reading = reading
-        self._chunks = self._array.to_delayed()
+        self.chunks = self._array.to_delayed()
 
     def _regions(self) -> Iterator[tuple[Any, _Region]]:
         edges = [[slice(*pair) for pair in pairwise(accumulate(c, initial=0))] for c in self._array.chunks]
-        for index in np.ndindex(self._chunks.shape):
+        for index in np.ndindex(self.chunks.shape):
             region = tuple(edges[mode][k] for mode, k in enumerate(index))
             if all(part.stop > part.start for part in region):
-                yield self._chunks[index], region
+                yield self.chunks[index], region
 
     def _task(self, chunk: Any, work: Callable[..., Any], *arguments: Any) -> Any:
         return dask.delayed(_on_chunk)(chunk, _Job(self._reading, work, arguments))
 
     def pass_cost(self, rank: int) -> float:
-        return self._array.size * (8 + rank) + _TASK_COST * (10 + self._chunks.size)
+        return self._array.size * (8 + rank) + _TASK_COST * (10 + self.chunks.size)
 
     def take(self, mode: int, indices: Array) -> Any:
         return self._array[(slice(None),) * mode + (indices,)]

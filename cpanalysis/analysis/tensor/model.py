@@ -1,0 +1,90 @@
+"""`analyze_model`: the rates that a model would have if it fitted its tensor exactly."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cpanalysis.analysis.result import Convergence
+from cpanalysis.analysis.tensor.speed import speed
+from cpanalysis.fitting.posing import rank_of
+from cpanalysis.interop import as_model
+from cpanalysis.linear.fields import Field
+from cpanalysis.linear.local import LocalModel
+from cpanalysis.linear.method_rates import LISTED
+from cpanalysis.linear.rates import Rate
+from cpanalysis.linear.spectrum import OperatorSpectrum
+from cpanalysis.linear.verdict import PointKind
+from cpanalysis.model import Model
+from cpsolvers import Method
+from cpsolvers.engine import CompleteData, KruskalStore, ModelPoint, Problem, Structure, canonical, make_method
+
+
+class ModelAnalysis(Convergence[OperatorSpectrum]):
+    """With no residual, the rates depend on the factors through their Gram matrices alone.
+
+    So they are those of a small problem, made of the triangular parts of the factors' QR factorizations.
+    """
+
+    base, _suffix, _rate_names = "als", "-als", LISTED
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._local = model, LocalModel(_small_point(model))
+
+    @property
+    def point(self) -> PointKind:
+        """A minimum, or degenerate if the model's tensor does not determine its factors."""
+        return self._local.kind
+
+    @property
+    def condition_number(self) -> float | None:
+        """Kappa-bar."""
+        return self._local.condition_number
+
+    @property
+    def verdict(self) -> str:
+        if self._spectrum is None:
+            return "No rate: the model's tensor does not determine its factors, even up to their scale."
+        return f"With no residual, ALS would converge to this model {speed(self._spectrum)}."
+
+    @property
+    def _spectrum(self) -> OperatorSpectrum | None:
+        return self._local.spectrum
+
+    def rate(self, method: str | Method, **options: Any) -> Rate:
+        chosen, rates = make_method(method, **options), self._local.rates
+        return rates.rate(str(method), chosen, options) if rates else Rate(str(method), None, note=self.verdict)
+
+    def _rate_named(self, name: str) -> Rate:
+        return self._local.rates.table_entry(name) if self._local.rates and name.endswith("-short") else self.rate(name)
+
+    @property
+    def field_of_values(self) -> Mapping[str, Field]:
+        return {}
+
+    def _own_fields(self) -> dict[str, Any]:
+        return {"condition_number": self.condition_number}
+
+
+def _small_point(model: Model) -> ModelPoint:
+    """Each mode keeps one direction beyond the span of its factor, which stands for all the others."""
+    peaks = np.array([np.abs(factor).max() or 1.0 for factor in model.factors])
+    triangles = [np.linalg.qr(factor / peak, mode="r") for factor, peak in zip(model.factors, peaks)]
+    factors = [np.pad(part, ((0, int(size > len(part))), (0, 0))).T for part, size in zip(triangles, model.shape)]
+    square = float(np.prod([factor.conj() @ factor.T for factor in factors], axis=0).sum().real)
+    if not square > 0:
+        raise ValueError("the model's tensor is zero")
+    factors[0] = factors[0] / square**0.5
+    structure = Structure.of(tuple(f.shape[1] for f in factors), rank_of(model), np.iscomplexobj(factors[0]))
+    leaders = np.cumsum(structure.sizes) - 1
+    blocks = canonical(structure, [f[leaders] if n in structure.shared_modes else f for n, f in enumerate(factors)])
+    store = KruskalStore(structure.expand_all(blocks), float(np.exp(np.log(peaks).sum())) * square**0.5)
+    return Problem(CompleteData(store, store, store.survey()), structure).point(blocks)
+
+
+def analyze_model(model: Any) -> ModelAnalysis:
+    """The rates that a model would have with no residual: what its collinearity alone costs. No tensor is needed.
+
+    `model` is a list of factors, a run, another tool's model or a model file. Its constraints play no part.
+    """
+    return ModelAnalysis(as_model(model))

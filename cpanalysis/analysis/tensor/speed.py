@@ -1,0 +1,18 @@
+"""ALS's speed, in words."""
+
+from cpanalysis.display.digits import supported
+from cpanalysis.linear.rates import per_digit
+from cpanalysis.linear.spectrum import Spectrum
+
+
+def speed(spectrum: Spectrum) -> str:
+    """What follows "ALS converges"."""
+    rho, error = spectrum.rho, spectrum.error
+    if rho <= max(error, 1e-12):
+        return f"superlinearly: its factor is zero, to within {max(rho + error, 1e-16):.0e}"
+    return f"with factor {supported(rho, error)}: {sweeps(rho)} sweeps per digit"
+
+
+def sweeps(rho: float) -> str:
+    steps = per_digit(rho)
+    return "countless" if steps is None else f"{steps:.3g}" if steps < 100 else f"{steps:.0f}"

@@ -1,0 +1,58 @@
+"""Plots of what memory buys: iterations against the window, and the bounds on an unlimited one."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter, NullLocator, StrMethodFormatter
+
+from cpanalysis.analysis.result import Convergence
+from cpanalysis.analysis.runs import DIGITS
+from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.plots.style import axes, line_style
+from cptheory import HypothesisError
+
+WINDOWS = (1, 2, 3, 5, 10, 20)
+
+
+def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequence[int] = WINDOWS) -> Axes:
+    """The forecast iterations of AA(m) and NGMRES(m) against m: the median, in its band from 10% to 90%."""
+    if (outlook := analysis._outlook) is None:
+        raise HypothesisError(analysis.verdict if analysis.rho is None else "a forecast needs the Jacobian")
+    ax = axes(ax)
+    for index, (family, label) in enumerate({"aa": "AA", "ngmres": "NGMRES"}.items()):
+        found = [outlook[f"{family}{window}{analysis._suffix}"] for window in windows]
+        low, median, high = np.array([(f.low, f.median, f.high) if f else (None,) * 3 for f in found], float).T
+        ax.plot(windows, median, label=f"{label}(m)", **(style := line_style(index, markevery=1)))
+        ax.fill_between(windows, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    if steps := analysis.rates["saa1" + analysis._suffix].iterations_per_digit:
+        ax.axhline(DIGITS * steps, color="0.4", linestyle=":", label="optimal sAA(1)")
+    ax.set(xscale="log", yscale="log", xlabel="window m", ylabel="iterations for six digits", title="Which window?")
+    ax.set_xticks(windows, map(str, windows))
+    ax.xaxis.set_minor_locator(NullLocator())
+    ax.yaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), major_formatter=StrMethodFormatter("{x:g}"))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.legend()
+    return ax
+
+
+def plot_gmres(analysis: Analysis, ax: Axes | None = None, *, runs: bool = True) -> Axes:
+    """The sharp bound and Theorem 5.1's, above GMRES and real runs of AA and NGMRES with unlimited windows."""
+    ax, bound = axes(ax), analysis._summary_bound
+    steps = int(np.append(bound[:-1] <= 1e-8, True).argmax())
+    curves = {"GMRES": analysis.gmres("linearized", steps)}
+    for name, label in {"aainf-als": r"AA($\infty$)", "ngmresinf-als": r"NGMRES($\infty$)"}.items() if runs else ():
+        curves[label] = analysis._runs.residuals(name, steps)
+    ax.plot(bound[: steps + 1], color="black", linewidth=2, label="polynomial bound")
+    for name, field in analysis.field_of_values.items():
+        if (theorem := field.bound or field.box_bound) and field.norm_factor:
+            ax.plot(
+                field.norm_factor * theorem.at(np.arange(steps + 1)), "--", color="0.4", label=f"Theorem 5.1, {name}"
+            )
+            break
+    for index, (label, curve) in enumerate(curves.items()):
+        ax.plot(np.where(curve > 0, curve, np.nan), label=label, **line_style(index, markevery=1))
+    ax.set(xlabel="iteration", ylabel="|x - q(x)|, relative to the start", yscale="log", title="Unlimited window")
+    ax.locator_params(axis="x", integer=True)
+    ax.legend()
+    return ax
