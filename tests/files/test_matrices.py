@@ -105,6 +105,17 @@ def test_wide_tables(write, eems, wide, names, index):
     assert list(map(str, tensor.source.labels[2])) == list(wide.columns[2:])
 
 
+def test_labels_after_the_values(write, eems, wide):
+    for order in ([2, 3, 4, 5, 6, 0, 1], [0, 2, 3, 4, 5, 6, 1]):
+        assert_array_equal(load(write("w.csv", wide.iloc[:, order].to_csv(index=False))), eems)
+
+
+def test_a_mistyped_label_is_pointed_out(write, wide):
+    wide.loc[0, "sample"] = "a."
+    notes = load(write("w.csv", wide.to_csv(index=False))).source.describe()
+    assert "'a.' and 'a' are two labels" in notes and "only one row has the label 'a.'" in notes
+
+
 def test_numeric_columns_of_labels_are_not_taken_for_values(write, eems, wide):
     wide.columns = ["sample", "em", *"vwxyz"]
     wide["sample"] = np.repeat([1, 2, 3], 4)

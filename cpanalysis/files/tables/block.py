@@ -105,9 +105,12 @@ class _Block:
 
     def _across(self, position: int) -> Row:
         """What a row would give as the labels of the columns, without any that may stand over row labels."""
-        names = self.over_the_cells(self._rows[position])[: self.end]
-        series = Series.of(names)
-        return names[max(self.indent + 1, series.start if series else 0) : series.stop if series else None]
+        names = self.over_the_cells(self._rows[position])
+        return names[self._series(names)]
+
+    def _series(self, names: Row) -> slice:
+        series = Series.of(names[: self.end])
+        return slice(max(self.indent + 1, series.start if series else 0), series.stop if series else self.end)
 
     def _spans(self, position: int) -> bool:
         """Whether a row has a cell over nearly every column of values, and none beyond the block."""
@@ -124,8 +127,9 @@ class _Block:
         top, rest = self._rows[self.first], [row for row in self._rows[self.first + 1 :] if len(row) == self.width]
         if not rest or (self.lead != self.indent and not top[self.indent]):
             return bool(rest)
-        whole = slice(self.lead, self.end)
-        if any(stands_out(self.over_the_cells(top)[part], rest[0][part]) for part in (self._values, whole)):
+        names, whole = self.over_the_cells(top), slice(self.lead, self.end)
+        parts = [self._values, whole] + [self._series(names)] * (_TEXT in _kinds(names[self._values]))
+        if any(stands_out(names[part], rest[0][part]) for part in parts):
             return True
         if not is_filler(top[self.indent]) or not is_monotonic(top[self._values]) or is_even(rest[0][whole]):
             return False

@@ -167,7 +167,8 @@ def _label_notes(column: Column, spellings: list[str], keys: Sequence[str | floa
     notes = []
     seen: dict[str | float, int] = {}
     for position, key in enumerate(keys):
-        earlier = seen.setdefault(key.casefold() if isinstance(key, str) else key, position)
+        rough = unicodedata.normalize("NFKC", key).casefold().strip(".,*") if isinstance(key, str) else key
+        earlier = seen.setdefault(rough, position)
         if spellings[earlier] != spellings[position]:
             pair = f"{excerpt(spellings[earlier])!r} and {excerpt(spellings[position])!r}"
             notes.append(f"in {column}, {pair} are {'one label' if keys[earlier] == key else 'two labels'}")
@@ -183,7 +184,7 @@ def _label_notes(column: Column, spellings: list[str], keys: Sequence[str | floa
 def _strays(column: Column, labels: Sequence[str | float], indices: np.ndarray) -> tuple[str, ...]:
     """A warning of a label that only one row has, where most have many: a typing mistake, or a subtotal."""
     counts = np.bincount(indices)
-    if counts.min() > 1 or np.median(counts) < 4:
+    if counts.min() > 1 or np.median(counts) < 3:
         return ()
     return (f"in {column}, only one row has the label {excerpt(str(labels[int(counts.argmin())]))!r}",)
 

@@ -55,7 +55,7 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
 
 def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[Column]]:
     """The columns of labels, and those of values. Remarks after the values are in neither."""
-    columns = grid.columns
+    columns = _labels_first(grid.columns)
     series = Series.of([column.name for column in columns])
     if series and series.is_axis:
         columns = columns[: series.stop]
@@ -70,6 +70,17 @@ def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[
     # An unnamed first column may be an axis, so it gives way to a single other only if that is plainly one.
     is_plain = count == 2 and (columns[1].is_text or is_even(columns[1].sample) or is_count(columns[0].sample))
     return without_row_numbers(columns[:count], 1 if is_plain else 2), columns[count:]
+
+
+def _labels_first(columns: list[Column]) -> list[Column]:
+    """Columns of labels that stand after a series move before it, if the rows cannot be told apart without them."""
+    series = Series.of([column.name for column in columns])
+    if series is None:
+        return columns
+    before, after = columns[: series.start], [c for c in columns[series.stop :] if c.is_text or c.recurs]
+    if not after or (before and tell_rows_apart(before)) or not tell_rows_apart(before + after):
+        return columns
+    return before + after + [column for column in columns[series.start :] if column not in after]
 
 
 def _label_count(grid: Grid, columns: list[Column], series: Series | None, options: ReadOptions) -> int:
