@@ -40,20 +40,27 @@ def open_tensor(file: Path, reading: dict[str, Any], *, spread: bool) -> Sourced
     return Sourced(array, source)
 
 
+def gathered(files: list[Path], reading: dict[str, Any]) -> Path:
+    """The only file; or the folder of several, which are put into `reading` for `open_tensor`."""
+    if len(files) == 1:
+        return files[0]
+    reading[_FILES] = in_natural_order(files)
+    return common_folder(files)
+
+
 def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give the command a flag for each of the `ReadOptions`; those that are used reach it as the dict `reading`.
 
-    A `File` may be several, as when the shell expands a pattern. They then go into `reading` for `open_tensor`,
-    and the command gets their folder.
+    A `File` may be several, as when the shell expands a pattern. The command gets them `gathered`.
     """
 
     @wraps(command)
     def run(**arguments: Any) -> None:
         given = {field.name: arguments.pop(field.name) for field in fields(ReadOptions)}
-        if files := arguments.get("file"):
-            given[_FILES] = in_natural_order(files) if len(files) > 1 else None
-            arguments["file"] = common_folder(files) if len(files) > 1 else files[0]
-        command(**arguments, reading={name: value for name, value in given.items() if value is not None})
+        reading = {name: value for name, value in given.items() if value is not None}
+        if "file" in arguments:
+            arguments["file"] = gathered(arguments["file"], reading)
+        command(**arguments, reading=reading)
 
     several = Annotated[list[Path], Argument(help=_FILE_HELP, metavar="FILE...")]
     own = [

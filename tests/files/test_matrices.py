@@ -76,11 +76,19 @@ def test_gaps_never_shift_or_drop_a_row(write, seed, mark, settings, pad, named_
         ),
         ([["nm", "I"], *([row[0], row[k]] for k in (1, 2, 3) for row in ROWS)], "scans stacked.* two columns"),
         ([row[1:] for row in ROWS], "--format matrix.*--shape"),
+        ([[*row[1 : n + 3], *[""] * (3 - n)] for n, row in enumerate(ROWS)], "--format matrix"),
     ],
 )
 def test_refusals(write, rows, message):
     with pytest.raises(ValueError, match=message):
         load(write("m.csv", text_of(rows)))
+
+
+def test_a_title_with_one_word_fewer_than_the_columns_labels_nothing(write):
+    path = write("m.txt", text_of([["counts", "of", "our", "run"], *(row[1:] for row in ROWS)], " "))
+    with pytest.raises(ValueError, match=r"no heading.*--no-header"):
+        load(path, format="matrix")
+    assert_array_equal(load(path, format="matrix", header=False), MATRIX)
 
 
 def test_options_settle_which_edges_are_labels(write):

@@ -68,9 +68,7 @@ class _Table:
             _refuse_scans(self.top.columns)
             return self._wide(options)
         try:
-            if len(self.top.columns) > MAX_ORDER + 2 and not options.mode_columns:
-                raise InputError(f"{len(self.top.columns)} columns are too many to be modes")
-            return read_long(self.as_long(), options)
+            return self._long(options)
         except (InputError, LimitError) as refusal:
             if options.mode_columns:
                 raise
@@ -85,6 +83,13 @@ class _Table:
                 f"If each column of numbers is a slice of the tensor instead, use {option('format', 'wide')}; "
                 f"for a plain matrix, {option('format', 'matrix')}; and for an unfolded tensor, {option('shape')}"
             ) from refusal
+
+    def _long(self, options: ReadOptions) -> Variable:
+        if len(self.top.columns) > MAX_ORDER + 2 and not options.mode_columns:
+            raise InputError(f"{len(self.top.columns)} columns are too many to be modes")
+        if len(grid := self.as_long()) == 1 and len(self.top) > 2:
+            raise InputError("only one of its rows of numbers has a full set of labels")
+        return read_long(grid, options)
 
     def _wide(self, options: ReadOptions) -> Variable:
         return refold(read_wide(self.as_block(), options), options)

@@ -104,8 +104,8 @@ def _label_count(grid: Grid, columns: list[Column], series: Series | None, optio
 
 def _looks_like_labels(first: Column, second: Column) -> bool:
     """Whether a first column of numbers is an axis, by its heading or by its regularity."""
-    if second.name and not first.name:
-        return True
+    if second.name and not first.name:  # unless it is a title, with one word fewer than the columns
+        return not second.name.isalpha() or is_monotonic(first.sample) or all(map(str.isdecimal, first.sample))
     is_named = bool(first.name) and not looks_numeric(first.name) and not Series.of([first.name, second.name])
     has_corner = bool(first.name) and is_filler(first.name) and second.name != "1"
     if is_named or has_corner:
