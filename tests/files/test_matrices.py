@@ -91,6 +91,11 @@ def test_a_title_with_one_word_fewer_than_the_columns_labels_nothing(write):
     assert_array_equal(load(path, format="matrix", header=False), MATRIX)
 
 
+def test_an_empty_column_keeps_its_place_without_a_header(write):
+    matrix = load(write("m.csv", text_of([[*row[1:3], "", *row[4:]] for row in ROWS])), format="matrix")
+    assert_array_equal(matrix, np.where(np.arange(5) == 2, np.nan, MATRIX))
+
+
 def test_options_settle_which_edges_are_labels(write):
     path = write("m.csv", text_of(FORMS["zero corner"]))
     assert load(path, format="matrix", header=False, row_labels=False).shape == (5, 6)

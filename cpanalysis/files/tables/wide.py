@@ -31,7 +31,11 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
     if len(labelling) == 1 and not (options.row_labels or options.mode_columns):
         _refuse_shifted_header([column.name for column in (*labelling, *holding[:3])])
     values, notation = grid.values(holding, options)
-    array = np.ascontiguousarray(values.reshape(len(holding), -1).T)
+    # Without a header a column is known by its place, so an empty one among the others must keep it.
+    has_header = any(column.name for column in holding)
+    places = [n if has_header else column.number - holding[0].number for n, column in enumerate(holding)]
+    array = np.full((len(grid), max(places) + 1), np.nan, values.dtype)
+    array[:, places] = values.reshape(len(holding), -1).T
     modes = read_modes(grid, labelling, notation, options)
     if modes:
         _refuse_totals(grid, modes)
