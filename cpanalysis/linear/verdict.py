@@ -51,7 +51,9 @@ class Curvature(NamedTuple):
 def curvature(linear: Linearization, route: Route) -> Curvature:
     if not dense_for(route, linear.size, KRYLOV_FROM):
         try:
-            return _by_products(linear) if not dense_for(route, linear.size, _FACTORIZE_UP_TO) else _by_cholesky(linear)
+            if dense_for(route, linear.size, _FACTORIZE_UP_TO):
+                return by_cholesky(linear.hessian.toarray(), linear.gauge.basis)
+            return _by_products(linear)
         except (ConvergenceError, np.linalg.LinAlgError):
             if not dense_for(route, linear.size, FALLBACK_UP_TO):
                 raise
@@ -62,17 +64,19 @@ def curvature(linear: Linearization, route: Route) -> Curvature:
     return Curvature(float(values[0]), float(values[-1]), basis @ vectors[:, 0], "dense", residual)
 
 
-def _by_cholesky(linear: Linearization) -> Curvature:
-    """Lanczos on H and on its inverse. That the factorization exists also proves H positive definite."""
-    matrix, null = linear.hessian.toarray().T, linear.gauge.basis
-    top = lanczos(lambda x: blas.dsymv(1.0, matrix, x), linear.size, 1, "LA", tol=1e-10)
+def by_cholesky(matrix: NDArray, null: NDArray) -> Curvature:
+    """The extremes of a symmetric matrix, which is overwritten, across the orthonormal null vectors `null`.
+
+    Lanczos runs on it and on its inverse. That the factorization exists also proves it positive definite.
+    """
+    matrix, size = np.asfortranarray(matrix.T), len(matrix)
+    top = lanczos(lambda x: blas.dsymv(1.0, matrix, x), size, 1, "LA", tol=1e-10)
     largest = float(top.values[0])
-    factor, failed = lapack.dpotrf(
-        blas.dsyrk(largest, null, 1.0, matrix, overwrite_c=True), clean=False, overwrite_a=True
-    )
+    lifted = blas.dsyrk(largest, null, 1.0, matrix, overwrite_c=True) if null.size else matrix
+    factor, failed = lapack.dpotrf(lifted, clean=False, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("the Hessian is not positive definite")
-    bottom = lanczos(lambda x: blas.dtrsv(factor, blas.dtrsv(factor, x, trans=1)), linear.size, 1, "LA", tol=1e-10)
+    bottom = lanczos(lambda x: blas.dtrsv(factor, blas.dtrsv(factor, x, trans=1)), size, 1, "LA", tol=1e-10)
     smallest = 1 / float(bottom.values[0])
     errors = bottom.residual * smallest**2, top.residual
     return Curvature(smallest, largest, bottom.vectors[:, 0], "dense", max(errors), errors)

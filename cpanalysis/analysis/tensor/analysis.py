@@ -25,7 +25,8 @@ from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.minima import Minimum
 from cpanalysis.fitting.posing import Modes, Posed, is_rank, pose, require_applicable
 from cpanalysis.interop import as_model
-from cpanalysis.linear.fields import AlsFields, Field
+from cpanalysis.linear.als_fields import AlsFields
+from cpanalysis.linear.fields import Field
 from cpanalysis.linear.krylov import start_vector
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.method_rates import LISTED, jacobian_of

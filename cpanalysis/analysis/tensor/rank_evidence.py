@@ -41,7 +41,7 @@ def noise_gain(problem: Problem, error: float) -> float:
 
 
 def excess_rank(point: ModelPoint, kind: PointKind, *, doubtful: bool) -> str:
-    """The evidence that the rank is too high, if there is any. Only a `doubtful` model is worth a further fit.
+    """The evidence that the rank is too high, if there is any. A `doubtful` or weak component earns a further fit.
 
     Low core consistency and divergence are none: data that are not trilinear show them at every rank.
     """
@@ -52,18 +52,16 @@ def excess_rank(point: ModelPoint, kind: PointKind, *, doubtful: bool) -> str:
         return f"{components(vanished, 'has', 'have').lower()} vanished"
     if kind is PointKind.DEGENERATE and point.relative_error < 1e-7:
         return "the fit is exact but not unique, so fewer components would probably do"
-    if not doubtful or problem.structure.shared_modes or len(norms) < 2 or point.relative_error < 1e-7:
+    if problem.structure.shared_modes or len(norms) < 2 or point.relative_error < 1e-7:
         return ""
-    lower = _error_without(point, _most_dispensable(point, cosines, norms))
-    if 0 <= lower**2 - point.relative_error**2 < noise_gain(problem, point.relative_error):
+    noise, own = noise_gain(problem, point.relative_error), norms**2 / np.linalg.pinv(cosines).diagonal()
+    if not noise or not (doubtful or own.min() < 3 * noise):
+        return ""
+    # Drop a diverging component, or the one whose loss the others make up for best.
+    lower = _error_without(point, [int(own.argmin()), *diverging_terms(point, suspected=True)][-1])
+    if 0 <= lower**2 - point.relative_error**2 < noise:
         return f"with one component fewer the error is {lower:.6g}, so the last gains no more than it would on noise"
     return ""
-
-
-def _most_dispensable(point: ModelPoint, cosines: np.ndarray, norms: np.ndarray) -> int:
-    """A diverging component, or the one whose loss the others make up for best."""
-    terms = diverging_terms(point, suspected=True)
-    return terms[-1] if terms else int(np.argmin(norms**2 / np.linalg.pinv(cosines).diagonal()))
 
 
 def _error_without(point: ModelPoint, term: int) -> float:

@@ -23,8 +23,8 @@ class Nesterov(Method):
     Gradient norms are those at balanced factors. As in the paper, a discarded iterate counts, and the one before it
     takes its place in the history.
 
-    The gradient ratio can settle at beta = rho, where nothing is gained and f never rises. `gradient_restart` breaks
-    that lock: it drops the momentum whenever the last step ended uphill (O'Donoghue and Candes 2015).
+    The gradient ratio can settle at beta = rho, where nothing is gained and f never rises. `gradient_restart` nearly
+    always prevents that lock: it drops the momentum whenever a step ends uphill (O'Donoghue and Candes 2015).
     """
 
     base: BaseMap

@@ -112,7 +112,7 @@ class FieldOfValues:
     def boundary(self) -> NDArray:
         """Points of the edge, anticlockwise from the rightmost and back to it."""
         angles = np.linspace(0, math.pi, math.ceil(self._angles / 2) + 1)
-        upper = np.array([self._line(angle).point for angle in angles.tolist()])
+        upper = self._support.points(angles)
         return np.concatenate([upper, upper[-2::-1].conj()])
 
     def bound(self) -> GmresBound:

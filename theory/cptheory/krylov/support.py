@@ -23,6 +23,7 @@ _LAPACK_SIZE = 150  # above this, try Lanczos before a complex dense eigenproble
 _TOLERANCE = 1e-12
 _BASIS = 24
 _RESTARTS = 1000
+_OUTLINE_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class OperatorSupport:
         value = (turn * point).real
         residual = float(np.linalg.norm(self._hermitian_product(turn, vector) - value * vector))
         return Support(angle, value + residual, point, residual)
+
+    def points(self, angles: NDArray) -> NDArray:
+        """The points of the edge in these directions."""
+        return np.array([self(angle).point for angle in angles.tolist()])
 
     def _hermitian_product(self, turn: complex, vector: NDArray) -> NDArray:
         forward, backward = _times(self._operator.matvec, vector), _times(self._operator.rmatvec, vector)
@@ -95,8 +100,44 @@ class DenseSupport(OperatorSupport):
         self._matrix = matrix
         self._lanczos_pays = self._size > _LAPACK_SIZE
 
+    def points(self, angles: NDArray) -> NDArray:
+        """For a large matrix, by Lanczos at all angles side by side, so that each step is one matrix product.
+
+        Every point is in W(A), and it stops when none moves outward by more than 1e-9 of the size of A.
+        """
+        if self._size <= _LAPACK_SIZE:
+            return super().points(angles)
+        turns, rng = np.exp(-1j * angles)[:, None], np.random.default_rng(0)
+        basis = np.empty((len(angles), _OUTLINE_STEPS + 1, self._size), complex)
+        basis[:, 0] = (start := rng.standard_normal(self._size)) / np.linalg.norm(start)
+        tridiagonal, reach = (
+            np.zeros((len(angles), _OUTLINE_STEPS + 1, _OUTLINE_STEPS + 1)),
+            np.full(len(angles), np.inf),
+        )
+        for k in range(_OUTLINE_STEPS):
+            parts = np.vstack([basis[:, k].real, basis[:, k].imag])
+            forward, backward = (_joined(parts @ matrix) for matrix in (self._matrix.T, self._matrix))
+            image = (turns * forward + turns.conj() * backward) / 2
+            tridiagonal[:, k, k] = np.vecdot(basis[:, k], image).real
+            image -= tridiagonal[:, k, k, None] * basis[:, k] + (
+                tridiagonal[:, k, k - 1, None] * basis[:, k - 1] if k else 0
+            )
+            tridiagonal[:, k + 1, k] = length = np.linalg.norm(image, axis=1)
+            basis[:, k + 1] = image / np.where(length > 1e-14 * self._scale, length, np.inf)[:, None]
+            if k % 10 == 9:
+                values, vectors = np.linalg.eigh(tridiagonal[:, : k + 1, : k + 1])
+                earlier, reach = reach, values[:, -1]
+                if np.abs(reach - earlier).max() <= 1e-9 * self._scale:
+                    break
+        tops = (vectors[:, None, :, -1] @ basis[:, : k + 1])[:, 0]
+        images = _joined(np.vstack([tops.real, tops.imag]) @ self._matrix.T)
+        squares = np.vecdot(tops, tops).real
+        if (squares < 1e-6).any():  # a Krylov space ran out, and its padding came out on top
+            return super().points(angles)
+        return np.vecdot(tops, images) / squares
+
     def _top_eigenvector(self, turn: complex) -> NDArray:
-        if turn.imag and self._lanczos_pays:
+        if self._lanczos_pays and (turn.imag or self._size > 3 * _LAPACK_SIZE):
             with suppress(ConvergenceError):
                 return self._lanczos(turn, self._size // _BASIS + 5)
             self._lanczos_pays = False
@@ -105,6 +146,11 @@ class DenseSupport(OperatorSupport):
         _, top = eigh(hermitian, subset_by_index=[self._size - 1] * 2, check_finite=False)
         # LAPACK's bisection can return nothing from a tight cluster.
         return top[:, 0] if top.size else np.linalg.eigh(hermitian)[1][:, -1]
+
+
+def _joined(parts: NDArray) -> NDArray:
+    """Complex rows from their real parts stacked on their imaginary ones."""
+    return parts[: len(parts) // 2] + 1j * parts[len(parts) // 2 :]
 
 
 def _times(product: Callable[[NDArray], NDArray], vector: NDArray) -> NDArray:
