@@ -6,7 +6,7 @@ exactly when p(r) and (-1)^n p(-r) are nonnegative and no product of two roots h
 r^2, and these conditions are smooth there.
 """
 
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,15 +48,16 @@ def _round(modes: Modes, start: NDArray, radius: float, scale: float) -> tuple[f
     stencil = _STEP * np.vstack([np.zeros(size + 1), np.eye(size + 1), -np.eye(size + 1)])
     visited = [(radius, start)]
 
-    @lru_cache(maxsize=1)
-    def linearized(*point: float) -> tuple[NDArray, NDArray]:
-        points = np.array(point) + stencil
+    def margins(points: NDArray) -> NDArray:
         betas = start + points[:, :-1] @ axes
         polynomials = modes.polynomials(betas) / radius ** np.arange(modes.scheme.m + 2)
         found = roots(polynomials)
         visited.append((radius * np.abs(found[0]).max(), betas[0]))
-        margins = _margins(polynomials, found, 1 + scale * points[:, -1], modes.is_real) / scale
-        return margins[0], (margins[1 : size + 2] - margins[size + 2 :]).T / (2 * _STEP)
+        return _margins(polynomials, found, 1 + scale * points[:, -1], modes.is_real) / scale
+
+    def slopes(point: NDArray) -> NDArray:
+        around = margins(point + stencil)
+        return (around[1 : size + 2] - around[size + 2 :]).T / (2 * _STEP)
 
     upward = np.eye(size + 1)[-1]
     result = minimize(
@@ -65,7 +66,7 @@ def _round(modes: Modes, start: NDArray, radius: float, scale: float) -> tuple[f
         jac=lambda _: upward,
         method="SLSQP",
         bounds=[(-_REACH, _REACH)] * size + [(-min(_REACH, 1 / scale), 1)],
-        constraints={"type": "ineq", "fun": lambda x: linearized(*x)[0], "jac": lambda x: linearized(*x)[1]},
+        constraints={"type": "ineq", "fun": lambda x: margins(x[None])[0], "jac": slopes},
         options={"maxiter": _ITERATIONS * size, "ftol": 1e-14 / scale},
     )
     lowest, beta = min(visited, key=lambda pair: pair[0])
@@ -89,10 +90,15 @@ def _axes(modes: Modes, beta: NDArray, radius: float, scale: float) -> NDArray:
     return directions.T * (changes.shape[1] ** 0.5 / np.maximum(gains, 1e-12))[:, None]
 
 
+@cache
+def _pairs(count: int) -> tuple[NDArray, ...]:
+    return np.triu_indices(count, 1)
+
+
 def _margins(polynomials: NDArray, found: NDArray, r: NDArray, is_real: NDArray) -> NDArray:
     """For each point, numbers that are all nonnegative exactly when every root is within its r."""
     degree = found.shape[-1]
-    first, second = np.triu_indices(degree, 1)
+    first, second = _pairs(degree)
     real, r = found[:, is_real], r[:, None, None]
     products = np.sort((real[..., first] * real[..., second]).real)[..., -degree:]
     terms = polynomials[:, is_real].real * r ** np.arange(degree, -1, -1)

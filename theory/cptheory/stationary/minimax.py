@@ -13,6 +13,9 @@ from cptheory.stationary.modes import Modes
 from cptheory.stationary.schemes import Scheme
 from cptheory.stationary.search import search
 
+MAX_OPTIMIZED_WINDOW = 8
+"""The search takes minutes at this window, and several times longer with each further coefficient."""
+
 _MAX_GRID_POINTS = 5_000_000
 
 
@@ -25,6 +28,17 @@ class Optimum:
     beta: tuple[float, ...]
 
 
+def optimizable(scheme: Scheme | str) -> Scheme:
+    """The scheme, or a ValueError if its window is too long for a search."""
+    scheme = Scheme.parse(scheme)
+    if scheme.m > MAX_OPTIMIZED_WINDOW:
+        raise ValueError(
+            f"optimal coefficients are found for windows up to {MAX_OPTIMIZED_WINDOW}, not for {scheme.label}; "
+            "give beta, or use Anderson acceleration, which takes any window"
+        )
+    return scheme
+
+
 def optimize(eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0) -> Optimum:
     """Minimize the spectral radius of the companion matrix over all real coefficients.
 
@@ -33,7 +47,7 @@ def optimize(eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0) 
     converge. A closed form that attains its lower bound is returned as it is. Otherwise a seeded global
     search starts from the optima of the schemes that this one contains, so it is never worse than they.
     """
-    modes = Modes.distinct(eigenvalues, scheme, neutral)
+    modes = Modes.distinct(eigenvalues, optimizable(scheme), neutral)
     return _optimize(modes.mu.tobytes(), modes.scheme, modes.neutral)
 
 
@@ -41,7 +55,7 @@ def grid_search(
     eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0, grid: ArrayLike | None = None
 ) -> Optimum:
     """The best coefficients with each taken from `grid`: by default -1:0.05:1, as in Table S.1."""
-    modes = Modes.distinct(eigenvalues, scheme, neutral)
+    modes = Modes.distinct(eigenvalues, optimizable(scheme), neutral)
     values = np.arange(-20, 21) / 20 if grid is None else as_finite(grid, "grid")
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"grid must be a nonempty vector, not of shape {values.shape}")

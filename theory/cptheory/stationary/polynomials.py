@@ -15,7 +15,7 @@ def roots(polynomials: NDArray) -> NDArray:
 
     Up to degree 3 they come from the formulas, some thirty times faster than from LAPACK.
     """
-    columns = np.moveaxis(polynomials, -1, 0)[1:]
+    columns = [polynomials[..., power] for power in range(1, polynomials.shape[-1])]
     match len(columns):
         case 1:
             return -polynomials[..., 1:]
