@@ -1,79 +1,124 @@
 """`analyze_spectrum`: the rates of any iteration, from its Jacobian or its eigenvalues."""
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict
 from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
-from scipy.linalg import eigvals, schur
+from scipy.linalg import eigvals, schur, svd
 from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 import cptheory
 from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
+from cpanalysis.display.digits import has_digits, supported
 from cpanalysis.files.arrays.conversion import first_index
-from cpanalysis.limits import require_memory
+from cpanalysis.limits import LimitError, require_memory
+from cpanalysis.linear.balancing import enclose_entries
+from cpanalysis.linear.derivative import Weighted
+from cpanalysis.linear.enclosure import EPS, Enclosure
 from cpanalysis.linear.fields import Field, field_of
-from cpanalysis.linear.operator import Operator, from_matrix
-from cpanalysis.linear.rates import SCHEMES, Rate, per_digit, scheme_rate
+from cpanalysis.linear.krylov import start_vector
+from cpanalysis.linear.map_spectrum import without_neutral
+from cpanalysis.linear.operator import Action, Operator, from_matrix, quotient, without
+from cpanalysis.linear.rates import SCHEMES, Rate, scheme_rate
 from cpanalysis.linear.spectrum import Spectrum
+from cpanalysis.linear.transient import Transient, transient
 from cpsolvers import Stationary
 from cpsolvers.engine import make_map_method, real_form
-from cptheory import Scheme
-
-# Declared neutral eigenvalues must be this close to 1.
-NEUTRAL_TOLERANCE = 1e-6
+from cptheory import Conjectures, ConvergenceError, Scheme, iterations_per_digit
 
 
 class FixedPointKind(StrEnum):
-    """A repelling point has rates, since acceleration may still converge to it; a degenerate one has none."""
+    """A repelling point has rates, since acceleration may still converge to it; the last two kinds have none."""
 
     ATTRACTING = "attracting"
     REPELLING = "repelling"
     DEGENERATE = "degenerate"
+    UNDETERMINED = "undetermined"
 
 
 class SpectralAnalysis(Convergence[Spectrum]):
-    """The analysis of a Jacobian, or of its eigenvalues alone, which are known to within `accuracy`."""
+    """The analysis of a Jacobian, or of its eigenvalues alone. Those within `accuracy` of 1 count as 1."""
 
     base = "plain"
     _rate_names = (base, *SCHEMES)
+    jacobian: Operator | None
+    """q' as an operator, on interleaved real and imaginary parts if it is complex; None for a bare list."""
 
     def __init__(self, spectrum: Spectrum, jacobian: Operator | None, accuracy: float) -> None:
-        self._given, self._accuracy = spectrum, accuracy
-        self.jacobian = jacobian
-        """q' as an operator, on interleaved real and imaginary parts if it is complex; None for a bare list."""
-        self._at_one = int((np.abs(spectrum.eigenvalues - 1) <= accuracy).sum())
+        self._given, self.jacobian, self._accuracy = spectrum, jacobian, accuracy
+
+    @cached_property
+    def _judgement(self) -> tuple[FixedPointKind, str]:
+        try:
+            rho, error = self._given.rho, self._given.error
+        except (ConvergenceError, LimitError) as failure:
+            return FixedPointKind.UNDETERMINED, f"No rate: {failure}."
+        if not has_digits(rho, error):
+            reason = f"{self._why_uncertain()}. The spectral radius may be anything up to {rho + error:.2g}"
+            return FixedPointKind.UNDETERMINED, f"No rate: {reason}."
+        margin, shown = error + self._accuracy, supported(rho, error, 6)
+        if rho <= margin < 1e-3:
+            return FixedPointKind.ATTRACTING, f"The iteration converges superlinearly: rho is 0 to within {margin:.0e}."
+        if rho < 1 - margin:
+            pace, is_sharp = iterations_per_digit(rho), error < 1e-2 * (1 - rho)
+            steps = f"{pace:.3g}" if is_sharp else f"about {float(f'{pace:.1g}'):g}"
+            return (
+                FixedPointKind.ATTRACTING,
+                f"The iteration converges with factor {shown}: {steps} iterations per digit.",
+            )
+        if at_one := int((np.abs(self._given.eigenvalues - 1) <= margin).sum()):
+            return FixedPointKind.DEGENERATE, (
+                f"No rate: {at_one} eigenvalue(s) of q' equal 1 to within {margin:.1g}. If the fixed points form a "
+                "continuum, declare those directions with `neutral`; if not, convergence is sublinear or very slow."
+            )
+        if rho <= 1 + margin:
+            return FixedPointKind.DEGENERATE, (
+                f"No rate: the spectral radius of q' is 1 to within {margin:.1g}, so the linearization does not "
+                "decide convergence."
+            )
+        return FixedPointKind.REPELLING, (
+            f"The iteration diverges from this fixed point: the spectral radius of q' is {shown}. "
+            "Only a method whose rate is below 1 converges to it."
+        )
+
+    def _why_uncertain(self) -> str:
+        return "the eigenvalues of q' are too ill-conditioned for the accuracy to which it is known"
 
     @property
     def point(self) -> FixedPointKind:
-        if self._at_one or abs(self._given.rho - 1) <= self._accuracy:
-            return FixedPointKind.DEGENERATE
-        return FixedPointKind.ATTRACTING if self._given.rho < 1 else FixedPointKind.REPELLING
+        return self._judgement[0]
 
     @property
     def _spectrum(self) -> Spectrum | None:
-        return None if self.point is FixedPointKind.DEGENERATE else self._given
+        return self._given if self.point in (FixedPointKind.ATTRACTING, FixedPointKind.REPELLING) else None
 
     @property
     def verdict(self) -> str:
-        rho = self._given.rho
-        if self._at_one:
-            return (
-                f"No rate: {self._at_one} eigenvalue(s) of q' equal 1 to within {self._accuracy:.1g}. If the fixed "
-                "points form a continuum, declare those directions with `neutral`; if not, convergence is sublinear."
-            )
-        if self.point is FixedPointKind.DEGENERATE:
-            return "No rate: the spectral radius of q' is 1, so the linearization does not decide convergence."
-        if self.point is FixedPointKind.REPELLING:
-            return (
-                f"The iteration diverges from this fixed point: the spectral radius of q' is {rho:.6g}. "
-                "Only a method whose rate is below 1 converges to it."
-            )
-        return f"The iteration converges with factor {rho:.6g}: {per_digit(rho):.3g} iterations per digit."
+        return self._judgement[1] + (f" But {self.transient.text}" if self.transient else "") + self._contradiction()
+
+    @cached_property
+    def transient(self) -> Transient | None:
+        """How long the plain iteration really takes, where rho misleads about that or is unknown."""
+        if self.point in (FixedPointKind.ATTRACTING, FixedPointKind.UNDETERMINED):
+            with suppress(ConvergenceError, LimitError):
+                apply, errors = self._powers()
+                return next((found for error in errors if (found := transient(apply, error, self.rho))), None)
+        return None
+
+    def _powers(self) -> tuple[Action, list[NDArray]]:
+        """q' without its neutral directions, and some errors to apply it to."""
+        if self.jacobian is None:
+            return np.asarray, []
+        size, count = self.jacobian.shape[0], self._given.neutral
+        neutral = svd(self.jacobian.toarray() - np.eye(size))[2][-count:].T if count else np.empty((size, 0))
+        return quotient(self.jacobian, neutral), [without(neutral)(start_vector(size))]
 
     def rate(self, method: str, **options: Any) -> Rate:
         chosen = make_map_method(method, **options)
@@ -81,10 +126,22 @@ class SpectralAnalysis(Convergence[Spectrum]):
             raise ValueError(f"method {method!r} is not stationary, so it has no rate of its own")
         spectrum = self._spectrum
         if spectrum is None:
-            return Rate(method, None, note=self.verdict)
+            return Rate(method, None, note=self._judgement[1])
         if isinstance(chosen, Stationary):
             return scheme_rate(method, spectrum, Scheme.parse(method), chosen.beta)
-        return Rate(method, spectrum.rho, route=spectrum.route, residual=spectrum.residual)
+        return Rate(method, spectrum.rho, route=spectrum.route, residual=spectrum.residual, error=spectrum.error)
+
+    @cached_property
+    def conjectures(self) -> Conjectures | None:
+        """As for a tensor, but None if eigenvalues that the matrix-free route has not resolved decide them."""
+        checked = super().conjectures
+        return checked if checked and abs(checked.optimal_rho - (self.rates["saa1"].rho or 0)) <= 1e-6 else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: part for name, part in self.__dict__.items() if name != "field_of_values"}
+
+    def _own_fields(self) -> dict[str, Any]:
+        return {"transient": self.transient and asdict(self.transient)}
 
     def companion(self, scheme: str = "saa1", beta: ArrayLike | None = None) -> NDArray:
         """A scheme's companion matrix T, by default at the optimal coefficients."""
@@ -99,7 +156,7 @@ class SpectralAnalysis(Convergence[Spectrum]):
     def _field(self) -> Field:
         if self.jacobian is None:
             return Field(note="A field of values needs the Jacobian, not only its eigenvalues.")
-        if self._given.route != "dense":
+        if isinstance(self.jacobian, Weighted):
             return Field(note="A field of values needs the Jacobian as a matrix, which is too large here.")
         self._report("field of values")
         matrix = np.eye(self.jacobian.shape[0]) - self.jacobian.toarray()
@@ -111,14 +168,11 @@ class SpectralAnalysis(Convergence[Spectrum]):
         return field_of(matrix)
 
 
-def without_neutral(eigenvalues: NDArray, neutral: Any, tolerance: float = NEUTRAL_TOLERANCE) -> Spectrum:
-    """The spectrum that is left once the `neutral` eigenvalues nearest to 1, which must be 1, are dropped."""
-    if isinstance(neutral, bool) or not isinstance(neutral, int | np.integer) or not 0 <= neutral < len(eigenvalues):
-        raise ValueError(f"neutral must be a count from 0 to {len(eigenvalues) - 1}, not {neutral!r}")
-    distances = np.abs(eigenvalues - 1)
-    if (found := int((distances <= tolerance).sum())) < neutral:
-        raise ValueError(f"{neutral} neutral direction(s) were declared, but {found} eigenvalue(s) of q' equal 1")
-    return Spectrum(eigenvalues[np.argsort(distances)[neutral:]], int(neutral))
+def as_count(neutral: Any, size: int) -> int:
+    """The number of neutral directions among `size` in all."""
+    if isinstance(neutral, bool) or not isinstance(neutral, int | np.integer) or not 0 <= neutral < size:
+        raise ValueError(f"neutral must be a count from 0 to {size - 1}, not {neutral!r}")
+    return int(neutral)
 
 
 def as_numbers(value: Any, name: str) -> NDArray:
@@ -141,12 +195,17 @@ def analyze_spectrum(eigenvalues: Any, *, neutral: int = 0) -> SpectralAnalysis:
     `neutral` counts the eigenvalues 1 that belong to a continuum of fixed points and do not slow convergence.
     """
     array = as_numbers(eigenvalues, "the spectrum")
+    given = getattr(eigenvalues, "dtype", array.dtype)
+    errors = np.abs(array) * max(EPS, np.finfo(given).eps if given.kind in "fc" else 0)
     if array.ndim <= 1 or (array.ndim == 2 and min(array.shape) == 1 < max(array.shape)):
-        return SpectralAnalysis(without_neutral(array.ravel(), neutral), None, 4 * np.finfo(float).eps)
+        found = without_neutral(Spectrum(array.ravel(), 0, errors.ravel()).enclosure, as_count(neutral, array.size))
+        return SpectralAnalysis(Spectrum(found, int(neutral)), None, 4 * EPS)
     if array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(f"expected a list of eigenvalues or a square Jacobian, not an array of shape {array.shape}")
-    require_memory(40 * array.size, f"the eigenvalues of a matrix of order {len(array)}")
-    spectrum = without_neutral(eigvals(array), neutral)
+    require_memory(100 * array.size, f"the eigenvalues of a matrix of order {len(array)}")
+    count = as_count(neutral, len(array))
+    found = without_neutral(enclose_entries(array, errors), count)
     if np.iscomplexobj(array):
-        spectrum = Spectrum(np.concatenate([spectrum.eigenvalues, spectrum.eigenvalues.conj()]), 2 * neutral)
-    return SpectralAnalysis(spectrum, from_matrix(real_form(array)), 1e-12)
+        values, count = np.append(found.values, found.values.conj()), 2 * count
+        found = Enclosure(values, np.tile(found.radii, 2), found.normal)
+    return SpectralAnalysis(Spectrum(found, count), from_matrix(real_form(array)), 1e-12)

@@ -2,24 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import inf
+from math import inf, isfinite
 from typing import Any
 
-from numpy.typing import ArrayLike, NDArray
+import numpy as np
 
+from cpanalysis.fitting.fixed_point import Path, Search
 from cpsolvers import History, Status
-from cpsolvers.engine import MapProblem, Stopping, drive, make_map_method
+from cpsolvers.engine import MapPoint, MapProblem, Stopping, UserMap, make_map_method
+
+_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class MapRun:
     """The last iterate of a run that converged, or the best of one that did not."""
 
-    x: NDArray
+    x: Any
+    """In the form of x0."""
     status: Status
     residual: float
-    """|x - q(x)|, relative to the larger of |x| and |x0 - q(x0)|: what `tol` bounds."""
+    """The root mean square of x - q(x), with each unknown relative to its own size: what `tol` bounds."""
     history: History
+    """The iterates that led to x."""
+    repelling: bool = False
+    """Whether x was found to be a fixed point that repels the plain iteration."""
+    note: str = ""
+    evaluations: int | None = None
+    """All calls of q, with those for checks and for attempts that were given up."""
 
     @property
     def iterations(self) -> int:
@@ -27,21 +37,59 @@ class MapRun:
 
 
 def accelerate(
-    q: Callable[[NDArray], ArrayLike],
-    x0: ArrayLike,
+    q: Callable[[Any], Any],
+    x0: Any,
     method: str = "aa5",
-    tol: float = 1e-12,
+    tol: float | None = None,
     max_iter: int = 10_000,
     *,
     max_time: float = inf,
+    objective: Callable[[Any], float] | None = None,
     **options: Any,
 ) -> MapRun:
-    """Solve x = q(x) for real or complex arrays of any one shape.
+    """Solve x = q(x), and arrive where the plain iteration would.
 
-    `method` is "plain", "aaM" or "ngmresM" (M a window, or "inf"), "nesterov", or the stationary "saaM",
-    "sngmresM" or "sngmresrM" with `beta=`. Steps that let the residual grow are refused unless `safeguard=False`.
+    Args:
+        x0: A real or complex array, or a tuple, list or dict of them.
+        method: "plain", "aaM" or "ngmresM" (M a window, or "inf"), "squarem", "nesterov", or the stationary "saaM",
+            "sngmresM" or "sngmresrM" with `beta=`.
+        tol: By default 1e-12, or the floor of q's own arithmetic if that is higher.
+        objective: A function that q lowers, such as a negative log-likelihood. Steps that raise it are refused.
+        options: Those of the method. `safeguard=False` takes every step, and whatever point they lead to.
     """
-    chosen, stopping = make_map_method(method, **options), Stopping(tol, max_iter, max_time)
-    problem = MapProblem(q, x0)
-    point, status, history = drive(chosen, problem.start, stopping)
-    return MapRun(problem.restore(point.x), status, point.gradient_norm, history)
+    chosen, problem = make_map_method(method, **options), MapProblem(q, x0, objective)
+    stopping = Stopping(max(_TOLERANCE, 2 * problem.precision) if tol is None else tol, max_iter, max_time)
+    search, start = Search(stopping), Path(problem.start, problem.start)
+    with np.errstate(all="ignore"):
+        if objective is not None:
+            _check_objective(problem.start, objective)
+        is_guarded = stopping.tol and options.get("safeguard", True) and not isinstance(chosen, UserMap)
+        path = search.follow(start, chosen) if is_guarded else search.extend(start, chosen)
+    point, status = path.point, Status.CONVERGED if tol is None and path.has_arrived else path.status
+    x, note = problem.restore(point.state), _note(path, stopping.tol > _TOLERANCE and tol is None)
+    return MapRun(x, status, point.gradient_norm, path.history, path.growth is not None, note, problem.calls)
+
+
+def _check_objective(start: MapPoint, objective: Callable[[Any], float]) -> None:
+    """Its errors at q(x0) reach the caller. x0 itself may be infeasible."""
+    first = UserMap()(start)
+    value = np.asarray(objective(start.problem.restore(first.state)))
+    if value.ndim or value.dtype.kind not in "iuf" or not isfinite(value):
+        raise ValueError(f"objective must return one finite real number, but at q(x0) it gives {value!r}")
+    if first.objective_rise(start) > 0 and 0 < UserMap()(first).objective_rise(first) < inf:
+        raise ValueError("q raises the objective, but must lower it; negate a likelihood that q maximizes")
+
+
+def _note(path: Path, is_coarse: bool) -> str:
+    problem, notes = path.point.problem, []
+    if path.growth is not None:
+        notes.append(
+            f"This fixed point repels the plain iteration, by a factor of about {path.growth:.3g} per step; "
+            "from x0 that iteration reaches no other."
+        )
+    if path.floor is not None or is_coarse:
+        floor = path.floor or problem.precision
+        notes.append(f"The arithmetic of q is good to about {floor:.0e}, which is the floor of the residual.")
+    if problem.last_error and not path.has_arrived:
+        notes.append(f"On the way q raised {problem.last_error}")
+    return " ".join(notes)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import eig, eigh, eigvals
+from scipy.linalg import eig, eigh, eigvals, eigvalsh
 from scipy.sparse.csgraph import connected_components
 
 from cptheory.stationary.factor import Factor
@@ -54,8 +54,8 @@ class Enclosure:
 
 class Eigensystem(NamedTuple):
     enclosure: Enclosure
-    vectors: NDArray
-    """Unit right eigenvectors, in columns."""
+    vectors: Any
+    """Unit right eigenvectors, in columns; not given for a symmetric matrix with errors by entry."""
     conditions: NDArray
 
 
@@ -65,7 +65,8 @@ def eigensystem(matrix: NDArray, error: float = 0.0, entry_errors: NDArray | Non
     error += 4 * EPS * float(np.linalg.norm(matrix))
     spread = error + (0.0 if entry_errors is None else norm_bound(entry_errors))
     if (skew := skewness(matrix)) <= spread:
-        values, vectors = eigh((matrix + matrix.conj().T) / 2, driver="evd")
+        hermitian = (matrix + matrix.conj().T) / 2
+        values, vectors = eigh(hermitian, driver="evd") if entry_errors is None else (eigvalsh(hermitian), None)
         return Eigensystem(Enclosure(values + 0j, np.full(size, spread + skew), True), vectors, np.ones(size))
     values, left, right = eig(matrix, left=True)
     conditions = 1 / np.maximum(np.abs(np.vecdot(left.T, right.T)), EPS**2)

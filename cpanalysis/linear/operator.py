@@ -89,6 +89,11 @@ def _without(basis: NDArray, x: NDArray) -> NDArray:
     return x - (x @ basis) @ basis.T
 
 
+def quotient(operator: Operator, basis: NDArray) -> Action:
+    """The operator's action with the span of these orthonormal columns, which it leaves fixed, taken out."""
+    return lambda x: _without(basis, operator.apply(x))
+
+
 def complement(basis: NDArray) -> NDArray:
     """Orthonormal columns that span what these independent columns do not."""
     return np.linalg.qr(basis, mode="complete")[0][:, basis.shape[1] :]

@@ -149,40 +149,52 @@ class OperatorSpectrum(Spectrum):
     @cached_property
     def leading(self) -> Leading:
         """Raises ConvergenceError if the matrix-free route cannot give a digit of rho, and there is no other."""
-        if not dense_for(self._route, self._size, KRYLOV_FROM):
-            has_fallback = dense_for(self._route, self._size, FALLBACK_UP_TO)
-            try:
-                found = self._leading_by_products(has_fallback)
-                if not has_fallback or self._is_good_enough(found):
-                    return found
-            except ConvergenceError:
-                if not has_fallback:
-                    raise
-            self.route, self.residual = "dense", None
+        if self._by_products is not None:
+            return self._by_products
         enclosure, vector = self._whole
         value = complex(enclosure.values[np.abs(enclosure.values).argmax()])
         return Leading(value, vector, "dense", self._residual(value, vector), Spectrum(enclosure, 0).error)
 
     @property
     def rho(self) -> float:
-        return abs(self.leading.value)
+        return Spectrum(self._all, 0).rho if self._by_products is None else abs(self._by_products.value)
 
     @property
     def error(self) -> float:
-        return self.leading.error
+        return Spectrum(self._all, 0).error if self._by_products is None else self._by_products.error
 
     @property
     def enclosure(self) -> Enclosure:
         """All eigenvalues on the dense route, and those found so far on the matrix-free one."""
         if self._is_dense:
-            return self._whole[0]
+            return self._all
         found = self._arnoldi.ritz.enclosure
-        return found[(found.radii <= _LISTED_WITHIN) | (np.abs(found.values) == np.abs(found.values).max())]
+        moduli = np.abs(found.values)
+        return found[(found.radii <= max(_LISTED_WITHIN, 10 * self.error)) | (moduli == moduli.max())]
 
     @property
     def _is_dense(self) -> bool:
-        """Whether the whole spectrum is at hand or affordable. The search for `leading` may come to need it."""
-        return self.route == "dense" or self.leading.route == "dense"
+        return self.route == "dense" or self._by_products is None
+
+    @cached_property
+    def _by_products(self) -> Leading | None:
+        """The leading eigenvalue, unless it is left to dense algebra."""
+        if dense_for(self._route, self._size, KRYLOV_FROM):
+            return None
+        has_fallback = dense_for(self._route, self._size, FALLBACK_UP_TO)
+        try:
+            found = self._leading_by_products(has_fallback)
+            if not has_fallback or self._is_good_enough(found):
+                return found
+        except ConvergenceError:
+            if not has_fallback:
+                raise
+        self.route, self.residual = "dense", None
+        return None
+
+    @property
+    def _all(self) -> Enclosure:
+        return self._whole[0]
 
     @cached_property
     def _operator_error(self) -> float:

@@ -8,7 +8,7 @@ from cpsolvers.arrays import squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton
 from cpsolvers.base.linear_map import LinearPoint, LinearStep
 from cpsolvers.base.sweeps import AccurateAls, Sweep
-from cpsolvers.base.user_map import MapPoint, MapProblem, UserMap
+from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
 from cpsolvers.compiled import in_use as kernels_in_use
 from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.equations import Equations
@@ -16,6 +16,7 @@ from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Outcome, Stopping, drive
+from cpsolvers.maps.sizes import Scale, outward
 from cpsolvers.model.compression import gaussian
 from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.core import Core, compression_pays
@@ -59,6 +60,8 @@ __all__ = [
     "Outcome",
     "Point",
     "Problem",
+    "RootPoint",
+    "Scale",
     "Stopping",
     "Structure",
     "Sweep",
@@ -82,6 +85,7 @@ __all__ = [
     "largest_mode",
     "make_map_method",
     "make_method",
+    "outward",
     "positive_integer",
     "random_stream",
     "real_form",

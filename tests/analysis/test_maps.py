@@ -87,7 +87,7 @@ def test_als_as_a_users_map_with_its_scaling_directions_declared():
         assert cpa.analyze_map(expected.step, expected.x, neutral=neutral).rho == pytest.approx(expected.rho, abs=1e-8)
     assert cpa.analyze_map(expected.step, expected.x).rho is None
     with pytest.raises(ValueError, match="not neutral"):
-        cpa.analyze_map(expected.step, expected.x, neutral=np.ones(len(expected.x)))
+        _ = cpa.analyze_map(expected.step, expected.x, neutral=np.ones(len(expected.x))).rho
 
 
 def test_a_large_map_goes_matrix_free():
@@ -102,7 +102,7 @@ def test_the_fixed_point_is_the_one_that_the_iteration_finds():
     assert (a.x, a.rho) == (pytest.approx([1]), pytest.approx(0.96))
 
 
-@pytest.mark.parametrize("q", [np.sin, lambda x: x - x**2])
+@pytest.mark.parametrize("q", [np.sin, lambda x: x - x**2, lambda x: x - x**5, lambda x: x - (x - 1) ** 3])
 def test_sublinear_convergence_gets_no_rate(q):
     assert cpa.analyze_map(q, [0.5]).rho is None
 
@@ -116,13 +116,15 @@ def test_a_repelling_fixed_point_is_reported_as_one():
 @pytest.mark.parametrize(
     ("q", "options", "message"),
     [
-        (lambda x: x + 1, {}, "no fixed point"),
+        (lambda x: x + 1, {"max_iter": 300}, "no fixed point"),
+        (lambda x: x + 0.1, {"max_iter": 300}, "no fixed point"),
         (np.exp, {}, "diverges"),
         (lambda x: x * x + 1, {}, "diverges"),
         (lambda x: np.full_like(x, np.inf), {}, "non-finite"),
         (lambda x: np.r_[x, x], {}, "shape"),
-        (lambda x: np.abs(x - 1) / 2 + 1, {}, "not smooth"),
-        (np.cos, {"jacobian": [[0.5]]}, "disagrees"),
+        (np.cos, {"jvp": 3}, "function"),
+        (np.cos, {"neutral": 1}, "count from 0"),
+        (np.cos, {"neutral": np.ones((3, 3))}, "shape"),
         (np.cos, {"jacobian": np.eye(2)}, "shape"),
     ],
 )

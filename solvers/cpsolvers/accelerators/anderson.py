@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cpsolvers.accelerators.safeguard import Safeguard
+from cpsolvers.accelerators.pilot import Pilot
 from cpsolvers.accelerators.window import Window
 from cpsolvers.point import BaseMap, Method, Point
 from cpsolvers.settings import require
@@ -25,7 +25,9 @@ class Anderson(Method):
         require(self.window >= 1, "the window of Anderson acceleration", "at least 1", self.window)
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard)
+        window = Window(len(start.x), self.window)
+        # An eigenvalue mu of q' has the gain mu / (1 - mu), which is below -1 if mu is beyond 1.
+        step = Pilot(self.base, start, self.safeguard, lambda: window.least_gain() < -1)
         point, earlier = start, None
         while True:
             plain = self.base(point)
@@ -33,7 +35,7 @@ class Anderson(Method):
             if earlier is not None:
                 window.push(residual - earlier[0], plain.x - earlier[1])
             earlier = residual, plain.x
-            accepted = guard(plain, plain.x + window.correction(residual)) if len(window) else None
+            accepted = step(point, plain, window.correction(residual)) if len(window) else None
             if accepted is None:
                 window.forget_older_half()
             point = accepted or plain
@@ -52,13 +54,14 @@ class Ngmres(Method):
         require(self.window >= 0, "the window of NGMRES", "at least 0", self.window)
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard)
+        window = Window(len(start.x), self.window)
+        step = Pilot(self.base, start, self.safeguard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
         point = start
         while True:
             gradient = point.gradient
             plain = self.base(point)
             newest = plain.gradient - gradient, plain.x - point.x
-            accepted = guard(plain, plain.x + window.correction(plain.gradient, newest))
+            accepted = step(point, plain, window.correction(plain.gradient, newest))
             if accepted is None:
                 window.clear()
             else:

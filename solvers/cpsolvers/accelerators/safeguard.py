@@ -1,8 +1,10 @@
 """Globalization: what becomes of an extrapolated point before it is accepted."""
 
 from collections import deque
+from math import isfinite
 
 from cpsolvers.arrays import Array
+from cpsolvers.base.user_map import MapPoint
 from cpsolvers.line_search import more_thuente
 from cpsolvers.point import Point
 
@@ -13,8 +15,8 @@ _MEMORY = 10
 class Safeguard:
     """Chooses the next iterate from the plain step q(x) and a proposal. Switched off, it takes the proposal.
 
-    With an objective it is a More-Thuente line search from q(x) towards the proposal (De Sterck 2012).
-    Without one it is a non-monotone test on the residual.
+    With a gradient it is a More-Thuente line search from q(x) towards the proposal (De Sterck 2012). Without one,
+    a map's objective must fall; where it has none, or rounding hides its change, the residual decides.
     """
 
     def __init__(self, start: Point, enabled: bool) -> None:
@@ -26,15 +28,22 @@ class Safeguard:
 
         Given the `origin` of the plain step, a proposal that gains at least half as much needs no search.
         """
+        point = plain.at(proposal)
         if not self._enabled:
-            return plain.at(proposal)
+            return point
         if plain.has_slope:
-            point = plain.at(proposal)
             if origin is not None and point.rise_from(origin) < min(0.0, plain.rise_from(origin) / 2):
                 return point
             point = more_thuente(plain, proposal - plain.x)[0]
             return None if point is plain else point
-        point = plain.at(proposal)
-        accepted = point.f < max(earlier.f for earlier in self._recent)
-        self._recent.append(point if accepted else plain)
+        accepted = self._is_progress(point)
+        self.remember(point if accepted else plain)
         return point if accepted else None
+
+    def remember(self, iterate: Point) -> None:
+        self._recent.append(iterate)
+
+    def _is_progress(self, point: Point) -> bool:
+        if isinstance(point, MapPoint) and (rise := point.objective_rise(self._recent[-1])):
+            return rise < 0 and isfinite(point.f)
+        return point.f < max(earlier.f for earlier in self._recent)

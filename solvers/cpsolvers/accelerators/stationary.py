@@ -11,6 +11,8 @@ from cpsolvers.accelerators.safeguard import Safeguard
 from cpsolvers.point import BaseMap, Method, Point
 from cpsolvers.settings import require
 
+_MAX_WINDOW = 100
+
 
 @dataclass(frozen=True)
 class Stationary(Method):
@@ -28,6 +30,7 @@ class Stationary(Method):
     safeguard: bool = True
 
     def __post_init__(self) -> None:
+        require(self.window <= _MAX_WINDOW, f"the window of {self.family}", f"at most {_MAX_WINDOW}", self.window)
         count = self.window + (self.family == "sngmres")
         require(count >= 1, f"the window of {self.family}", "at least 1", self.window)
         if self.beta is not None:

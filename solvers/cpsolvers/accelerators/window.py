@@ -9,6 +9,7 @@ from cpsolvers.arrays import Array, norm
 
 # Oldest columns go while the condition number of the unit-length columns is above this.
 _CONDITION_LIMIT = 1e12
+_LATEST = 5
 
 
 class Window:
@@ -54,6 +55,14 @@ class Window:
             correction = -lapack.dtrtrs(self._r, self._q.T @ residual)[0] @ self._steps
         self._q, self._r, self._steps = saved
         return correction
+
+    def least_gain(self) -> float:
+        """The least real part of an eigenvalue of the map from residual changes to steps, on the latest pairs."""
+        if not len(self):
+            return inf
+        latest = slice(-_LATEST, None)
+        gains = np.linalg.lstsq(self._r[:, latest], (self._steps[latest] @ self._q).T)[0]
+        return float(np.linalg.eigvals(gains).real.min()) if np.isfinite(gains).all() else -inf
 
     def _append(self, column: Array, step: Array) -> bool:
         """Gram-Schmidt, twice; nothing changes if the column is numerically dependent on the others."""

@@ -3,93 +3,188 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from math import inf, isfinite
 from typing import Any, Self
 
 import numpy as np
 
-from cpsolvers.arrays import Array, norm
+from cpsolvers.arrays import EPS, Array, norm
+from cpsolvers.maps.layout import ArrayLayout, layout_of
+from cpsolvers.maps.sizes import Scale, computes_in_single, final_sizes, first_sizes, noise_level, proportioned
 from cpsolvers.point import BaseMap, Point, Work
+
+# What functions raise outside their domain. LinAlgError is a ValueError, and PyTorch's is a RuntimeError.
+_OUT_OF_DOMAIN = (ValueError, ArithmeticError, AssertionError, RuntimeError)
+# An accelerator starts afresh when the units that it should use have drifted apart by this factor.
+_DRIFT = 100
 
 
 class MapProblem:
-    """x = q(x) for real or complex arrays of the shape of `x0`, seen as flat real vectors."""
+    """x = q(x) for states like `x0`, seen as flat real vectors. `objective` is a function that q lowers."""
 
-    def __init__(self, q: Callable[[Array], Any], x0: Any) -> None:
-        if not callable(q):
-            raise ValueError(f"q must be a function of one array, not {type(q).__name__}")
-        start = np.asarray(x0)
-        if start.dtype.kind not in "biufc" or start.size == 0:
-            raise ValueError("x0 must be a non-empty array of numbers")
-        if not np.isfinite(start).all():
+    precision: float
+    """The rounding unit of q's arithmetic, as far as its types and values show."""
+
+    def __init__(self, q: Callable[[Any], Any], x0: Any, objective: Callable[[Any], Any] | None = None) -> None:
+        for name, function in (("q", q), ("objective", q if objective is None else objective)):
+            if not callable(function):
+                raise ValueError(f"{name} must be a function of one array, not {type(function).__name__}")
+        self.q, self.objective, self.layout, self.calls = q, objective, layout_of(x0), 1
+        self.last_error = ""
+        """What q last raised."""
+        x = self.layout.flatten(x0, "x0")
+        if not np.isfinite(x).all():
             raise ValueError("x0 has a non-finite entry")
-        self.q, self.shape, self.calls = q, start.shape, 0
-        self.dtype = np.dtype(np.complex128 if start.dtype.kind == "c" else np.float64)
-        self.start = MapPoint(self, self.flatten(start, "x0"))
-        if not np.isfinite(self.start.image).all():
-            index = tuple(map(int, np.argwhere(~np.isfinite(self.restore(self.start.image)))[0]))
-            raise ValueError(f"q(x0) has a non-finite value, first at index {index}")
+        image = self._first_image(x, self.layout.precision(x0))
+        with np.errstate(all="ignore"):
+            if self.precision == EPS and computes_in_single(self, x, image):
+                self.precision = float(np.finfo(np.float32).eps)
+            self.start = MapPoint.of(self, x, image, Scale.of(first_sizes(self, x, image, self.precision)))
 
-    def flatten(self, array: Any, name: str) -> Array:
-        """A fresh flat real copy of an array of the problem's shape."""
-        array = np.asarray(array)
-        if array.dtype.kind not in "biufc":
-            raise ValueError(f"{name} must be an array of numbers, not of {array.dtype}")
-        if array.shape != self.shape:
-            raise ValueError(f"{name} has shape {array.shape}, but x0 has shape {self.shape}")
-        if array.dtype.kind == "c" and self.dtype.kind != "c":
-            raise ValueError(f"{name} is complex but x0 is real; start from a complex x0")
-        return np.array(array, self.dtype, order="C").reshape(-1).view(np.float64)
+    def _first_image(self, x: Array, own_precision: float) -> Array:
+        """q(x0), whose errors reach the caller. It gets doubles, unless it takes only the narrower type of x0."""
+        self._narrow = False
+        try:
+            state = self.q(self.restore(x))
+        except (TypeError, *_OUT_OF_DOMAIN):
+            if own_precision == EPS:
+                raise
+            self._narrow = True
+            state = self.q(self.restore(x))
+        image = self.layout.flatten(state, "q(x)")
+        self.precision = max(self.layout.precision(state), own_precision if self._narrow else EPS)
+        if not np.isfinite(image).all():
+            where = np.argwhere(~np.isfinite(self.restore(image)))[0] if isinstance(self.layout, ArrayLayout) else None
+            index = "" if where is None else f", first at index {tuple(map(int, where))}"
+            raise ValueError(f"q(x0) has a non-finite value{index}")
+        return image
 
-    def restore(self, x: Array) -> Array:
-        """A fresh array of the user's shape and type, so that a q that works in place does no harm."""
-        return np.array(x, np.float64).view(self.dtype).reshape(self.shape)
+    def restore(self, x: Array) -> Any:
+        return self.layout.restore(x, self._narrow)
 
     def __call__(self, x: Array) -> Array:
-        if not np.isfinite(x).all():
-            return np.full_like(x, np.nan)
-        self.calls += 1
-        try:
-            return self.flatten(self.q(self.restore(x)), "q(x)")
-        except (OverflowError, FloatingPointError):
-            return np.full_like(x, np.inf)
+        """q, with NaN outside its domain."""
+        if np.isfinite(x).all():
+            self.calls += 1
+            try:
+                return self.layout.flatten(self.q(self.restore(x)), "q(x)")
+            except _OUT_OF_DOMAIN as error:
+                self.last_error = f"{type(error).__name__}: {error}"
+        return np.full_like(x, np.nan)
 
 
 class MapPoint(Point):
-    """An iterate of a map. The residual x - q(x) stands in for the gradient, and half its square for f."""
+    """An iterate of a map, in units that make its unknowns comparable.
+
+    The residual x - q(x) stands in for the gradient, and half its square for f.
+    """
 
     has_slope = False
     f_noise = 0.0
+    shuns_repellers = True
+    """Whether safeguards keep runs from here away from fixed points that repel q."""
 
-    def __init__(self, problem: MapProblem, x: Array) -> None:
-        self.problem, self._x = problem, x
+    def __init__(self, problem: MapProblem, x: Array, scale: Scale) -> None:
+        self.problem, self._x, self.scale = problem, x, scale
+
+    @classmethod
+    def of(cls, problem: MapProblem, state: Array, image: Array, scale: Scale) -> Self:
+        """The point at a flat state in the user's units, whose image is known."""
+        point = cls(problem, state / scale.units, scale)
+        point.__dict__.update(state=state, image=image)
+        return point
 
     def at(self, x: Array) -> Self:
-        return type(self)(self.problem, x)
+        return type(self)(self.problem, x, self.scale)
+
+    def rescaled(self, scale: Scale) -> Self:
+        return self.of(self.problem, self.state, self.image, scale)
 
     @property
     def x(self) -> Array:
         return self._x
 
     @cached_property
+    def state(self) -> Array:
+        """x in the user's units."""
+        return self._x * self.scale.units
+
+    @cached_property
     def image(self) -> Array:
-        return self.problem(self._x)
+        """q(x) in the user's units."""
+        return self.problem(self.state)
 
     @cached_property
     def gradient(self) -> Array:
-        return self._x - self.image
+        return (self.state - self.image) / self.scale.units
 
     @cached_property
     def f(self) -> float:
         return 0.5 * float(self.gradient @ self.gradient)
 
-    @property
+    @cached_property
     def gradient_norm(self) -> float:
-        """|x - q(x)|, relative to the larger of |x| and the length of the very first step."""
-        return norm(self.gradient) / (max(norm(self._x), norm(self.problem.start.gradient)) or 1.0)
+        """The root mean square of x - q(x), with each unknown relative to its own size."""
+        return self.relative(self.state - self.image)
+
+    def relative(self, change: Array) -> float:
+        return norm(change / np.maximum(self.scale.sizes, np.abs(self.state))) / change.size**0.5
+
+    @cached_property
+    def objective(self) -> float:
+        """The user's, which is infinite outside its domain."""
+        function = self.problem.objective
+        try:
+            value = 0.0 if function is None else float(function(self.problem.restore(self.state)))
+        except _OUT_OF_DOMAIN:
+            return inf
+        return value if isfinite(value) else inf
+
+    def objective_rise(self, other: Any) -> float:
+        """The rise of the user's objective, or 0 if there is none or rounding hides it."""
+        rise = self.objective - other.objective
+        rounding = 100 * self.problem.precision * min(abs(self.objective), abs(other.objective))
+        return rise if abs(rise) > rounding else 0.0
+
+    def rise_from(self, other: Any) -> float:
+        return (self.objective_rise(other) if isfinite(self.f) else 0.0) or self.f - other.f
+
+    def rebalanced(self) -> Self | None:
+        sizes = np.maximum(self.scale.sizes, np.abs(self.state))
+        if not (sizes > _DRIFT * self.scale.sizes).any():
+            return None
+        scale = Scale.of(sizes)
+        change = scale.units / self.scale.units
+        return self.rescaled(scale) if change.max() > _DRIFT * change.min() else None
+
+    def resized(self) -> Self:
+        """This point with the sizes that its unknowns turn out to have, if it is about the fixed point."""
+        return self.rescaled(Scale.of(self._final_sizes()[0]))
+
+    def in_own_units(self) -> Self:
+        """The same with each unknown in units of its size, as derivatives need."""
+        sizes = proportioned(self.problem, self.state, self.image, *self._final_sizes())
+        return self.rescaled(Scale(sizes, sizes))
+
+    def _final_sizes(self) -> tuple[Array, Array]:
+        problem, first = self.problem, self.problem.start.scale.sizes
+        return final_sizes(problem, self.state, self.image, self.scale.sizes, first, problem.precision)
+
+    @cached_property
+    def noise(self) -> Array:
+        """That of each entry of q, in the user's units."""
+        sizes = np.maximum(self.scale.sizes, np.abs(self.state))
+        return noise_level(self.problem, self.state, self.image, sizes, self.problem.precision)
 
     @property
     def work(self) -> Work:
         return Work(self.problem.calls, self.problem.calls)
+
+
+class RootPoint(MapPoint):
+    """An iterate from which any fixed point will do."""
+
+    shuns_repellers = False
 
 
 @dataclass(frozen=True)
@@ -97,4 +192,4 @@ class UserMap(BaseMap):
     """The map of a `MapProblem`."""
 
     def __call__(self, point: MapPoint) -> MapPoint:
-        return point.at(point.image)
+        return point.at(point.image / point.scale.units)
