@@ -6,6 +6,7 @@ pairing by hand: `fit(tensor, 3, method=Anderson(Hals(), 5))`.
 
 from cpsolvers.accelerators.anderson import Anderson, Ngmres
 from cpsolvers.accelerators.momentum import Nesterov
+from cpsolvers.accelerators.squarem import Squarem
 from cpsolvers.accelerators.stationary import Stationary
 from cpsolvers.base.descent import SteepestDescent
 from cpsolvers.base.inertial import Her
@@ -26,6 +27,7 @@ __all__ = [
     "Nesterov",
     "Ngmres",
     "Relaxed",
+    "Squarem",
     "Stationary",
     "Status",
     "SteepestDescent",

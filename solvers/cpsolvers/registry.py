@@ -9,6 +9,7 @@ from typing import Any
 from cpsolvers.accelerators.anderson import Anderson, Ngmres
 from cpsolvers.accelerators.momentum import Bro, LineSearch, Nesterov, NesterovLineSearch
 from cpsolvers.accelerators.quasi_newton import Lbfgs, Ncg
+from cpsolvers.accelerators.squarem import Squarem
 from cpsolvers.accelerators.stationary import Stationary
 from cpsolvers.auto import Auto, Compressed, DampedNewton
 from cpsolvers.base.descent import SteepestDescent
@@ -108,6 +109,7 @@ FAMILIES = (
         "Nesterov's accelerated gradient descent, never restarted",
         ("nesterov-gd",),
     ),
+    Family("squarem-BASE", f"squarem-{_BASE}", lambda b: Squarem(_BASES[b]), "squared extrapolation", ("squarem-als",)),
     Family("bro-BASE", f"bro-{_BASE}", lambda b: Bro(_BASES[b]), "Bro's extrapolation", ("bro-als",)),
     Family("ls-BASE", f"ls-{_BASE}", lambda b: LineSearch(_BASES[b]), "a line search along each step", ("ls-als",)),
     Family(
@@ -161,6 +163,7 @@ _MAP_METHODS: dict[str, Callable[..., Method]] = {
     r"(saa|sngmresr?)(\d+)": lambda family, m: Stationary(UserMap(), family, int(m)),
     r"aa(\d+|inf)": lambda m: Anderson(UserMap(), float(m)),
     r"ngmres(\d+|inf)": lambda m: Ngmres(UserMap(), float(m)),
+    "squarem": lambda: Squarem(UserMap()),
     f"nesterov{_NESTEROV}": lambda *parts: _nesterov(UserMap(), *parts),
 }
 
@@ -190,7 +193,7 @@ def make_map_method(name: str, /, **options: Any) -> Method:
     if method is None:
         raise ValueError(
             f"method {name!r} does not apply to a general map; use plain, aaM, ngmresM (M a window, or inf), "
-            "nesterov, saaM, sngmresM or sngmresrM"
+            "squarem, nesterov, saaM, sngmresM or sngmresrM"
         )
     return configure(method, name, options)
 
