@@ -6,7 +6,7 @@ exactly when p(r) and (-1)^n p(-r) are nonnegative and no product of two roots h
 r^2, and these conditions are smooth there.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,16 +48,15 @@ def _round(modes: Modes, start: NDArray, radius: float, scale: float) -> tuple[f
     stencil = _STEP * np.vstack([np.zeros(size + 1), np.eye(size + 1), -np.eye(size + 1)])
     visited = [(radius, start)]
 
-    def margins(points: NDArray) -> NDArray:
+    @lru_cache(maxsize=1)
+    def linearized(*point: float) -> tuple[NDArray, NDArray]:
+        points = np.array(point) + stencil
         betas = start + points[:, :-1] @ axes
         polynomials = modes.polynomials(betas) / radius ** np.arange(modes.scheme.m + 2)
         found = roots(polynomials)
         visited.append((radius * np.abs(found[0]).max(), betas[0]))
-        return _margins(polynomials, found, 1 + scale * points[:, -1], modes.is_real) / scale
-
-    def slopes(point: NDArray) -> NDArray:
-        around = margins(point + stencil)
-        return (around[1 : size + 2] - around[size + 2 :]).T / (2 * _STEP)
+        margins = _margins(polynomials, found, 1 + scale * points[:, -1], modes.is_real) / scale
+        return margins[0], (margins[1 : size + 2] - margins[size + 2 :]).T / (2 * _STEP)
 
     upward = np.eye(size + 1)[-1]
     result = minimize(
@@ -66,7 +65,7 @@ def _round(modes: Modes, start: NDArray, radius: float, scale: float) -> tuple[f
         jac=lambda _: upward,
         method="SLSQP",
         bounds=[(-_REACH, _REACH)] * size + [(-min(_REACH, 1 / scale), 1)],
-        constraints={"type": "ineq", "fun": lambda x: margins(x[None])[0], "jac": slopes},
+        constraints={"type": "ineq", "fun": lambda x: linearized(*x)[0], "jac": lambda x: linearized(*x)[1]},
         options={"maxiter": _ITERATIONS * size, "ftol": 1e-14 / scale},
     )
     lowest, beta = min(visited, key=lambda pair: pair[0])
