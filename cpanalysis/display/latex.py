@@ -101,7 +101,7 @@ def latex_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_colum
         for run in (runs if split else [list(range(1, len(rows) + 1))])
         for group in (groups if split else [list(range(len(columns)))])
     ]
-    opening = rf"{{{chosen}\setlength{{\tabcolsep}}{{{_GAP / 2:g}pt}}\noindent"
+    opening = rf"\smallskip{{{chosen}\setlength{{\tabcolsep}}{{{_GAP / 2:g}pt}}\noindent"
     return "\n\\medskip\n\n".join(f"{opening}\n{table}}}\n" for table in tables)
 
 

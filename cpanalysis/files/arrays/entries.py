@@ -39,13 +39,15 @@ class Entries:
                 raise InputError(f"{self.where(row)}: the index of mode {mode} is outside the shape {by(self.shape)}")
 
     def dense(self) -> np.ndarray:
-        """The whole array. Two entries in one place are refused."""
+        """The whole array, which may share its memory with `values`. Two entries in one place are refused."""
         size = math.prod(self.shape)
         require_memory(size * self.values.itemsize, f"the dense {by(self.shape)} tensor")
-        positions = np.zeros(len(self.values), np.intp)
+        positions: np.ndarray = np.zeros(len(self.values), np.int32 if size < 2**31 else np.int64)
         for index, length in zip(self.indices, self.shape):
             positions *= length
             np.add(positions, index, out=positions, casting="unsafe")
+        if len(positions) == size and _ascend(positions):
+            return np.ascontiguousarray(self.values).reshape(self.shape)
         refuse_repeats(positions, self.where)
         array = np.full(size, self.absent, self.values.dtype)
         array[positions] = self.values
@@ -62,8 +64,12 @@ def refuse_repeats(keys: np.ndarray, where: Callable[[int], str]) -> None:
         raise InputError(f"duplicate entry: {where(first)} and {where(second)} have the same indices")
 
 
+def _ascend(keys: np.ndarray) -> bool:
+    return bool((keys[1:] > keys[:-1]).all())
+
+
 def has_repeats(keys: np.ndarray) -> bool:
-    if (keys[1:] > keys[:-1]).all():
+    if _ascend(keys):
         return False
     ordered = np.sort(keys)
     return bool((ordered[1:] == ordered[:-1]).any())

@@ -53,7 +53,9 @@ class Column:
 
     @cached_property
     def _coded(self) -> Any:
-        return pa.chunked_array(pc.dictionary_encode(self.cells, null_encoding="encode")).combine_chunks()
+        is_coded = pa.types.is_dictionary(self.cells.type)
+        coded = self.cells if is_coded else pc.dictionary_encode(self.cells, null_encoding="encode")
+        return pa.chunked_array(coded).combine_chunks()
 
     @cached_property
     def spellings(self) -> list[str]:

@@ -58,7 +58,8 @@ def read_modes(grid: Grid, columns: list[Column], notation: Notation, options: R
         modes = [mode_of(m.column, notation, as_text=True) if n in joined else m for n, m in enumerate(modes)]
     if len(modes) > 1 and len(grid) < size_of(modes):
         for n, mode in enumerate(modes):
-            modes[n] = _merged(mode, modes[:n] + modes[n + 1 :], options.merge_within) if mode.is_numeric else mode
+            mode = _merged(mode, modes[:n] + modes[n + 1 :], options.merge_within) if mode.is_numeric else mode
+            modes[n] = replace(mode, notes=mode.notes + _strays(mode))
     if len(modes) > 1 and options.mode_columns is None:
         _refuse_false_modes(modes)
         _refuse_summary_rows(modes, grid)
@@ -76,10 +77,9 @@ def mode_of(column: Column, notation: Notation, *, ascending: bool = True, as_te
     if numbers and ascending:
         labels.sort(key=None if is_numeric else natural_key)
     position = {label: index for index, label in enumerate(labels)}
-    indices = np.array([position[key] for key in keys], np.int32).take(codes)
-    return Mode(
-        column, tuple(labels), indices, _label_notes(column, spellings, keys) + _strays(column, labels, indices)
-    )
+    places = np.array([position[key] for key in keys], np.int32)
+    indices = codes if (places == np.arange(len(places))).all() else places[codes]
+    return Mode(column, tuple(labels), indices, _label_notes(column, spellings, keys))
 
 
 def keys_of(modes: Sequence[Mode]) -> np.ndarray:
@@ -181,12 +181,12 @@ def _label_notes(column: Column, spellings: list[str], keys: Sequence[str | floa
     return tuple(notes)
 
 
-def _strays(column: Column, labels: Sequence[str | float], indices: np.ndarray) -> tuple[str, ...]:
+def _strays(mode: Mode) -> tuple[str, ...]:
     """A warning of a label that only one row has, where most have many: a typing mistake, or a subtotal."""
-    counts = np.bincount(indices)
+    counts = np.bincount(mode.indices)
     if counts.min() > 1 or np.median(counts) < 3:
         return ()
-    return (f"in {column}, only one row has the label {excerpt(str(labels[int(counts.argmin())]))!r}",)
+    return (f"in {mode.column}, only one row has the label {excerpt(str(mode.labels[int(counts.argmin())]))!r}",)
 
 
 def _refuse_summary_rows(modes: list[Mode], grid: Grid) -> None:
