@@ -62,13 +62,14 @@ class Delimited(Sheet):
         padding = [b"  ", b"\n "] if self._delimiter == " " else [b' "'] * self._has_quotes
         if any(data.find(space, max(start - 1, 0)) >= 0 for space in padding):
             return None
-        sample = zip(*(row for row in self.head[extent.start :] if len(row) == extent.width))
+        rows = [line.split(self._delimiter.encode()) for line in data[start : start + _SMALL].split(b"\n")]
+        sample = list(zip(*(row for row in rows if len(row) == extent.width))) or [(b"",)] * extent.width
         types = ["labels" if 2 * len(set(cells)) <= len(cells) else "string" for cells in sample]
 
         def skips(line: str) -> bool:
             return extent.skips(line.split(self._delimiter))
 
-        columns = engine.split(data, start, self._delimiter, types, skips) if types else None
+        columns = engine.split(data, start, self._delimiter, types, skips)
         if not columns or not len(columns[0]):
             return None
         if self._has_quotes and len(columns[0]) != data.count(b"\n", start, _end_of_text(data)) + 1:
