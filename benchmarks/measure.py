@@ -2,6 +2,7 @@
 
 import string
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from math import inf
 from time import perf_counter, sleep
 
@@ -30,6 +31,13 @@ def best_times(jobs: Mapping[str, Callable[[], object]], rounds: int = 3) -> dic
     return best
 
 
+def sweep_seconds(solvers: Mapping[str, Callable[[int], object]], count: int, rounds: int = 3) -> dict[str, float]:
+    """The difference between a long and a short call, for each sweep, so that no library's set-up counts."""
+    jobs = {f"{name} {n}": partial(solve, n) for name, solve in solvers.items() for n in (2, 2 + count)}
+    times = best_times(jobs, rounds)
+    return {name: (times[f"{name} {2 + count}"] - times[f"{name} 2"]) / count for name in solvers}
+
+
 def _residual(tensor: NDArray, factors: Factors) -> NDArray:
     product = factors[0]
     for factor in factors[1:-1]:
@@ -38,7 +46,8 @@ def _residual(tensor: NDArray, factors: Factors) -> NDArray:
 
 
 def relative_error(tensor: NDArray, factors: Factors) -> float:
-    return float(np.linalg.norm(_residual(tensor, factors)) / np.linalg.norm(tensor))
+    """Over the observed entries."""
+    return float(np.sqrt(np.nansum(_residual(tensor, factors) ** 2) / np.nansum(tensor**2)))
 
 
 def scale_free_gradient(tensor: NDArray, factors: Factors) -> float:
@@ -58,7 +67,7 @@ def random_start(tensor: NDArray, rank: int, seed: int) -> list[NDArray]:
     rng = np.random.default_rng([seed, 1])
     factors = [rng.random((size, rank)) for size in tensor.shape]
     size = np.sqrt(np.prod([factor.T @ factor for factor in factors], axis=0).sum())
-    return [factor * (np.linalg.norm(tensor) / size) ** (1 / tensor.ndim) for factor in factors]
+    return [factor * (np.linalg.norm(np.nan_to_num(tensor)) / size) ** (1 / tensor.ndim) for factor in factors]
 
 
 def by(shape: Sequence[int]) -> str:

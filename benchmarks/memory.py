@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 import cpanalysis as cpa
 from cpanalysis.report import Table
-from measure import by, random_start
+from measure import by
 
 T = TypeVar("T")
 SHAPE, RANK = (71, 1000, 900), 5
+HOLES = np.s_[::2, ::3, ::4]
 
 
 def in_new_process(function: Callable[..., T], *arguments: object) -> T:
@@ -43,20 +44,38 @@ def lean_tensor(shape: tuple[int, int, int], rank: int, order: str = "C") -> NDA
     return tensor
 
 
-def _peak_ratio(method: str, order: str) -> float:
+def _peak_ratio(method: str, order: str, missing: bool) -> float:
     if method == "TensorLy":
         from tensorly.decomposition import parafac
     before, tensor = resident_bytes(), lean_tensor(SHAPE, RANK, order)
     if method == "TensorLy":
-        parafac(tensor, RANK, 2, (np.ones(RANK), random_start(tensor, RANK, 0)), tol=0)
+        mask = np.ones(SHAPE) if missing else None
+        if mask is not None:
+            mask[HOLES] = 0
+        parafac(
+            tensor,
+            RANK,
+            2,
+            (np.ones(RANK), [np.random.default_rng(n).random((n, RANK)) for n in SHAPE]),
+            tol=0,
+            mask=mask,
+        )
     else:
+        if missing:
+            tensor[HOLES] = np.nan
         cpa.fit(tensor, RANK, method, max_iter=30)
     return (peak_bytes() - before) / tensor.nbytes
 
 
 def run() -> Table:
     rows = [
-        [method, *(f"{in_new_process(_peak_ratio, method, order):.2f}" for order in "CF")]
+        [
+            method,
+            *(
+                f"{in_new_process(_peak_ratio, method, *case):.2f}"
+                for case in (("C", False), ("F", False), ("C", True))
+            ),
+        ]
         for method in ("als", "auto", "nesterov-als", "TensorLy")
     ]
-    return Table([f"peak / tensor, {by(SHAPE)}, rank {RANK}", "C order", "Fortran order"], rows)
+    return Table([f"peak / tensor, {by(SHAPE)}, rank {RANK}", "C order", "Fortran order", "4% missing"], rows)

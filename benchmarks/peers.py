@@ -11,7 +11,7 @@ import pyttb
 from numpy.typing import NDArray
 from pytensorlab.algorithms.cpd_opt import CPDAlsOptions, CPDMinfOptions, CPDNlsOptions
 from tensorly.cp_tensor import CPTensor
-from tensorly.decomposition import parafac
+from tensorly.decomposition import non_negative_parafac_hals, parafac
 
 import cpanalysis as cpa
 from measure import Factors
@@ -25,12 +25,37 @@ def ours(tensor: NDArray) -> Solver:
     return lambda start, count: cpa.fit(tensor, method="als", init=start, tol=0, max_iter=count).factors
 
 
-def tensorly(tensor: NDArray, *, linesearch: bool = False) -> Solver:
+def _masked(tensor: NDArray) -> tuple[NDArray, NDArray | None]:
+    missing = np.isnan(tensor)
+    return (np.nan_to_num(tensor), 1.0 - missing) if missing.any() else (tensor, None)
+
+
+def _incomplete(tensor: NDArray) -> object:
+    observed = ~np.isnan(tensor)
+    return (
+        tensor if observed.all() else pytensorlab.IncompleteTensor(tensor[observed], np.nonzero(observed), tensor.shape)
+    )
+
+
+def _as_tensorly(start: Factors) -> CPTensor:
+    return CPTensor((np.ones(start[0].shape[1]), [factor.copy() for factor in start]))
+
+
+def tensorly(tensor: NDArray, *, linesearch: bool = False, tol: float = 0) -> Solver:
+    filled, mask = _masked(tensor)
+
     def solve(start: Factors, count: int) -> Factors:
-        rank = start[0].shape[1]
-        init = CPTensor((np.ones(rank), [factor.copy() for factor in start]))
-        result = parafac(tensor, rank, count, init, tol=0, linesearch=linesearch, return_errors=linesearch)
+        settings = {"tol": tol, "mask": mask, "linesearch": linesearch, "return_errors": linesearch}
+        result = parafac(filled, start[0].shape[1], count, _as_tensorly(start), **settings)
         weights, factors = result[0] if linesearch else result  # its line search needs the errors
+        return [factors[0] * weights, *factors[1:]]
+
+    return solve
+
+
+def tensorly_hals(tensor: NDArray, tol: float) -> Solver:
+    def solve(start: Factors, count: int) -> Factors:
+        weights, factors = non_negative_parafac_hals(tensor, start[0].shape[1], count, _as_tensorly(start), tol=tol)
         return [factors[0] * weights, *factors[1:]]
 
     return solve
@@ -49,11 +74,12 @@ def ttb(tensor: NDArray) -> Solver:
 
 def tensorlab(tensor: NDArray, algorithm: str, **options: object) -> Solver:
     settings = {"cpd_als": CPDAlsOptions, "cpd_minf": CPDMinfOptions, "cpd_nls": CPDNlsOptions}[algorithm]
+    converted = _incomplete(tensor)
 
     def solve(start: Factors, count: int) -> Factors:
         init = pytensorlab.PolyadicTensor([factor.copy() for factor in start])
-        chosen = settings(max_iterations=count, **_NO_STOP, **options)
-        return getattr(pytensorlab, algorithm)(tensor, init, chosen)[0].factors
+        chosen = settings(max_iterations=count, **_NO_STOP | options)
+        return getattr(pytensorlab, algorithm)(converted, init, chosen)[0].factors
 
     return solve
 

@@ -5,10 +5,21 @@ import platform
 import sys
 from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
+
+from cpsolvers.compiled import in_use
+
+sys.path.append(str(Path(__file__).parents[1] / "figures"))  # for the real tensors
 
 BENCHMARKS = {
     "sweeps": ("sweeps", "run"),
+    "missing": ("sweeps", "missing"),
     "solving": ("solving", "run"),
+    "real": ("real", "unconstrained"),
+    "nonnegative": ("real", "nonnegative"),
+    "sparse": ("sparse_tensors", "sweeps"),
+    "sparse-growth": ("sparse_tensors", "growth"),
+    "reading": ("reading", "run"),
     "memory": ("memory", "run"),
     "small-analysis": ("analysis", "small"),
     "large-analysis": ("analysis", "large"),
@@ -19,7 +30,8 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
         sys.exit(f"no benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "tensorly", "pyttb", "pyTensorlab"))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {in_use()} kernels")
+    print(f"Python {platform.python_version()}, {packages}")
     for name in sys.argv[1:] or BENCHMARKS:
         module, function = BENCHMARKS[name]
         print(f"\n## {name}\n\n{getattr(import_module(module), function)().markdown()}", flush=True)

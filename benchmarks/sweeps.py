@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 import cpanalysis as cpa
 import peers
 from cpanalysis.report import Table
-from measure import best_times, by, random_start, relative_error
+from measure import best_times, by, random_start, relative_error, sweep_seconds
+from real_tensors import at_hand, real_tensor
 
 CASES = [
     ((50, 50, 50), 3, 100),
@@ -31,7 +32,6 @@ def machine_limit(tensor: NDArray, rank: int) -> float:
 
 
 def run() -> Table:
-    """A sweep's time is the difference between a long and a short call, so no library's set-up counts."""
     rows, ratios = [], []
     for shape, rank, count in CASES:
         tensor = cpa.gallery.random_cp(shape, rank, entries="positive", noise=0.01)  # too slow to converge early
@@ -39,12 +39,31 @@ def run() -> Table:
         errors = [relative_error(tensor, solve(start, 2 + count)) for solve in solvers.values()]
         if np.ptp(errors) > 1e-7 * min(errors):
             raise RuntimeError(f"the libraries do not make the same sweeps: their errors are {errors}")
-        times = best_times(
-            {f"{name} {n}": partial(solvers[name], start, n) for name in solvers for n in (2, 2 + count)}
-        )
-        sweep = {name: (times[f"{name} {2 + count}"] - times[f"{name} 2"]) / count for name in solvers}
+        sweep = sweep_seconds({name: partial(solve, start) for name, solve in solvers.items()}, count)
         ratios.append(min(seconds for name, seconds in sweep.items() if name != "ours") / sweep["ours"])
         milliseconds = [f"{1e3 * seconds:.3g}" for seconds in (*sweep.values(), machine_limit(tensor, rank))]
         rows.append([f"{by(shape)}, rank {rank}", *milliseconds, f"{ratios[-1]:.1f}x"])
     rows.append(["geometric mean", *[""] * 5, f"{geometric_mean(ratios):.1f}x"])
     return Table(["ms per sweep", "ours", "TensorLy", "pyttb", "pyTensorlab", "limit", "fastest peer / ours"], rows)
+
+
+def missing() -> Table:
+    """pyttb's ALS takes no missing entries. TensorLy imputes them, which makes a cheaper but weaker sweep than ours."""
+    rows = []
+    for name, rank in (("sugar", 4), ("dorrit", 4), ("kinetic", 4), ("il2", 3)):
+        for tensor in map(real_tensor, at_hand(name)):
+            start, quick = (
+                random_start(tensor, rank, 0),
+                {"ours": peers.ours(tensor), "TensorLy": peers.tensorly(tensor)},
+            )
+            sweep = sweep_seconds({label: partial(solve, start) for label, solve in quick.items()}, 40)
+            sweep |= sweep_seconds({"pyTensorlab": partial(peers.tensorlab(tensor, "cpd_als"), start)}, 4, rounds=1)
+            ratio = min(sweep["TensorLy"], sweep["pyTensorlab"]) / sweep["ours"]
+            rows.append(
+                [
+                    f"{name}, {by(tensor.shape)}, rank {rank}",
+                    *(f"{1e3 * s:.3g}" for s in sweep.values()),
+                    f"{ratio:.1f}x",
+                ]
+            )
+    return Table(["ms per sweep", "ours", "TensorLy", "pyTensorlab", "fastest peer / ours"], rows)

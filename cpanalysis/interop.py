@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array, issparse
 
 from cpanalysis.files import ReadOptions, Tensor, load_model, read
 from cpanalysis.files.arrays.conversion import as_float, check_shape, float_type
@@ -14,7 +15,7 @@ from cpanalysis.files.binary.hdf5 import hdf5_variable
 from cpanalysis.files.binary.netcdf import netcdf_variable
 from cpanalysis.files.binary.zarr_stores import zarr_variable
 from cpanalysis.files.errors import reading
-from cpanalysis.files.loading import is_frame, realize
+from cpanalysis.files.loading import is_frame, read_to_fit, realize
 from cpanalysis.files.models.foreign import weighted_model
 from cpanalysis.model import Model
 from cpanalysis.source import Source, as_labels
@@ -58,7 +59,7 @@ def as_array(obj: Any) -> tuple[Any, Source | None]:
     Masked entries become NaN. Paths and data frames are read as `load` reads them. A NumPy array that already
     has the right type is neither copied nor scanned, so looking for NaN and inf in it is left to the caller.
     """
-    if _is_path(obj) or is_frame(obj) or (isinstance(obj, list | tuple) and obj and all(map(_is_path, obj))):
+    if _is_readable(obj):
         array, source = read(obj)
         return (np.asarray(array) if isinstance(array, Tensor) else array), source
     if isinstance(obj, Tensor):
@@ -78,6 +79,40 @@ def as_array(obj: Any) -> tuple[Any, Source | None]:
     if _has(obj, "store", "attrs", "oindex"):
         return _stored_array(zarr_variable(obj), None, "zarr")
     return _plain_array(obj), None
+
+
+def as_tensor(obj: Any) -> tuple[Any, Source | None]:
+    """What `as_array` gives; but a `coo_array` for a sparse array, or for a file that is much the cheaper as one."""
+    if _is_readable(obj):
+        array, source = read_to_fit(obj)
+        return (np.asarray(array) if isinstance(array, Tensor) else array), source
+    if _has(obj, "subs", "vals", "shape") and not np.isnan(obj.vals).any():
+        return _entries_of_sptensor(obj).sparse(), None
+    return (_coo_array(obj), None) if is_sparse(obj) else as_array(obj)
+
+
+def is_sparse(obj: Any) -> bool:
+    """Whether this is a sparse array of SciPy, or of pydata's `sparse`."""
+    return issparse(obj) or _has(obj, "fill_value", "nnz", "asformat")
+
+
+def _coo_array(array: Any) -> coo_array:
+    check_shape(array.shape)
+    if not issparse(array) and array.fill_value != 0:
+        raise ValueError(
+            f"the absent entries of a sparse array must be zeros, but its fill_value is {array.fill_value}"
+        )
+    array = array.asformat("coo")
+    return coo_array((as_float(array.data), tuple(array.coords)), array.shape)
+
+
+def _entries_of_sptensor(tensor: Any) -> Entries:
+    shape = tuple(map(int, tensor.shape))
+    return Entries(list(np.reshape(tensor.subs, (-1, len(shape))).T), as_float(tensor.vals).ravel(), shape)
+
+
+def _is_readable(obj: Any) -> bool:
+    return _is_path(obj) or is_frame(obj) or (isinstance(obj, list | tuple) and bool(obj) and all(map(_is_path, obj)))
 
 
 def _has(obj: Any, *attributes: str) -> bool:
@@ -129,7 +164,7 @@ def _source_of_data_array(array: Any) -> Source:
 
 def _stored_array(variable: Variable, path: str | None, kind: str) -> tuple[Any, Source]:
     with reading(path or "the Zarr array"):
-        array, source = realize(variable, path, kind, ReadOptions())
+        array, source = realize(variable, path, kind, ReadOptions(sparse=False))
     return (np.asarray(array) if isinstance(array, Tensor) else array), source
 
 
@@ -139,8 +174,7 @@ def _plain_array(obj: Any) -> Any:
     if _has(obj, "factors") or _has(obj, "factor_matrices"):
         raise ValueError(f"a {type(obj).__name__} is a model, not a tensor; expand it to a full array first")
     if _has(obj, "subs", "vals", "shape"):
-        shape = tuple(map(int, obj.shape))
-        array = Entries(list(np.reshape(obj.subs, (-1, len(shape))).T), as_float(obj.vals).ravel(), shape).dense()
+        array = _entries_of_sptensor(obj).dense()
     else:
         array = as_float(obj.data if _has(obj, "ndims", "data") else obj)
     check_shape(array.shape)

@@ -4,6 +4,7 @@ import typer
 
 from cpanalysis import __version__
 from cpanalysis.cli import analysis, fitting, reference
+from cpanalysis.cli.help import GroupedCommand, GroupedCommands
 from cpanalysis.cli.terminal import guarded
 from cpsolvers.engine import kernels_in_use
 
@@ -12,7 +13,8 @@ app = typer.Typer(
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
-    rich_markup_mode="markdown",
+    rich_markup_mode=None,
+    cls=GroupedCommands,
 )
 
 for _topic, _commands in {
@@ -21,7 +23,7 @@ for _topic, _commands in {
     "To learn from": (analysis.demo, reference.methods, reference.verify),
 }.items():
     for _command in _commands:
-        app.command(rich_help_panel=_topic)(guarded(_command))
+        app.command(cls=GroupedCommand, rich_help_panel=_topic)(guarded(_command))
 
 
 def _print_version(asked: bool) -> None:

@@ -75,7 +75,7 @@ def analyze(
     with cluster(workers, scheduler) as client:
         with progress() as report:
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
-        analysis._invocation = Invocation(options.tensor_words(file, reading))
+        analysis._invocation = Invocation(inputs.tensor_words(file, reading))
         try:
             _deliver(analysis, out, as_json, runs, tol)
         except KeyboardInterrupt:

@@ -151,14 +151,18 @@ def compare(
     reading: dict[str, Any],
 ) -> None:
     """Race methods from the same starts: success rate, iterations, passes over the tensor, and time."""
-    file, names = _file_and_methods(words or [], methods or [], gallery)
+    files, names = _files_and_methods(words or [], methods or [], gallery)
     size = options.model_size(rank, terms, shared_modes, optional=gallery is not None)
     given: dict[str, Any] = {"max_time": max_time} | options.constraints(nonnegative, nonnegative_modes, ridge)
     if gallery is not None and gallery not in cpa.gallery.CLASSES:
         raise ValueError(f"unknown class {gallery!r} for --gallery; choose from {', '.join(cpa.gallery.CLASSES)}")
     prepare_folder(out)
     with cluster(workers, scheduler) as client, progress() as report:
-        tensor = open_tensor(Path(file), reading, spread=False) if gallery is None else cpa.gallery.CLASSES[gallery]
+        tensor = (
+            open_tensor(inputs.gathered(files, reading), reading, spread=False)
+            if gallery is None
+            else cpa.gallery.CLASSES[gallery]
+        )
         race = cpa.compare(
             tensor, size, names, starts, init, seed, tol, max_iter, client=client, progress=report, **given
         )
@@ -172,13 +176,13 @@ def compare(
         raise typer.Exit(NO_RESULT)
 
 
-def _file_and_methods(words: list[str], methods: list[str], gallery: str | None) -> tuple[str, Sequence[str]]:
+def _files_and_methods(words: list[str], methods: list[str], gallery: str | None) -> tuple[list[Path], Sequence[str]]:
     """After `--methods a b c`, the parser leaves b and c among the plain words, before or after the file."""
     if gallery is None and not words:
         raise ValueError("give a FILE, or a class of tensors with --gallery")
-    file = "" if gallery is not None else next((word for word in words if Path(word).exists()), words[0])
-    rest = [word for word in words if word != file]
+    files = [] if gallery is not None else [word for word in words if Path(word).exists()] or words[:1]
+    rest = [word for word in words if word not in files]
     if rest and not methods:
         raise ValueError(f"unexpected argument {rest[0]!r}: give one FILE or --gallery, and methods after --methods")
     names = [name for text in methods + rest for name in text.replace(",", " ").split()]
-    return file, names or DEFAULT_METHODS
+    return list(map(Path, files)), names or DEFAULT_METHODS

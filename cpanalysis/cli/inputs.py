@@ -11,9 +11,11 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from cpanalysis.files import ReadOptions, read
+from cpanalysis.files import ReadOptions
 from cpanalysis.files.folders import common_folder, in_natural_order, names_several
+from cpanalysis.files.loading import read_to_fit
 from cpanalysis.fitting.intake import Sourced
+from cpanalysis.interop import is_sparse
 
 _FILE_HELP = (
     "The tensor: a table, a workbook, or a NumPy, MATLAB, HDF5, netCDF, Zarr or .tns file. "
@@ -26,18 +28,31 @@ _FILES = "files"
 
 
 def open_tensor(file: Path, reading: dict[str, Any], *, spread: bool) -> Sourced:
-    """With `spread`, the result is a Dask array, which the workers read from the file themselves if they can."""
+    """With `spread`, the result is a Dask array, which the workers read from the file themselves if they can.
+
+    A sparse tensor stays in this process.
+    """
     options = dict(reading)
     files = options.pop(_FILES, None)
-    is_plain = not (files or names_several(file) or options.get("drop_empty") or options.get("shape"))
+    is_plain = not (files or names_several(file) or any(map(options.get, ("drop_empty", "shape", "sparse"))))
     if spread and is_plain and file.suffix.lower() in _CHUNKABLE:
         options.setdefault("lazy", True)
-    array, source = read(files or file, **options)
-    if spread and not hasattr(array, "dask"):
+    array, source = read_to_fit(files or file, **options)
+    if spread and not hasattr(array, "dask") and not is_sparse(array):
         import dask.array
 
         array = dask.array.from_array(np.asarray(array), chunks="64MB", name=False)
     return Sourced(array, source)
+
+
+def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
+    """The arguments that read this tensor again."""
+    words = [str(path) for path in reading.get(_FILES, [file])]
+    for name, value in reading.items():
+        flag = name.replace("_", "-")
+        if name != _FILES:
+            words += [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}={value}"]
+    return tuple(words)
 
 
 def gathered(files: list[Path], reading: dict[str, Any]) -> Path:

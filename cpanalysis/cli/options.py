@@ -55,16 +55,6 @@ def constraints(nonnegative: bool | None, modes: str | None, ridge: float | None
     return {name: value for name, value in given.items() if value is not None}
 
 
-def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
-    """The arguments that read this tensor again."""
-    words = [str(path) for path in reading.get("files", [file])]
-    for name, value in reading.items():
-        flag = name.replace("_", "-")
-        if name != "files":
-            words += [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}={value}"]
-    return tuple(words)
-
-
 def _integers(text: str, flag: str) -> tuple[int, ...]:
     try:
         return tuple(int(part) for part in text.split(","))

@@ -20,7 +20,7 @@ def leading_sections(result: Fields) -> list[Section]:
         Section("Verdict", [verdict.removesuffix(f" {step['reason']}: {step['command']}") if step else verdict])
     ]
     if step:
-        sections.append(Section("What to run", [f"{step['reason']}:", step["command"]]))
+        sections.append(Section("What to run", [f"{step['reason']}:"], command=step["command"]))
     lines = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else [])
     if result.get("condition_number"):
         lines.append(f"The Hessian's condition number, kappa-bar, is {result['condition_number']:.6g}.")

@@ -48,6 +48,8 @@ class Section:
     paragraphs: Sequence[str] = ()
     table: Table | None = None
     notes: Sequence[str] = ()
+    command: str = ""
+    """A line to paste, which follows the paragraphs and is never broken."""
 
 
 def number(value: float | None, spec: str = ".4f") -> str:
@@ -83,6 +85,7 @@ def as_text(sections: Iterable[Section]) -> str:
     parts = []
     for section in sections:
         lines = wrapped([section.title.upper()] if section.title else []) + wrapped(section.paragraphs)
+        lines += [f"    {printable(section.command)}"] if section.command else []
         lines += [section.table.text()] if section.table else []
         parts.append("\n".join(lines + wrapped(section.notes)))
     return "\n\n".join(parts)
@@ -94,6 +97,7 @@ def as_latex(sections: Iterable[Section]) -> str:
     for section in sections:
         parts += [rf"\paragraph{{{latex_text(section.title)}}}"] if section.title else []
         parts += map(latex_text, section.paragraphs)
+        parts += [rf"\texttt{{{latex_text(section.command).replace('--', '-{}-')}}}"] if section.command else []
         parts += [r"\leavevmode"] if section.table and not section.paragraphs else []  # the title on a line of its own
         parts += [section.table.latex(split=True)] if section.table else []
         parts += map(latex_text, section.notes)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from cpanalysis.files.arrays.conversion import check_shape, count_missing
 from cpanalysis.files.arrays.lazy import dask_array
@@ -28,13 +29,19 @@ def load(path: Any, *, variable: str | None = None, **options: Any) -> Any:
     """Read a tensor from a file or a data frame; or from a folder, a pattern or a list of files with a sample each.
 
     The options are the fields of `ReadOptions`. The result is a `Tensor`, whose `source` says what
-    was read, or a Dask array if `lazy=True` or the array does not fit in memory.
+    was read, or a Dask array if `lazy=True` or the array does not fit in memory. With `sparse=True` it is
+    SciPy's `coo_array`.
     """
     return read(path, variable=variable, **options)[0]
 
 
 def read(path: Any, **options: Any) -> tuple[Any, Source]:
-    """What `load` gives, together with its `Source`, which a Dask array cannot carry itself."""
+    """What `load` gives, together with its `Source`, which a Dask or sparse array cannot carry itself."""
+    return read_to_fit(path, **options | {"sparse": options.get("sparse") or False})
+
+
+def read_to_fit(path: Any, **options: Any) -> tuple[Any, Source]:
+    """The same, but unless `sparse` is given, the array is sparse where that is much the cheaper."""
     settings = ReadOptions.from_keywords(options)
     if is_frame(path):
         from cpanalysis.files.tables.frames import read_frame
@@ -62,6 +69,9 @@ def realize(variable: Variable, path: str | None, kind: str, options: ReadOption
     source = Source(
         path, kind, variable.name, variable.shape, None, variable.mode_names, variable.labels, variable.notes
     )
+    may_be_sparse = options.sparse is None and not (options.lazy or options.drop_empty)
+    if options.sparse or (may_be_sparse and variable.entries and variable.entries().are_few):
+        return _sparse(variable, source, options)
     is_too_large = variable.window and not options.drop_empty and not fits_in_memory(variable.nbytes)
     if options.lazy or (options.lazy is None and is_too_large):
         return _in_chunks(variable, options), replace(source, notes=(*source.notes, "read in chunks as needed"))
@@ -126,6 +136,20 @@ def _without_empty_slices(array: np.ndarray, source: Source) -> tuple[np.ndarray
             array, labels[mode] = array.compress(kept, mode), tuple(compress(old, kept))
             notes.append(f"dropped the empty {source.mode_names[mode]} = {listing(map(str, compress(old, ~kept)))}")
     return array, replace(source, shape=array.shape, labels=tuple(labels), notes=tuple(notes))
+
+
+def _sparse(variable: Variable, source: Source, options: ReadOptions) -> tuple[coo_array, Source]:
+    for name in ("lazy", "drop_empty"):
+        if getattr(options, name):
+            raise InputError(f"{option('sparse', True)} cannot go with {option(name, True)}")
+    entries = variable.entries and variable.entries()
+    array = entries.sparse() if entries else coo_array(variable.read())
+    if not np.isfinite(array.data).all():
+        first = int(np.isfinite(array.data).argmin())
+        place = entries.where(first) if entries else f"index {tuple(int(index[first]) for index in array.coords)}"
+        raise InputError(f"{place}: a sparse array cannot hold a missing (NaN) or infinite entry")
+    zeros = ["absent rows are zeros"] if entries and entries.absent != 0 else []
+    return array, replace(source, missing=0, notes=(*source.notes, *zeros, f"kept sparse, with {array.nnz} entries"))
 
 
 def _in_chunks(variable: Variable, options: ReadOptions) -> Any:

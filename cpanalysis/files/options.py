@@ -73,6 +73,9 @@ class ReadOptions:
     )
     merge_within: float | None = _optional("Take numeric labels that differ by at most this for one label.")
     drop_empty: bool | None = _optional("Leave out slices in which every entry is missing.")
+    sparse: bool | None = _optional(
+        "Keep only the nonzero entries. By default, a fit does so if the file lists few of them."
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -130,7 +133,7 @@ class ReadOptions:
         """Refuse an option that would otherwise be ignored. Switching something off is always allowed."""
         for spec in fields(self):
             value = getattr(self, spec.name)
-            if spec.name not in (*names, "drop_empty") and value is not None and value is not False:
+            if spec.name not in (*names, "drop_empty", "sparse") and value is not None and value is not False:
                 raise InputError(f"{option(spec.name, value)} does not apply to {what}")
 
 

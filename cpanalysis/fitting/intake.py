@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpanalysis.fitting.alignment import aligned_mask, aligned_model
-from cpanalysis.interop import as_array, as_model
+from cpanalysis.interop import as_array, as_model, as_tensor, is_sparse
 from cpanalysis.limits import require_memory
 from cpanalysis.model import Model
 from cpanalysis.source import Source
@@ -31,7 +31,9 @@ def take_in(tensor: Any, init: Any, mask: Any) -> tuple[TensorData, Source | Non
 
     A mask or a model that has labels is matched to the tensor by them, and the source gains a note of that.
     """
-    array, source = tensor if isinstance(tensor, Sourced) else as_array(tensor)
+    if mask is not None and is_sparse(tensor):
+        raise ValueError("a sparse tensor cannot take a mask, since its absent entries are zeros; use a dense array")
+    array, source = tensor if isinstance(tensor, Sourced) else (as_tensor if mask is None else as_array)(tensor)
     start = "random" if init is None else init if names_a_kind(init) else as_model(init)
     notes: tuple[str, ...] = ()
     if mask is not None:

@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import shlex
 import signal
 import subprocess
 import sys
@@ -215,3 +216,27 @@ except SystemExit:
     print("loaded:", sorted({"sympy", "matplotlib", "dask", "h5py", "jinja2"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip().endswith("loaded: []")
+
+
+def test_the_commands_that_a_verdict_names_can_be_pasted():
+    np.savez("two arrays.npz", other=NOISY, w=np.array([0, 1, 1, 0, 1, 0, 0, 0]).reshape(2, 2, 2))
+    diverging = as_json("analyze --variable w -r2 --starts 2", "two arrays.npz")
+    assert diverging["rho"] is None and "--ridge" in diverging["verdict"]
+    text = invoke("", *shlex.split(diverging["next_step"]["command"])[1:], "--no-runs", "--starts=2").stdout
+    assert text.startswith("VERDICT\nx* is a minimum")
+    fresh = next(line for line in text.splitlines() if line.startswith("    cpanalysis fit"))
+    assert json.loads(invoke("", *shlex.split(fresh)[1:], "--json").stdout)["status"] == "converged"
+
+
+def test_constraints_and_ranks(folder):
+    assert as_json("fit t.npy -r2 --nonnegative-modes 1,2 --ridge 1e-3 --sparse")["nonnegative"] == [1, 2]
+    assert "gn-dl" not in as_json("compare t.npy -r1 --nonnegative --starts 1")["methods"]
+    assert "cannot keep" in invoke("fit t.npy -r2 --nonnegative --method lm", code=2).stderr
+    assert [row["rank"] for row in as_json("ranks t.npy --up-to 2 --starts 1 --out r")["ranks"]] == [1, 2]
+    assert {"ranks.png", "ranks.csv", "model-rank2.npz"} <= {path.name for path in folder.glob("r/*")}
+
+
+def test_help_is_grouped_and_whole():
+    assert "..." not in invoke("--help").stdout.partition("COMMAND [ARGS]...")[2]
+    assert all(topic in invoke("analyze --help").stdout for topic in ("The model", "Reading the file", "Output"))
+    assert "kernels:" in invoke("--version").stdout

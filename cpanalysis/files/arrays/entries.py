@@ -1,15 +1,19 @@
-"""A tensor as a list of its entries, and the one step that makes it dense."""
+"""A tensor as a list of its entries, and the one step that makes an array of them."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import coo_array
 
 from cpanalysis.files.arrays.conversion import check_shape
 from cpanalysis.files.errors import InputError
-from cpanalysis.limits import require_memory
-from cpanalysis.wording import by
+from cpanalysis.limits import LimitError, require_memory
+from cpanalysis.wording import by, option
+
+# A stored entry of a sparse array costs about as much as so many of a dense one, and small arrays cost nothing.
+_SPARSE_COST, _SPARSE_FROM = 50, 10**6
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,12 @@ class Entries:
     def dense(self) -> np.ndarray:
         """The whole array, which may share its memory with `values`. Two entries in one place are refused."""
         size = math.prod(self.shape)
-        require_memory(size * self.values.itemsize, f"the dense {by(self.shape)} tensor")
+        try:
+            require_memory(size * self.values.itemsize, f"the dense {by(self.shape)} tensor")
+        except LimitError as error:
+            raise LimitError(
+                f"{error}; {option('sparse', True)} keeps only its entries, with zeros for the rest"
+            ) from None
         positions: np.ndarray = np.zeros(len(self.values), np.int32 if size < 2**31 else np.int64)
         for index, length in zip(self.indices, self.shape):
             positions *= length
@@ -52,6 +61,19 @@ class Entries:
         array = np.full(size, self.absent, self.values.dtype)
         array[positions] = self.values
         return array.reshape(self.shape)
+
+    @property
+    def are_few(self) -> bool:
+        """Whether a sparse array means the same, and is much the cheaper to fit."""
+        is_worth_it = math.prod(self.shape) > max(_SPARSE_FROM, _SPARSE_COST * len(self.values))
+        return is_worth_it and self.absent == 0 and not np.isnan(self.values).any()
+
+    def sparse(self) -> coo_array:
+        """The sparse array, in which absent entries are zeros. Two entries in one place are refused."""
+        indices = tuple(index if index.dtype.kind == "i" else index.astype(np.int64) for index in self.indices)
+        if len(self.values):
+            refuse_repeats(row_keys(indices), self.where)
+        return coo_array((self.values, indices), self.shape)
 
 
 def refuse_repeats(keys: np.ndarray, where: Callable[[int], str]) -> None:

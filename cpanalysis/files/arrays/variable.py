@@ -32,7 +32,7 @@ class Variable:
     mode_names: tuple[str, ...] = ()
     labels: tuple[Labels, ...] = ()
     notes: tuple[str, ...] = ()
-    entries: Entries | None = None
+    entries: Callable[[], Entries] | None = None
 
     @classmethod
     def holding(cls, name: str | None, array: np.ndarray, **details: Any) -> "Variable":
@@ -42,7 +42,9 @@ class Variable:
     @classmethod
     def listing(cls, name: str | None, entries: Entries, **details: Any) -> "Variable":
         """A variable whose entries have been read, and are spread over a dense array only on demand."""
-        return cls(name, entries.shape, entries.values.dtype, entries.dense, in_memory=True, entries=entries, **details)
+        return cls(
+            name, entries.shape, entries.values.dtype, entries.dense, in_memory=True, entries=lambda: entries, **details
+        )
 
     def noting(self, *notes: str) -> "Variable":
         return replace(self, notes=(*self.notes, *notes))

@@ -123,13 +123,13 @@ def _dense_tensor(node: dict[str, Any], name: str) -> Variable:
 def _sparse_tensor(node: dict[str, Any], name: str) -> Variable:
     shape = _sizes(node["size"]) or (0, 0)
 
-    def fetch() -> np.ndarray:
+    def entries() -> Entries:
         indices, values = node["subs"].read(), node["vals"].read().ravel()
         if values.size and indices.shape != (values.size, len(shape)):
             raise InputError(f"the subs and vals of the sptensor {name} do not fit each other and its size")
-        return Entries(list(indices.reshape(-1, len(shape)).T - 1), values, shape).dense()
+        return Entries(list(indices.reshape(-1, len(shape)).T - 1), values, shape)
 
-    return Variable(name, shape, np.result_type(node["vals"].dtype, float), fetch)
+    return Variable(name, shape, np.result_type(node["vals"].dtype, float), lambda: entries().dense(), entries=entries)
 
 
 def _dataset(node: dict[str, Any], name: str, included: bool) -> Variable:

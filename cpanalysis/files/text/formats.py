@@ -55,7 +55,7 @@ def text_tensor(path: Path, options: ReadOptions, *, is_sample: bool) -> tuple[s
     options.allow_only({*TEXT_OPTIONS, *accepted}, f"a file in the {kind} format")
     variable = reader(text, options)
     if not declared and variable.entries and options.index_base is None and options.shape is None:
-        _refuse_doubtful_indices(variable.entries)
+        _refuse_doubtful_indices(variable.entries())
     return kind, variable.noting(*text.notes)
 
 
