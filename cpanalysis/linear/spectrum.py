@@ -28,6 +28,8 @@ FALLBACK_UP_TO = 5000
 TOO_SMALL_FOR_KRYLOV = 30
 
 _MAX_PRODUCTS = 3000
+# After this many products times unknowns, it is enough to know the iterations per digit to one percent.
+_AMPLE_WORK = 1e7
 _PRODUCTS_PER_ROUND = 150
 _ROUNDS = 4
 # An eigenvalue that the matrix-free route knows less well than this is not listed.
@@ -256,6 +258,10 @@ class OperatorSpectrum(Spectrum):
         if not arnoldi.products:
             arnoldi.extend(20, factor)
         while not (arnoldi.exhausted or arnoldi.products >= limit or arnoldi.is_settled(factor, self._tol)):
+            if arnoldi.products * self._size > _AMPLE_WORK:
+                least, most = arnoldi.bounds(factor)
+                if most - least <= 1e-2 * abs(1 - most):
+                    return
             arnoldi.extend(min(limit - arnoldi.products, 10 + arnoldi.products // 3), factor)
 
     def _solved(self, solve: Callable[[NDArray], Optimum]) -> Optimum:

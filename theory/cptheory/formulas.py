@@ -15,10 +15,13 @@ from typing import Any
 Scalar = Any  # a float or a sympy expression
 
 
-@singledispatch
-def sqrt(x: Scalar) -> Scalar:
-    """The square root; `cptheory.symbolic` registers sympy's for expressions."""
-    return math.sqrt(x)
+# `cptheory.symbolic` registers sympy's version of each of these for expressions.
+sqrt, sin, acos, log10 = (singledispatch(function) for function in (math.sqrt, math.sin, math.acos, math.log10))
+
+
+def _like(x: Scalar, integer: int) -> Scalar:
+    """An integer of the same kind as x, so that in a proof its roots and angles stay exact."""
+    return 0 * x + integer
 
 
 # One real eigenvalue: Lemmas 3.1, 3.2 and S.2.
@@ -32,6 +35,11 @@ def saa1_beta(mu: Scalar) -> Scalar:
 def saa1_root(mu: Scalar) -> Scalar:
     """That double root, 1 - sqrt(1 - mu). It has the sign of mu."""
     return mu / (1 + sqrt(1 - mu))
+
+
+def saa1_divergent_rho(mu: Scalar) -> Scalar:
+    """The factor at beta = -1, which is the best for mu >= 1."""
+    return sqrt(mu)
 
 
 def sngmresr1_beta(mu: Scalar) -> Scalar:
@@ -167,3 +175,35 @@ def ellipse_rho(a: Scalar, b: Scalar) -> Scalar:
 def ellipse_height(a: Scalar, r1: Scalar, r2: Scalar) -> Scalar:
     """The b that takes the ellipse through the corner r1 + i r2, for a > r1."""
     return a * r2 / sqrt((a - r1) * (a + r1))
+
+
+# GMRES on a field of values whose moduli lie between `distance` and `radius`: Theorem 5.1.
+
+
+def gmres_angle(distance: Scalar, radius: Scalar) -> Scalar:
+    """Half the angle that the disc of that radius, cut off at that distance, subtends at the origin."""
+    return acos(distance / radius)
+
+
+def gmres_rho(angle: Scalar) -> Scalar:
+    """The factor of the bound."""
+    pi = acos(_like(angle, -1))
+    return 2 * sin(angle / (4 - 2 * angle / pi))
+
+
+def gmres_constant(rho: Scalar) -> Scalar:
+    """Its constant."""
+    return (2 + 2 / sqrt(_like(rho, 3))) * (2 + rho)
+
+
+# Factors as numbers of iterations.
+
+
+def acceleration_ratio(rho: Scalar, rho_base: Scalar) -> Scalar:
+    """How many steps at the factor `rho_base` one at `rho` is worth (Section S.5)."""
+    return log10(rho) / log10(rho_base)
+
+
+def iterations_per_digit(rho: Scalar) -> Scalar:
+    """The steps that gain one decimal digit."""
+    return -1 / log10(rho)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cptheory import formulas
 from cptheory.arguments import as_count, as_real
 
 _MIN_POINTS = 5
@@ -33,7 +34,7 @@ def iterations_per_digit(rho: float) -> float:
         raise ValueError(f"rho must not be negative, but is {rho}")
     if rho >= 1:
         return math.inf
-    return -1 / math.log10(rho) if rho else 0.0
+    return formulas.iterations_per_digit(rho) if rho else 0.0
 
 
 def measure_rate(norms: ArrayLike, *, floor: float | None = None, multiplicity: int = 1) -> RateEstimate:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
+from cptheory import formulas
 from cptheory.arguments import as_count, as_operator, as_square, is_operator
 from cptheory.errors import HypothesisError
 from cptheory.krylov.support import DenseSupport, OperatorSupport, Support
@@ -40,9 +41,8 @@ def gmres_bound(distance: float, radius: float) -> GmresBound:
         raise ValueError(f"need 0 <= distance <= radius, both finite, not {distance} and {radius}")
     if distance == 0:
         raise HypothesisError("Theorem 5.1 needs the origin outside the field of values, but it is inside")
-    angle = math.acos(distance / radius)
-    rho = 2 * math.sin(angle / (4 - 2 * angle / math.pi))
-    return GmresBound(rho, (2 + 2 / math.sqrt(3)) * (2 + rho))
+    rho = formulas.gmres_rho(formulas.gmres_angle(distance, radius))
+    return GmresBound(rho, formulas.gmres_constant(rho))
 
 
 class Box(NamedTuple):

@@ -4,8 +4,6 @@ For these windows the polynomials with roots in a disc form a convex set, so the
 spectrum decide, whatever lies between them.
 """
 
-import math
-
 from cptheory import formulas
 from cptheory.stationary.schemes import Scheme
 
@@ -20,7 +18,7 @@ def interval_optimum(scheme: Scheme, low: float, high: float) -> ClosedForm | No
 
 def _saa1(low: float, high: float) -> ClosedForm | None:
     if high >= 1:  # beta = -1 gives every eigenvalue the factor sqrt|mu|
-        return (math.sqrt(high), (-1.0,)) if low >= -high else None
+        return (formulas.saa1_divergent_rho(high), (-1.0,)) if low >= -high else None
     if -3 * low <= high:
         return formulas.saa1_root(high), (formulas.saa1_beta(high),)
     if -low >= 3 * high:

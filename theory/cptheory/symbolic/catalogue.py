@@ -9,6 +9,9 @@ from cptheory import formulas
 from cptheory.stationary.schemes import Scheme
 
 formulas.sqrt.register(sp.Expr, sp.sqrt)
+formulas.sin.register(sp.Expr, sp.sin)
+formulas.acos.register(sp.Expr, sp.acos)
+formulas.log10.register(sp.Expr, lambda x: sp.log(x, 10))
 
 _PRINTED = {"low": "mu_min", "high": "mu_max"}
 
@@ -16,7 +19,7 @@ _PRINTED = {"low": "mu_min", "high": "mu_max"}
 def formula_names() -> list[str]:
     """The names that `formula` and `latex` accept."""
     functions = [(name, value) for name, value in vars(formulas).items() if inspect.isfunction(value)]
-    return [name for name, value in functions if value.__module__ == formulas.__name__ and name != "sqrt"]
+    return [name for name, value in functions if value.__module__ == formulas.__name__ and not name.startswith("_")]
 
 
 def formula(name: str) -> sp.Expr:

@@ -76,7 +76,7 @@ def sngmresr1_double_root() -> bool:
     return zero(
         discriminant - mu**2 * (beta - best) * (beta - 1 / best),
         polynomial_at("sngmresr1", [best], mu, z) - (z - root) ** 2,
-    )
+    ) and positive(1 - best)
 
 
 @claim(
@@ -108,31 +108,42 @@ def saa1_mixed_signs() -> bool:
 
 
 @claim(
-    "sNGMRES(0) centres a real spectrum below 1, and sNGMRES(1) gives both its ends double roots",
+    "sNGMRES(0) centres a real spectrum on either side of 1, and sNGMRES(1) gives both its ends double roots",
     "substituted the closed forms into the polynomials of both ends",
 )
 def sngmres_on_an_interval() -> bool:
-    low, high = 1 - (s + t) ** 2, 1 - s**2
-    relaxation, root = formulas.sngmres0_beta(low, high), formulas.sngmres0_root(low, high)
-    rho = formulas.sngmres1_rho(low, high)
-    best = [formulas.sngmres1_beta0(relaxation, rho**2), rho**2]
-    return zero(
-        polynomial_at("sngmres0", [relaxation], high, root),
-        polynomial_at("sngmres0", [relaxation], low, -root),
-        polynomial_at("sngmres1", best, high, z) - (z - rho) ** 2,
-        polynomial_at("sngmres1", best, low, z) - (z + rho) ** 2,
-    )
+    for side, low, high in ((1, 1 - (s + t) ** 2, 1 - s**2), (-1, 1 + s**2, 1 + (s + t) ** 2)):
+        relaxation, root = formulas.sngmres0_beta(low, high), formulas.sngmres0_root(low, high)
+        rho = formulas.sngmres1_rho(sp.expand(low), sp.expand(high))
+        best = [formulas.sngmres1_beta0(relaxation, rho**2), rho**2]
+        if not positive(rho, 1 - rho) or not zero(
+            polynomial_at("sngmres0", [relaxation], high, root),
+            polynomial_at("sngmres0", [relaxation], low, -root),
+            polynomial_at("sngmres1", best, high, z) - (z - side * rho) ** 2,
+            polynomial_at("sngmres1", best, low, z) - (z + side * rho) ** 2,
+        ):
+            return False
+    return True
+
+
+@claim(
+    "At beta = -1, sAA(1) has the factor sqrt(mu) for every mu > 0",
+    "factored the polynomial",
+)
+def saa1_divergent() -> bool:
+    rho = formulas.saa1_divergent_rho(s**2)
+    return zero(polynomial_at("saa1", [-1], s**2, z) - (z - rho) * (z + rho)) and positive(rho)
 
 
 @claim(
     "The closed forms for a real spectrum are attained and are optimal, divergent spectra included",
-    "compared them with a grid of coefficients on 28 intervals between -4 and 1.5",
+    "compared them with a grid of coefficients on 29 intervals between -4 and 4",
     "sampled",
 )
 def interval_optima() -> bool:
     line = np.linspace(-3, 3, 1201)
     grids = {1: line[:, None], 2: np.stack(np.meshgrid(line[::20], line[400:801:10]), -1).reshape(-1, 2)}
-    for ends in combinations([-4, -1.5, -0.6, -0.1, 0.2, 0.7, 0.95, 1.5], 2):
+    for ends in [*combinations([-4, -1.5, -0.6, -0.1, 0.2, 0.7, 0.95, 1.5], 2), (1.5, 4)]:
         for name in ("saa1", "sngmresr1", "sngmres0", "sngmres1"):
             modes = Modes.distinct(np.linspace(*ends, 3), name, 0)
             if form := interval_optimum(modes.scheme, *ends):
@@ -151,7 +162,7 @@ def ellipse_factor() -> bool:
     turn = sp.Symbol("w")  # e^(ix)
     point = s * (turn + 1 / turn) / 2 + t * (turn - 1 / turn) / 2
     corner_height = formulas.ellipse_height(s + u, s, t)
-    return zero(
+    return bool(sp.factor(corner_height).is_positive) and zero(
         polynomial_at("sngmresr1", [best], point, rho * turn),
         best / rho**2 - (s - t) / (s + t),
         (s / (s + u)) ** 2 + (t / corner_height) ** 2 - 1,
@@ -180,6 +191,7 @@ CLAIMS = [
     saa1_lower_bound,
     saa1_inner_eigenvalues,
     saa1_exponent,
+    saa1_divergent,
     sngmresr1_double_root,
     sngmresr1_lower_bound,
     saa1_mixed_signs,

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from cptheory.symbolic import cp_claims, descent_claims, scheme_claims, spectrum_claims
-from cptheory.symbolic.prover import Kind
+from cptheory.symbolic import cp_claims, descent_claims, gmres_claims, scheme_claims, spectrum_claims, theorem_claims
+from cptheory.symbolic.prover import Claim, Kind
 
-_MODULES = (scheme_claims, spectrum_claims, descent_claims, cp_claims)
+_MODULES = (scheme_claims, spectrum_claims, descent_claims, gmres_claims, theorem_claims, cp_claims)
 _CLAIMS = {claim.name: claim for module in _MODULES for claim in module.CLAIMS}
 
 
@@ -35,5 +35,12 @@ def verify(progress: Callable[[str], object] | None = None, *, names: Iterable[s
     for claim in (_CLAIMS[name] for name in chosen):
         if progress is not None:
             progress(claim.name)
-        checks.append(Check(claim.name, claim.statement, claim.how, claim.kind, bool(claim.test())))
+        checks.append(Check(claim.name, claim.statement, claim.how, claim.kind, _holds(claim)))
     return checks
+
+
+def _holds(claim: Claim) -> bool:
+    try:
+        return bool(claim.test())
+    except (ValueError, TypeError, ArithmeticError):  # a wrong formula may leave its domain
+        return False

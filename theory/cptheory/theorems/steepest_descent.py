@@ -79,7 +79,7 @@ def acceleration_ratio(rho: float, rho_base: float) -> float:
     """log(rho) / log(rho_base): how many base iterations one accelerated one is worth (Section S.5)."""
     if not (0 <= as_real(rho, "rho") < 1 and 0 < as_real(rho_base, "rho_base") < 1):
         raise HypothesisError(f"the ratio needs 0 <= rho < 1 and 0 < rho_base < 1, not {rho} and {rho_base}")
-    return math.log(rho) / math.log(rho_base) if rho else math.inf
+    return formulas.acceleration_ratio(rho, rho_base) if rho else math.inf
 
 
 def _condition_number(smallest: float, largest: float) -> float:
