@@ -18,6 +18,7 @@ from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import RowGram, SharedGram
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.store import Reading
+from cpsolvers.storage.threads import slab_threads
 
 
 def is_available(name):
@@ -77,11 +78,11 @@ def test_tensors_beyond_the_cache_on_any_number_of_threads(kernels, shape, rank)
     def work():
         return [store.contract(factors, keep, 1.0).reduced(factors, keep[1:]) for keep in combinations(range(3), 2)]
 
-    with threadpool_limits(3):
+    with threadpool_limits(3), compiled.selected(kernels), slab_threads():
         assert_same(kernels, work)
-        with compiled.selected(kernels), ThreadPoolExecutor(3) as pool:
+        with ThreadPoolExecutor(3) as pool:
             shared = list(pool.map(lambda _: work(), range(3)))
-    with threadpool_limits(1), compiled.selected(kernels):
+    with threadpool_limits(1), compiled.selected(kernels), slab_threads():
         assert all(np.array_equal(a, b) for result in shared for a, b in zip(result, work()))
 
 

@@ -1,10 +1,10 @@
 """A map's linearization at its fixed point as a problem of its own, on which any accelerator runs as it is."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 from cpsolvers.arrays import EPS, Array, LinearMap, norm
+from cpsolvers.lazy import lazy
 from cpsolvers.point import BaseMap, Point, Work
 
 
@@ -22,15 +22,15 @@ class LinearPoint(Point):
     def x(self) -> Array:
         return self._x
 
-    @cached_property
+    @lazy
     def image(self) -> Array:
         return self._jacobian(self._x)
 
-    @cached_property
+    @lazy
     def gradient(self) -> Array:
         return self._x - self.image if self._hessian is None else self._hessian(self._x)
 
-    @cached_property
+    @lazy
     def f(self) -> float:
         return 0.5 * float(self.gradient @ (self._x if self.has_slope else self.gradient))
 

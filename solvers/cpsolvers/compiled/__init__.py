@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from cpsolvers.arrays import Array, Factors
-from cpsolvers.storage.threads import thread_count
 
 CHOICES = ("avx512", "avx2", "baseline", "numpy")
 MAX_RANK = 64
@@ -53,6 +52,12 @@ def selected(name: str) -> Iterator[str]:
         select(before)
 
 
+def allow_threads(number: int) -> None:
+    """Let the loops use so many threads from now on."""
+    if core is not None:
+        core.allow_threads(number)
+
+
 def takes(array: Array) -> bool:
     """Whether the core is there for the work on this factor or block."""
     return core is not None and array.dtype == REAL and array.ndim == 2 and len(array) <= MAX_RANK
@@ -60,13 +65,13 @@ def takes(array: Array) -> bool:
 
 def contract(tensor: Array, factors: Factors, shape: tuple[int, ...], trail: int, scale: float, reading: int) -> Array:
     """Contract adjacent axes of tensor / scale, with `trail` entries after them, into an array of this shape."""
-    core.contract(tensor, factors, out := np.empty(shape), trail, scale, reading, thread_count())
+    core.contract(tensor, factors, out := np.empty(shape), trail, scale, reading)
     return out
 
 
 def reduce(partial: Array, weights: Array, shape: tuple[int, ...], trail: int) -> Array:
     """The same for one axis of each partial[r], with weights[r]."""
-    core.reduce(partial, weights, out := np.empty(shape), trail, thread_count())
+    core.reduce(partial, weights, out := np.empty(shape), trail)
     return out
 
 
@@ -95,7 +100,7 @@ def solve(matrix: Array, rhs: Array, guess: Array | None = None) -> Array | None
 
     With a `guess` of its zeros, the result is the nonnegative least-squares solution.
     """
-    return out if core.solve(matrix, rhs, guess, out := np.empty(rhs.shape), thread_count()) else None
+    return out if core.solve(matrix, rhs, guess, out := np.empty(rhs.shape)) else None
 
 
 def clipped_pass(matrix: Array, rhs: Array, block: Array) -> Array:
@@ -117,7 +122,7 @@ def balanced_norm(blocks: Factors, gradients: Factors) -> tuple[float, float]:
 def contract_fibers(fibers: Sequence[Array], factors: Factors, directions: Factors | None) -> Array:
     """The contraction of sorted sparse entries with padded I x R factors, or its derivative along `directions`."""
     out = np.empty((len(fibers[0]) - 1, factors[0].shape[1]))
-    core.contract_fibers(*fibers, factors, directions, out, thread_count())
+    core.contract_fibers(*fibers, factors, directions, out)
     return out
 
 

@@ -27,7 +27,7 @@ class CompleteData(TensorData):
 
     def _reset(self) -> None:
         super()._reset()
-        self._grams, self._length = PerFactor(factor_gram), sum(self.shape)
+        self._grams, self._length = PerFactor(factor_gram, len(self.shape)), sum(self.shape)
 
     def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
         return full([factor @ matrix.T for factor, matrix in zip(factors, matrices)])
@@ -35,10 +35,10 @@ class CompleteData(TensorData):
     def gram(self, factors: Factors, mode: int) -> Gram:
         if compiled.takes(factors[0]) and len(factors[0]) ** 2 * self._length < _SMALL_GRAMS:
             return SharedGram(compiled.gram(factors, mode))
-        return SharedGram(reduce(mul, [self._grams(n, f) for n, f in enumerate(factors) if n != mode]))
+        return SharedGram(reduce(mul, [gram for n, gram in enumerate(self._grams(factors)) if n != mode]))
 
     def coupling(self, factors: Factors) -> Coupling:
-        grams = [self._grams(n, factor) for n, factor in enumerate(factors)]
+        grams = self._grams(factors)
         weights = {
             pair: reduce(mul, [g for n, g in enumerate(grams) if n not in pair] or [np.ones_like(grams[0])])
             for pair in permutations(range(len(factors)), 2)

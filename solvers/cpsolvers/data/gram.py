@@ -1,7 +1,6 @@
 """The matrix of one block's normal equations, which is also that diagonal block of the Hessian."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,6 +9,7 @@ from scipy.linalg import lapack
 from cpsolvers import compiled
 from cpsolvers.arrays import Array
 from cpsolvers.data.nonnegative import on_free_entries
+from cpsolvers.lazy import lazy
 
 # A Cholesky pivot this small, relative to its diagonal entry, marks a Gram matrix as singular.
 _SINGULAR = 1e-13
@@ -67,7 +67,7 @@ class Gram(ABC):
         """The largest eigenvalue: the Lipschitz constant of the block's gradient."""
         return float(np.linalg.eigvalsh(self.matrix).max()) if np.isfinite(self.matrix).all() else np.nan
 
-    @cached_property
+    @lazy
     def diagonal(self) -> Array:
         """With ones in place of zeros."""
         diagonal = self.matrix.diagonal(axis1=-2, axis2=-1).real
@@ -81,7 +81,7 @@ class Gram(ABC):
     @abstractmethod
     def _regular_inverse(self) -> Array | None: ...
 
-    @cached_property
+    @lazy
     def _inverse(self) -> Array:
         if (inverse := self._regular_inverse()) is not None:
             return inverse
@@ -91,7 +91,7 @@ class Gram(ABC):
         scaling = root[..., :, None] * root[..., None, :]
         return np.linalg.pinv(self.matrix / scaling, rcond=_SINGULAR, hermitian=True) / scaling
 
-    @cached_property
+    @lazy
     def _lower_inverse(self) -> Array:
         return np.linalg.inv(np.tril(self.matrix, -1) + self.diagonal[..., None] * np.eye(self.matrix.shape[-1]))
 

@@ -14,6 +14,7 @@ from cpsolvers.data.tensor import TensorData
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.sparse import SparseStore
 from cpsolvers.storage.store import Store, Survey
+from cpsolvers.storage.threads import slab_threads
 
 # The unit-norm view divides factors by the norm, which must leave them room in floating point.
 _NORM_RANGE = (1e-290, 1e290)
@@ -25,6 +26,7 @@ def is_chunked(array: Any) -> bool:
     return module is not None and isinstance(array, module.Array)
 
 
+@slab_threads()
 def as_data(
     array: Any,
     reserve: Callable[[int, str], object] = lambda nbytes, purpose: None,

@@ -31,7 +31,7 @@ class MaskedData(TensorData):
     def _reset(self) -> None:
         super()._reset()
         self._mask_tree = DimensionTree(self._mask)
-        self._products = PerFactor(_component_products)
+        self._products = PerFactor(_component_products, len(self.shape))
 
     def forget(self) -> None:
         super().forget()
@@ -50,13 +50,13 @@ class MaskedData(TensorData):
         return np.sum(parts, axis=0)
 
     def gram(self, factors: Factors, mode: int) -> Gram:
-        products = [self._products(n, factor) for n, factor in enumerate(factors)]
+        products = self._products(factors)
         upper, rank = self._mask_tree.mttkrp(products, mode), len(factors[0])
         is_compiled = compiled.takes(factors[0])
         return RowGram(compiled.symmetric(upper, rank) if is_compiled else _hermitian(upper, rank).transpose(2, 0, 1))
 
     def coupling(self, factors: Factors) -> Coupling:
-        products = [self._products(n, factor) for n, factor in enumerate(factors)]
+        products = self._products(factors)
         weights = {}
         for first, second in combinations(range(len(factors)), 2):
             weights[first, second] = _hermitian(self._mask_tree.pair(products, first, second), len(factors[0]))

@@ -103,14 +103,15 @@ class TensorData(ABC):
 
 
 class PerFactor:
-    """A function of a factor, remembered for the latest factor of each mode."""
+    """A function of each factor, remembered for the latest factor of each mode."""
 
-    def __init__(self, function: Callable[[Array], Array]) -> None:
+    def __init__(self, function: Callable[[Array], Array], order: int) -> None:
         self._function = function
-        self._latest: dict[int, tuple[Array, Array]] = {}
+        self._factors: list[Any] = [None] * order
+        self._values: list[Any] = [None] * order
 
-    def __call__(self, mode: int, factor: Array) -> Array:
-        latest = self._latest.get(mode)
-        if latest is None or latest[0] is not factor:
-            latest = self._latest[mode] = (factor, self._function(factor))
-        return latest[1]
+    def __call__(self, factors: Factors) -> list[Array]:
+        for mode, factor in enumerate(factors):
+            if self._factors[mode] is not factor:
+                self._values[mode], self._factors[mode] = self._function(factor), factor
+        return self._values.copy()

@@ -4,7 +4,6 @@ Both act on flat real vectors, or on stacks of them, without touching a dense te
 """
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.linalg import lapack
 from cpsolvers.arrays import Array, LinearMap, row_basis
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
+from cpsolvers.lazy import lazy
 from cpsolvers.model.elimination import Elimination, elimination_flops, remaining_size
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.model.structure import Structure
@@ -103,7 +103,7 @@ class GaussNewtonMatrix:
         """Solve with the block diagonal: the block Jacobi preconditioner."""
         return self.structure.pack([gram.solve(b) for gram, b in zip(self.grams, self.structure.unpack(x))])
 
-    @cached_property
+    @lazy
     def _reduction(self) -> tuple[list[Array], Array]:
         """Orthonormal rows that span each factor, and the matrix on their span.
 
@@ -118,7 +118,7 @@ class GaussNewtonMatrix:
         coupling = CompleteCoupling([f @ basis.conj().T for f, basis in zip(factors, bases)], self.coupling.weights)
         return bases, GaussNewtonMatrix(small, self.grams, coupling).hermitian()
 
-    @cached_property
+    @lazy
     def elimination(self) -> Elimination:
         return Elimination(self.structure, self.grams, self.block)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from cpsolvers import compiled
 from cpsolvers.arrays import EPS, Array, Factors, inner, squared_row_norms
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.tensor import FLOPS, TensorData
+from cpsolvers.lazy import lazy
 from cpsolvers.model import gauge
 from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.structure import Structure
@@ -60,7 +60,7 @@ class Problem:
         """Record arithmetic other than passes over the tensor."""
         self._flops += flops
 
-    @cached_property
+    @lazy
     def pass_flops(self) -> int:
         """The cost of one pass, which is that of one evaluation of f: the unit of Sorber et al."""
         return 2 * self.structure.rank * self.data.stored
@@ -71,7 +71,7 @@ class Problem:
 
     @property
     def work(self) -> Work:
-        return Work(self.data.passes, self.flops / self.pass_flops)
+        return Work(passes := self.data.passes, passes + self._flops / self.pass_flops)
 
     @property
     def effort(self) -> float:
@@ -134,20 +134,22 @@ class ModelPoint(Point):
 
     def sweep(self, update: BlockUpdate) -> "ModelPoint":
         """Replace each block in turn, each seeing the new blocks before it."""
-        point = self
+        problem, blocks, factors = self.problem, list(self.blocks), list(self.factors)
         for mode, block in enumerate(self.blocks):
-            point = point.with_block(mode, update(mode, point.equations(mode), block))
-        return point
+            equations = problem.equations(factors, mode) if mode else self.equations(0)
+            blocks[mode] = update(mode, equations, block)
+            factors[mode] = problem.structure.expand(mode, blocks[mode])
+        return ModelPoint(problem, blocks, factors, {mode: equations})
 
     def settled(self) -> "ModelPoint":
         """What ends a step of a base map. Under a ridge, balancing lowers f and removes ALS's slowest modes."""
         return self.problem.balanced_point(self.blocks) if self.problem.constraints.ridge else self
 
-    @cached_property
+    @lazy
     def x(self) -> Array:
         return self.problem.structure.pack(self.blocks)
 
-    @cached_property
+    @lazy
     def f(self) -> float:
         mode = next(iter(self._equations), 0)
         return 0.5 + self.equations(mode).value_and_slope(self.blocks[mode])[0] + self._penalty(but=mode)
@@ -160,39 +162,41 @@ class ModelPoint(Point):
     def penalty(self) -> float:
         return self._penalty()
 
-    @cached_property
+    @lazy
     def f_noise(self) -> float:
         size = 1 + float(self.component_norms.sum())
         return 8 * EPS * size * size
 
-    @cached_property
+    @lazy
     def component_norms(self) -> Array:
         """The norm of each rank-1 component, relative to the tensor's."""
         return gauge.component_norms(self.factors)
 
-    @cached_property
+    @lazy
     def relative_error(self) -> float:
         """|T - model| / |T|. Costs a pass when f, which comes from expanding the square, has lost its digits."""
         if self.misfit > 1e9 * self.f_noise:
             return (2 * self.misfit) ** 0.5
         return self.problem.data.residual_norm(self.factors)
 
-    @cached_property
+    @lazy
     def slopes(self) -> list[Array]:
         """The derivative of f for each block. At an entry held at zero, that is its Lagrange multiplier."""
         return [self.equations(mode).value_and_slope(block)[1] for mode, block in enumerate(self.blocks)]
 
-    @cached_property
+    @lazy
     def free(self) -> dict[int, Array]:
         """For each nonnegative mode, the entries that can move downhill: all but zeros with a slope of 0 or more."""
         return {n: (self.blocks[n] > 0) | (self.slopes[n] < 0) for n in self.problem.constraints.nonnegative}
 
-    @cached_property
+    @lazy
     def block_gradients(self) -> list[Array]:
         """The projected gradient."""
+        if not self.problem.constraints.nonnegative:
+            return self.slopes
         return [slope * self.free[n] if n in self.free else slope for n, slope in enumerate(self.slopes)]
 
-    @cached_property
+    @lazy
     def gradient(self) -> Array:
         return self.problem.structure.pack(self.block_gradients)
 
@@ -201,7 +205,7 @@ class ModelPoint(Point):
         """The norm that the gradient has once the factors are balanced: |g| / |T|^(2 - 1/N)."""
         return self._if_balanced[0]
 
-    @cached_property
+    @lazy
     def _if_balanced(self) -> tuple[float, float]:
         """That norm, and the most by which balancing lengthens a component's row."""
         structure = self.problem.structure

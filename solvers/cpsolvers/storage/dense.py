@@ -36,7 +36,6 @@ class DenseStore:
     def take(self, mode: int, indices: Array) -> Array:
         return self._array.transpose(self._axes).take(indices, mode)
 
-    @slab_threads()
     def survey(self) -> Survey:
         with np.errstate(all="ignore"):
             square = float(np.vdot(self._array, self._array).real)

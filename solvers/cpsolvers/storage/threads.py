@@ -1,8 +1,8 @@
 """Threads over slabs of the tensor, in place of threads inside BLAS.
 
 The products in a contraction are skinny, and BLAS shares them out poorly. Within `slab_threads`, BLAS runs on
-one thread and `share` gives each core a slab instead. It uses as many threads as BLAS was allowed, so
-OMP_NUM_THREADS and threadpoolctl keep their meaning.
+one thread and `share` gives each core a slab instead. It uses as many threads as BLAS was allowed, as
+does the compiled core, so OMP_NUM_THREADS and threadpoolctl keep their meaning.
 """
 
 import os
@@ -15,6 +15,8 @@ from functools import cache
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it too)
 from threadpoolctl import ThreadpoolController
+
+from cpsolvers import compiled
 
 # Below this many multiplications, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 1_200_000
@@ -70,17 +72,9 @@ def _take_over() -> None:
     with _State.lock:
         if _State.owner is None:
             _State.owner = threading.get_ident()
-            _State.threads = _allowed()
+            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=os.cpu_count() or 1)
+            compiled.allow_threads(_State.threads)
             _State.limits.enter_context(_blas().limit(limits=1))
-
-
-def _allowed() -> int:
-    return max((library.num_threads for library in _blas().lib_controllers), default=os.cpu_count() or 1)
-
-
-def thread_count() -> int:
-    """The threads that a compiled loop may use."""
-    return _allowed() if _State.owner is None else _State.threads
 
 
 def share(task: Callable[[slice], object], length: int, work: int) -> None:

@@ -16,12 +16,7 @@ from cpsolvers.storage.store import Partial, Store
 class _Entry(NamedTuple):
     partial: Partial
     used: list[tuple[int, Array]]
-
-    def serves(self, factors: Factors, keep: Modes) -> bool:
-        for mode, factor in self.used:  # noqa: SIM110  (this is the inner loop, where a generator shows)
-            if mode in keep or factors[mode] is not factor:
-                return False
-        return True
+    """The factors that went into it."""
 
 
 class DimensionTree:
@@ -58,9 +53,12 @@ class DimensionTree:
         self._entries.clear()
 
     def _find(self, factors: Factors, keep: Modes) -> Partial | None:
-        for entry in self._entries:
-            if entry.serves(factors, keep):
-                return entry.partial
+        for partial, used in self._entries:
+            for mode, factor in used:
+                if factors[mode] is not factor or mode in keep:
+                    break
+            else:
+                return partial
         return None
 
     def _pass(self, factors: Factors, keep: Modes) -> Partial:

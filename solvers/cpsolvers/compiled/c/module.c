@@ -23,6 +23,7 @@
     } while (0)
 
 static const struct loops *available[3], *loops;
+static _Atomic count threads = 1;
 
 static int have_rank(const struct array *factors, count number, count rank) {
     while (number && factors[number - 1].rows == rank) number--;
@@ -44,11 +45,11 @@ static void khatri_rao(const struct array *factors, count number, count length, 
     }
 }
 
-FUNCTION(contract) { /* (tensor, factors, out, trail, scale, reading, threads) */
-    BEGIN(7);
+FUNCTION(contract) { /* (tensor, factors, out, trail, scale, reading) */
+    BEGIN(6);
     struct array factors[MAX_ORDER], tensor = array_of(&call, args[0], 'd', READ_UNALIGNED), out = array_of(&call, args[2], 'd', WRITE);
     const count number = arrays_of(&call, args[1], factors), trail = integer_of(&call, args[3]);
-    const count reading = integer_of(&call, args[5]), threads = integer_of(&call, args[6]);
+    const count reading = integer_of(&call, args[5]);
     const double scale = number_of(&call, args[4]);
     count length = 1;
     for (count n = 0; n < number && length <= tensor.entries; n++) length *= factors[n].columns;
@@ -60,11 +61,11 @@ FUNCTION(contract) { /* (tensor, factors, out, trail, scale, reading, threads) *
     DONE;
 }
 
-FUNCTION(reduce) { /* (partial, weights, out, trail, threads) */
-    BEGIN(5);
+FUNCTION(reduce) { /* (partial, weights, out, trail) */
+    BEGIN(4);
     struct array partial = array_of(&call, args[0], 'd', READ_UNALIGNED), weights = array_of(&call, args[1], 'd', READ);
     struct array out = array_of(&call, args[2], 'd', WRITE);
-    const count trail = integer_of(&call, args[3]), threads = integer_of(&call, args[4]);
+    const count trail = integer_of(&call, args[3]);
     REQUIRE(out.rows == weights.rows && trail > 0 && out.columns % trail == 0);
     REQUIRE(out.entries * weights.columns == partial.entries && partial.entries > 0);
     struct contraction c = {partial.data, weights.data, out.data, out.rows, out.columns / trail, weights.columns, trail, AS_IT_IS, 0};
@@ -118,11 +119,10 @@ static struct equations equations_of(struct call *call, PyObject *const *args, s
     return (struct equations){matrix.data, rhs.data, rhs.rows, rhs.columns, is_shared ? 0 : square};
 }
 
-FUNCTION(solve) { /* (matrix, rhs, guess or None, out, threads) */
-    BEGIN(5);
+FUNCTION(solve) { /* (matrix, rhs, guess or None, out) */
+    BEGIN(4);
     struct array out = array_of(&call, args[3], 'd', WRITE), guess = {.entries = out.entries};
     struct equations e = equations_of(&call, args, out);
-    const count threads = integer_of(&call, args[4]);
     if (args[2] != Py_None) guess = array_of(&call, args[2], 'd', READ);
     REQUIRE(guess.entries == out.entries && e.rank <= MAX_SOLVED_RANK);
     int is_regular;
@@ -174,12 +174,12 @@ FUNCTION(balanced_norm) { /* (blocks, gradients) */
 }
 
 /* The caller answers for the indices: they are checked once, when the fibers are built, not at every pass. */
-FUNCTION(contract_fibers) { /* (starts, indices, values, factors, directions or None, out, threads) */
-    BEGIN(7);
+FUNCTION(contract_fibers) { /* (starts, indices, values, factors, directions or None, out) */
+    BEGIN(6);
     struct array starts = array_of(&call, args[0], 8, READ), indices = array_of(&call, args[1], 4, READ);
     struct array values = array_of(&call, args[2], 'd', READ), out = array_of(&call, args[5], 'd', WRITE);
     struct array factors[MAX_ORDER], directions[MAX_ORDER];
-    const count others = arrays_of(&call, args[3], factors), threads = integer_of(&call, args[6]);
+    const count others = arrays_of(&call, args[3], factors);
     const count derived = args[4] == Py_None ? 0 : arrays_of(&call, args[4], directions);
     REQUIRE(starts.entries == out.rows + 1 && out.entries > 0 && out.columns % 8 == 0 && (!derived || derived == others));
     REQUIRE(((int64_t *)starts.data)[out.rows] == values.entries && indices.entries == values.entries * others);
@@ -189,6 +189,14 @@ FUNCTION(contract_fibers) { /* (starts, indices, values, factors, directions or 
         f.factors[n] = factors[n].data, f.directions[n] = derived ? directions[n].data : NULL;
     }
     WITHOUT_GIL(values.entries * out.columns, run_fibers(loops, &f, out.rows, threads));
+    DONE;
+}
+
+FUNCTION(allow_threads) { /* (number) */
+    BEGIN(1);
+    const count number = integer_of(&call, args[0]);
+    REQUIRE(number > 0);
+    threads = number;
     DONE;
 }
 
@@ -203,7 +211,7 @@ static PyObject *use(PyObject *module __attribute__((unused)), PyObject *name) {
 static PyMethodDef methods[] = {
     METHOD(contract), METHOD(reduce),       METHOD(gram),  METHOD(pair_products), METHOD(symmetric),
     METHOD(solve),    METHOD(clipped_pass), METHOD(slope), METHOD(balanced_norm), METHOD(contract_fibers),
-    {"use", use, METH_O, NULL}, {0},
+    METHOD(allow_threads), {"use", use, METH_O, NULL}, {0},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_size = -1, .m_methods = methods};
 
