@@ -148,3 +148,22 @@ def test_the_diagnosis_blames_collinearity_on_real_data(samples, name, rank, rho
 def test_the_diagnosis_blames_misfit_on_noise():
     findings = cpa.analyze(np.random.default_rng(0).standard_normal((20, 20, 20)), 1, starts=1).diagnosis.findings
     assert "slowed mostly by misfit" in findings[0]
+
+
+def equal_cosines(c, rank):
+    return [np.linalg.cholesky(c + (1 - c) * np.eye(rank)).T] * 3
+
+
+@given(st.floats(0.02, 0.99), st.integers(2, 7))
+def test_the_closed_form_for_equal_cosines(c, rank):
+    assert cptheory.collinear_rate(c, rank) == pytest.approx(cpa.analyze_model(equal_cosines(c, rank)).rho, abs=1e-7)
+
+
+def test_the_closed_form_at_its_extremes():
+    assert [cptheory.collinear_rate(c, 3) for c in (0.5, 0.9)] == pytest.approx([0.6872005, 0.9915755], abs=1e-7)
+    assert cptheory.collinear_rate(0.5, 2) == pytest.approx(np.roots([1.25**3, -0.25 * 4.25, -0.125]).max())
+    assert 1 - cptheory.collinear_rate(0.9999, 5) == pytest.approx(cptheory.collinear_gap(0.9999, 5), rel=1e-3)
+    many = cpa.analyze_model(equal_cosines(0.08, 20))  # here a complex pair leads, against Conjecture 3.1
+    assert many.rho == pytest.approx(cptheory.collinear_rate(0.08, 20)) and many._spectrum.leading.value.imag
+    with pytest.raises(cpa.HypothesisError):
+        cptheory.collinear_rate(-0.1, 3)

@@ -26,6 +26,8 @@ FORMULAS = {
     "ellipse-factor": ["ellipse_beta", "ellipse_rho", "ellipse_height"],
     "gmres-factor": ["gmres_angle", "gmres_rho"],
     "gmres-constant": ["gmres_constant"],
+    "collinear-factor": ["collinear_coupling", "three_mode_rho", "collinear_common_rho"],
+    "collinear-law": ["collinear_gap"],
     "iteration-counts": ["acceleration_ratio", "iterations_per_digit"],
 }
 GUARD = {name: check for check, names in FORMULAS.items() for name in names}

@@ -20,6 +20,7 @@ from cptheory.theorems.bounds import (
     sngmresr1_bounds,
     sngmresr1_lower_bound,
 )
+from cptheory.theorems.collinear import collinear_gap, collinear_rate
 from cptheory.theorems.conjectures import Conjectures, check_conjectures
 from cptheory.theorems.real_spectrum import real_spectrum_optimum, saa1_for_eigenvalue, sngmresr1_for_eigenvalue
 from cptheory.theorems.reductions import Reduction, reduce_sngmres
@@ -49,6 +50,8 @@ __all__ = [
     "SteepestDescentRate",
     "acceleration_ratio",
     "check_conjectures",
+    "collinear_gap",
+    "collinear_rate",
     "companion_matrix",
     "companion_operator",
     "companion_spectrum",

@@ -196,6 +196,30 @@ def gmres_constant(rho: Scalar) -> Scalar:
     return (2 + 2 / sqrt(_like(rho, 3))) * (2 + rho)
 
 
+# ALS at an exact CP model of order 3 and rank R, whose components have the cosine c in every mode.
+
+
+def collinear_coupling(c: Scalar, R: Scalar) -> Scalar:
+    """The k for which -k is the most negative eigenvalue of the coupling between two modes."""
+    square = 1 + (R - 1) * c**2
+    return c / (1 + c) * (c * (1 - c) + sqrt((c * (1 - c)) ** 2 + 4 * square * (1 + (R - 1) * c))) / (2 * square)
+
+
+def three_mode_rho(k: Scalar) -> Scalar:
+    """The factor of a sweep over three modes, each two of which are coupled by -k."""
+    return (3 * k**2 + k**3 + (1 + k) * sqrt(k**3 * (k + 4))) / 2
+
+
+def collinear_common_rho(c: Scalar, R: Scalar) -> Scalar:
+    """The modulus of the complex pair in whose directions all components move alike."""
+    return sqrt((c * (1 + (R - 1) * c) / ((1 + c) * (1 + (R - 1) * c**2))) ** 3)
+
+
+def collinear_gap(c: Scalar, R: Scalar) -> Scalar:
+    """The leading term of 1 - rho as c goes to 1."""
+    return (R + 6) * (1 - c) ** 2 / (4 * R)
+
+
 # Factors as numbers of iterations.
 
 
