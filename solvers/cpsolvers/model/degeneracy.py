@@ -39,7 +39,8 @@ def _observed_cosines(point: ModelPoint) -> tuple[Array, Array]:
 
 def hidden_terms(point: ModelPoint, below: float, least_norm: float = 1.0) -> tuple[list[int], float]:
     """The terms of at least this norm that lie mostly in combinations of low visibility, and the least visibility."""
-    if point.problem.constraints.ridge or not least_norm < point.component_norms.sum() < np.inf:
+    largest = point.component_norms.max() * max(point.problem.structure.sizes)
+    if point.problem.constraints.ridge or not least_norm < largest < np.inf:
         return [], 1.0
     cosines, norms = _observed_cosines(point)
     values, vectors = np.linalg.eigh(cosines)

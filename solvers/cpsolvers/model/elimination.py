@@ -6,6 +6,7 @@ the other modes together: 204, not 2408, for a 27 x 551 x 24 tensor at rank 4.
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
+from math import prod
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,12 +17,12 @@ from cpsolvers.model.structure import Structure
 
 
 def largest_mode(structure: Structure) -> int:
-    return max(range(structure.order), key=lambda mode: np.prod(structure.block_shapes[mode]))
+    return max(range(structure.order), key=lambda mode: prod(structure.block_shapes[mode]))
 
 
 def remaining_size(structure: Structure) -> int:
     """The order of the dense system."""
-    return structure.entries[-1].stop - int(np.prod(structure.block_shapes[largest_mode(structure)]))
+    return structure.entries[-1].stop - prod(structure.block_shapes[largest_mode(structure)])
 
 
 def elimination_flops(structure: Structure) -> float:
@@ -36,7 +37,7 @@ class Elimination:
         self._structure, mode = structure, largest_mode(structure)
         self._own, self._gram, self._shape = structure.entries[mode], grams[mode], structure.block_shapes[mode]
         others = [n for n in range(structure.order) if n != mode]
-        edges = np.cumsum([0, *(np.prod(structure.block_shapes[n]) for n in others)])
+        edges = np.cumsum([0, *(prod(structure.block_shapes[n]) for n in others)])
         parts = dict(zip(others, map(slice, edges, edges[1:])))
         self._border = np.hstack([block(mode, n) for n in others])
         self._rest = np.zeros((edges[-1],) * 2, structure.dtype)  # only its lower triangle is read
@@ -45,11 +46,11 @@ class Elimination:
         for first, second in combinations(others, 2):
             self._rest[parts[second], parts[first]] = block(second, first)
 
-    def inverse(self, shift: float, null: Array | None = None) -> LinearMap | None:
+    def inverse(self, shift: float, across: Array | None = None) -> LinearMap | None:
         """The inverse of the matrix plus `shift` times the identity, or None unless that is positive definite.
 
-        The real columns of `null` are directions in which it may be singular. A solution is then unique, and
-        right, only up to them.
+        The real columns of `across` are directions that change nothing, along which it may be singular. A penalty
+        keeps a solution clear of them, in the modes that are left.
         """
         try:
             root = np.linalg.inv(np.linalg.cholesky(self._gram.shifted(shift).matrix))
@@ -59,8 +60,8 @@ class Elimination:
         border = (root @ self._border.reshape(rank, size, -1).swapaxes(0, 1)).reshape(rank * size, -1)
         schur = self._rest - border.conj().T @ border
         schur.flat[:: len(schur) + 1] += shift
-        if null is not None:
-            directions = np.linalg.qr(np.delete(null, self._own, axis=0))[0]
+        if across is not None:
+            directions = np.linalg.qr(np.delete(across, self._own, axis=0))[0]
             schur += self._rest.diagonal().mean() * directions @ directions.T
         factorize, solve = lapack.get_lapack_funcs(("potrf", "potrs"), (schur,))
         factor, failed = factorize(schur, lower=True, clean=False)

@@ -4,12 +4,15 @@ from typing import Protocol
 
 from cpsolvers.arrays import Array, norm
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
+from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.gauge import Gauge
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.second_order.cg import conjugate_gradients
 
 # The largest dense system that an exact method will factorize: 800 MB.
 _DIRECT_LIMIT = 10_000
+# The flops that take as long as a few steps of conjugate gradients on a small problem.
+_CHEAP_ELIMINATION = 2e7
 
 
 class QuadraticModel(Protocol):
@@ -64,18 +67,28 @@ class InexactGaussNewton:
 
 
 class Newton:
-    """The exact Hessian, with steps from conjugate gradients that avoid the scaling directions.
+    """The exact Hessian, with steps that avoid the scaling directions.
 
-    With `direct` the preconditioner is the inverse of the damped J^H J, and otherwise that of its block diagonal.
+    With `direct`, it is factorized where that is cheap and it is positive definite. Otherwise conjugate gradients
+    run, preconditioned by the damped J^H J if `direct`, and by its block diagonal if not.
     """
 
     def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix, *, direct: bool) -> None:
         self.point, self.matrix, self._direct = point, Hessian(point, matrix), direct
-        self.apply = self.matrix.apply
+        self.apply, structure = self.matrix.apply, point.problem.structure
+        self._gauge = Gauge(structure, point.blocks, point.problem.constraints)
+        is_cheap = elimination_flops(structure) <= max(_CHEAP_ELIMINATION, matrix.direct_flops)
+        self._factorizes = direct and is_cheap and not structure.is_complex
 
     def step(self, damping: float) -> Array:
-        point, part = self.point, self.matrix.gauss_newton
-        project = Gauge(point.problem.structure, point.blocks, point.problem.constraints).project
+        if self._factorizes:
+            self.point.problem.count(elimination_flops(self.point.problem.structure))
+            if inverse := self.matrix.elimination.inverse(damping, across=self._gauge.basis):
+                return inverse(-self.point.gradient)
+        return self._iterated(damping)
+
+    def _iterated(self, damping: float) -> Array:
+        point, part, project = self.point, self.matrix.gauss_newton, self._gauge.project
         if self._direct:
             inverse = part.inverse(max(damping, 1e-11))
             point.problem.count(part.direct_flops)
