@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 import cptheory
 from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.display.digits import has_digits, supported
+from cpanalysis.display.digits import has_digits, rounded_up, supported
 from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.limits import LimitError, require_memory
 from cpanalysis.linear.balancing import enclose_entries
@@ -25,7 +25,7 @@ from cpanalysis.linear.enclosure import EPS, Enclosure
 from cpanalysis.linear.fields import Field, field_of
 from cpanalysis.linear.krylov import start_vector
 from cpanalysis.linear.map_spectrum import without_neutral
-from cpanalysis.linear.operator import Action, Operator, from_matrix, quotient, without
+from cpanalysis.linear.operator import Operator, from_matrix, quotient, without
 from cpanalysis.linear.rates import SCHEMES, Rate, scheme_rate
 from cpanalysis.linear.spectrum import Spectrum
 from cpanalysis.linear.transient import Transient, transient
@@ -61,7 +61,7 @@ class SpectralAnalysis(Convergence[Spectrum]):
         except (ConvergenceError, LimitError) as failure:
             return FixedPointKind.UNDETERMINED, f"No rate: {failure}."
         if not has_digits(rho, error):
-            reason = f"{self._why_uncertain()}. The spectral radius may be anything up to {rho + error:.2g}"
+            reason = f"{self._why_uncertain()}. The spectral radius may be anything up to {rounded_up(rho + error)}"
             return FixedPointKind.UNDETERMINED, f"No rate: {reason}."
         margin, shown = error + self._accuracy, supported(rho, error, 6)
         if rho <= margin < 1e-3:
@@ -101,24 +101,22 @@ class SpectralAnalysis(Convergence[Spectrum]):
 
     @property
     def verdict(self) -> str:
-        return self._judgement[1] + (f" But {self.transient.text}" if self.transient else "") + self._contradiction()
+        return self._judgement[1] + (f" {self.transient.text}" if self.transient else "") + self._contradiction()
 
     @cached_property
     def transient(self) -> Transient | None:
         """How long the plain iteration really takes, where rho misleads about that or is unknown."""
         if self.point in (FixedPointKind.ATTRACTING, FixedPointKind.UNDETERMINED):
             with suppress(ConvergenceError, LimitError):
-                apply, errors = self._powers()
-                return next((found for error in errors if (found := transient(apply, error, self.rho))), None)
+                return self._transient()
         return None
 
-    def _powers(self) -> tuple[Action, list[NDArray]]:
-        """q' without its neutral directions, and some errors to apply it to."""
+    def _transient(self) -> Transient | None:
         if self.jacobian is None:
-            return np.asarray, []
+            return None
         size, count = self.jacobian.shape[0], self._given.neutral
         neutral = svd(self.jacobian.toarray() - np.eye(size))[2][-count:].T if count else np.empty((size, 0))
-        return quotient(self.jacobian, neutral), [without(neutral)(start_vector(size))]
+        return transient(quotient(self.jacobian, neutral), without(neutral)(start_vector(size)), self.rho)
 
     def rate(self, method: str, **options: Any) -> Rate:
         chosen = make_map_method(method, **options)

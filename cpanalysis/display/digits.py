@@ -1,5 +1,6 @@
 """A convergence factor with only the digits that its error supports."""
 
+from decimal import ROUND_CEILING, Context
 from math import floor, log10
 
 
@@ -19,3 +20,8 @@ def supported(rho: float | None, error: float | None, most: int = 7) -> str:
     if error:
         decimals = min(decimals, floor(-log10(2 * error)))
     return f"{rho:.{decimals}f}" if decimals >= 0 else f"{rho:.{max(0, floor(log10(rho)) + decimals)}e}"
+
+
+def rounded_up(bound: float) -> str:
+    """An upper bound in three digits, which still is one."""
+    return f"{Context(prec=3, rounding=ROUND_CEILING).create_decimal(bound):g}"

@@ -86,7 +86,7 @@ def without(basis: NDArray) -> Action:
 
 
 def _without(basis: NDArray, x: NDArray) -> NDArray:
-    return x - (x @ basis) @ basis.T
+    return x - (x @ basis) @ basis.T if basis.size else x
 
 
 def quotient(operator: Operator, basis: NDArray) -> Action:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import cptheory
-from cpanalysis.display.digits import has_digits
+from cpanalysis.display.digits import has_digits, rounded_up
 from cpanalysis.linear.spectrum import Leading, Spectrum, multiplicity
 from cptheory import Scheme
 
@@ -54,7 +54,7 @@ class Rate:
         """This rate with its error, and without its number if the error leaves no digit of it."""
         if self.rho is None or has_digits(self.rho, error):
             return replace(self, error=error)
-        note = f"No rate: the eigenvalues that decide it show only that it is below {self.rho + error:.2g}"
+        note = f"No rate: the eigenvalues that decide it show only that it is below {rounded_up(self.rho + error)}"
         return replace(self, rho=None, note=note)
 
     def to_dict(self) -> dict[str, Any]:

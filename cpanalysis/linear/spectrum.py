@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import cptheory
-from cpanalysis.display.digits import has_digits
+from cpanalysis.display.digits import has_digits, rounded_up
 from cpanalysis.linear.arnoldi import Arnoldi
 from cpanalysis.linear.enclosure import EPS, Enclosure, eigensystem
 from cpanalysis.linear.krylov import TOLERANCE
@@ -28,7 +28,7 @@ FALLBACK_UP_TO = 5000
 TOO_SMALL_FOR_KRYLOV = 30
 
 _MAX_PRODUCTS = 3000
-# After this many products times unknowns, it is enough to know the iterations per digit to one percent.
+# After this many products times unknowns, it is enough to know the iterations per digit to half a percent.
 _AMPLE_WORK = 1e7
 _PRODUCTS_PER_ROUND = 150
 _ROUNDS = 4
@@ -238,7 +238,8 @@ class OperatorSpectrum(Spectrum):
         if not has_digits(abs(value), error := _error(abs(value), bounds)):
             raise ConvergenceError(
                 f"the Arnoldi iteration did not converge within {arnoldi.products} products, as the leading "
-                f"eigenvalues are too crowded or too ill-conditioned; it shows only that rho is below {bounds[1]:.3g}"
+                f"eigenvalues are too crowded or too ill-conditioned; "
+                f"it shows only that rho is below {rounded_up(bounds[1])}"
             )
         residual = self._residual(value, vector)
         if self.route != "dense":
@@ -260,7 +261,7 @@ class OperatorSpectrum(Spectrum):
         while not (arnoldi.exhausted or arnoldi.products >= limit or arnoldi.is_settled(factor, self._tol)):
             if arnoldi.products * self._size > _AMPLE_WORK:
                 least, most = arnoldi.bounds(factor)
-                if most - least <= 1e-2 * abs(1 - most):
+                if most - least <= 4e-3 * abs(1 - most):
                     return
             arnoldi.extend(min(limit - arnoldi.products, 10 + arnoldi.products // 3), factor)
 

@@ -14,7 +14,7 @@ DIGITS = 12
 
 @dataclass(frozen=True)
 class Transient:
-    """The powers of q' take far longer to shrink an error than its spectral radius says."""
+    """The powers of q' take far longer to shrink an error than its spectral radius says, or that is unknown."""
 
     iterations: int
     """Until the error has fallen by 12 digits."""
@@ -27,24 +27,31 @@ class Transient:
 
     @property
     def text(self) -> str:
-        text = f"q' is far from normal, so a transient comes first: {DIGITS} digits take "
-        text += f"{'' if self.finished else 'more than '}{self.iterations} iterations"
-        if self.asymptotic_iterations is not None:
-            text += f", not {self.asymptotic_iterations}"
+        text = f"{DIGITS} digits take {'' if self.finished else 'more than '}{self.iterations} iterations"
+        if self.asymptotic_iterations is None:
+            text = f"By the powers of q', {text}"
+        else:
+            text = f"But q' is far from normal, so a transient comes first: {text}, not {self.asymptotic_iterations}"
         return text + (f", and the error first grows {self.peak:.2g}-fold." if self.peak >= 10 else ".")
 
 
-def transient(apply: Action, error: NDArray, rho: float | None) -> Transient | None:
-    """The fate of one error, if rho is unknown or misses it by half. A slow map would take too long to try."""
+def transient(apply: Action, error: NDArray, rho: float | None, weights: NDArray | float = 1.0) -> Transient | None:
+    """The fate of one error, if rho is unknown or misses it by half. A slow map would take too long to try.
+
+    The error counts as fallen once it has, with or without the `weights`: units alone can feign a transient.
+    """
     limit = int(np.clip(3e7 / len(error), 1000, 20_000))
     expected = None if rho is None else max(1, ceil(DIGITS * iterations_per_digit(rho)))
     if not error.any() or (expected is not None and 2 * expected > limit):
         return None
-    steps, level, peak, error = 0, 0.0, 0.0, error / np.linalg.norm(error)
+    steps, scale, level, peak, error = 0, 0.0, 0.0, 0.0, error / np.linalg.norm(error)
+    weights = weights / np.abs(error * weights).max()
+    weights = weights / np.linalg.norm(error * weights)
     while level > -DIGITS and steps < limit:
         error = apply(error)
         growth = float(np.linalg.norm(error)) or 1e-300
-        error, steps, level = error / growth, steps + 1, level + log10(growth)
+        error, steps, scale = error / growth, steps + 1, scale + log10(growth)
+        level = scale + log10(np.clip(np.linalg.norm(error * weights), 1e-300, 1))
         peak = max(peak, level)
     finished = level <= -DIGITS
     dominates = finished if expected is None else steps > 1.5 * expected + 10

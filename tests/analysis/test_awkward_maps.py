@@ -225,3 +225,17 @@ def test_analyses_can_be_pickled_at_any_stage():
         for copy in (fresh, pickle.loads(pickle.dumps(a))):
             assert (copy.rates["saa1"], copy.verdict) == (a.rates["saa1"], a.verdict)
             assert copy.field_of_values["euclidean"].rho == a.field_of_values["euclidean"].rho
+
+
+@pytest.mark.parametrize("source", [np.eye(1, 150)[0], np.exp(-(np.arange(150.0) ** 2) / 20)])
+def test_a_solution_with_a_tail_that_decays_to_nothing(source):
+    a = cpa.analyze_map(lambda x: np.convolve(x, [0.2, 0.1, 0.2], "same") + source, np.zeros(150))
+    assert_right(a, 0.1 + 0.4 * np.cos(np.pi / 151), 1e-6)
+    assert a.transient is None
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_sizes_whose_squares_are_out_of_range(size):
+    a = cpa.analyze_map(lambda x: size * np.cos(x / size), [size])
+    assert a.x / size == pytest.approx(0.7390851332)
+    assert_right(a, np.sin(0.7390851332151607), 1e-8)

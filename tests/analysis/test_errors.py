@@ -125,9 +125,9 @@ def test_the_error_at_a_double_root_goes_as_a_square_root():
 
 
 def test_a_rate_without_a_digit_has_no_number():
-    rate = Rate("plain", 0.87).within(0.3)
+    rate = Rate("plain", 0.8712).within(0.3)
     assert (rate.rho, rate.error) == (None, None)
-    assert "below 1.2" in rate.note
+    assert "below 1.18" in rate.note
 
 
 @pytest.mark.parametrize(

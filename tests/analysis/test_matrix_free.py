@@ -8,7 +8,8 @@ import reference
 from cpanalysis.linear import spectrum as spectra
 from cpanalysis.linear.operator import from_matrix
 from cpanalysis.linear.spectrum import OperatorSpectrum
-from cptheory import Scheme, optimize
+from cptheory import Scheme, optimize, spectral_radius
+from sampling import seeds
 
 make = cpa.gallery
 CASES = {
@@ -61,11 +62,11 @@ def test_a_spectrum_of_zeros():
     assert a.rates["saa1-als"].rho == pytest.approx(0, abs=1e-8)
 
 
-def noisy(seed, size=15, rank=6):
+def noisy(seed, size=15, rank=6, route="auto"):
     rng = np.random.default_rng(seed)
     factors = [rng.standard_normal((size, rank)) + 1 for _ in range(3)]
     tensor = np.einsum("ir,jr,kr->ijk", *factors)
-    return cpa.analyze(tensor + 0.1 * tensor.std() * rng.standard_normal(tensor.shape), rank, init=factors)
+    return cpa.analyze(tensor + 0.1 * tensor.std() * rng.standard_normal(tensor.shape), rank, init=factors, route=route)
 
 
 def test_over_relaxation_whose_eigenvalues_crowd_on_a_circle():
@@ -73,3 +74,25 @@ def test_over_relaxation_whose_eigenvalues_crowd_on_a_circle():
     assert a.rate("sor-als", omega=1.8).rho == pytest.approx(0.8281681, abs=1e-7)
     free = OperatorSpectrum(a.jacobian_of("sor-als", omega=1.8), a.null_space, "matrix-free")
     assert (free.rho, free.leading.route) == (pytest.approx(0.8281681, abs=1e-7), "matrix-free")
+
+
+@pytest.mark.parametrize("route", ["auto", "matrix-free"])
+def test_every_rate_of_a_tensor_is_within_its_error_of_the_dense_one(route):
+    for seed in seeds(1):
+        rng = np.random.default_rng(seed)
+        a = noisy(seed, rng.integers(17, 24), rng.integers(4, 6), route)
+        values = spectrum_of(a, "als")
+        for name, rate in [*a.rates.items(), ("sor-als", a.rate("sor-als", omega=rng.uniform(1.6, 1.95)))]:
+            scheme, _, base = rate.method.rpartition("-")
+            if scheme.startswith(("saa", "sngmres")):
+                own = values if base == "als" else spectrum_of(a, "sd", alpha=rate.options["alpha"])
+                expected = spectral_radius(own, scheme, rate.beta, neutral=a.neutral)
+            else:
+                expected = np.abs(spectrum_of(a, rate.method, **rate.options)).max()
+            assert abs(rate.rho - expected) <= rate.error < 1e-2, (seed, name)
+
+
+def spectrum_of(a, method, **options):
+    """By LAPACK on the whole Jacobian, without the eigenvalues nearest to 1."""
+    values = np.linalg.eigvals(a.jacobian_of(method, **options).toarray())
+    return values[np.argsort(np.abs(values - 1))[a.neutral :]]

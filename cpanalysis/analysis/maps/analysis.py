@@ -27,8 +27,9 @@ from cpanalysis.linear.derivative import Derivative, Weighted, best_weighted
 from cpanalysis.linear.differences import Differences
 from cpanalysis.linear.krylov import start_vector
 from cpanalysis.linear.map_spectrum import MapSpectrum
-from cpanalysis.linear.operator import Action, Operator, from_matrix, quotient, without
+from cpanalysis.linear.operator import Operator, from_matrix, quotient, without
 from cpanalysis.linear.spectrum import DENSE_UP_TO
+from cpanalysis.linear.transient import Transient, transient
 from cpsolvers.engine import MapPoint, MapProblem, Scale, make_map_method
 from cptheory import ConvergenceError, measure_rate
 
@@ -112,11 +113,14 @@ class MapAnalysis(SpectralAnalysis):
         rough = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`"
         return rough if self._is_rough else super()._why_uncertain()
 
-    def _powers(self) -> tuple[Action, list[NDArray]]:
-        """The error of x0 comes first, and then a generic one."""
+    def _transient(self) -> Transient | None:
+        """That of the error of x0, or else of a generic one."""
+        if self._is_rough:
+            return None
         operator, found = self._operator, self._found
-        errors = [(found.problem.start.state - found.state) / operator.weights, start_vector(found.x.size)]
-        return quotient(operator, self._directions), [] if self._is_rough else [*map(without(self._directions), errors)]
+        apply, project = quotient(operator, self._directions), without(self._directions)
+        errors = (found.problem.start.state - found.state) / operator.weights, start_vector(found.x.size)
+        return next(filter(None, (transient(apply, project(e), self.rho, operator.weights) for e in errors)), None)
 
     @cached_property
     def _testbed(self) -> Testbed:

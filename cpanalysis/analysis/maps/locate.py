@@ -14,7 +14,7 @@ _FOUND = 1e-10
 def fixed_point(start: MapPoint, max_iter: int) -> MapPoint:
     """Plain steps choose the basin and Anderson acceleration finishes."""
     problem, tol = start.problem, max(1e-13, 2 * start.problem.precision)
-    method = Anderson(UserMap(), int(np.clip(5e5 // start.x.size, 10, 100)))
+    method = Anderson(UserMap(), int(np.clip(1e5 // start.x.size, 10, 100)))
     search = Search(Stopping(tol, Stopping(max_iter=max_iter).max_iter + min(max_iter, _PLAIN_STEPS)))
     path = _uninterrupted(search.extend(Path(start, start), UserMap(), min(max_iter, _PLAIN_STEPS)))
     if not path.has_arrived:

@@ -10,8 +10,10 @@ from cpsolvers.arrays import Array
 
 Map = Callable[[Array], Array]
 
-# Unknowns within this factor of the largest keep the user's units, in which a problem often has its best form.
-_COMPARABLE = 128
+# Unknowns within this many bits of the largest keep the user's units, in which a problem often has its best form.
+_COMPARABLE = 7
+# Beyond this binary exponent the squares of residuals would overflow or underflow.
+_EXTREME = 300
 # A size is revised once its unknown is this many times smaller.
 _SHRUNK = 16
 # No unknown is followed further below its first step than this.
@@ -28,7 +30,10 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, sizes: Array) -> Self:
         """Units are powers of two, so that changing them is exact."""
-        return cls(sizes, np.minimum(1.0, 2.0 ** np.ceil(np.log2(sizes) - np.log2(sizes.max() / _COMPARABLE))))
+        exponents = np.log2(sizes)
+        top = exponents.max()
+        common = round(top) if abs(top) > _EXTREME else 0
+        return cls(sizes, 2.0 ** (common + np.minimum(0, np.ceil(exponents - top + _COMPARABLE))))
 
 
 def own_sizes(q: Map, x: Array, image: Array, precision: float) -> Array:
@@ -39,9 +44,13 @@ def own_sizes(q: Map, x: Array, image: Array, precision: float) -> Array:
 
 
 def first_sizes(q: Map, x: Array, image: Array, precision: float) -> Array:
-    """Sizes from the start and its image. An unknown that gives no sign of its size gets the largest."""
+    """Sizes from the start and its image. An unknown that gives no sign of its size gets the largest.
+
+    So does one that is all but zero, as in the tail of a Gaussian.
+    """
     sizes = own_sizes(q, x, image, precision)
-    return np.where(sizes > 0, sizes, sizes.max() or 1.0)
+    largest = sizes.max() or 1.0
+    return np.where(sizes > largest * np.where(x == 0, _DEEPEST, _DEEPEST**3), sizes, largest)
 
 
 def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, precision: float) -> tuple[Array, Array]:
@@ -68,17 +77,24 @@ def proportioned(q: Map, x: Array, image: Array, sizes: Array, vanishing: Array)
 
     Those that move them too much are found by bisection.
     """
-    sizes = sizes.copy()
+    given, sizes = sizes, sizes.copy()
+
+    def response(movers: Array, moved: Array) -> float:
+        nudged = x.copy()
+        nudged[movers] += 1e-3 * outward(np.zeros(len(movers)), sizes[movers])
+        return 1e3 * float(np.nan_to_num(np.abs(q(nudged) - image) / sizes)[moved].max())
+
     groups = [np.flatnonzero(vanishing)] if 0 < vanishing.sum() < vanishing.size else []
     while groups:
-        group, moved = groups.pop(), x.copy()
-        moved[group] += 1e-3 * outward(np.zeros(len(group)), sizes[group])
-        response = 1e3 * np.nan_to_num(np.abs(q(moved) - image) / sizes)[~vanishing].max()
-        if response > 10 and len(group) > max(1, vanishing.sum() / _MOST_GROUPS):
+        excess = response(group := groups.pop(), ~vanishing)
+        if excess > 10 and len(group) > max(1, vanishing.sum() / _MOST_GROUPS):
             groups += np.array_split(group, 2)
-        elif response > 10 and sizes[group].min() > 1e-200:
-            sizes[group] /= min(response, 1e6)
+        elif excess > 10 and sizes[group].min() > 1e-200:
+            sizes[group] /= min(excess, 1e6)
             groups.append(group)
+    # Along a decaying tail each moves the next, and then all take the least size.
+    if (lowered := sizes < given).any() and response(np.flatnonzero(vanishing), lowered) > 1e3:
+        sizes[vanishing] = sizes[vanishing].min()
     return sizes
 
 
