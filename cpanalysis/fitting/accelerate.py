@@ -84,8 +84,8 @@ def _note(path: Path, is_coarse: bool) -> str:
     problem, notes = path.point.problem, []
     if path.growth is not None:
         notes.append(
-            f"This fixed point repels the plain iteration, by a factor of about {path.growth:.3g} per step; "
-            "from x0 that iteration reaches no other."
+            f"This fixed point repels the plain iteration, by a factor of about {path.growth:.5g} per step; "
+            "from x0 that iteration reached no other."
         )
     if path.floor is not None or is_coarse:
         floor = path.floor or problem.precision

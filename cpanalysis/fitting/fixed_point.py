@@ -127,7 +127,8 @@ class Search:
         second = self._led_by_q(start, method if first.status is not Status.MAX_ITER else None)
         if second.has_arrived:
             return second
-        if not (first.has_arrived or second.is_cut_short or first.status is Status.MAX_ITER):
+        needs_time = first.status is Status.MAX_ITER or self._is_under_way(start.last, second)
+        if not (first.has_arrived or second.is_cut_short or needs_time):
             origin = start.point.problem.start
             root = RootPoint.of(origin.problem, origin.state, origin.image, origin.scale)
             if (last := self._checked(self.extend(Path(root, root), method))).has_arrived or last.is_cut_short:
@@ -136,6 +137,11 @@ class Search:
             return first
         best = min(first, second, key=lambda path: path.point.gradient_norm)
         return replace(best, status=second.status, floor=None)
+
+    def _is_under_way(self, start: MapPoint, plain: Path) -> bool:
+        """Whether the plain iteration ran out of steps while it was converging."""
+        is_nearer = plain.last.gradient_norm < plain.last.relative(start.state - start.image) / 2
+        return is_nearer and plain.iterations >= self._stopping.max_iter
 
     def _led_by_q(self, plain: Path, method: Method | None) -> Path:
         """Ever longer stretches of plain steps, each followed by another try at acceleration."""

@@ -30,7 +30,7 @@ from cpanalysis.linear.map_spectrum import MapSpectrum
 from cpanalysis.linear.operator import Operator, from_matrix, quotient, without
 from cpanalysis.linear.spectrum import DENSE_UP_TO
 from cpanalysis.linear.transient import Transient, transient
-from cpsolvers.engine import MapPoint, MapProblem, Scale, make_map_method
+from cpsolvers.engine import MapPoint, MapProblem, Scale, make_map_method, outward
 from cptheory import ConvergenceError, measure_rate
 
 # A numerical Jacobian with a larger error than this has met a kink or noise.
@@ -164,11 +164,11 @@ class MapAnalysis(SpectralAnalysis):
 
 
 def _inside(fixed: MapPoint, x: NDArray) -> MapPoint:
-    """The start at x or, if that is beyond an edge of q's domain on which x* lies, its mirror image."""
+    """The start at x or, if that is beyond an edge of q's domain on which x* lies, one on the inner side."""
     with np.errstate(all="ignore"):
         if np.isfinite((start := fixed.at(x)).image).all():
             return start
-    return fixed.at(fixed.x + np.abs(x - fixed.x) * np.where(fixed.x < 0, -1, 1))
+    return fixed.at(fixed.x + outward(fixed.x, np.abs(x - fixed.x)))
 
 
 def analyze_map(

@@ -119,7 +119,7 @@ def noise_level(q: Map, x: Array, image: Array, sizes: Array, precision: float) 
 
 def outward(x: Array, sizes: Array) -> Array:
     """A generic step, of half to all of each size, that leads away from zero, where domains tend to end."""
-    return np.where(x < 0, -sizes, sizes) * np.random.default_rng(1).uniform(0.5, 1, x.size)
+    return np.where(x < -1e-20 * sizes, -sizes, sizes) * np.random.default_rng(1).uniform(0.5, 1, x.size)
 
 
 def _samples(q: Map, x: Array, sizes: Array, offset: float, spacing: float) -> Array:
