@@ -12,6 +12,7 @@ from cpanalysis.linear.stability import growth_at
 from cpsolvers import History, Method, Status
 from cpsolvers.engine import MapPoint, RootPoint, Stopping, UserMap, drive
 
+# The plain steps in the first stretch, and between the marks of a trail.
 _STRETCH = 16
 _ENDS_TO_REVIEW = (Status.CONVERGED, Status.STALLED)
 # Noise above this share of an unknown is no rounding error.

@@ -10,6 +10,9 @@ from cpanalysis.linear.derivative import Derivative
 from cpsolvers.engine import MapPoint, outward
 from cptheory import ConvergenceError
 
+ROUGH = 1e-3
+"""A derivative with a larger error than this has met a kink or noise."""
+
 # Steps, relative to the sizes of the unknowns.
 _SHRINK = 8.0
 _STEPS = 2.0**-5 / _SHRINK ** np.arange(14)
@@ -65,8 +68,8 @@ class Differences(Derivative):
         # Where q vanishes, its rounding error grows with the step, beyond the distance at which it was measured.
         self._growing_noise = np.where(np.abs(self._image) < 1e-3 * self.sizes, np.minimum(4e3 * self._noise, 1e-6), 0)
         self._usual = self._calibrated()
-        self.step, self.curvature = self._usual.step, 4 * self._usual.curvature
-        """The usual step, and about the most that q'' may be, both relative to the sizes of the unknowns."""
+        self.step, self.curvature = self._usual.step, 4 * self._usual.curvature * (self._usual.error < ROUGH)
+        """The usual step, and about the most that q'' may be if it exists, both relative to the unknowns' sizes."""
 
     def _calibrated(self) -> _Trial:
         """The best trial along a generic direction."""

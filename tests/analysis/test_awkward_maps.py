@@ -239,3 +239,11 @@ def test_sizes_whose_squares_are_out_of_range(size):
     a = cpa.analyze_map(lambda x: size * np.cos(x / size), [size])
     assert a.x / size == pytest.approx(0.7390851332)
     assert_right(a, np.sin(0.7390851332151607), 1e-8)
+
+
+def test_a_given_jacobian_that_is_slightly_off_has_that_error():
+    assert_right(cpa.analyze_map(lambda x: 0.9 * x + 1, [0.0], jacobian=[[0.90001]]), 0.9, 1e-3)
+
+
+def test_a_given_jacobian_serves_at_a_kink():
+    assert_right(cpa.analyze_map(lambda x: np.maximum(x - 1, 0) / 2 + 1, [2.0], jacobian=[[0.5]]), 0.5, 1e-9)

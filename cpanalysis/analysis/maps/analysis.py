@@ -24,7 +24,7 @@ from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, Testbed
 from cpanalysis.analysis.spectral import SpectralAnalysis, as_count
 from cpanalysis.fitting.seeds import generator
 from cpanalysis.linear.derivative import Derivative, Weighted, best_weighted
-from cpanalysis.linear.differences import Differences
+from cpanalysis.linear.differences import ROUGH, Differences
 from cpanalysis.linear.krylov import start_vector
 from cpanalysis.linear.map_spectrum import MapSpectrum
 from cpanalysis.linear.operator import Operator, from_matrix, quotient, without
@@ -32,9 +32,6 @@ from cpanalysis.linear.spectrum import DENSE_UP_TO
 from cpanalysis.linear.transient import Transient, transient
 from cpsolvers.engine import MapPoint, MapProblem, Scale, make_map_method, outward
 from cptheory import ConvergenceError, measure_rate
-
-# A numerical Jacobian with a larger error than this has met a kink or noise.
-_ROUGH = 1e-3
 
 
 class MapAnalysis(SpectralAnalysis):
@@ -107,7 +104,7 @@ class MapAnalysis(SpectralAnalysis):
 
     @property
     def _is_rough(self) -> bool:
-        return isinstance(self._derivative, Differences) and self._operator.error > _ROUGH
+        return isinstance(self._derivative, Differences) and self._operator.error > ROUGH
 
     def _why_uncertain(self) -> str:
         rough = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`"

@@ -40,16 +40,20 @@ class GivenDerivative(Derivative):
         return image, self._accuracy * np.abs(image)
 
     def check_against(self, differences: Differences) -> None:
-        """A wrong Jacobian would give wrong rates with confidence, and one product is enough to expose it."""
+        """A wrong Jacobian would give wrong rates with confidence, and one product is enough to expose it.
+
+        A slight disagreement counts as its error.
+        """
         probe = start_vector(len(self.sizes)) * self.sizes
         expected, errors = differences.product(probe)
         gap, error, *lengths = (
-            np.linalg.norm(v / self.sizes) for v in (self.product(probe)[0] - expected, errors, expected, probe)
+            float(np.linalg.norm(v / self.sizes)) for v in (self.product(probe)[0] - expected, errors, expected, probe)
         )
-        if gap > 1e-7 * max(lengths) + 10 * error:
+        if gap > 1e-4 * max(lengths) + 10 * error:
             raise ValueError(
                 f"the given Jacobian disagrees with finite differences of q, by {gap / max(lengths):.2g} relative"
             )
+        self._accuracy += 10 * max(0.0, gap - error) / (lengths[0] or lengths[1])
 
 
 def is_function(jacobian: Any) -> bool:

@@ -106,6 +106,7 @@ def computes_in_single(q: Map, x: Array, image: Array) -> bool:
     return bool((other != image).any() and (other.astype(np.float32) == other).all())
 
 
+@np.errstate(all="ignore")
 def noise_level(q: Map, x: Array, image: Array, sizes: Array, precision: float) -> Array:
     """How far rounding, or an inexact inner solver, moves each entry of q near x.
 
