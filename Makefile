@@ -2,14 +2,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*)
+ON_KERNELS := contractions constraints derivatives fit methods sparse
+SANITIZED := out/sanitized
 
-.PHONY: demo test lint figures experiments survey bench clean
+.PHONY: demo test test-numpy test-sanitized lint figures experiments survey bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+test-numpy: $(VENV)/.test
+	CPANALYSIS_KERNELS=numpy $(BIN)/pytest -n auto --maxprocesses 4 -q $(addprefix tests/solvers/test_,$(ON_KERNELS:=.py))
+
+# A copy of the solvers, with the core built under GCC's AddressSanitizer, comes first on the path.
+test-sanitized: $(VENV)/.test
+	rm -rf $(SANITIZED) && mkdir -p $(SANITIZED) && cp -r solvers/cpsolvers $(SANITIZED)
+	cd $(SANITIZED)/cpsolvers/compiled && gcc -std=gnu11 -O1 -g -fsanitize=address -shared -fPIC -pthread \
+		-I"$$($(abspath $(BIN))/python -c 'import sysconfig; print(sysconfig.get_path("include"))')" c/*.c -o _core.abi3.so
+	PYTHONPATH=$(SANITIZED) PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(gcc -print-file-name=libasan.so) $$(gcc -print-file-name=libstdc++.so)" \
+		$(BIN)/pytest -n auto --maxprocesses 4 -q tests/solvers/test_compiled.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -55,6 +55,8 @@ class Problem:
 
     def excess(self, method: str, **options: Any) -> NDArray:
         """f(x_k) - f(x*) along a run from the start, until rounding hides it."""
+        if method.startswith(("aa", "ngmres", "saa")):
+            options = {"curvature": 1e-2, **options}  # the paper's nearly exact line search
         run = cpa.fit(self.tensor, method=method, init=self.start, tol=1e-10, **options)
         if not np.allclose(run.model.full(), self.analysis.model.full(), rtol=0, atol=1e-7):
             raise RuntimeError(f"{method} did not reach x* for c = {self.c}, seed {self.seed}: {run!r}")

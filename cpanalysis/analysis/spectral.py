@@ -14,8 +14,10 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 import cptheory
+from cpanalysis.analysis.forecast import Forecaster
 from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
+from cpanalysis.analysis.runs import FORECASTS, random_error
 from cpanalysis.display.digits import has_digits, rounded_up, supported
 from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.limits import LimitError, require_memory
@@ -29,7 +31,7 @@ from cpanalysis.linear.operator import Operator, from_matrix, quotient, without
 from cpanalysis.linear.rates import SCHEMES, Rate, scheme_rate
 from cpanalysis.linear.spectrum import Spectrum
 from cpanalysis.linear.transient import Transient, transient
-from cpsolvers import Stationary
+from cpsolvers import Method, Stationary
 from cpsolvers.engine import make_map_method, real_form
 from cptheory import Conjectures, ConvergenceError, Scheme, iterations_per_digit
 
@@ -48,6 +50,7 @@ class SpectralAnalysis(Convergence[Spectrum]):
 
     base = "plain"
     _rate_names = (base, *SCHEMES)
+    _seed: int | None = 0
     jacobian: Operator | None
     """q' as an operator, on interleaved real and imaginary parts if it is complex; None for a bare list."""
 
@@ -114,9 +117,26 @@ class SpectralAnalysis(Convergence[Spectrum]):
     def _transient(self) -> Transient | None:
         if self.jacobian is None:
             return None
+        operator, neutral = self._linearization
+        return transient(quotient(operator, neutral), without(neutral)(start_vector(len(neutral))), self.rho)
+
+    @cached_property
+    def _linearization(self) -> tuple[Operator, NDArray]:
+        """q', and its neutral directions as orthonormal columns."""
+        if self.jacobian is None:
+            raise cptheory.HypothesisError("a forecast needs the Jacobian, not only its eigenvalues")
         size, count = self.jacobian.shape[0], self._given.neutral
         neutral = svd(self.jacobian.toarray() - np.eye(size))[2][-count:].T if count else np.empty((size, 0))
-        return transient(quotient(self.jacobian, neutral), without(neutral)(start_vector(size)), self.rho)
+        return self.jacobian, neutral
+
+    @cached_property
+    def _isotropic_forecaster(self) -> Forecaster:
+        operator, neutral = self._linearization
+        project = without(neutral)
+        return Forecaster(operator.apply, None, lambda k: project(random_error(len(neutral), self._seed, k, FORECASTS)))
+
+    def _forecaster(self, method: str, options: dict[str, Any]) -> tuple[Method, Forecaster]:
+        return make_map_method(method, **options), self._isotropic_forecaster
 
     def rate(self, method: str, **options: Any) -> Rate:
         chosen = make_map_method(method, **options)
@@ -136,7 +156,8 @@ class SpectralAnalysis(Convergence[Spectrum]):
         return checked if checked and abs(checked.optimal_rho - (self.rates["saa1"].rho or 0)) <= 1e-6 else None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: part for name, part in self.__dict__.items() if name != "field_of_values"}
+        dropped = ("field_of_values", "_isotropic_forecaster", "_outlook")
+        return {name: part for name, part in self.__dict__.items() if name not in dropped}
 
     def _own_fields(self) -> dict[str, Any]:
         return {"transient": self.transient and asdict(self.transient)}

@@ -10,6 +10,7 @@ from cpanalysis.fitting.run import Run
 from cpanalysis.linear.local import LocalModel
 from cpsolvers import Method, Stationary, Status
 from cpsolvers.engine import configure
+from cptheory.stationary.minimax import optimizable
 
 
 def tuned(posed: Posed, name: str, method: Stationary, locator: Locator) -> tuple[Method, str] | Run:
@@ -17,6 +18,7 @@ def tuned(posed: Posed, name: str, method: Stationary, locator: Locator) -> tupl
 
     If Ctrl-C or the time limit comes before them, the result is the fit that got so far.
     """
+    optimizable(f"{method.family}{method.window}")
     began = perf_counter()
     run, local, *_ = locator(posed._replace(may_be_nonnegative=False))
     status = Status.MAX_TIME if perf_counter() - began > locator.max_time else run.status

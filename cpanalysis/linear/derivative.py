@@ -50,6 +50,10 @@ class Weighted(Operator):
         self.error = max(self.error, float(np.linalg.norm(errors, axis=0).max()))
         return matrix, errors
 
+    @property
+    def is_assembled(self) -> bool:
+        return len(self.weights) <= _ASSEMBLE_UP_TO
+
     def _matrix(self) -> NDArray:
         return self.entries()[0]
 
@@ -58,7 +62,7 @@ class Weighted(Operator):
         return self._matrix()
 
     def _apply(self, x: NDArray) -> NDArray:
-        if len(self.weights) <= _ASSEMBLE_UP_TO:
+        if self.is_assembled:
             return x @ self._small_matrix.T
         if x.ndim > 1:
             return np.array([self._apply(row) for row in x])

@@ -167,3 +167,29 @@ def test_the_closed_form_at_its_extremes():
     assert many.rho == pytest.approx(cptheory.collinear_rate(0.08, 20)) and many._spectrum.leading.value.imag
     with pytest.raises(cpa.HypothesisError):
         cptheory.collinear_rate(-0.1, 3)
+
+
+@pytest.mark.parametrize("method", ["aa1", "aa5", "ngmres2", "nesterov"])
+def test_a_map_and_its_jacobian_forecast_the_real_runs(method):
+    rng = np.random.default_rng(0)
+    basis = np.linalg.qr(rng.standard_normal((40, 40)))[0]
+    matrix = basis * np.linspace(-0.3, 0.93, 40) @ basis.T
+
+    def q(x):
+        return 1 + matrix @ (x - 1) + 0.01 * (x - 1) ** 2
+
+    def count(error, options):
+        run = cpa.accelerate(q, 1 + 1e-4 * error, method, tol=1e-13, **options)
+        return np.argmax(run.history.gradient_norm <= 1e-6 * run.history.gradient_norm[0])
+
+    for analysis in (cpa.analyze_map(q, np.full(40, 0.9)), cpa.analyze_spectrum(matrix)):
+        forecast = analysis.forecast(method, starts=11)
+        real = np.median([count(error, forecast.options) for error in rng.standard_normal((7, 40))])
+        assert abs(forecast.median - real) <= max(2, 0.15 * real)
+
+
+def test_a_summary_of_a_map_has_forecasts_and_a_bare_spectrum_has_none():
+    fields = cpa.analyze_map(lambda x: np.linspace(0.1, 0.8, 12) * x + 1, np.ones(12)).to_dict()
+    assert abs(fields["forecasts"]["aa10"]["median"] - fields["runs"]["aa10"]["iterations_for_six_digits"]) <= 2
+    with pytest.raises(ValueError, match="needs the Jacobian"):
+        cpa.analyze_spectrum([0.5, 0.2]).forecast("aa1")

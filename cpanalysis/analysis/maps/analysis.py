@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.analysis.advice import Advice
+from cpanalysis.analysis.forecast import Forecaster
 from cpanalysis.analysis.maps.given import (
     GivenDerivative,
     as_jacobian,
@@ -20,7 +21,8 @@ from cpanalysis.analysis.maps.given import (
 )
 from cpanalysis.analysis.maps.locate import fixed_point
 from cpanalysis.analysis.on_demand import OnDemand
-from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, Testbed
+from cpanalysis.analysis.outlook import Outlook
+from cpanalysis.analysis.runs import FORECASTS, NONSTATIONARY, MeasuredRun, Testbed
 from cpanalysis.analysis.spectral import SpectralAnalysis, as_count
 from cpanalysis.fitting.seeds import generator
 from cpanalysis.linear.derivative import Derivative, Weighted, best_weighted
@@ -130,6 +132,18 @@ class MapAnalysis(SpectralAnalysis):
         reach = float(np.clip(1e6 * self._floor, reach, 0.1) * np.linalg.norm(sizes / weights))
         at, slowest = partial(_inside, point), self._given.leading.vector.real
         return Testbed(point.x, at, without(self._directions), reach, self._floor, 5000, self._seed, slowest)
+
+    @property
+    def _linearization(self) -> tuple[Operator, NDArray]:
+        return self._operator, self._directions
+
+    @cached_property
+    def _outlook(self) -> Outlook | None:
+        """Only where products use the assembled Jacobian, so that a forecast takes no evaluation of q."""
+        if not self.rates or not self._operator.is_assembled:
+            return None
+        forecaster = Forecaster(self._operator.apply, None, lambda k: self._testbed.direction(k, FORECASTS))
+        return Outlook(forecaster, make_map_method, 1e-5, self.rates["saa1"].iterations_per_digit or 0)
 
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:

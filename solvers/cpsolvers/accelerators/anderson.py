@@ -4,7 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from cpsolvers.accelerators.pilot import Pilot
+from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
 from cpsolvers.accelerators.window import Window
+from cpsolvers.line_search import require_curvature
 from cpsolvers.point import BaseMap, Method, Point
 from cpsolvers.settings import require
 
@@ -20,14 +22,16 @@ class Anderson(Method):
     base: BaseMap
     window: float
     safeguard: bool = True
+    curvature: float = CURVATURE
 
     def __post_init__(self) -> None:
         require(self.window >= 1, "the window of Anderson acceleration", "at least 1", self.window)
+        require_curvature(self.curvature)
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        window = Window(len(start.x), self.window)
+        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
         # An eigenvalue mu of q' has the gain mu / (1 - mu), which is below -1 if mu is beyond 1.
-        step = Pilot(self.base, start, self.safeguard, lambda: window.least_gain() < -1)
+        step = Pilot(self.base, start, guard, lambda: window.least_gain() < -1)
         point, earlier = start, None
         while True:
             plain = self.base(point)
@@ -49,13 +53,15 @@ class Ngmres(Method):
     base: BaseMap
     window: float
     safeguard: bool = True
+    curvature: float = CURVATURE
 
     def __post_init__(self) -> None:
         require(self.window >= 0, "the window of NGMRES", "at least 0", self.window)
+        require_curvature(self.curvature)
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        window = Window(len(start.x), self.window)
-        step = Pilot(self.base, start, self.safeguard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
+        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
+        step = Pilot(self.base, start, guard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
         point = start
         while True:
             gradient = point.gradient

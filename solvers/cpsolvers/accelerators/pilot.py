@@ -23,10 +23,10 @@ class Pilot:
     doubles with each success and halves with each failure, and to the map's orthant.
     """
 
-    def __init__(self, base: BaseMap, start: Point, enabled: bool, aims_at_repeller: Callable[[], bool]) -> None:
-        self._guard, self._orthant = Safeguard(start, enabled), Orthant(start.x)
+    def __init__(self, base: BaseMap, start: Point, guard: Safeguard, aims_at_repeller: Callable[[], bool]) -> None:
+        self._guard, self._orthant = guard, Orthant(start.x)
         self._squaring = Squaring(base, True, self._orthant)
-        self._steers = enabled and isinstance(start, MapPoint) and start.shuns_repellers
+        self._steers = guard.enabled and isinstance(start, MapPoint) and start.shuns_repellers
         self._aims_at_repeller, self._repelled, self._reach = aims_at_repeller, 0, 1.0
 
     def __call__(self, point: Point, plain: Point, correction: Array) -> Point | None:

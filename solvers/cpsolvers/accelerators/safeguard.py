@@ -11,6 +11,9 @@ from cpsolvers.point import Point
 # A map without an objective may let its residual rise, as long as it stays below this many earlier ones.
 _MEMORY = 10
 
+CURVATURE = 0.9
+"""The default of the line search. A nearly exact one, such as 1e-2, overrides the accelerator's own coefficients."""
+
 
 class Safeguard:
     """Chooses the next iterate from the plain step q(x) and a proposal. Switched off, it takes the proposal.
@@ -19,8 +22,8 @@ class Safeguard:
     a map's objective must fall; where it has none, or rounding hides its change, the residual decides.
     """
 
-    def __init__(self, start: Point, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self, start: Point, enabled: bool, curvature: float = CURVATURE) -> None:
+        self.enabled, self._curvature = enabled, curvature
         self._recent = deque([start], maxlen=_MEMORY)
 
     def __call__(self, plain: Point, proposal: Array, origin: Point | None = None) -> Point | None:
@@ -29,12 +32,12 @@ class Safeguard:
         Given the `origin` of the plain step, a proposal that gains at least half as much needs no search.
         """
         point = plain.at(proposal)
-        if not self._enabled:
+        if not self.enabled:
             return point
         if plain.has_slope:
             if origin is not None and point.rise_from(origin) < min(0.0, plain.rise_from(origin) / 2):
                 return point
-            point = more_thuente(plain, proposal - plain.x)[0]
+            point = more_thuente(plain, proposal - plain.x, curvature=self._curvature)[0]
             return None if point is plain else point
         accepted = self._is_progress(point)
         self.remember(point if accepted else plain)

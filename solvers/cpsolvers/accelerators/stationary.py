@@ -7,7 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from cpsolvers.accelerators.safeguard import Safeguard
+from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
+from cpsolvers.line_search import require_curvature
 from cpsolvers.point import BaseMap, Method, Point
 from cpsolvers.settings import require
 
@@ -28,11 +29,13 @@ class Stationary(Method):
     window: int
     beta: Sequence[float] | None = None
     safeguard: bool = True
+    curvature: float = CURVATURE
 
     def __post_init__(self) -> None:
         require(self.window <= _MAX_WINDOW, f"the window of {self.family}", f"at most {_MAX_WINDOW}", self.window)
         count = self.window + (self.family == "sngmres")
         require(count >= 1, f"the window of {self.family}", "at least 1", self.window)
+        require_curvature(self.curvature)
         if self.beta is not None:
             beta = np.atleast_1d(np.asarray(self.beta, dtype=float))
             require(beta.shape == (count,) and bool(np.isfinite(beta).all()), "beta", f"{count} number(s)", self.beta)
@@ -42,7 +45,7 @@ class Stationary(Method):
         if self.beta is None:
             raise ValueError("a stationary method needs its coefficients, beta")
         weights = self.beta if self.family == "sngmres" else (0.0, *self.beta)
-        point, guard = start, Safeguard(start, self.safeguard)
+        point, guard = start, Safeguard(start, self.safeguard, self.curvature)
         past: deque[np.ndarray] = deque(maxlen=len(weights))
         while True:
             plain = self.base(point)
