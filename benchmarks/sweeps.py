@@ -57,7 +57,7 @@ def missing() -> Table:
                 {"ours": peers.ours(tensor), "TensorLy": peers.tensorly(tensor)},
             )
             sweep = sweep_seconds({label: partial(solve, start) for label, solve in quick.items()}, 40)
-            sweep |= sweep_seconds({"pyTensorlab": partial(peers.tensorlab(tensor, "cpd_als"), start)}, 4, rounds=1)
+            sweep |= sweep_seconds({"pyTensorlab": partial(peers.tensorlab(tensor, "cpd_als"), start)}, 10, rounds=2)
             ratio = min(sweep["TensorLy"], sweep["pyTensorlab"]) / sweep["ours"]
             rows.append(
                 [

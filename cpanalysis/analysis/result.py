@@ -156,6 +156,13 @@ class Convergence(Displayed, Generic[S]):
         outlook, names = self._outlook, [name + self._suffix for name, _ in NONSTATIONARY]
         return {} if outlook is None else {name: outlook[name] for name in names}
 
+    def _summary_rates(self) -> Mapping[str, Rate]:
+        """The rates that a summary waits for."""
+        return self.rates
+
+    def _summary_fields(self) -> Mapping[str, Field]:
+        return self.field_of_values
+
     def _summary_runs(self) -> Mapping[str, MeasuredRun]:
         """The runs that a summary and the advice wait for."""
         return self.runs
@@ -199,7 +206,7 @@ class Convergence(Displayed, Generic[S]):
 
     def to_dict(self, *, runs: bool = True, tol: float = 1e-10) -> dict[str, Any]:
         """Everything, as `--json` prints it. `runs=False` leaves out the runs, and the advice for `tol`."""
-        rates = {name: rate.to_dict() for name, rate in self.rates.items()}
+        rates = {name: rate.to_dict() for name, rate in self._summary_rates().items()}
         conjectures, advice = self.conjectures, self.advice(tol) if runs else None
         measured = self._summary_runs() if runs else {}
         return {
@@ -213,7 +220,7 @@ class Convergence(Displayed, Generic[S]):
                 "closed_form_rho": conjectures.closed_form_rho,
                 "leading_eigenvalue": [conjectures.leading.real, conjectures.leading.imag],
             },
-            "field_of_values": {name: field.to_dict() for name, field in self.field_of_values.items()},
+            "field_of_values": {name: field.to_dict() for name, field in self._summary_fields().items()},
             "runs": {name: run.to_dict() for name, run in measured.items()},
             "forecasts": {name: found and found.to_dict() for name, found in self._summary_forecasts().items()},
             **self._later_fields(),

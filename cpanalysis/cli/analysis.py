@@ -48,7 +48,9 @@ def analyze(
     tol: Annotated[float, options.analysis(help="The scale-free gradient norm that the advice is for.")] = 1e-10,
     max_iter: options.MaxIter = 2000,
     runs: Annotated[bool, options.analysis(help="Measure the rates in real runs, and rank the methods.")] = True,
-    all_runs: Annotated[bool, options.analysis("--all-runs", help="Run every method, however long it takes.")] = False,
+    all_runs: Annotated[
+        bool, options.analysis("--all-runs", help="Wait for every run and rate, however long.")
+    ] = False,
     route: options.Route = "auto",
     as_json: Json = False,
     out: Out = None,

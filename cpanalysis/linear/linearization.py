@@ -47,8 +47,8 @@ class Linearization:
     Once built, none of them reads a dense tensor.
     """
 
-    def __init__(self, point: ModelPoint) -> None:
-        self.point, self.structure, self.face = point, point.problem.structure, Face(point)
+    def __init__(self, point: ModelPoint, face: Face | None = None) -> None:
+        self.point, self.structure, self.face = point, point.problem.structure, face or Face(point)
         self.size, self.ranges = self.face.size, self.face.ranges
         self.gauge = FreeGauge(Gauge(self.structure, point.blocks, point.problem.constraints), self.face)
 
@@ -58,6 +58,10 @@ class Linearization:
 
     def at(self, x: NDArray) -> ModelPoint:
         return self.point.at(self.face.embed(x))
+
+    def moved(self, step: NDArray) -> "Linearization":
+        """That of a point close by, on the same free entries."""
+        return Linearization(self.at(self.x + step), self.face)
 
     def balancing(self, x: NDArray) -> NDArray:
         """The derivative of what ends each step: under a ridge it removes the scaling directions."""

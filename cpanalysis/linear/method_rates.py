@@ -1,19 +1,18 @@
 """The local rate of each stationary method for a tensor, from the linearization at a minimum."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 import cptheory
 from cpanalysis.linear.als_spectrum import AlsSpectrum
-from cpanalysis.linear.enclosure import EPS
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.operator import Operator, complement
+from cpanalysis.linear.position import Position
 from cpanalysis.linear.rates import SCHEMES, Rate, leading_rate, scheme_rate
 from cpanalysis.linear.relaxation import optimal_relaxation
 from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, Spectrum, dense_for
-from cpanalysis.linear.verdict import Curvature, position_error
+from cpanalysis.linear.verdict import Curvature
 from cpsolvers import Als, Her, Method, Relaxed, Stationary, SteepestDescent
 from cpsolvers.engine import AccurateAls, GaussNewtonCg, Sweep, refusal
 from cptheory import Scheme
@@ -60,31 +59,20 @@ class TensorRates:
 
     def __init__(self, linear: Linearization, curvature: Curvature, route: Route) -> None:
         self._linear, self._curvature, self._route = linear, curvature, route
+        self._position = Position(linear, curvature)
         self._spectra: dict[Method, OperatorSpectrum] = {}
-
-    @cached_property
-    def _error(self) -> float:
-        """A bound on the error of a sweep's Jacobian: that of H, from the point's own, over M's least singular value.
-
-        The diagonal blocks stand in for M.
-        """
-        softest = min(np.linalg.eigvalsh(gram.matrix).min() for gram in self._linear.blocks.grams)
-        return self._hessian_error / float(softest)
-
-    @cached_property
-    def _hessian_error(self) -> float:
-        return 2 * (position_error(self._linear, self._curvature) + 4 * EPS) * self._curvature.largest
 
     def spectrum(self, method: Method) -> OperatorSpectrum:
         if method not in self._spectra:
-            linear, route, error = self._linear, self._route, self._error
-            if isinstance(method, Als):
-                self._spectra[method] = AlsSpectrum(linear, route, error)
-            else:
-                self._spectra[method] = OperatorSpectrum(
-                    jacobian_of(linear, method), linear.gauge.neutral, route, error=error
-                )
+            found, *neighbours = (self._spectrum_at(at, method) for at in (self._linear, *self._position.neighbours))
+            found.neighbours, self._spectra[method] = neighbours, found
         return self._spectra[method]
+
+    def _spectrum_at(self, linear: Linearization, method: Method) -> OperatorSpectrum:
+        error = self._position.jacobian_error
+        if isinstance(method, Als):
+            return AlsSpectrum(linear, self._route, error)
+        return OperatorSpectrum(jacobian_of(linear, method), linear.gauge.neutral, self._route, error=error)
 
     def rate(self, name: str, method: Method, options: dict[str, Any]) -> Rate:
         """Coefficients that `options` leaves open are chosen optimally."""
@@ -98,13 +86,13 @@ class TensorRates:
             case Stationary():
                 return scheme_rate(name, self.spectrum(method.base), _scheme(method), method.beta, **options)
             case Relaxed(base=Als()) if name == "sor-als" and "omega" not in options:
-                omega, leading, order = optimal_relaxation(self._linear, self._route, error=self._error)
-                return leading_rate(name, leading, {"omega": omega}, order)
+                omega, order = optimal_relaxation(self._linear, lambda w: self.spectrum(Relaxed(omega=w)))
+                return leading_rate(name, self.spectrum(Relaxed(omega=omega)), {"omega": omega}, order)
             case Her():
                 options = {**options, "beta": method.beta}
             case GaussNewtonCg():
                 options = {"cg_tol": _EXACT_STEPS, **options, "damping": method.damping}
-        return leading_rate(name, self.spectrum(method).leading, options)
+        return leading_rate(name, self.spectrum(method), options)
 
     def table_entry(self, key: str) -> Rate:
         """A row of Table 1 of De Sterck and He, with the step length in the tensor's own units."""
@@ -126,7 +114,7 @@ class TensorRates:
         """The two extreme eigenvalues of steepest descent, which decide its rates."""
         curvature = self._curvature
         values = 1 - step * np.array([curvature.smallest, curvature.largest])
-        return Spectrum(values, 0, step * (self._hessian_error + np.array(curvature.errors)))
+        return Spectrum(values, 0, step * (self._position.hessian_error + np.array(curvature.errors)))
 
     def _descent(self, name: str, base: SteepestDescent, accelerator: Stationary | None) -> Rate:
         scheme, beta = (_scheme(accelerator), accelerator.beta) if accelerator else (None, None)
@@ -147,7 +135,7 @@ class TensorRates:
             spectrum = Spectrum(
                 np.append(1 - step * values, np.zeros(self._linear.gauge.penalized.shape[1])),
                 spectrum.neutral,
-                step * self._hessian_error,
+                step * self._position.hessian_error,
             )
         return scheme_rate(name, spectrum, scheme, beta, alpha=alpha)
 

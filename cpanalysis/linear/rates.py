@@ -9,7 +9,7 @@ import numpy as np
 
 import cptheory
 from cpanalysis.display.digits import has_digits, rounded_up
-from cpanalysis.linear.spectrum import Leading, Spectrum, multiplicity
+from cpanalysis.linear.spectrum import OperatorSpectrum, Spectrum, multiplicity
 from cptheory import Scheme
 
 SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
@@ -71,7 +71,9 @@ class Rate:
         }
 
 
-def scheme_rate(method: str, spectrum: Spectrum, scheme: Scheme, beta: Sequence[float] | None, **options: Any) -> Rate:
+def scheme_rate(
+    method: str, spectrum: Spectrum, scheme: Scheme, beta: Sequence[float] | None, /, **options: Any
+) -> Rate:
     """The rate of a scheme on a spectrum: for `beta` or, without it, at the optimum."""
     found = spectrum.optimum(scheme) if beta is None else spectrum.at(scheme, beta)
     rho, beta = found.rho, found.beta
@@ -81,6 +83,7 @@ def scheme_rate(method: str, spectrum: Spectrum, scheme: Scheme, beta: Sequence[
     return rate.within(spectrum.error_of(found))
 
 
-def leading_rate(method: str, leading: Leading, options: dict[str, Any], order: int = 1) -> Rate:
-    """The rate of a map whose Jacobian has this leading eigenvalue, of multiplicity `order`."""
-    return Rate(method, abs(leading.value), options, order, leading.route, leading.residual).within(leading.error)
+def leading_rate(method: str, spectrum: OperatorSpectrum, options: dict[str, Any], order: int = 1) -> Rate:
+    """The rate of a map whose Jacobian has this spectrum, with a leading eigenvalue of multiplicity `order`."""
+    leading = spectrum.leading
+    return Rate(method, abs(leading.value), options, order, leading.route, leading.residual).within(spectrum.error)

@@ -1,5 +1,7 @@
 """The best weight for over-relaxed ALS, which Young's formula gives only for two blocks."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag, eigvals, orth
@@ -7,21 +9,20 @@ from scipy.linalg import block_diag, eigvals, orth
 from cpanalysis.linear.krylov import arnoldi
 from cpanalysis.linear.linearization import Linearization
 from cpanalysis.linear.operator import complement, without
-from cpanalysis.linear.spectrum import Leading, OperatorSpectrum, Route, multiplicity
-from cpsolvers import Als, Relaxed
+from cpanalysis.linear.spectrum import OperatorSpectrum, multiplicity
+from cpsolvers import Als
 
 _WHOLE_SPACE_UP_TO = 120
 _ROUNDS = 6
 
 
-def optimal_relaxation(linear: Linearization, route: Route, *, error: float = 0.0) -> tuple[float, Leading, int]:
-    """The weight omega, the leading eigenvalue of the sweep's Jacobian there, and its multiplicity.
+def optimal_relaxation(linear: Linearization, spectrum_at: Callable[[float], OperatorSpectrum]) -> tuple[float, int]:
+    """The weight omega, and the multiplicity of the leading eigenvalue of the sweep's Jacobian there.
 
     The search runs on H restricted to a small subspace of each block. The factor at its result is then computed
     on the whole operator and, while that is worse, the eigenvector at fault joins the subspace.
-    `error` is that of the Jacobian.
     """
-    null, neutral = linear.gauge.basis, linear.gauge.neutral
+    null = linear.gauge.basis
     if linear.size <= _WHOLE_SPACE_UP_TO:
         vectors = np.eye(linear.size)
     else:
@@ -32,12 +33,12 @@ def optimal_relaxation(linear: Linearization, route: Route, *, error: float = 0.
     for _ in range(_ROUNDS):
         omega, values = _restricted_optimum(linear, vectors)
         promised = float(np.abs(values).max())
-        leading = OperatorSpectrum(linear.sweep_jacobian(Relaxed(omega=omega)), neutral, route, error=error).leading
-        results.append((omega, leading, min(2, multiplicity(values[None], promised))))
+        leading = spectrum_at(omega).leading
+        results.append((abs(leading.value), omega, min(2, multiplicity(values[None], promised))))
         if abs(leading.value) - promised <= 2e-3 * (1 - promised):
             break
         vectors = np.column_stack([vectors, leading.vector.real, leading.vector.imag])
-    return min(results, key=lambda result: abs(result[1].value))
+    return min(results)[1:]
 
 
 def _restricted_optimum(linear: Linearization, vectors: NDArray) -> tuple[float, NDArray]:

@@ -133,6 +133,9 @@ class OperatorSpectrum(Spectrum):
     `error` of the true one in the 2-norm, rounding aside. The matrix-free route aims at the accuracy `tol`.
     """
 
+    neighbours: Sequence[Spectrum] = ()
+    """Those of operators that are further from this one than the true one is. What they differ by is error too."""
+
     def __init__(
         self,
         operator: Operator,
@@ -163,7 +166,15 @@ class OperatorSpectrum(Spectrum):
 
     @property
     def error(self) -> float:
+        return self._own_error + max((abs(other.rho - self.rho) for other in self.neighbours), default=0.0)
+
+    @property
+    def _own_error(self) -> float:
         return Spectrum(self._all, 0).error if self._by_products is None else self._by_products.error
+
+    def error_of(self, found: Optimum) -> float:
+        drifts = (abs(other.at(found.scheme, found.beta).rho - found.rho) for other in self.neighbours)
+        return super().error_of(found) + max(drifts, default=0.0)
 
     @property
     def enclosure(self) -> Enclosure:
@@ -172,7 +183,7 @@ class OperatorSpectrum(Spectrum):
             return self._all
         found = self._arnoldi.ritz.enclosure
         moduli = np.abs(found.values)
-        return found[(found.radii <= max(_LISTED_WITHIN, 10 * self.error)) | (moduli == moduli.max())]
+        return found[(found.radii <= max(_LISTED_WITHIN, 10 * self._own_error)) | (moduli == moduli.max())]
 
     @property
     def _is_dense(self) -> bool:
@@ -248,7 +259,9 @@ class OperatorSpectrum(Spectrum):
 
     def _is_good_enough(self, found: Leading) -> bool:
         """Whether dense algebra would add too little for its cost, which is far less for a symmetric matrix."""
-        is_cheap = self._size <= 1000 or self._arnoldi.ritz.enclosure.normal
+        is_cheap = self._size <= 500 or self._arnoldi.ritz.enclosure.normal
+        if not is_cheap and self._size > 1000 and self._arnoldi.is_settled(Factor(), self._tol):
+            return True  # what is left is the operator's own error
         return found.error <= (1e-7 if is_cheap else max(1e-7, 1e-2 * abs(1 - abs(found.value))))
 
     @slab_threads()

@@ -118,7 +118,7 @@ def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[s
     if fields["rates"].get("saa1-als", fields["rates"].get("saa1"))["rho"] is not None:
         yield "companion.png", "Eigenvalues of T for optimal sAA(1).", partial(plots.plot_companion, analysis)
         yield "rho-beta.png", "The rate against the coefficient.", partial(plots.plot_rho_beta, analysis)
-    for name, field in analysis.field_of_values.items():
+    for name, field in analysis._summary_fields().items():
         if field.box is not None:
             draw = partial(plots.plot_field_of_values, analysis, inner_product=name)
             yield f"field-{name}.png", f"Field of values of I - q', {name} inner product.", draw

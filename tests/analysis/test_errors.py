@@ -12,6 +12,7 @@ from cpanalysis.linear.operator import from_matrix
 from cpanalysis.linear.rates import Rate, scheme_rate
 from cpanalysis.linear.spectrum import OperatorSpectrum, Spectrum
 from cptheory import Scheme
+from reference import tensorly_tensor, unflatten
 from sampling import seeds
 
 
@@ -137,3 +138,24 @@ def test_a_rate_without_a_digit_has_no_number():
 )  # fmt: skip
 def test_only_supported_digits_are_printed(rho, error, text):
     assert supported(rho, error) == text
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_flat_valley_keeps_its_digits_and_its_errors_hold(seed):
+    """Points that are as good as x* for any solver give rates within each other's errors."""
+    tensor = cpa.gallery.collinear((9, 8, 7), 3, 0.99, seed=seed)
+    best = cpa.analyze(tensor, 3, starts=1)
+    rng = np.random.default_rng(seed)
+    off = np.linalg.pinv(best.hessian.toarray(), 1e-11, hermitian=True) @ rng.standard_normal(len(best.x))
+    near = cpa.analyze(tensor, unflatten(best.x + 2e-14 * off, best.factors), polish=False)
+    assert near._local.rates._position.neighbours
+    assert near.rates["als"].error < 1e-2 * (1 - near.rho)
+    for name in ("als", "hals", "saa1-als", "saa2-als", "sor-als"):
+        rate = near.rates[name]
+        true = best.rate(name, **rate.options)
+        assert abs(rate.rho - true.rho) <= rate.error + true.error, name
+
+
+def test_the_distant_minimum_of_covid_has_seven_digits():
+    verdict = cpa.analyze(tensorly_tensor("covid"), 3, starts=8).verdict
+    assert "factor 0.9999712:" in verdict

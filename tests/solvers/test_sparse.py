@@ -144,3 +144,12 @@ def test_files_stay_sparse_where_that_is_much_the_cheaper(tmp_path):
     small.write_text("1 1 1 2\n2 2 2 NaN\n")
     with pytest.raises(ValueError, match="line 2: a sparse array cannot hold a missing"):
         cpa.load(small, sparse=True)
+
+
+def test_the_summary_of_a_large_problem_leaves_out_what_is_dear_and_says_so(monkeypatch):
+    monkeypatch.setattr("cpanalysis.analysis.tensor.analysis._BRIEF_PRODUCT", 0)
+    analysis = cpa.analyze(cpa.gallery.collinear((6, 5, 4), 2, 0.5), 2, starts=1)
+    fields = analysis.to_dict()
+    assert "--all-runs" in fields["rates"]["sor-als"]["note"] and "--all-runs" in fields["runs"]["sor-als"]["note"]
+    assert "--all-runs" in fields["field_of_values"]["energy"]["note"] and "sor-als" not in analysis.rates.known
+    assert analysis.rates["sor-als"].rho < fields["rates"]["als"]["rho"]

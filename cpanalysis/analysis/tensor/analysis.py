@@ -40,6 +40,9 @@ from cpsolvers.engine import make_method
 
 # A summary has the sharp bound for so many steps, if a product with H takes less than this effort.
 _BOUND_STEPS, _BOUND_PRODUCT = 40, 2e-3
+# Above this effort it leaves out what takes thousands of products: fields of values, and rates on crowded spectra.
+_BRIEF_PRODUCT, _CROWDED = 5e-3, ("sngmres0-als", "sngmres1-als", "sngmresr1-als", "sngmresr2-als", "sor-", "sher-")
+_LEFT_OUT = "not computed, to save time: use --all-runs, or read a.{}[name] in Python"
 
 
 class Analysis(Convergence[OperatorSpectrum]):
@@ -238,7 +241,22 @@ class Analysis(Convergence[OperatorSpectrum]):
         return self._runs.outlook if self.rates else None
 
     def _summary_runs(self) -> Mapping[str, MeasuredRun]:
-        return self._runs.within_budget(self.runs) if self.rates and not self._all_runs else self.runs
+        if self._all_runs or not self.rates:
+            return self.runs
+        return self._runs.within_budget(self.runs, self._summary_rates())
+
+    @property
+    def _is_brief(self) -> bool:
+        return bool(self.rates) and not self._all_runs and self._linear.product_effort > _BRIEF_PRODUCT
+
+    def _summary_rates(self) -> Mapping[str, Rate]:
+        left_out = [name for name in self.rates if name.startswith(_CROWDED)] if self._is_brief else []
+        note = _LEFT_OUT.format("rates")
+        return {name: Rate(name, None, note=note) if name in left_out else self.rates[name] for name in self.rates}
+
+    def _summary_fields(self) -> Mapping[str, Field]:
+        left_out = Field(note=f"It was {_LEFT_OUT.format('field_of_values')}.")
+        return dict.fromkeys(self.field_of_values, left_out) if self._is_brief else self.field_of_values
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """What to run for a fresh fit, and the methods by the time that they take to reach `tol` from near x*."""
@@ -319,7 +337,7 @@ def analyze(
             it looks so.
         starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
             With 1, the point is the one that `fit` finds.
-        all_runs: Whether a summary waits for every measured run, and not only for those that fit a budget.
+        all_runs: Whether a summary waits for every run and rate, and not only for those that fit a budget of work.
         polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
         max_iter: Limits the fit or the polishing.
         route: "dense" or "matrix-free" eigenvalues; by default the size decides.

@@ -96,14 +96,15 @@ class TensorRuns:
             forecaster, make_method, linear.product_effort, self._rates["saa1-als"].iterations_per_digit or 0
         )
 
-    def within_budget(self, runs: Mapping[str, MeasuredRun]) -> dict[str, MeasuredRun]:
+    def within_budget(self, runs: Mapping[str, MeasuredRun], rates: Mapping[str, Rate]) -> dict[str, MeasuredRun]:
         """Take from `runs` what the budget allows, the main methods first. The others say how to get them."""
         left, sweep = EFFORT, self._sweep_effort()
         taken = {}
         for name in dict.fromkeys([*_MAIN, *self.names]):
-            rate = self._rates.get(_REFERENCES.get(name, name)) or Rate(name, None)
+            rate = rates.get(_REFERENCES.get(name, name)) or Rate(name, None)
             cost = sweep * _sweeps_per_iteration(name)
-            if name == "auto" or cost * self._expected_iterations(name, rate) <= left:
+            is_known = not rate.note.startswith("not computed")
+            if name == "auto" or (is_known and cost * self._expected_iterations(name, rate) <= left):
                 taken[name] = runs[name]
                 left -= cost * taken[name].total_iterations
             else:
