@@ -23,6 +23,7 @@ from cpsolvers.engine import (
     Stopping,
     compression_pays,
     diverging_terms,
+    opening_sweeps,
     redrawn,
 )
 
@@ -90,7 +91,8 @@ class Search:
         self.places = sorted((known for known in self.places if known not in twins), key=lambda known: known.f)
 
     def _descend(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
-        outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, _LOOSE_ITERATIONS)))
+        limit = _LOOSE_ITERATIONS + (opening_sweeps(self.problem) if isinstance(method, Auto) else 0)
+        outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, limit)))
         self.add(Place(outcome._replace(history=outcome.history.from_zero()), numbers))
         if self.progress is not None:
             error = (2 * max(self.places[0].outcome.point.misfit, 0)) ** 0.5
@@ -102,8 +104,8 @@ class Search:
         self, kind: str, seed: int | None, starts: int | None, effort: float
     ) -> Iterator[tuple[ModelPoint, list[int]]]:
         """The first start is that of `fit` with this seed. From the second on, each is followed by a redraw."""
-        rng, limit = generator(seed).spawn(1)[0], self.problem.effort + effort
-        while self.starts < starts if starts else not self._is_enough(limit):
+        rng, before = generator(seed).spawn(1)[0], self.problem.effort
+        while self.starts < starts if starts else not self._is_enough((self.problem.effort - before) / effort):
             self.starts += 1
             yield start_point(self.problem, kind, seed), [self.starts - 1]
             seed, kind = int(rng.integers(2**62)), "random" if kind in ("svd", "gevd") else kind
@@ -121,12 +123,13 @@ class Search:
         place.left += 1
         return redrawn(point, terms or [by_weakness[turn]], rng)
 
-    def _is_enough(self, limit: float) -> bool:
+    def _is_enough(self, spent: float) -> bool:
+        """`spent` is a share of the budget. Too few starts to agree may go on to twice the budget."""
         if not self.places:
             return False
         if self.minima and self.minima[0].f <= _noise(self.minima[0]):  # nothing is better than an exact fit
             return True
-        if self.starts >= _MOST or (self.starts >= _FEWEST and self.problem.effort >= limit):
+        if self.starts >= _MOST or (self.starts >= _FEWEST and spent >= (1 if self.starts >= _UNANIMOUS else 2)):
             return True
         agreed = len(self.places[0].starts) if self.places[0].status is Status.CONVERGED else 0
         return agreed >= (_UNANIMOUS if len(self.places) == 1 else _CONVINCING)

@@ -6,12 +6,14 @@ from itertools import count, islice
 from math import inf, isfinite
 from typing import Any
 
+from cpsolvers.accelerators.momentum import Nesterov
 from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als
 from cpsolvers.model.core import Core, compression_pays
 from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import DivergenceWatch, diverging_terms
-from cpsolvers.model.problem import ModelPoint
+from cpsolvers.model.elimination import elimination_flops
+from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.starts import random_stream, redrawn
 from cpsolvers.point import Method, Point
 from cpsolvers.second_order.damped import DAMPING_FLOOR, damped_step
@@ -22,6 +24,18 @@ from cpsolvers.settings import require, require_count
 _NEWTON_FLOOR = 1e-13
 # Where a pass costs fewer flops, a second sweep after each step saves more steps than it costs.
 _CHEAP_PASS = 2e7
+# A start with a smaller gradient is near enough for Newton steps.
+_WARM = 1e-2
+
+
+def opening_sweeps(problem: Problem) -> int:
+    """How long `Auto` stays with Nesterov's method: for the cost of several Newton steps, which may then be spared.
+
+    Missing entries and constraints make those steps dear, as they rule out the small Gauss-Newton system.
+    """
+    is_dear = problem.data.missing or problem.constraints.nonnegative
+    solve = min(elimination_flops(problem.structure), 5e8) if is_dear else 0
+    return 20 + int(40 * solve / (8e6 + 8 * problem.pass_flops))
 
 
 def _until(method: Method, start: ModelPoint, tol: float, max_iter: int) -> Iterator[Any]:
@@ -122,7 +136,7 @@ class DampedNewton(Method):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """ALS while it is quick, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor.
+    """ALS, Nesterov-ALS, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor.
 
     Components that diverge may only have met a swamp, so they are drawn afresh, up to `redraws` times in a row,
     before the run gives up.
@@ -135,10 +149,14 @@ class Auto(Method):
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
         if start.gradient_norm > 1e-4 and compression_pays(start.problem, 4):
-            point = yield from Compressed(self, core_tol=1e-5, core_max_iter=60).on_core(start)
+            point = yield from Compressed(self, core_tol=1e-5, core_max_iter=80).on_core(start)
             point = yield from DampedNewton(1e-5).iterates(point)
         else:
             point = yield from self._sweeps(start)
+            if start.gradient_norm > _WARM:
+                nesterov = Nesterov(Als(), gradient_restart=True)
+                for point in _until(nesterov, point, 1e-6, opening_sweeps(start.problem)):  # noqa: B020
+                    yield point
             point = yield from DampedNewton().iterates(point)
         while (freed := (yield from self._escape(point))) is not None:
             yield freed

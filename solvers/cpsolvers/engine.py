@@ -5,7 +5,7 @@ This face is for the project's own use, and may change between releases.
 
 from cpsolvers.applicability import refusal
 from cpsolvers.arrays import squared_row_norms
-from cpsolvers.auto import Auto, Compressed, DampedNewton
+from cpsolvers.auto import Auto, Compressed, DampedNewton, opening_sweeps
 from cpsolvers.base.linear_map import LinearPoint, LinearStep
 from cpsolvers.base.sweeps import AccurateAls, Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
@@ -85,6 +85,7 @@ __all__ = [
     "largest_mode",
     "make_map_method",
     "make_method",
+    "opening_sweeps",
     "outward",
     "positive_integer",
     "random_stream",

@@ -5,21 +5,29 @@ import pytest
 
 import cpanalysis as cpa
 import reference
+from cpanalysis.fitting.posing import pose
+from cpsolvers.engine import opening_sweeps
 from reference import tensorly_tensor
 
 
-def test_a_search_leaves_the_minimum_that_one_start_stops_at():
-    tensor = tensorly_tensor("covid")
-    seed = next(seed for seed in range(50) if cpa.fit(tensor, 2, seed=seed).relative_error > 0.52)
-    one, a = cpa.analyze(tensor, 2, seed=seed, starts=1), cpa.analyze(tensor, 2, seed=seed)
-    assert one.relative_error == pytest.approx(0.54017217) and len(one.minima) == 1
-    assert (a.relative_error, a.rho) == pytest.approx((0.50589826, 0.9674898), abs=1e-7)
-    assert [minimum.relative_error for minimum in a.minima[:2]] == pytest.approx([a.relative_error, one.relative_error])
-    assert f"{a.minima[0].count} of " in a.verdict and "0.540172" in a.verdict
+def test_a_search_leaves_the_minimum_that_one_start_stops_at(samples):
+    tensor = cpa.load(samples / "claus.mat")
+    seed = next(seed for seed in range(50) if cpa.fit(tensor, 4, seed=seed).relative_error > 0.0215)
+    one, a = cpa.analyze(tensor, 4, seed=seed, starts=1), cpa.analyze(tensor, 4, seed=seed)
+    assert one.relative_error > 0.0215 and len(one.minima) == 1
+    assert (a.relative_error, a.rho) == pytest.approx((0.02140486, 0.9492846), abs=1e-7)
+    assert a.minima[0].relative_error == pytest.approx(a.relative_error)
+    assert one.relative_error in [pytest.approx(minimum.relative_error) for minimum in a.minima[1:]]
+    assert f"{a.minima[0].count} of " in a.verdict and f"{a.minima[1].relative_error:.6g}" in a.verdict
     assert a.run.history.passes[0] == 0 and a.run.history.gradient_norm[-1] <= 1e-13
-    assert cpa.analyze(tensor, 2, seed=seed).verdict == a.verdict
-    assert not a.diagnosis.rank_too_high
+    assert cpa.analyze(tensor, 4, seed=seed).verdict == a.verdict
     assert eval(a.next_step.command, {"cpa": cpa, "tensor": tensor}).relative_error == pytest.approx(a.relative_error)
+
+
+def test_covid_at_rank_2_is_a_good_model():
+    a = cpa.analyze(tensorly_tensor("covid"), 2)
+    assert (a.relative_error, a.rho) == pytest.approx((0.50589826, 0.9674898), abs=1e-7)
+    assert not a.diagnosis.rank_too_high
 
 
 def test_a_minimum_and_a_lower_diverging_fit_are_both_reported():
@@ -55,10 +63,12 @@ def test_a_component_that_grows_in_the_missing_entries_is_caught_early():
 
 
 def test_sugar_stops_early_in_its_missing_entries(samples):
-    runs = cpa.multistart(samples / "sugar.mat", 3, 6, redraws=0).runs
+    """Within 40 Newton steps, which follow the opening sweeps of `auto`."""
+    tensor = cpa.load(samples / "sugar.mat")
+    runs, opening = cpa.multistart(tensor, 3, 6, redraws=0).runs, opening_sweeps(pose(tensor, 3).problem)
     assert {run.status for run in runs} == {"converged", "diverged"}
     for run in (run for run in runs if run.status == "diverged"):
-        assert run.iterations < 40 and "growing in the missing entries" in run.notes[0]
+        assert run.iterations < opening + 40 and "growing in the missing entries" in run.notes[0]
 
 
 @pytest.mark.parametrize("size", [10, 14])

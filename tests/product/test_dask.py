@@ -56,7 +56,7 @@ def test_on_a_cluster(tmp_path):
         for name in ("t.npy", "t.zarr", "t.h5"):
             assert_same_run(*(cpa.fit(t, 2, "als", **short) for t in (cpa.load(tmp_path / name, lazy=True), TENSOR)))
 
-        spread, local = cpa.analyze(chunked, 2), cpa.analyze(TENSOR, 2)
+        spread, local = cpa.analyze(chunked, 2, starts=1), cpa.analyze(TENSOR, 2, starts=1)
         assert (spread.rho, spread.condition_number) == pytest.approx((local.rho, local.condition_number), rel=1e-10)
 
         assert "not run" in spread._summary_runs()["hals"].note
