@@ -79,7 +79,13 @@ def _optimize(spectrum: bytes, scheme: Scheme, neutral: bool) -> Optimum:
 
 
 def _attained(modes: Modes, beta: NDArray) -> Optimum:
-    return Optimum(modes.scheme, modes.radius(beta), tuple((beta + 0.0).tolist()))
+    """Real eigenvalues on both sides of 1 give polynomials of opposite signs at 1, so one has a root from 1 up.
+
+    A search would otherwise find the coefficients at which rounding hides that.
+    """
+    real = modes.mu.real[modes.mu.imag == 0]
+    floor = float((real <= 1).any() and (real >= 1).any())
+    return Optimum(modes.scheme, max(modes.radius(beta), floor), tuple((beta + 0.0).tolist()))
 
 
 def _closed_form(modes: Modes) -> tuple[list[Optimum], bool]:
