@@ -5,7 +5,7 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives fit methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo test test-numpy test-sanitized lint figures experiments survey bench clean
+.PHONY: demo test test-numpy test-sanitized lint figures experiments survey forecasts real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
@@ -39,6 +39,14 @@ experiments: $(VENV)/.figures
 
 survey: $(VENV)/.figures
 	$(BIN)/python figures/survey.py
+
+forecasts: $(VENV)/.figures
+	$(BIN)/python figures/forecasts.py
+	$(BIN)/python figures/collinearity.py
+
+real-data: $(VENV)/.figures
+	$(BIN)/python figures/real_data.py commands
+	$(BIN)/python figures/real_data.py searches
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/run.py

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import perf_counter
 
-QUEUES = (("mitchell", "ang", "sorber"), ("singh",))
-"""One for each core. The first two scripts measure time, so they never run together."""
+QUEUES = (("mitchell", "ang"), ("singh", "sorber"))
+"""One for each core."""
 
 
 def run_in_turn(names: tuple[str, ...]) -> None:

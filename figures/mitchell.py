@@ -1,12 +1,13 @@
-"""Mitchell, Ye and De Sterck, Figure 3(a): performance profiles on the six collinear classes."""
+"""Mitchell, Ye and De Sterck, Figures 3(a) and 5: races on the six collinear classes and on the amino acid data."""
 
 import numpy as np
 
 import cpanalysis as cpa
 from cpanalysis.plots import plot_profile
 from cpanalysis.report import Table
+from real_tensors import at_hand, real_tensor
 from style import panels, publish, save, shared_legend
-from trials import median_cell, runs_by_method, trial_count
+from trials import median_cell, runs_by_method, tally_cell, trial_count
 
 METHODS = ("als", "nesterov-als", "lbfgs-als", "nesterov-als-ls", "ngmres20-als", "ncg-als")
 
@@ -27,6 +28,18 @@ def costs(runs: dict[str, list[cpa.Run]], cost: str) -> dict[str, np.ndarray]:
     }
 
 
+def reduction_cell(runs: list[cpa.Run], factor: float) -> str:
+    """How many runs bring |g| down by this factor, and their median passes."""
+    reached = ((run.history.passes, run.history.gradient_norm <= factor * run.history.gradient_norm[0]) for run in runs)
+    return tally_cell([passes[is_below.argmax()] for passes, is_below in reached if is_below.any()])
+
+
+def amino_acids(starts: int) -> Table:
+    runs = runs_by_method(cpa.compare(real_tensor("claus"), 3, METHODS, starts, init="uniform", tol=1e-9))
+    rows = [[method, *(reduction_cell(found, factor) for factor in (1e-4, 1e-7))] for method, found in runs.items()]
+    return Table(["method", "to 1e-4", "to 1e-7"], rows)
+
+
 if __name__ == "__main__":
     trials = trial_count(__doc__, 10)
     runs = runs_by_method(*(race(number, trials) for number in range(1, 7)))
@@ -42,6 +55,8 @@ if __name__ == "__main__":
         for method in METHODS
     ]
     publish(Table(["method", "solved", "fastest", "within 2x", "time over best", "passes"], rows), "mitchell")
+    if at_hand("claus"):
+        publish(amino_acids(6 * trials), "mitchell_real")
 
     figure, axes = panels(1, 2)
     for ax, (name, table) in zip(axes, {"seconds": seconds, "passes": passes}.items()):

@@ -1,4 +1,4 @@
-"""Singh, Ma, Yang and Solomonik, Section 5.1: how likely a method is to find an exact decomposition."""
+"""Singh, Ma, Yang and Solomonik, Sections 5.1 and 5.3: how often and how soon exact decompositions are found."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,12 +6,14 @@ from numpy.typing import NDArray
 import cpanalysis as cpa
 from cpanalysis.report import Table
 from style import draw_shares, panels, publish, save
-from trials import trial_count
+from trials import median_cell, trial_count
 
 MAX_ITER = {"gn-cg": 500, "gn-cg-diag": 500, "gn-cg-const": 500, "gn-cg-const-diag": 500, "als": 10_000}
 STARTS = {"gaussian": "random", "uniform": "random", "positive": "uniform"}
 """The kind of start for each kind of factor."""
 RANKS = (5, 6, 7)
+SECONDS = 10
+"""For a run at a rank above the sizes."""
 
 
 def unit_damping(damping: float, tensor: NDArray) -> float:
@@ -44,6 +46,20 @@ def product_error(factors: list[NDArray]) -> float:
     return float(np.abs(products @ w.T - (a @ b).reshape(-1, 4)).max())
 
 
+def above_the_sizes(method: str, seed: int) -> cpa.Run:
+    """The paper's Figure 5(a): Gaussian factors of 80 rows and 120 columns."""
+    tensor = cpa.gallery.random_cp((80, 80, 80), 120, seed=seed)
+    options = {"damping": unit_damping(1e-3, tensor)} if method == "gn-cg-const" else {}
+    return cpa.fit(tensor, 120, method, seed=seed, tol=1e-10, max_time=SECONDS, **options)
+
+
+def high_rank_row(method: str, trials: int) -> list[str]:
+    runs = [above_the_sizes(method, seed) for seed in range(trials)]
+    exact = [run for run in runs if run.relative_error < 1e-6]
+    seconds, iterations = ([run.history.seconds[-1] for run in exact], [run.iterations for run in exact])
+    return [method, str(len(exact)), median_cell(iterations), median_cell(seconds, 1)]
+
+
 if __name__ == "__main__":
     trials = trial_count(__doc__, 4)
     cases = [(rank, trials * number + trial) for number, rank in enumerate(RANKS) for trial in range(trials)]
@@ -53,6 +69,8 @@ if __name__ == "__main__":
     }
     rows = [[method, *map(str, (*found, sum(found)))] for method, found in counts.items()]
     publish(Table(["method", *STARTS, "all"], rows), "singh")
+    rows = [high_rank_row(method, trials) for method in (*MAX_ITER, "auto")]
+    publish(Table(["method", "exact", "iterations", "seconds"], rows), "singh_high_rank")
 
     found = [factors for seed in range(25 * trials) if (factors := seven_products(seed))]
     print(f"2 x 2 matrix multiplication at rank 7: exact from {len(found)} of {25 * trials} starts")

@@ -64,10 +64,12 @@ class Outcome(NamedTuple):
     """The same, over those of the bound."""
     constant: float
     """The least c_2 of Conjecture 5.1 for this run, over the constant that Theorem 5.1 proves for GMRES."""
+    iterations: float
+    """To REACHED; infinite if the run fell short."""
 
 
 def cases(make: Callable[[int], NDArray], rank: int, count: int) -> list[Case]:
-    return [Case(tensor, cpa.analyze(tensor, rank, max_iter=300)) for tensor in map(make, range(count))]
+    return [Case(tensor, cpa.analyze(tensor, rank, max_iter=300, starts=1)) for tensor in map(make, range(count))]
 
 
 def conjecture_row(family: str, analyses: Sequence[cpa.Analysis]) -> list[str]:
@@ -114,7 +116,7 @@ def judge(norms: NDArray, predicted: float, bound: cptheory.GmresBound) -> Outco
         per_digit = (last - first) / np.log10(norms[first] / norms[last])
     steps = np.arange(last + 1)
     ratios = (per_digit / cptheory.iterations_per_digit(rho) for rho in (predicted, bound.rho))
-    return Outcome(*ratios, float(np.max(norms[steps] / bound.at(steps))))
+    return Outcome(*ratios, float(np.max(norms[steps] / bound.at(steps))), last if reached.size else np.inf)
 
 
 def outcomes(minima: Sequence[Case], method: str, safeguard: bool, starts: int) -> Iterator[Outcome]:
@@ -125,7 +127,7 @@ def outcomes(minima: Sequence[Case], method: str, safeguard: bool, starts: int) 
 
 
 def run_cells(found: Sequence[Outcome]) -> list[str]:
-    over_prediction, over_bound, constant = np.array(found).T
+    over_prediction, over_bound, constant, _ = np.array(found).T
     quantiles = np.quantile(over_prediction, (0.1, 0.5, 0.9, 1), method="inverted_cdf")
     return [
         str(np.isinf(over_prediction).sum()),
@@ -134,8 +136,20 @@ def run_cells(found: Sequence[Outcome]) -> list[str]:
     ]
 
 
+def sharp_steps(analysis: cpa.Analysis) -> int:
+    """To REACHED by the polynomial bound, which is 0 once it has had a step for each unknown."""
+    return int(np.argmax(analysis.gmres_bound(len(analysis.x)) <= REACHED))
+
+
+def sharp_cells(found: Sequence[Outcome], steps: NDArray) -> list[str]:
+    """The iterations of runs beside the steps that the polynomial bound allows GMRES at their minima."""
+    iterations = np.array([outcome.iterations for outcome in found])
+    values = (np.median(steps), np.median(iterations), np.median(iterations - steps), np.max(iterations - steps))
+    return [f"{value:g}" for value in values]
+
+
 def survey(tensors: int, minima: int, starts: int) -> None:
-    conjectures, runs = [], []
+    conjectures, runs, sharp = [], [], []
     for kind, sizes in FAMILIES.items():
         chosen: list[Case] = []
         for shape, rank in sizes:
@@ -145,13 +159,18 @@ def survey(tensors: int, minima: int, starts: int) -> None:
             chosen += [case for case in family if case.analysis.conjectures][:minima]
         euclidean = sum(case.analysis.field_of_values["euclidean"].bound is not None for case in chosen)
         print(f"{kind.__name__}: {starts} starts at each of {len(chosen)} minima, {euclidean} with a Euclidean bound")
+        steps = np.repeat([sharp_steps(case.analysis) for case in chosen], starts)
         for safeguard, method in product((True, False), METHODS):
             found = list(outcomes(chosen, method, safeguard, starts))
             runs.append([kind.__name__, "yes" if safeguard else "no", method, *run_cells(found)])
+            if "inf" in method:
+                sharp.append([*runs[-1][:3], *sharp_cells(found, steps)])
     header = ["family", "left out", "minima", "3.1 holds", "3.2 holds", "largest error of 3.2", "slowest failure"]
     publish(Table(header, conjectures, text_columns=2), "survey_conjectures")
     header = ["tensors", "line search", "method", "fell short", "10%", "median", "90%", "worst"]
     publish(Table([*header, "worst over bound", "above bound"], runs, text_columns=3), "survey_runs")
+    header = [*header[:3], "bound", "runs", "median beyond", "most beyond"]
+    publish(Table(header, sharp, text_columns=3), "survey_sharp")
 
 
 if __name__ == "__main__":

@@ -62,8 +62,8 @@ def test_figure_s7_declines_a_point_without_a_rate(script, tmp_path, capsys):
 
 def test_the_survey_measures_a_known_factor(script):
     judge, bound = script("survey", run_name="survey")["judge"], cptheory.GmresBound(rho=0.5, constant=4)
-    assert judge(0.25 ** np.arange(30), 0.25**2, bound) == pytest.approx((2, 0.5, 0.25))
-    assert judge(np.ones(4), 0.25, bound) == (np.inf, np.inf, 2)
+    assert judge(0.25 ** np.arange(30), 0.25**2, bound) == pytest.approx((2, 0.5, 0.25, 14))
+    assert judge(np.ones(4), 0.25, bound) == (np.inf, np.inf, 2, np.inf)
 
 
 def test_a_tiny_survey(script, tmp_path):
