@@ -63,7 +63,7 @@ def _peak_ratio(method: str, order: str, missing: bool) -> float:
     else:
         if missing:
             tensor[HOLES] = np.nan
-        cpa.fit(tensor, RANK, method, max_iter=30)
+        cpa.fit(tensor, RANK, method, max_iter=1000 if method == "auto" else 30)
     return (peak_bytes() - before) / tensor.nbytes
 
 

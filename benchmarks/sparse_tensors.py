@@ -1,5 +1,7 @@
 """Sparse tensors: a sweep beside pyttb and GenTen, how time and memory grow, and rho at ten million entries."""
 
+import logging
+import os
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
@@ -46,12 +48,15 @@ def _solver(library: str, tensor: coo_array) -> Callable[[int], object]:
         )
     import pygenten
 
+    theirs.subs = np.ascontiguousarray(theirs.subs)  # GenTen fails on any other order
     return lambda count: pygenten.cp_als(
         theirs, rank=RANK, init=pyttb.ktensor(start), maxiters=count, tol=0, printitn=0
     )
 
 
 def _sweep(library: str, case: str | int) -> float:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # GenTen prints whatever it is told
+    logging.disable()
     solve = _solver(library, _tensor(case))
     if library == "pyttb":  # one sweep takes seconds
         return timed(partial(solve, 2)) - timed(partial(solve, 1))
@@ -80,7 +85,7 @@ def sweeps() -> Table:
 
 def _rate(count: int) -> list[str]:
     tensor, began = skewed(count), perf_counter()
-    analysis, fitted = cpa.analyze(tensor, 5, starts=1), perf_counter()
+    analysis, fitted = cpa.analyze(tensor, 3, starts=1), perf_counter()
     rho = "none" if analysis.rho is None else f"{analysis.rho:.6f}"
     return [f"{fitted - began:.1f}", f"{perf_counter() - fitted:.1f}", rho]
 
@@ -90,4 +95,4 @@ def growth() -> Table:
     for count in (10**6, 10**7):
         entries, seconds, peak = in_new_process(_footprint, count)
         rows.append([f"{entries:,}", f"{seconds:.2f}", f"{peak / 1e6:.0f}", *in_new_process(_rate, count)])
-    return Table([f"entries in {by(SHAPE)}", "set-up, s", "MB of a fit", "fit at rank 5, s", "its rho, s", "rho"], rows)
+    return Table([f"entries in {by(SHAPE)}", "set-up, s", "MB of a fit", "fit at rank 3, s", "its rho, s", "rho"], rows)

@@ -2,7 +2,7 @@
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from itertools import count, islice
+from itertools import combinations, count, islice
 from math import inf, isfinite
 from typing import Any
 
@@ -28,11 +28,19 @@ _CHEAP_PASS = 2e7
 _WARM = 1e-2
 
 
+def _is_bulky(problem: Problem) -> bool:
+    """Whether the mask's pair contractions, which Newton steps need, would take much memory beside the tensor's."""
+    pairs = sum(first * second for first, second in combinations(problem.structure.shape, 2))
+    return bool(problem.data.missing) and problem.structure.rank**2 * pairs > max(1e7, problem.data.size / 8)
+
+
 def opening_sweeps(problem: Problem) -> int:
     """How long `Auto` stays with Nesterov's method: for the cost of several Newton steps, which may then be spared.
 
     Missing entries and constraints make those steps dear, as they rule out the small Gauss-Newton system.
     """
+    if _is_bulky(problem):
+        return 200
     is_dear = problem.data.missing or problem.constraints.nonnegative
     solve = min(elimination_flops(problem.structure), 5e8) if is_dear else 0
     return 20 + int(40 * solve / (8e6 + 8 * problem.pass_flops))
@@ -114,6 +122,7 @@ class DampedNewton(Method):
             model = self._model(previous, exact_hessian)
             floor = _NEWTON_FLOOR if exact_hessian else DAMPING_FLOOR
             point, damping = damped_step(previous, model, max(damping, floor), land, 0.1, floor)
+            del model  # before the next one is built
             yield point
             if watch.is_clear(point):
                 return point
@@ -154,8 +163,8 @@ class Auto(Method):
         else:
             point = yield from self._sweeps(start)
             if start.gradient_norm > _WARM:
-                nesterov = Nesterov(Als(), gradient_restart=True)
-                for point in _until(nesterov, point, 1e-6, opening_sweeps(start.problem)):  # noqa: B020
+                nesterov, tol = Nesterov(Als(), gradient_restart=True), 1e-11 if _is_bulky(start.problem) else 1e-6
+                for point in _until(nesterov, point, tol, opening_sweeps(start.problem)):  # noqa: B020
                     yield point
             point = yield from DampedNewton().iterates(point)
         while (freed := (yield from self._escape(point))) is not None:

@@ -5,6 +5,7 @@ anything else, and the caller goes through the text itself to read it or to say 
 """
 
 from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -51,13 +52,26 @@ def floats(cells: Any, decimal: str = ".", missing: Collection[str] = ()) -> np.
             return None
         cells = pc.replace_substring(cells, ",", ".")
     with suppress(ValueError):
-        return as_numpy(cells.cast("float64"))
+        return as_numpy(cells, "float64")
     cells = pc.utf8_lower(pc.utf8_trim_whitespace(cells))
     with suppress(ValueError):
-        return as_numpy(pc.if_else(pc.is_in(cells, strings(list(missing))), "nan", cells).cast("float64"))
+        return as_numpy(pc.if_else(pc.is_in(cells, strings(list(missing))), "nan", cells), "float64")
     return None
 
 
-def as_numpy(column: Any) -> np.ndarray:
-    """A writable array of an Arrow array of numbers, with NaN for null."""
-    return np.concatenate([part.to_numpy(zero_copy_only=False) for part in getattr(column, "chunks", [column])])
+def as_numpy(column: Any, dtype: str | None = None) -> np.ndarray:
+    """A writable array of an Arrow array, with NaN for null. Its chunks are converted side by side, in place."""
+    import pyarrow as pa
+
+    chunks = getattr(column, "chunks", [column]) or [column.combine_chunks()]
+
+    def converted(chunk: Any) -> np.ndarray:
+        return (chunk.cast(dtype) if dtype else chunk).to_numpy(zero_copy_only=False)
+
+    if len(chunks) == 1 or column.null_count:  # a null turns integers into floats
+        return np.concatenate([converted(chunk) for chunk in chunks])
+    whole = np.empty(len(column), converted(chunks[0][:0]).dtype)
+    parts = np.split(whole, np.cumsum([len(chunk) for chunk in chunks[:-1]]))
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        list(pool.map(lambda part, chunk: np.copyto(part, converted(chunk)), parts, chunks))
+    return whole
