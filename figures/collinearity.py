@@ -7,7 +7,7 @@ import cptheory
 from cpanalysis.plots import line_style
 from style import legend_below, panels, save, theory_style
 
-MEASURED_AT = (0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
+MEASURED_AT = (0.2, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95)
 
 
 def measured(c: float, rank: int) -> float:

@@ -14,7 +14,7 @@ MAX_ITER = 1000
 def efforts(entries: str, init: str, trials: int) -> dict[str, list[float]]:
     """The equivalent evaluations of each run that ends before the limit, with a relative error below 1e-12."""
     family = cpa.gallery.CLASSES[f"sorber-{entries}"]
-    race = cpa.compare(family, methods=METHODS, starts=trials, init=init, tol=1e-15, max_iter=MAX_ITER)
+    race = cpa.compare(family, methods=METHODS, starts=trials, init=init, tol=1e-14, max_iter=MAX_ITER)
     return {
         method: [
             run.history.evaluations[-1] for run in runs if run.relative_error < 1e-12 and run.iterations < MAX_ITER

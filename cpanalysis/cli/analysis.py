@@ -100,8 +100,9 @@ def ranks(
     starts: options.Starts = None,
     max_iter: options.MaxIter = 2000,
     split_mode: Annotated[
-        int, options.analysis(help="The mode of the samples, which the split-half test divides.")
-    ] = 0,
+        int | None,
+        options.analysis(help="The mode that the split-half test divides: 0, or the longest if that has under 8."),
+    ] = None,
     route: options.Route = "auto",
     as_json: Json = False,
     out: Out = None,

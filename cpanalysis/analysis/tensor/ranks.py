@@ -26,6 +26,10 @@ MAX_RANKS = 200
 CONSISTENT, SIMILAR = 70.0, 0.9
 """The core consistency and the split-half similarity from which a rank passes."""
 
+# The halves of fewer samples seldom hold every component.
+_FEWEST_SAMPLES = 8
+_HALVES_DISAGREE = "the two halves disagree"
+
 
 @dataclass(frozen=True, eq=False)
 class RankRow:
@@ -91,6 +95,11 @@ class RankScan(Displayed):
                 f"The evidence does not decide between ranks {best.rank} and {stable[-1].rank}. Nothing speaks "
                 "against the first. The second has a low core consistency, but its components recur in both halves."
             )
+        if above[0].objections == (_HALVES_DISAGREE,) and above[0].core_consistency is not None:
+            return None, (
+                f"The evidence does not decide between ranks {best.rank} and {above[0].rank}. Nothing speaks against "
+                "the first. The second has a high core consistency, but its halves disagree, as outliers can cause."
+            )
         return best.rank, f"The evidence favours rank {best.rank}, the highest that nothing speaks against. {against}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -124,17 +133,21 @@ def scan_ranks(
     starts: int | None = None,
     max_iter: int = 2000,
     route: Route = "auto",
-    split_mode: int = 0,
+    split_mode: int | None = None,
     progress: Progress | None = None,
 ) -> RankScan:
     """Search for the best minimum at each rank, and weigh the evidence. After Ctrl-C, the ranks done are kept.
 
-    `split_mode` is the mode of the samples, which the split-half test divides. Other arguments are those of `analyze`.
+    `split_mode` is the mode of the samples, which the split-half test divides: by default the first or, if that is
+    too short to halve, the longest. Other arguments are those of `analyze`.
     """
     wanted = _checked_ranks(ranks)
     posed = pose(tensor, wanted[-1], init, mask, nonnegative, ridge)
     order = posed.problem.structure.order
     require(isinstance(posed.init, str), "init", "a kind of start, such as 'random'", init)
+    if split_mode is None:
+        shape = posed.problem.structure.shape
+        split_mode = 0 if shape[0] >= _FEWEST_SAMPLES else shape.index(max(shape))
     is_mode = isinstance(split_mode, Integral) and -order <= split_mode < order
     require(is_mode, "split_mode", f"a mode from 0 to {order - 1}", split_mode)
     rows: list[RankRow] = []
@@ -145,7 +158,7 @@ def scan_ranks(
             analysis = Analysis(posed._replace(problem=posed.problem.at_rank(rank)), progress=report, **settings)
             if analysis.run.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            rows.append(_row(analysis, rows[-1] if rows else None, split_mode % order, seed))
+            rows.append(_row(analysis, rows, split_mode % order, seed))
     except KeyboardInterrupt:
         if not rows:
             raise
@@ -165,22 +178,36 @@ def _checked_ranks(ranks: Iterable[int]) -> list[int]:
     return sorted(set(listed))
 
 
-def _row(analysis: Analysis, previous: RankRow | None, mode: int, seed: int | None) -> RankRow:
-    located, diagnosis = analysis._located, analysis.diagnosis
-    point, rank, error = located.local.point, analysis.model.rank, analysis.relative_error
+def _gains(errors: dict[int, float]) -> dict[int, float]:
+    """What each rank takes off the squared error of the rank below, where both are known."""
+    known = {0: 1.0} | errors
+    return {rank: known[rank - 1] ** 2 - error**2 for rank, error in errors.items() if rank - 1 in known}
+
+
+def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) -> RankRow:
+    searched, diagnosis = analysis._located.searched, analysis.diagnosis
+    point, rank, error = analysis._located.local.point, analysis.model.rank, analysis.relative_error
     is_proper = analysis.point in (PointKind.MINIMUM, PointKind.KINK)
     consistency = diagnosis.core_consistency
     similarity = split_half_similarity(point, mode, seed) if is_proper else None
-    gain = previous.relative_error**2 - error**2 if previous and previous.rank == rank - 1 else None
+    gains = _gains({row.rank: row.relative_error for row in lower} | {rank: error})
+    gain, sound = gains.get(rank), [gains[row.rank] for row in lower if row.rank in gains and not row.objections]
+    is_slight = gain is not None and bool(sound) and gain < sound[-1] / 100
+    is_disputed = is_proper and 3 * searched.agreed <= 2 * searched.starts
+    latest = next((row.core_consistency for row in reversed(lower) if row.core_consistency is not None), 100)
+    can_be_halved = is_proper and any(row.split_half is not None for row in lower)
     objections = {
         "its components diverge": diagnosis.diverging,
         "it has no proper minimum": not is_proper and not diagnosis.diverging,
-        "fits that diverge go lower": is_proper and located.searched.diverging,
+        "fits that diverge go lower": is_proper and searched.diverging,
         "the ridge removes a component": removed_terms(point),
         "its last component gains no more than it would on noise": gain is not None
         and gain < max(1e-18, noise_gain(point.problem, error)),
         "core consistency is low": consistency is not None and consistency < CONSISTENT,
-        "the two halves disagree": similarity is not None and similarity < SIMILAR,
+        "core consistency is undefined, and was low before": is_proper and consistency is None and latest < CONSISTENT,
+        "it adds little, and the starts disagree": is_slight and is_disputed,
+        "a half of the data has no minimum": can_be_halved and similarity is None,
+        _HALVES_DISAGREE: similarity is not None and similarity < SIMILAR,
     }
     return RankRow(
         rank,
@@ -190,8 +217,8 @@ def _row(analysis: Analysis, previous: RankRow | None, mode: int, seed: int | No
         analysis.rho,
         per_digit(analysis.rho),
         analysis.condition_number,
-        located.searched.agreed if is_proper else 0,
-        located.searched.starts,
+        searched.agreed if is_proper else 0,
+        searched.starts,
         consistency,
         similarity,
         tuple(text for text, holds in objections.items() if holds),
