@@ -44,6 +44,16 @@ def test_without_a_minimum_the_next_step_leads_to_one():
     assert eval(a.next_step.command.replace(")", ", starts=2)"), {"cpa": cpa, "tensor": tensor}).rho < 1
 
 
+@pytest.mark.parametrize("has_a_best_fit", [True, False])
+def test_from_far_too_high_a_rank_one_step_leads_to_a_rate(has_a_best_fit):
+    tensor = np.zeros((2, 2, 2))
+    tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = 1  # of rank 3, and the limit of tensors of rank 2
+    tensor = reference.exact() if has_a_best_fit else tensor
+    step = cpa.analyze(tensor, 5).next_step
+    assert step.options["rank"] == 2 and ("ridge" in step.options) != has_a_best_fit
+    assert eval(step.command, {"cpa": cpa, "tensor": tensor}).rho < 1
+
+
 def test_the_search_on_a_core_ends_at_the_minimum_of_the_tensor():
     tensor = cpa.gallery.collinear((70, 65, 60), 3, 0.7)
     a = cpa.analyze(tensor, 3)

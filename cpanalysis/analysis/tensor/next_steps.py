@@ -5,12 +5,14 @@ from math import ceil, log
 from typing import Any
 
 from cpanalysis.analysis.invocation import Invocation
-from cpanalysis.fitting.locate import Located
+from cpanalysis.fitting.locate import Located, Locator
+from cpanalysis.fitting.posing import Posed
 from cpanalysis.fitting.run import solve
+from cpanalysis.fitting.search import EFFORT
 from cpanalysis.fitting.symptoms import removed_terms
 from cpanalysis.linear.verdict import PointKind
 from cpsolvers import Status
-from cpsolvers.engine import Auto, Stopping, Structure
+from cpsolvers.engine import Auto, Stopping, Structure, diverging_terms
 
 _RIDGES = (1e-3, 1e-4, 1e-5, 1e-6)
 _RISK, _MOST_STARTS, _STARTS_IF_UNKNOWN = 0.02, 100, 10
@@ -68,8 +70,26 @@ def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextS
     if kind is PointKind.KINK:
         return step("Without the constraint there is no kink", nonnegative=())
     if not diverges and structure.rank > 1:
-        return step("Try a lower rank", rank=structure.rank - 1)
+        changes = _lower_rank(located)
+        return step("Try a lower rank" + ", with a ridge" * ("ridge" in changes), **changes)
     return step("With a ridge a minimum always exists", ridge=_gentle_ridge(located))
+
+
+def _lower_rank(located: Located) -> dict[str, Any]:
+    """The highest lower rank that has a minimum, or that a ridge gives one, as far as a budget of work tells."""
+    problem, spent = located.local.point.problem, 0.0
+    for rank in range(problem.structure.rank - 1, 0, -1):
+        if spent > 2 * EFFORT or problem.data.is_chunked:
+            break
+        lower = Locator()(Posed(problem.at_rank(rank), None, "random"), None)
+        if lower.run.status is Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        if lower.local.kind is PointKind.MINIMUM:
+            break
+        if diverging_terms(lower.local.point, suspected=True):
+            return {"rank": rank, "ridge": _gentle_ridge(lower)}
+        spent += lower.local.point.problem.effort
+    return {"rank": rank}
 
 
 def _gentle_ridge(located: Located) -> float:
