@@ -14,8 +14,8 @@ from cpanalysis.analysis.forecast import Forecaster
 from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.outlook import Outlook
-from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.runs import MeasuredRun
+from cpanalysis.analysis.tensor.at_a_point import AtAPoint
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.analysis.tensor.next_steps import NextStep, fresh_fit, remedy
 from cpanalysis.analysis.tensor.runs import TensorRuns
@@ -29,11 +29,10 @@ from cpanalysis.linear.als_fields import AlsFields
 from cpanalysis.linear.fields import Field
 from cpanalysis.linear.krylov import start_vector
 from cpanalysis.linear.linearization import Linearization
-from cpanalysis.linear.method_rates import LISTED, jacobian_of
+from cpanalysis.linear.method_rates import jacobian_of
 from cpanalysis.linear.operator import Operator
 from cpanalysis.linear.rates import Rate
-from cpanalysis.linear.spectrum import DENSE_UP_TO, OperatorSpectrum, Route, dense_for
-from cpanalysis.linear.verdict import PointKind
+from cpanalysis.linear.spectrum import DENSE_UP_TO, Route, dense_for
 from cpanalysis.model import Model
 from cpsolvers import Als, Method
 from cpsolvers.engine import make_method
@@ -45,15 +44,13 @@ _BRIEF_PRODUCT, _CROWDED = 5e-3, ("sngmres0-als", "sngmres1-als", "sngmresr1-als
 _LEFT_OUT = "not computed, to save time: use --all-runs, or read a.{}[name] in Python"
 
 
-class Analysis(Convergence[OperatorSpectrum]):
+class Analysis(AtAPoint):
     """The convergence of ALS and its relatives at the balanced point x* of a tensor.
 
     Vectors and operators use x = (vec A_1, ..., vec A_N) in the tensor's own units, with each factor stacked by
     columns, and real and imaginary parts interleaved if it is complex. Entries that a constraint holds at zero are
     left out: see `free`.
     """
-
-    base, _suffix, _rate_names = "als", "-als", LISTED
 
     def __init__(
         self,
@@ -115,16 +112,6 @@ class Analysis(Convergence[OperatorSpectrum]):
         return self._linear.face.free.copy()
 
     @property
-    def point(self) -> PointKind:
-        """Only a minimum has rates."""
-        return self._local.kind
-
-    @property
-    def condition_number(self) -> float | None:
-        """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out the scaling directions."""
-        return self._local.condition_number
-
-    @property
     def verdict(self) -> str:
         if self._spectrum is not None:
             return with_rate(self._located, self._spectrum) + self._contradiction()
@@ -177,19 +164,6 @@ class Analysis(Convergence[OperatorSpectrum]):
     def companion(self, scheme: str = "saa1", beta: ArrayLike | None = None) -> NDArray:
         """The companion matrix T of a scheme on ALS, by default at the optimal coefficients."""
         return cptheory.companion_matrix(self.jacobian.toarray(), scheme, self._coefficients(scheme, beta))
-
-    @property
-    def _spectrum(self) -> OperatorSpectrum | None:
-        return self._local.spectrum
-
-    def rate(self, method: str | Method, **options: Any) -> Rate:
-        chosen, name = make_method(method, **options), str(method)
-        if self._local.rates is None:
-            return Rate(name, None, note=self.verdict)
-        return self._local.rates.rate(name, chosen, options)
-
-    def _rate_named(self, name: str) -> Rate:
-        return self._local.rates.table_entry(name) if self._local.rates and name.endswith("-short") else self.rate(name)
 
     @cached_property
     def _fields(self) -> AlsFields:

@@ -5,58 +5,30 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.analysis.result import Convergence
+from cpanalysis.analysis.tensor.at_a_point import AtAPoint
 from cpanalysis.analysis.tensor.speed import speed
 from cpanalysis.fitting.posing import rank_of
 from cpanalysis.interop import as_model
 from cpanalysis.linear.fields import Field
 from cpanalysis.linear.local import LocalModel
-from cpanalysis.linear.method_rates import LISTED
-from cpanalysis.linear.rates import Rate
-from cpanalysis.linear.spectrum import OperatorSpectrum
-from cpanalysis.linear.verdict import PointKind
 from cpanalysis.model import Model
-from cpsolvers import Method
-from cpsolvers.engine import CompleteData, KruskalStore, ModelPoint, Problem, Structure, canonical, make_method
+from cpsolvers.engine import CompleteData, KruskalStore, ModelPoint, Problem, Structure, canonical
 
 
-class ModelAnalysis(Convergence[OperatorSpectrum]):
+class ModelAnalysis(AtAPoint):
     """With no residual, the rates depend on the factors through their Gram matrices alone.
 
     So they are those of a small problem, made of the triangular parts of the factors' QR factorizations.
     """
 
-    base, _suffix, _rate_names = "als", "-als", LISTED
-
     def __init__(self, model: Model) -> None:
         self.model, self._local = model, LocalModel(_small_point(model))
-
-    @property
-    def point(self) -> PointKind:
-        """A minimum, or degenerate if the model's tensor does not determine its factors."""
-        return self._local.kind
-
-    @property
-    def condition_number(self) -> float | None:
-        """Kappa-bar."""
-        return self._local.condition_number
 
     @property
     def verdict(self) -> str:
         if self._spectrum is None:
             return "No rate: the model's tensor does not determine its factors, even up to their scale."
         return f"With no residual, ALS would converge to this model {speed(self._spectrum)}."
-
-    @property
-    def _spectrum(self) -> OperatorSpectrum | None:
-        return self._local.spectrum
-
-    def rate(self, method: str | Method, **options: Any) -> Rate:
-        chosen, rates = make_method(method, **options), self._local.rates
-        return rates.rate(str(method), chosen, options) if rates else Rate(str(method), None, note=self.verdict)
-
-    def _rate_named(self, name: str) -> Rate:
-        return self._local.rates.table_entry(name) if self._local.rates and name.endswith("-short") else self.rate(name)
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:
