@@ -132,7 +132,7 @@ def test_sngmres_is_the_reduced_scheme_on_a_damped_map(beta):
     assert spectral_radius(PAIR, f"sngmres{m}", beta) == pytest.approx(reduced)
 
 
-@pytest.mark.parametrize("alpha", [0.01, 0.1, 1.0])
+@pytest.mark.parametrize("alpha", [0.01, 0.1, 0.3, 1.0])
 def test_sngmres_on_steepest_descent_finds_the_best_step_itself(alpha):
     spectrum, table = 1 - alpha * np.linspace(1, 30, 8), cptheory.steepest_descent_table(1, 30)
     assert optimize(spectrum, "sngmres0").rho == pytest.approx(table["sd"].rho, abs=1e-12)

@@ -1,5 +1,6 @@
 """The coefficients that minimize a scheme's convergence factor on a given spectrum."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import product
@@ -100,12 +101,20 @@ def _closed_form(modes: Modes) -> tuple[list[Optimum], bool]:
         return [], False
     bound, beta = form[0], np.array(form[1])
     best = _attained(modes, beta)
-    for ulps, signs in product((2, 16, 128), product((1, 0, -1), repeat=beta.size)):
+    for nudged in _nudges(modes.scheme, beta, float(real.min()), float(real.max())):
         if not bound * (1 + 1e-13) < best.rho < bound + 1e-6:
             break
-        nudged = _attained(modes, beta + ulps * np.array(signs) * np.spacing(beta))
-        best = min(best, nudged, key=lambda optimum: optimum.rho)
+        best = min(best, _attained(modes, nudged), key=lambda optimum: optimum.rho)
     return [best], best.rho <= bound * (1 + 1e-13) + 1e-15
+
+
+def _nudges(scheme: Scheme, beta: NDArray, low: float, high: float) -> Iterator[NDArray]:
+    """Each coefficient moved alone, then the optima of slightly wider intervals, which split both ends alike."""
+    for ulps, signs in product((2, 16, 128), product((1, 0, -1), repeat=beta.size)):
+        yield beta + ulps * np.array(signs) * np.spacing(beta)
+    for margin in np.spacing(max(-low, high)) * 2.0 ** np.arange(10):
+        if form := interval_optimum(scheme, float(low - margin), float(high + margin)):
+            yield np.array(form[1])
 
 
 def _contained(scheme: Scheme) -> list[Scheme]:
