@@ -230,3 +230,13 @@ def test_auto_always_polishes_to_rounding(noise):
     for seed in range(25):
         tensor = cpa.gallery.random_cp((6, 5, 7), 1 + seed % 3, noise=noise, seed=seed)
         assert cpa.fit(tensor, 1 + seed % 3, init=("svd", "random")[seed % 2], tol=1e-13).status == "converged"
+
+
+def test_auto_spares_a_large_tensor_with_missing_entries_the_memory_of_newton_steps(monkeypatch):
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((size, 10)) for size in (20, 310, 310)]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors, optimize=True)
+    tensor[::2, ::3, ::4] = np.nan
+    monkeypatch.delattr("cpsolvers.data.masked.MaskedCoupling")
+    run = cpa.fit(tensor, init=[factor + 0.3 * rng.standard_normal(factor.shape) for factor in factors])
+    assert run.status == "converged" and run.relative_error < 1e-8
