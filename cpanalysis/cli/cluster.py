@@ -1,10 +1,10 @@
 """The Dask cluster of a command."""
 
-import logging
 import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import active_children, resource_tracker
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from cpanalysis.cli.signals import SIGNALS, shielded, was_interrupted
@@ -25,11 +25,15 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
     if workers is not None and positive_integer(workers, "workers") > MAX_WORKERS:
         raise LimitError(f"{workers} workers are more than the limit of {MAX_WORKERS}")
     try:
+        from dask import config
         from distributed import Client
     except ImportError:
         raise ValueError("a cluster needs Dask: install the extra, cpanalysis[dask]") from None
     with ExitStack() as stack:
         if scheduler is None:
+            # Killed workers leave their folders behind, and clusters that share a place trip over each other's.
+            scratch = TemporaryDirectory(dir=config.get("temporary-directory", None), ignore_cleanup_errors=True)
+            stack.enter_context(config.set({"temporary-directory": stack.enter_context(scratch)}))
             with shielded(), _deaf_children():
                 client = Client(
                     n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
@@ -62,7 +66,6 @@ def _close(client: Any) -> None:
     """After a signal, our own workers are killed rather than asked: they may be in the middle of a long task."""
     with shielded():
         if was_interrupted():
-            logging.disable()
             for nanny in client.cluster.workers.values() if client.cluster else ():
                 nanny.close_gracefully()  # or it would start another
             _kill_children()

@@ -1,5 +1,6 @@
 """Ctrl-C and SIGTERM, which mean the same: stop, but keep the work."""
 
+import logging
 import signal
 import threading
 from collections.abc import Iterator
@@ -28,6 +29,7 @@ def _interrupt(*_: Any) -> None:
     _State.waiting = _State.shielded
     if not _State.shielded and monotonic() > _State.raised_at + _ECHO_SECONDS:
         _State.raised_at = monotonic()
+        logging.disable()  # Dask's threads would report what the interruption does to them
         raise KeyboardInterrupt
 
 
