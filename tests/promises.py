@@ -36,6 +36,8 @@ COMMANDS = (
     "analyze t.npy --rank 2",
     "analyze t.npy --model start.npz --no-runs",
     "analyze ones.npy --rank 2",
+    "analyze t.npy --rank 2 --nonnegative --ridge 1e-3 --starts 1 --no-runs",
+    "ranks t.npy --up-to 2 --starts 1",
     "fit t.npy --rank 2",
     "fit t.npy --rank 2 --starts 2",
     "compare t.npy --rank 2 --starts 1",
@@ -77,8 +79,12 @@ def _results():
     """One of each result, also of those whose classes are not exported."""
     early = cpa.fit(tensor(), 2, "als", max_iter=3)
     a, starts, race = cpa.analyze(tensor(), early), cpa.multistart(tensor(), 2, 1), cpa.compare(tensor(), 2, "als", 1)
+    scan = cpa.scan_ranks(tensor(), [1], starts=1)
     return {
         "analyze": a,
+        "analyze.next_step": a.next_step,
+        "scan_ranks.row": scan.rows[0],
+        "analyze_model": cpa.analyze_model(a.factors),
         "analyze.diagnosis": a.diagnosis,
         "analyze.diagnosis.given": a.diagnosis.given,
         "analyze.field": a.field_of_values["energy"],
@@ -150,11 +156,22 @@ def models():
 
     metadata = {"method": "als", "relative_error": 0.125, "note": "\u03bb", "nested": {"list": [1, None]}}
     first, second, third = factors(3)
+    labels = ("a", "b 2"), (250.0, 300.5, 1e3), None
     return {
         "cp": (cpa.Model(factors(2), metadata=metadata), (".npz", ".mat", ".ktensor")),
         "complex": (cpa.Model([f + 1j / f[::-1] for f in factors(2)], metadata=metadata), (".npz", ".mat")),
         "blocks": (cpa.Model([first, second, third[:, [0, 0, 2]]], (2, 1), (2,), metadata), (".npz", ".mat")),
+        "labelled": (cpa.Model(factors(2), None, (), metadata, ("sample", "\u03bb", ""), labels), (".npz", ".mat")),
     }
+
+
+def analyses():
+    """One analysis of each kind, with some of its parts computed."""
+    of_tensor, of_map = cpa.analyze(tensor(), 2, starts=2), cpa.analyze_map(np.cos, [1.0])
+    made = [of_tensor, of_map, cpa.analyze_spectrum(np.diag([0.5, 0.2])), cpa.analyze_model(of_tensor.factors)]
+    for a in made:
+        _ = a.verdict, a.conjectures, a.runs.get(a.base)
+    return [*made, cpa.scan_ranks(tensor(), [1, 2], starts=1), of_tensor.forecast("aa1-als", starts=2)]
 
 
 def record(folder):
@@ -171,6 +188,7 @@ def record(folder):
         loaded = cpa.load("t.npy")
     results = loaded, cpa.multistart(loaded, 2, 1), cpa.Rate("als", 0.5), cpa.accelerate(np.cos, [1.0])
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
+    (folder / "analyses.pickle").write_bytes(pickle.dumps(analyses()))
 
 
 if __name__ == "__main__":

@@ -14,6 +14,10 @@ RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.js
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 
 
+def stored(*patterns):
+    return sorted(path for release in RELEASES for pattern in patterns for path in release.glob(pattern))
+
+
 def promised(release, part):
     return json.loads((release / f"{part}.json").read_text())
 
@@ -56,10 +60,10 @@ def test_which_changes_of_arguments_are_allowed(changed, allowed):
     assert accepts(promises.arguments(changed), promises.arguments(lambda a, b=1, *, c=3: 0)) is allowed
 
 
-@each_release
-def test_names_and_arguments(release):
-    now, then = promises.names(), promised(release, "names")
-    assert [name for name in then if name not in now or not accepts(now[name], then[name])] == []
+def test_names_and_arguments():
+    now = promises.names()
+    for then in (promised(release, "names") for release in RELEASES):
+        assert [name for name in then if name not in now or not accepts(now[name], then[name])] == []
 
 
 @each_release
@@ -69,22 +73,20 @@ def test_commands_and_flags(release):
         assert set(flags) - set(now[command]) == set(), command
 
 
-@each_release
 @pytest.mark.parametrize("command", [*promises.COMMANDS, "analyze_map"])
-def test_json_keys_and_result_files(release, command):
-    assert set(promised(release, "keys")[command]) - set(promises.keys(command)) == set()
+def test_json_keys_and_result_files(command):
+    then = {key for release in RELEASES for key in promised(release, "keys").get(command, ())}
+    assert then and then - set(promises.keys(command)) == set()
 
 
-@each_release
-@pytest.mark.parametrize("name", promises.models())
-def test_model_files_open_whole(release, name):
-    expected, extensions = promises.models()[name]
-    for extension in extensions:
-        model = cpa.load_model(release / f"{name}{extension}")
-        for factor, stored in zip(model.factors, expected.factors, strict=True):
-            np.testing.assert_array_equal(factor, stored, strict=True)
-        assert (model.block_sizes, model.shared_modes) == (expected.block_sizes, expected.shared_modes)
-        assert model.metadata == ({} if extension == ".ktensor" else expected.metadata)
+@pytest.mark.parametrize("path", stored("*.npz", "*.mat", "*.ktensor"), ids=lambda p: f"{p.parent.name}/{p.name}")
+def test_model_files_open_whole(path):
+    model, expected = cpa.load_model(path), promises.models()[path.stem][0]
+    for factor, kept in zip(model.factors, expected.factors, strict=True):
+        np.testing.assert_array_equal(factor, kept, strict=True)
+    assert (model.block_sizes, model.shared_modes) == (expected.block_sizes, expected.shared_modes)
+    assert (model.mode_names, model.labels) == (expected.mode_names, expected.labels)
+    assert model.metadata == ({} if path.suffix == ".ktensor" else expected.metadata)
 
 
 @each_release
@@ -94,3 +96,14 @@ def test_pickled_results_open(release):
     assert cpa.analyze(tensor, found.best).relative_error == pytest.approx(found.to_dict()["relative_error"])
     assert "converged" in str(found)
     assert (rate.to_dict()["rho"], run.x[0]) == (0.5, pytest.approx(0.7390851332))
+
+
+@pytest.mark.parametrize("path", stored("analyses.pickle"), ids=lambda path: path.parent.name)
+def test_pickled_analyses_open(path):
+    *then, scan, forecast = pickle.loads(path.read_bytes())
+    *now, new_scan, new_forecast = promises.analyses()
+    for old, new in zip([*then, scan.rows[1].analysis], [*now, new_scan.rows[1].analysis], strict=True):
+        assert (type(old), old.rho) == (type(new), pytest.approx(new.rho))
+        assert old.to_dict(runs=False).keys() == new.to_dict(runs=False).keys()
+    assert then[0].runs["als"].measured == pytest.approx(now[0].runs["als"].measured, abs=1e-3)
+    assert (scan.favoured, forecast.median) == (new_scan.favoured, new_forecast.median)
