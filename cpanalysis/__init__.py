@@ -5,21 +5,21 @@ Plots are in `cpanalysis.plots`, the theory on spectra alone in `cptheory`, and 
 """
 
 from cpanalysis import gallery, pickles
-from cpanalysis.analysis.forecast import Forecast
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
 from cpanalysis.analysis.tensor.analysis import Analysis, analyze
 from cpanalysis.analysis.tensor.model import ModelAnalysis, analyze_model
 from cpanalysis.analysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.files import load, load_model, save_model
-from cpanalysis.fitting.accelerate import MapRun, accelerate
 from cpanalysis.fitting.fit import fit
 from cpanalysis.fitting.multistart import Multistart, multistart
 from cpanalysis.fitting.race import Race, compare, performance_profile
 from cpanalysis.fitting.run import Iterate, Run
-from cpanalysis.linear.rates import Rate
-from cpanalysis.linear.verdict import PointKind
+from cpanalysis.iteration.forecast import Forecast
+from cpanalysis.iteration.rates import Rate
+from cpanalysis.maps.accelerate import MapRun, accelerate
 from cpanalysis.model import Model
+from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 

@@ -1,1 +1,1 @@
-"""From a fixed point to rates, bounds, measured runs and advice: for a spectrum, a map or a tensor."""
+"""The public analyses of a tensor, a map or a spectrum, and what is said about them."""

@@ -23,11 +23,6 @@ class OnDemand(Mapping[str, T]):
                 self._values[key] = self._compute(key)
         return self._values[key]
 
-    @property
-    def known(self) -> Mapping[str, T]:
-        """The values that have been computed so far."""
-        return self._values
-
     def __contains__(self, key: object) -> bool:
         return key in self._keys
 

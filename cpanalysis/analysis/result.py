@@ -3,51 +3,72 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from math import inf
 from os import PathLike
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 import cptheory
-from cpanalysis.analysis.advice import Advice, advise
-from cpanalysis.analysis.forecast import STARTS, Forecast, Forecaster
 from cpanalysis.analysis.on_demand import OnDemand
-from cpanalysis.analysis.outlook import Outlook
-from cpanalysis.analysis.runs import NONSTATIONARY, MeasuredRun, unguarded
+from cpanalysis.analysis.summary import Summary
 from cpanalysis.display.analyses import analysis_sections
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.files import make_folder
-from cpanalysis.linear.fields import Field
-from cpanalysis.linear.rates import Rate
-from cpanalysis.linear.spectrum import Spectrum
+from cpanalysis.iteration.advice import Advice, advise
+from cpanalysis.iteration.forecast import STARTS, Forecast, check_request, linear_curves
+from cpanalysis.iteration.local import FixedPoint, LocalIteration
+from cpanalysis.iteration.rates import Rate
+from cpanalysis.iteration.runs import (
+    FORECASTS,
+    NONSTATIONARY,
+    MeasuredRun,
+    Neighbourhood,
+    not_run,
+    random_error,
+    unguarded,
+)
 from cpanalysis.source import Source
+from cpanalysis.spectra import Field, Spectrum, Transient, start_vector, without
 from cpsolvers import Method, Stationary
-from cptheory import Conjectures, ConvergenceError, Scheme
-
-S = TypeVar("S", bound=Spectrum, covariant=True)
+from cptheory import Conjectures, ConvergenceError, HypothesisError, Scheme
 
 
-class Convergence(Displayed, Generic[S]):
+class Convergence(Displayed):
     """The asymptotic convergence of an iteration at its fixed point. Each part is computed on first use.
 
     Where there is no rate, `rho` is None, the mappings are empty, and `verdict` says why.
     """
 
-    base: str
-    """The key of the unaccelerated iteration in `rates` and `runs`."""
     source: Source | None = None
+    _local: FixedPoint
     _settings: Mapping[str, Any] = {}
-    _suffix = ""
+    _seed: int | None = 0
+    _all_runs = False
     _progress: Progress | None = None
 
     _sections = staticmethod(analysis_sections)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Rates and runs are kept. What holds operators is built again on first use."""
+        dropped = ("field_of_values", "summary", "_neighbourhood", "_progress")
+        return {name: value for name, value in self.__dict__.items() if name not in dropped}
+
     @property
-    @abstractmethod
+    def base(self) -> str:
+        """The key of the unaccelerated iteration in `rates` and `runs`."""
+        return self._local.base
+
+    def key(self, accelerator: str) -> str:
+        """The key of an accelerator, such as "saa1", on that iteration."""
+        return self._local.named(accelerator)
+
+    @property
     def point(self) -> str:
         """The kind of fixed point, as a string enumeration."""
+        return self._local.kind
 
     @property
     @abstractmethod
@@ -55,16 +76,14 @@ class Convergence(Displayed, Generic[S]):
         """The kind of point and the speed of the plain iteration, in a sentence or two."""
 
     @property
-    @abstractmethod
-    def _spectrum(self) -> S | None: ...
+    def _spectrum(self) -> Spectrum | None:
+        return iteration.spectrum if (iteration := self._local.iteration) else None
 
     @property
-    @abstractmethod
-    def _rate_names(self) -> tuple[str, ...]: ...
-
-    @abstractmethod
-    def rate(self, method: str, **options: Any) -> Rate:
-        """The rate of any stationary method, at its optimal coefficients unless they are given."""
+    def _iteration(self) -> LocalIteration:
+        if (iteration := self._local.iteration) is None:
+            raise HypothesisError(self.verdict)
+        return iteration
 
     @property
     def rho(self) -> float | None:
@@ -81,51 +100,93 @@ class Convergence(Displayed, Generic[S]):
         """The number of eigenvalues 1 left out."""
         return 0 if self._spectrum is None else self._spectrum.neutral
 
+    @property
+    def transient(self) -> Transient | None:
+        """How long the plain iteration really takes, where rho misleads about that or is unknown."""
+        return self._local.transient
+
+    def rate(self, method: str | Method, **options: Any) -> Rate:
+        """The rate of any stationary method, at its optimal coefficients unless they are given."""
+        self._local.method(method, **options)
+        return self._local.rate(method, options) if self._spectrum else Rate(str(method), None, note=self.verdict)
+
     @cached_property
     def rates(self) -> Mapping[str, Rate]:
         """The predicted rates of the usual methods."""
-        return OnDemand(() if self._spectrum is None else self._rate_names, self._listed_rate)
+        return OnDemand(() if self._spectrum is None else self._local.listed, self._listed_rate)
 
     def _listed_rate(self, name: str) -> Rate:
         self._report(f"rate of {name}")
         try:
-            return self._rate_named(name)
+            return self._local.listed_rate(name)
         except ConvergenceError as error:
             return Rate(name, None, note=f"No rate: {error}.")
 
-    def _rate_named(self, name: str) -> Rate:
-        return self.rate(name)
-
     @cached_property
     def conjectures(self) -> Conjectures | None:
-        """Conjectures 3.1 and 3.2 of De Sterck and He, checked on this spectrum."""
-        if self.rho is None or self.rho >= 1 or self.rates["saa1" + self._suffix].rho is None:
+        """Conjectures 3.1 and 3.2 of De Sterck and He; None if eigenvalues that were not resolved decide them."""
+        if self.rho is None or self.rho >= 1 or (best := self.rates[self.key("saa1")].rho) is None:
             return None
-        return cptheory.check_conjectures(self.eigenvalues, neutral=self.neutral)
+        checked = cptheory.check_conjectures(self.eigenvalues, neutral=self.neutral)
+        return checked if abs(checked.optimal_rho - best) <= 1e-6 else None
 
     def companion_spectrum(self, scheme: str = "saa1", beta: Any = None) -> NDArray:
         """The eigenvalues of a scheme's companion matrix T, by default at the optimal coefficients."""
         beta = self._coefficients(scheme, beta)
         return cptheory.companion_spectrum(self.eigenvalues, scheme, beta, neutral=self.neutral)
 
+    def companion(self, scheme: str = "saa1", beta: ArrayLike | None = None) -> NDArray:
+        """A scheme's companion matrix T, by default at the optimal coefficients."""
+        return cptheory.companion_matrix(
+            self._iteration.system.jacobian.toarray(), scheme, self._coefficients(scheme, beta)
+        )
+
     def _coefficients(self, scheme: str, beta: Any) -> Any:
-        spectrum = self._required_spectrum()
-        return spectrum.optimum(Scheme.parse(scheme)).beta if beta is None else beta
+        spectrum = self._iteration.spectrum
+        return spectrum.accelerated(Scheme.parse(scheme)).beta if beta is None else beta
 
-    def _required_spectrum(self) -> S:
-        if self._spectrum is None:
-            raise cptheory.HypothesisError(self.verdict)
-        return self._spectrum
-
-    @property
-    @abstractmethod
+    @cached_property
     def field_of_values(self) -> Mapping[str, Field]:
         """Fields of values of I - q' on its range, with their bounds on GMRES, by inner product."""
+        names = () if self._spectrum is None else ("euclidean", "energy") if self._iteration.hessian else ("euclidean",)
+        return OnDemand(names, self._field)
+
+    def _field(self, name: str) -> Field:
+        self._report(f"{name} field of values")
+        if not self._iteration.has_jacobian:
+            return Field(note="A field of values needs the Jacobian, not only its eigenvalues.")
+        return self._iteration.system.field(name)
 
     @property
-    def runs(self) -> Mapping[str, MeasuredRun]:
-        """Real runs from near the fixed point."""
-        return {}
+    def projected(self) -> NDArray:
+        """B: I - q' on an orthonormal basis of its range, equation (6.1) of De Sterck and He."""
+        return self._iteration.system.whole.matrix
+
+    def gmres(self, system: str = "linearized", steps: int = 50, *, error: ArrayLike | None = None) -> NDArray:
+        """Relative residuals of GMRES on (I - q') x = (I - q') x*, from a start with this `error` (default: random).
+
+        `system` is "linearized" (5.1), "projected" (6.2), or "energy" for GMRES in the H-norm.
+        """
+        error = start_vector(len(self._iteration.neutral)) if error is None else np.asarray(error, float)
+        return self._iteration.system.gmres(system, error, steps)
+
+    def gmres_bound(self, steps: int = 50) -> NDArray:
+        """Upper bounds on `gmres("linearized", steps)` for every start, wherever the field of values lies.
+
+        Each is the norm of a residual polynomial of B, and is usually within a step or two of what GMRES does.
+        """
+        return self._iteration.system.gmres_bound(steps, self._iteration.spectrum.gap)
+
+    def _method(self, name: str | Method, options: Mapping[str, Any]) -> Method:
+        """The method, or a ValueError if it cannot take this problem."""
+        if unmet := self._local.unmet(method := self._local.method(name, **options)):
+            raise unmet.error(name)
+        return method
+
+    def _studied(self, name: str | Method, options: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
+        """The method as it runs in a study of its speed, and the options that make it so."""
+        options = unguarded(self._local.method(name), has_objective=self._local.has_objective) | options
+        return self._local.method(name, **options), options
 
     def forecast(
         self, method: str, digits: float = 6, *, starts: int = STARTS, measure: str = "residual", **options: Any
@@ -135,54 +196,67 @@ class Convergence(Displayed, Generic[S]):
         The method runs on the linearization, with `options` as in `fit`. As in `runs`, Anderson acceleration is
         unguarded unless `safeguard=True`. `measure` is the "residual" |x - q(x)|, or the "gradient".
         """
-        self._required_spectrum()
-        options = unguarded(method) | options
-        chosen, forecaster = self._forecaster(method, options)
+        _, chosen = self._iteration, self._method(method, options)
+        check_request(digits, starts, measure)
         if isinstance(chosen, Stationary) and chosen.beta is None:
             options |= self.rate(method, **options).options
-            chosen = self._forecaster(method, options)[0]
-        return forecaster(method, chosen, options, digits, starts, measure)
+        chosen, options = self._studied(method, options)
+        if chosen.base_map is None:
+            raise ValueError(f"method {method!r} does not accelerate a base map from outside, so it has no forecast")
+        iteration = self._local.iteration_of(chosen.base_map)
+        errors = np.array([random_error(len(iteration.neutral), self._seed, k, FORECASTS) for k in range(starts)])
+        points = iteration.linear_starts(without(iteration.neutral)(errors))
+        return Forecast(method, options, digits, measure, linear_curves(chosen, points, digits, measure))
 
-    def _forecaster(self, method: str, options: dict[str, Any]) -> tuple[Method, Forecaster]:
-        raise cptheory.HypothesisError("a forecast needs the Jacobian on the unknowns themselves")
+    @cached_property
+    def _neighbourhood(self) -> Neighbourhood | None:
+        return iteration.neighbourhood(self._seed) if (iteration := self._local.iteration) else None
 
     @property
-    def _outlook(self) -> Outlook | None:
-        return None
+    def _references(self) -> dict[str, str]:
+        return {self.key(name): self.key(reference) for name, reference in NONSTATIONARY}
 
-    def _summary_forecasts(self) -> dict[str, Forecast | None]:
-        """For the nonstationary methods that are run."""
-        self._report("forecasts")
-        outlook, names = self._outlook, [name + self._suffix for name, _ in NONSTATIONARY]
-        return {} if outlook is None else {name: outlook[name] for name in names}
+    @cached_property
+    def runs(self) -> Mapping[str, MeasuredRun]:
+        """Real runs from near the fixed point. Each is made when it is first read."""
+        names = (*self._local.runnable, *self._references, *self._local.unrated) if self._neighbourhood else ()
+        return OnDemand(names, self._run)
 
-    def _summary_rates(self) -> Mapping[str, Rate]:
-        """The rates that a summary waits for."""
-        return self.rates
+    def _run(self, name: str) -> MeasuredRun:
+        self._report(f"running {name}")
+        near: Any = self._neighbourhood
+        if name in self.rates:
+            return self._measured(name, self.rates[name], near)
+        method, options = self._studied(name, {})
+        if name in self._references:
+            return near.nonstationary(method, self.rates[self._references[name]], options)
+        return MeasuredRun(None, None, near.run(method, 0, 100), options, note="converges superlinearly")
 
-    def _summary_fields(self) -> Mapping[str, Field]:
-        return self.field_of_values
+    def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
+        """A run of any stationary method from near x*, beside `rate(method, **options)`."""
+        if (near := self._iteration.neighbourhood(self._seed)) is None:
+            raise HypothesisError("a run needs the map itself, not only its linearization")
+        return self._measured(method, self.rate(method, **options), near)
 
-    def _summary_runs(self) -> Mapping[str, MeasuredRun]:
-        """The runs that a summary and the advice wait for."""
-        return self.runs
+    def _measured(self, name: str | Method, rate: Rate, near: Neighbourhood) -> MeasuredRun:
+        if rate.rho is None or not 0 < rate.options.get("alpha", 1) < inf:
+            return not_run(
+                rate.rho, rate.options, rate.note or "not run: its step length is out of range in these units"
+            )
+        method, options = self._studied(name, rate.options)
+        return near.stationary(method, rate, options)
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The rates, runs, forecasts and bounds that fit a budget of work: those that `to_dict` and plots use."""
+        return Summary(self, self._all_runs)
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """The methods that were run, ranked by the time that they take to reach `tol`."""
-        return advise(self._summary_runs(), self._summary_forecasts(), tol, self.base)
-
-    def _contradiction(self) -> str:
-        """What a verdict adds once a run has been made that belies its prediction."""
-        made = self.__dict__.get("runs")
-        against = (
-            {name: run for name, run in made.known.items() if run.contradicts} if isinstance(made, OnDemand) else {}
+        summary = self.summary
+        return advise(
+            summary.runs, summary.forecasts, {name: summary.family(name) for name in summary.runs}, tol, self.base
         )
-        found = [
-            f"{name} {'does not converge' if run.measured is None else f'shows {run.measured:.4g}'} "
-            f"where {run.predicted:.4g} is predicted"
-            for name, run in against.items()
-        ]
-        return f" But measured runs contradict the prediction: {'; '.join(found)}." if found else ""
 
     def _headline(self) -> dict[str, Any]:
         """The fields that are known as soon as rho is."""
@@ -201,14 +275,11 @@ class Convergence(Displayed, Generic[S]):
     def _own_fields(self) -> dict[str, Any]:
         return {}
 
-    def _later_fields(self) -> dict[str, Any]:
-        return {}
-
     def to_dict(self, *, runs: bool = True, tol: float = 1e-10) -> dict[str, Any]:
         """Everything, as `--json` prints it. `runs=False` leaves out the runs, and the advice for `tol`."""
-        rates = {name: rate.to_dict() for name, rate in self._summary_rates().items()}
+        rates = {name: rate.to_dict() for name, rate in self.summary.rates.items()}
         conjectures, advice = self.conjectures, self.advice(tol) if runs else None
-        measured = self._summary_runs() if runs else {}
+        measured = self.summary.runs if runs else {}
         return {
             **self._headline(),
             "settings": dict(self._settings),
@@ -220,10 +291,10 @@ class Convergence(Displayed, Generic[S]):
                 "closed_form_rho": conjectures.closed_form_rho,
                 "leading_eigenvalue": [conjectures.leading.real, conjectures.leading.imag],
             },
-            "field_of_values": {name: field.to_dict() for name, field in self._summary_fields().items()},
+            "field_of_values": {name: field.to_dict() for name, field in self.summary.field_of_values.items()},
             "runs": {name: run.to_dict() for name, run in measured.items()},
-            "forecasts": {name: found and found.to_dict() for name, found in self._summary_forecasts().items()},
-            **self._later_fields(),
+            "forecasts": {name: found and found.to_dict() for name, found in self.summary.forecasts.items()},
+            "gmres_bound": None if (bound := self.summary.gmres_bound) is None else bound.tolist(),
             "advice": advice and advice.to_dict(),
             "spectrum": self._spectrum
             and {

@@ -19,9 +19,8 @@ from cpanalysis.cli.signals import shielded
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
 from cpanalysis.display.analyses import later_sections, leading_sections
 from cpanalysis.display.ranks import rank_sections
-from cpanalysis.display.tables import Section
 from cpanalysis.files import load_spectrum
-from cpanalysis.fitting.posing import rank_of
+from cpanalysis.fitting.setup import rank_of
 from cpanalysis.source import Source
 
 
@@ -164,11 +163,8 @@ def _deliver(analysis: Convergence, out: Path | None, as_json: bool, runs: bool,
         show(headline, False, leading_sections(headline))
     with progress() as analysis._progress:
         fields = analysis.to_dict(runs=runs, tol=tol)
-    revised = (
-        [Section("Verdict, after the runs", [fields["verdict"]])] if fields["verdict"] != headline["verdict"] else []
-    )
     if as_json or fields["rates"]:
-        show(fields, as_json, [*revised, *later_sections(fields)], gap=True)
+        show(fields, as_json, later_sections(fields), gap=True)
     if out is not None:
         from cpanalysis.report.folder import write_analysis
 

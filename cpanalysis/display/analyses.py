@@ -5,8 +5,8 @@ from string import ascii_lowercase
 from cpanalysis.display.digits import supported
 from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_line, source_lines
-from cpanalysis.display.glossary import glossary
 from cpanalysis.display.tables import Section, Table, factor, number, settings_text
+from cpsolvers.engine import family_of
 
 
 def analysis_sections(result: Fields) -> list[Section]:
@@ -36,8 +36,18 @@ def later_sections(result: Fields) -> list[Section]:
     if not rates:
         return []
     sections = [Section("Quickest near the solution", [result["advice"]["near"]])] if result["advice"] else []
+    if against := [name for name, run in runs.items() if run["contradicts"]]:
+        sections.insert(0, Section("Caution", [f"Real runs contradict the rates of {', '.join(against)}."]))
     sections += [_stationary(rates, runs), *_adaptive(runs, result["forecasts"]), Section("Theory", _theory(result))]
-    return [*sections, Section("The methods", glossary(rates | runs))]
+    return [*sections, Section("The methods", _glossary(rates | runs))]
+
+
+def _glossary(methods: Fields) -> list[str]:
+    families: dict[str, list[str]] = {}
+    for name in methods:
+        if found := family_of(name) or family_of(f"{name}-als"):
+            families.setdefault(found[0].summary, []).append(name)
+    return [f"{', '.join(names)}: {summary}." for summary, names in families.items()]
 
 
 class _Footnotes:

@@ -3,6 +3,8 @@
 from decimal import ROUND_CEILING, Context
 from math import floor, log10
 
+from cptheory import iterations_per_digit
+
 
 def has_digits(rho: float, error: float | None) -> bool:
     """Whether the error leaves a first decimal, or above 1 a first digit, standing."""
@@ -25,3 +27,16 @@ def supported(rho: float | None, error: float | None, most: int = 7) -> str:
 def rounded_up(bound: float) -> str:
     """An upper bound in three digits, which still is one."""
     return f"{Context(prec=3, rounding=ROUND_CEILING).create_decimal(bound):g}"
+
+
+def speed(rho: float, error: float) -> str:
+    """What follows "ALS converges"."""
+    if rho <= max(error, 1e-12):
+        return f"superlinearly: its factor is zero, to within {max(rho + error, 1e-16):.0e}"
+    pace = sweeps(rho) if error <= 0.1 * abs(1 - rho) else f"{sweeps(max(rho - error, 0))} or more"
+    return f"with factor {supported(rho, error)}: {pace} sweeps per digit"
+
+
+def sweeps(rho: float) -> str:
+    steps = iterations_per_digit(rho)
+    return "countless" if rho >= 1 else f"{steps:.3g}" if steps < 100 else f"{float(f'{steps:.4g}'):.0f}"

@@ -8,11 +8,11 @@ from typing import Any
 
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.checkpoint import Checkpoint
-from cpanalysis.fitting.posing import Posed
 from cpanalysis.fitting.run import Run
+from cpanalysis.fitting.setup import FitSetup
 from cpsolvers import Status
 
-Job = tuple[Posed, Callable[..., Run]]
+Job = tuple[FitSetup, Callable[..., Run]]
 """A problem, and the function that runs on it, which also takes a `checkpoint`."""
 
 # How often a worker sends its best iterate, and how often the client looks.
@@ -35,7 +35,7 @@ def run_all(
     runs: dict[int, Run] = {}
     report = progress or (lambda text: None)
     try:
-        if client is None or any(posed.problem.data.is_chunked for posed, _ in jobs):
+        if client is None or any(setup.problem.data.is_chunked for setup, _ in jobs):
             _in_turn(jobs, runs, report, checkpoint)
         else:
             _side_by_side(jobs, runs, report, checkpoint, client, salvage)
@@ -46,9 +46,9 @@ def run_all(
 
 
 def _in_turn(jobs: Sequence[Job], runs: dict[int, Run], report: Progress, checkpoint: Checkpoint | None) -> None:
-    for number, (posed, job) in enumerate(jobs):
+    for number, (setup, job) in enumerate(jobs):
         report(f"run {number + 1} of {len(jobs)}")
-        runs[number] = job(posed, checkpoint=checkpoint)
+        runs[number] = job(setup, checkpoint=checkpoint)
         if runs[number].status is Status.INTERRUPTED:
             return
 
@@ -67,9 +67,9 @@ def _side_by_side(
 
     news = Queue(client=client) if salvage else None
     # As tasks rather than scattered data, tensors are sent again if the worker that has them is lost.
-    tensors = {id(posed): posed for posed, _ in jobs}
-    sent = {key: delayed(_Parcel(posed), traverse=False) for key, posed in tensors.items()}
-    tasks = [delayed(_run)(sent[id(posed)], _Parcel((job, number, news))) for number, (posed, job) in enumerate(jobs)]
+    tensors = {id(setup): setup for setup, _ in jobs}
+    sent = {key: delayed(_Parcel(setup), traverse=False) for key, setup in tensors.items()}
+    tasks = [delayed(_run)(sent[id(setup)], _Parcel((job, number, news))) for number, (setup, job) in enumerate(jobs)]
     pending = {future: number for number, future in enumerate(client.compute(tasks))}
     while pending:
         report(f"{len(jobs) - len(pending)} of {len(jobs)} runs are done")
@@ -92,9 +92,9 @@ class _Parcel:
         self.content = content
 
 
-def _run(posed: _Parcel, work: _Parcel) -> Any:
+def _run(setup: _Parcel, work: _Parcel) -> Any:
     job, number, news = work.content
-    return job(posed.content, checkpoint=news and Checkpoint(partial(_send, news, number), _NEWS_EVERY))
+    return job(setup.content, checkpoint=news and Checkpoint(partial(_send, news, number), _NEWS_EVERY))
 
 
 def _send(news: Any, number: int, run: Run) -> None:

@@ -9,8 +9,8 @@ from typing import Any
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.checkpoint import Checkpoint, Destination
 from cpanalysis.fitting.locate import Locator
-from cpanalysis.fitting.posing import Modes, Posed, pose, require_applicable, start_point
 from cpanalysis.fitting.run import Iterate, Run, finish, solve
+from cpanalysis.fitting.setup import FitSetup, Modes, require_applicable, set_up, start_point
 from cpanalysis.fitting.tuning import tuned
 from cpsolvers import BlockTerms, Method, Stationary
 from cpsolvers.engine import Stopping, make_method
@@ -59,13 +59,13 @@ def fit(
     stopping = Stopping(tol, max_iter, max_time, check_every)
     name, chosen = str(method), make_method(method, **options)
     keeper = Checkpoint.to(checkpoint, checkpoint_every)
-    posed = pose(tensor, rank, init, mask, nonnegative, ridge)
-    require_applicable(chosen, name, posed.problem)
-    return run_posed(posed, name, chosen, seed, stopping, callback, progress, keeper)
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge)
+    require_applicable(chosen, name, setup.problem)
+    return run_method(setup, name, chosen, seed, stopping, callback, progress, keeper)
 
 
-def run_posed(
-    posed: Posed,
+def run_method(
+    setup: FitSetup,
     name: str,
     method: Method,
     seed: int | None,
@@ -79,13 +79,13 @@ def run_posed(
     if isinstance(method, Stationary) and method.beta is None:
         began = perf_counter()
         if isinstance(
-            found := tuned(posed, name, method, Locator(seed, progress=progress, max_time=stopping.max_time)), Run
+            found := tuned(setup, name, method, Locator(seed, progress=progress, max_time=stopping.max_time)), Run
         ):
             return found
         method, notes = found[0], found[1:]
         stopping = replace(stopping, max_time=max(stopping.max_time - (perf_counter() - began), 1e-9))
     if checkpoint is not None:
-        callback = checkpoint.watching(name, posed.source, callback)
+        callback = checkpoint.watching(name, setup.source, callback)
     began = perf_counter()
-    start = start_point(posed.problem.fresh(), posed.init, seed)
-    return finish(solve(method, start, stopping, callback, progress, began), name, posed.source, notes)[0]
+    start = start_point(setup.problem.fresh(), setup.init, seed)
+    return finish(solve(method, start, stopping, callback, progress, began), name, setup.source, notes)[0]

@@ -8,15 +8,15 @@ import numpy as np
 
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.minima import Minimum
-from cpanalysis.fitting.posing import Posed, start_point
 from cpanalysis.fitting.recognition import nonnegative_modes
 from cpanalysis.fitting.run import Run, finish, solve
-from cpanalysis.fitting.search import EFFORT, Place, Search
+from cpanalysis.fitting.search import EFFORT, Endpoint, Search
 from cpanalysis.fitting.seeds import checked_starts
-from cpanalysis.linear.local import LocalModel
-from cpanalysis.linear.spectrum import Route
-from cpanalysis.linear.verdict import STATIONARY, PointKind
+from cpanalysis.fitting.setup import FitSetup, start_point
 from cpanalysis.model import Model
+from cpanalysis.spectra import Route
+from cpanalysis.tensors.curvature import STATIONARY, PointKind
+from cpanalysis.tensors.point import TensorPoint
 from cpsolvers import Method, Status
 from cpsolvers.engine import Auto, DampedNewton, ModelPoint, Outcome, Stopping, diverging_terms
 from cptheory import ConvergenceError
@@ -66,7 +66,7 @@ class Searched:
 
 class Located(NamedTuple):
     run: Run
-    local: LocalModel
+    local: TensorPoint
     """At the balanced point, in canonical order."""
     searched: Searched
     given: GivenModel | None = None
@@ -82,53 +82,53 @@ class Locator:
     progress: Progress | None = None
     max_time: float = inf
 
-    def __call__(self, posed: Posed, starts: int | None = 1, effort: float = EFFORT) -> Located:
-        posed = posed._replace(problem=posed.problem.fresh())
+    def __call__(self, setup: FitSetup, starts: int | None = 1, effort: float = EFFORT) -> Located:
+        setup = setup._replace(problem=setup.problem.fresh())
         starts = starts if starts is None else checked_starts(starts)
-        if isinstance(posed.init, Model):
+        if isinstance(setup.init, Model):
             if starts not in (None, 1):
                 raise ValueError("several starts need a rank, not one model")
-            return self._from_model(posed)
+            return self._from_model(setup)
         if starts == 1 or not self.max_iter:
-            outcome = self._solve(Auto(), start_point(posed.problem, posed.init, self.seed), self.max_iter)
-            return self._alone(outcome, "auto", posed)
-        search = Search(posed.problem, self.max_iter, self.progress)
+            outcome = self._solve(Auto(), start_point(setup.problem, setup.init, self.seed), self.max_iter)
+            return self._alone(outcome, "auto", setup)
+        search = Search(setup.problem, self.max_iter, self.progress)
         try:
-            search.explore(posed.init, self.seed, starts, effort)
-            return self._best(search, posed)
+            search.explore(setup.init, self.seed, starts, effort)
+            return self._best(search, setup)
         except KeyboardInterrupt:
-            if not search.places:
+            if not search.ends:
                 raise
-            best = (search.minima or search.places)[0].outcome
-            return self._alone(best._replace(status=Status.INTERRUPTED), "auto", posed)
+            best = (search.minima or search.ends)[0].outcome
+            return self._alone(best._replace(status=Status.INTERRUPTED), "auto", setup)
 
     def _solve(self, method: Method, start: ModelPoint, max_iter: int) -> Outcome:
         return solve(method, start, Stopping(POLISHED, max_iter, self.max_time), progress=self.progress)
 
-    def _finished(self, outcome: Outcome, name: str, posed: Posed) -> tuple[Run, LocalModel]:
-        run, point = finish(outcome, name, posed.source)
-        return run, LocalModel(point, self.route, diverged=run.status is Status.DIVERGED)
+    def _finished(self, outcome: Outcome, name: str, setup: FitSetup) -> tuple[Run, TensorPoint]:
+        run, point = finish(outcome, name, setup.source)
+        return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED)
 
-    def _alone(self, outcome: Outcome, name: str, posed: Posed) -> Located:
-        run, local = self._finished(outcome, name, posed)
+    def _alone(self, outcome: Outcome, name: str, setup: FitSetup) -> Located:
+        run, local = self._finished(outcome, name, setup)
         minima = [Minimum(run, [0])] if run.status is Status.CONVERGED else []
         return Located(run, local, Searched(1, 0, minima, 1))
 
-    def _from_model(self, posed: Posed) -> Located:
+    def _from_model(self, setup: FitSetup) -> Located:
         """Damped Newton steps stay in the model's basin. One that looks nonnegative is kept so, if that matters."""
-        plain = posed.problem
-        start = start_point(plain, posed.init, self.seed)
-        modes = nonnegative_modes(start, is_a_fit=posed.is_a_fit) if posed.may_be_nonnegative else ()
+        plain = setup.problem
+        start = start_point(plain, setup.init, self.seed)
+        modes = nonnegative_modes(start, is_a_fit=setup.is_a_fit) if setup.may_be_nonnegative else ()
         if modes:
-            located = self._polished(plain.under(nonnegative=modes).point(start.blocks), posed, looks_nonnegative=True)
+            located = self._polished(plain.under(nonnegative=modes).point(start.blocks), setup, looks_nonnegative=True)
             end = located.local.point
             if located.run.status is Status.INTERRUPTED:
                 return located
-            if located.local.linear.face.masks and plain.point(end.blocks).gradient_norm > STATIONARY:
+            if located.local.linear.active.masks and plain.point(end.blocks).gradient_norm > STATIONARY:
                 return located
-        return self._polished(start, posed)
+        return self._polished(start, setup)
 
-    def _polished(self, start: ModelPoint, posed: Posed, looks_nonnegative: bool = False) -> Located:
+    def _polished(self, start: ModelPoint, setup: FitSetup, looks_nonnegative: bool = False) -> Located:
         before = start.relative_error, start.gradient_norm
         outcome = self._solve(DampedNewton(), start, self.max_iter)
         end = outcome.point if outcome.point is start else start.problem.balanced_point(outcome.point.blocks)
@@ -139,45 +139,47 @@ class Locator:
             and outcome.point.gradient_norm <= STATIONARY
         )
         given = GivenModel(*before, distance, converged, looks_nonnegative)
-        return self._alone(outcome, "newton", posed)._replace(given=given)
+        return self._alone(outcome, "newton", setup)._replace(given=given)
 
-    def _best(self, search: Search, posed: Posed) -> Located:
-        """Polish from the lowest place upwards, until one is a minimum. Failing that, the lowest is the result."""
-        unfinished = [place for place in search.places if place.status not in (Status.CONVERGED, Status.DIVERGED)]
-        candidates = sorted([*search.minima, *unfinished[:1]], key=lambda place: place.f)
+    def _best(self, search: Search, setup: FitSetup) -> Located:
+        """Polish from the lowest endpoint upwards, until one is a minimum. Failing that, the lowest is the result."""
+        unfinished = [
+            endpoint for endpoint in search.ends if endpoint.status not in (Status.CONVERGED, Status.DIVERGED)
+        ]
+        candidates = sorted([*search.minima, *unfinished[:1]], key=lambda endpoint: endpoint.f)
         results = {}
-        for place in candidates:
-            self._continue(place, search)
-            results[place] = self._finished(place.outcome, "auto", posed)
-            if not _is_ruled_out(place, results[place][1]):
+        for endpoint in candidates:
+            self._continue(endpoint, search)
+            results[endpoint] = self._finished(endpoint.outcome, "auto", setup)
+            if not _is_ruled_out(endpoint, results[endpoint][1]):
                 break
         else:
-            place = search.places[0]
-        run, local = results.get(place) or self._finished(place.outcome, "auto", posed)
-        search.join(place)
+            endpoint = search.ends[0]
+        run, local = results.get(endpoint) or self._finished(endpoint.outcome, "auto", setup)
+        search.join(endpoint)
         minima = [
-            Minimum(run if other is place else finish(other.outcome, "auto", posed.source)[0], other.starts)
+            Minimum(run if other is endpoint else finish(other.outcome, "auto", setup.source)[0], other.starts)
             for other in search.minima
-            if other is place or other not in results
+            if other is endpoint or other not in results
         ]
-        lower = [other for other in search.places if other.status is Status.DIVERGED and other.f < place.f]
-        diverging = finish(lower[0].outcome, "auto", posed.source)[0] if lower else None
-        return Located(run, local, Searched(search.starts, search.redraws, minima, len(place.starts), diverging))
+        lower = [other for other in search.ends if other.status is Status.DIVERGED and other.f < endpoint.f]
+        diverging = finish(lower[0].outcome, "auto", setup.source)[0] if lower else None
+        return Located(run, local, Searched(search.starts, search.redraws, minima, len(endpoint.starts), diverging))
 
-    def _continue(self, place: Place, search: Search) -> None:
+    def _continue(self, endpoint: Endpoint, search: Search) -> None:
         """A run that was cut short gets every iteration if there is no minimum to fall back on."""
-        status, left = place.status, self.max_iter - (len(place.outcome.history) - 1)
-        end = self._solve(DampedNewton(1e-5), place.outcome.point, min(left, _PATIENCE) if search.minima else left)
-        place.outcome = end._replace(history=place.outcome.history.then(end.history))
+        status, left = endpoint.status, self.max_iter - (len(endpoint.outcome.history) - 1)
+        end = self._solve(DampedNewton(1e-5), endpoint.outcome.point, min(left, _PATIENCE) if search.minima else left)
+        endpoint.outcome = end._replace(history=endpoint.outcome.history.then(end.history))
         if end.status is Status.INTERRUPTED:
-            place.outcome = place.outcome._replace(status=status)
+            endpoint.outcome = endpoint.outcome._replace(status=status)
             raise KeyboardInterrupt
 
 
-def _is_ruled_out(place: Place, local: LocalModel) -> bool:
+def _is_ruled_out(endpoint: Endpoint, local: TensorPoint) -> bool:
     try:
         if local.kind is PointKind.DEGENERATE and diverging_terms(local.point, suspected=True):
-            place.outcome = place.outcome._replace(status=Status.DIVERGED)
-        return place.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
+            endpoint.outcome = endpoint.outcome._replace(status=Status.DIVERGED)
+        return endpoint.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
     except ConvergenceError:  # whoever asks for the kind of point will hear of it, with the model safe
         return False

@@ -1,11 +1,13 @@
 """The distinct minima among the ends of several runs."""
 
+from bisect import insort
 from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from cpanalysis.fitting.run import Run
-from cpanalysis.model import Model
 from cpsolvers import Status
 
 
@@ -25,31 +27,32 @@ class Minimum:
         return len(self.starts)
 
 
-def distinct_minima(runs: list[Run]) -> list[Minimum]:
-    """Converged runs share a minimum if each term of one model has its like in the other, in any order and scaling."""
+def distinct_minima(runs: list[Run], norm: float) -> list[Minimum]:
+    """Group the converged runs on a tensor of this norm."""
     minima: list[Minimum] = []
     for number in sorted(range(len(runs)), key=lambda k: runs[k].objective):
         run = runs[number]
         if run.status is Status.CONVERGED:
-            same = next((minimum for minimum in minima if _alike(minimum.run.model, run.model)), None)
+            same = next((m for m in minima if same_minimum(_unit_fit(m.run, norm), _unit_fit(run, norm))), None)
             if same is None:
                 minima.append(Minimum(run, [number]))
             else:
-                same.starts.append(number)
-                same.starts.sort()
+                insort(same.starts, number)
     return minima
 
 
-def _alike(first: Model, second: Model) -> bool:
-    from scipy.optimize import linear_sum_assignment
+def _unit_fit(run: Run, norm: float) -> SimpleNamespace:
+    factors = [factor.T / norm ** (1 / len(run.factors)) for factor in run.factors]
+    return SimpleNamespace(factors=factors, misfit=run.relative_error**2 / 2, gradient_norm=run.gradient_norm)
 
-    terms = np.repeat(np.eye(len(sizes := first.block_sizes or (1,) * first.rank)), sizes, axis=1)
-    units = [np.abs(factor).max() or 1.0 for factor in first.factors]
 
-    def products(one: Model, other: Model) -> np.ndarray:
-        grams = [(a / unit).conj().T @ (b / unit) for a, b, unit in zip(one.factors, other.factors, units)]
-        return terms @ np.prod(grams, axis=0).real @ terms.T
+def same_minimum(first: Any, second: Any) -> bool:
+    """Whether two converged points of the unit-norm problem have the same model tensor, however it is factorized.
 
-    squares = products(first, first).diagonal()[:, None] + products(second, second).diagonal()
-    distances = (squares - 2 * products(first, second)) / (squares + 1e-12 * squares.max() + 1e-300)
-    return bool(distances[linear_sum_assignment(distances)].max() < 1e-4)
+    The tensors may differ by a hundredth of the misfit, by what their gradients leave open, and by rounding.
+    """
+    stacked = [np.vstack(pair) for pair in zip(first.factors, second.factors)]
+    products = np.prod([factor.conj() @ factor.T for factor in stacked], axis=0).real
+    signs = np.repeat([1, -1], len(products) // 2)
+    unsettled = min(1e3 * max(first.gradient_norm, second.gradient_norm), 1e-2)
+    return bool(signs @ products @ signs <= 2e-4 * abs(first.misfit) + unsettled**2 + 1e-14 * np.abs(products).sum())

@@ -9,11 +9,11 @@ from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import multistart_sections
 from cpanalysis.fitting.batch import run_all
 from cpanalysis.fitting.checkpoint import Checkpoint, Destination
-from cpanalysis.fitting.fit import run_posed
+from cpanalysis.fitting.fit import run_method
 from cpanalysis.fitting.minima import Minimum, distinct_minima
-from cpanalysis.fitting.posing import Modes, pose, require_applicable
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.seeds import start_seeds
+from cpanalysis.fitting.setup import Modes, require_applicable, set_up
 from cpsolvers import BlockTerms, Method, Status
 from cpsolvers.engine import Stopping, make_method
 
@@ -73,12 +73,14 @@ def multistart(
         start_seeds(seed, starts),
     )
     keeper = Checkpoint.to(checkpoint, checkpoint_every)
-    posed = pose(tensor, rank, init, mask, nonnegative, ridge)
-    require_applicable(chosen, str(method), posed.problem)
-    if not isinstance(posed.init, str):
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge)
+    require_applicable(chosen, str(method), setup.problem)
+    if not isinstance(setup.init, str):
         raise ValueError("several starts need a kind of start for init, such as 'random', not one model")
-    job = partial(run_posed, name=str(method), method=chosen, stopping=stopping)
-    runs = run_all([(posed, partial(job, seed=each)) for each in seeds], client, progress, keeper, salvage=True)
+    job = partial(run_method, name=str(method), method=chosen, stopping=stopping)
+    runs = run_all([(setup, partial(job, seed=each)) for each in seeds], client, progress, keeper, salvage=True)
     return Multistart(
-        runs, distinct_minima(runs), len(runs) < starts or any(run.status is Status.INTERRUPTED for run in runs)
+        runs,
+        distinct_minima(runs, setup.problem.data.scale),
+        len(runs) < starts or any(run.status is Status.INTERRUPTED for run in runs),
     )

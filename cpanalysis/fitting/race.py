@@ -13,14 +13,14 @@ from numpy.typing import NDArray
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import race_sections
 from cpanalysis.fitting.batch import run_all
-from cpanalysis.fitting.fit import run_posed
-from cpanalysis.fitting.posing import Modes, Posed, pose, require_applicable
+from cpanalysis.fitting.fit import run_method
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.seeds import start_seeds
+from cpanalysis.fitting.setup import FitSetup, Modes, require_applicable, set_up
 from cpanalysis.gallery import ProblemClass
 from cpanalysis.source import Source
 from cpsolvers import BlockTerms, Method, Status
-from cpsolvers.engine import Stopping, make_method, refusal
+from cpsolvers.engine import Stopping, make_method
 
 DEFAULT_METHODS = ("auto", "als", "nesterov-als", "her-als", "aa10-als", "lbfgs-als", "gn-dl")
 COSTS = ("iterations", "passes", "evaluations", "seconds")
@@ -141,28 +141,28 @@ def compare(
     stopping, seeds = Stopping(tol, max_iter, max_time), start_seeds(seed, starts)
     if isinstance(tensor, ProblemClass):
         rank = tensor.rank if rank is None else rank
-        problems = [pose(tensor.make(seed=each), rank, init, None, nonnegative, ridge) for each in seeds]
+        problems = [set_up(tensor.make(seed=each), rank, init, None, nonnegative, ridge) for each in seeds]
     else:
-        problems = [pose(tensor, rank, init, mask, nonnegative, ridge)] * len(seeds)
+        problems = [set_up(tensor, rank, init, mask, nonnegative, ridge)] * len(seeds)
     if methods is DEFAULT_METHODS:
-        chosen = {name: m for name, m in chosen.items() if not refusal(m, name, problems[0].problem.constraints)}
+        chosen = {name: m for name, m in chosen.items() if not m.unmet(problems[0].problem)}
     for label, method in chosen.items():
         require_applicable(method, label, problems[0].problem)
     jobs = [
-        (posed, partial(run_posed, name=label, method=method, seed=each, stopping=stopping))
-        for posed, each in zip(problems, seeds)
+        (setup, partial(run_method, name=label, method=method, seed=each, stopping=stopping))
+        for setup, each in zip(problems, seeds)
         for label, method in chosen.items()
     ]
     runs = run_all(jobs, client, progress)
     interrupted = len(runs) < len(jobs) or runs[-1].status is Status.INTERRUPTED
-    return Race(_judged(runs, [posed for posed, _ in jobs], len(chosen), tol), tol, problems[0].source, interrupted)
+    return Race(_judged(runs, [setup for setup, _ in jobs], len(chosen), tol), tol, problems[0].source, interrupted)
 
 
-def _judged(runs: list[Run], problems: list[Posed], per_start: int, tol: float) -> list[Entry]:
+def _judged(runs: list[Run], problems: list[FitSetup], per_start: int, tol: float) -> list[Entry]:
     least: dict[int, float] = {}
-    for run, posed in zip(runs, problems):
+    for run, setup in zip(runs, problems):
         if run.status is Status.CONVERGED:
-            least[id(posed)] = min(run.objective, least.get(id(posed), inf))
+            least[id(setup)] = min(run.objective, least.get(id(setup), inf))
     # A gradient of tol leaves the squared error above its minimum by tol^2 over the least curvature.
     slack = (min(1e4 * tol, 1e-2) + 1e-9) ** 2
     return [
@@ -170,7 +170,7 @@ def _judged(runs: list[Run], problems: list[Posed], per_start: int, tol: float) 
             run.method,
             number // per_start,
             run,
-            run.status is Status.CONVERGED and run.objective <= least[id(posed)] * (1 + 1e-6) + slack / 2,
+            run.status is Status.CONVERGED and run.objective <= least[id(setup)] * (1 + 1e-6) + slack / 2,
         )
-        for number, (run, posed) in enumerate(zip(runs, problems))
+        for number, (run, setup) in enumerate(zip(runs, problems))
     ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cpanalysis.linear.verdict import STATIONARY
+from cpanalysis.tensors.curvature import STATIONARY
 from cpsolvers.engine import ModelPoint
 
 # An entry below this share of its component's largest has been clipped, or is on its way to zero.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import fit_sections
 from cpanalysis.fitting.intake import labelled
-from cpanalysis.fitting.posing import model_of
+from cpanalysis.fitting.setup import model_of
 from cpanalysis.fitting.symptoms import about_divergence, about_removal
 from cpanalysis.model import Model
 from cpanalysis.source import Source

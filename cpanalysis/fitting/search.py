@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cpanalysis.display.displayed import Progress
-from cpanalysis.fitting.posing import start_point
+from cpanalysis.fitting.minima import same_minimum
 from cpanalysis.fitting.run import solve
 from cpanalysis.fitting.seeds import generator
+from cpanalysis.fitting.setup import start_point
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
     Auto,
@@ -33,12 +34,12 @@ EFFORT = 4.0
 _LOOSE_TOL, _LOOSE_ITERATIONS = 1e-9, 80
 # Fresh starts: always, to trust a unanimous result, to trust one among rivals, and at most.
 _FEWEST, _UNANIMOUS, _CONVINCING, _MOST = 2, 4, 6, 40
-# Of the places that a search on a core ends at, so many go on to the tensor itself.
+# Of the endpoints of a search on a core, so many go on to the tensor itself.
 _LIFTED = 4
 
 
 @dataclass(eq=False)
-class Place:
+class Endpoint:
     """A minimum at which runs ended, or a run that did not converge."""
 
     outcome: Outcome
@@ -58,21 +59,21 @@ class Place:
 
 @dataclass(eq=False)
 class Search:
-    """The places that runs on a problem have ended at, lowest first."""
+    """The endpoints of runs on a problem, lowest first."""
 
     problem: Problem
     max_iter: int
     progress: Progress | None
-    places: list[Place] = field(default_factory=list)
+    ends: list[Endpoint] = field(default_factory=list)
     starts: int = 0
     redraws: int = 0
 
     @property
-    def minima(self) -> list[Place]:
-        return [place for place in self.places if place.status is Status.CONVERGED]
+    def minima(self) -> list[Endpoint]:
+        return [end for end in self.ends if end.status is Status.CONVERGED]
 
     def explore(self, kind: str, seed: int | None, starts: int | None, effort: float = EFFORT) -> None:
-        """Run `starts` fresh starts or, with None, as many as it takes. After Ctrl-C, `places` has what was found."""
+        """Run `starts` fresh starts or, with None, as many as it takes. After Ctrl-C, `ends` has what was found."""
         margin = max(6, self.problem.structure.rank)
         if compression_pays(self.problem, margin):
             self._on_core(Core(self.problem, margin), kind, seed, starts, effort)
@@ -80,22 +81,22 @@ class Search:
         for start, numbers in self._attempts(kind, seed, starts, effort):
             self._descend(Auto(redraws=0), start, numbers)
 
-    def add(self, place: Place) -> None:
-        self.places.append(place)
-        self.join(next((known for known in self.minima if _coincide(known, place)), place))
+    def add(self, end: Endpoint) -> None:
+        self.ends.append(end)
+        self.join(next((known for known in self.minima if _coincide(known, end)), end))
 
-    def join(self, place: Place) -> None:
-        """Let a place take over the starts of those that it coincides with."""
-        twins = [other for other in self.places if other is not place and _coincide(place, other)]
-        place.starts = sorted(number for known in (place, *twins) for number in known.starts)
-        self.places = sorted((known for known in self.places if known not in twins), key=lambda known: known.f)
+    def join(self, end: Endpoint) -> None:
+        """Let an endpoint take over the starts of those that it coincides with."""
+        twins = [other for other in self.ends if other is not end and _coincide(end, other)]
+        end.starts = sorted(number for known in (end, *twins) for number in known.starts)
+        self.ends = sorted((known for known in self.ends if known not in twins), key=lambda known: known.f)
 
     def _descend(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
         limit = _LOOSE_ITERATIONS + (opening_sweeps(self.problem) if isinstance(method, Auto) else 0)
         outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, limit)))
-        self.add(Place(outcome._replace(history=outcome.history.from_zero()), numbers))
+        self.add(Endpoint(outcome._replace(history=outcome.history.from_zero()), numbers))
         if self.progress is not None:
-            error = (2 * max(self.places[0].outcome.point.misfit, 0)) ** 0.5
+            error = (2 * max(self.ends[0].outcome.point.misfit, 0)) ** 0.5
             self.progress(f"searching: {self.starts} starts, least relative error {error:.8g}")
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
@@ -114,47 +115,41 @@ class Search:
                 yield self._redrawn(rng), []
 
     def _redrawn(self, rng: np.random.Generator) -> ModelPoint:
-        """The lowest place, or in turn the lowest minimum, with its diverging terms or a weak one drawn afresh."""
-        place = min([self.places[0], *self.minima[:1]], key=lambda known: known.left)
-        point, structure = place.outcome.point, self.problem.structure
-        terms = [] if place.status is Status.CONVERGED else diverging_terms(point, suspected=True)
+        """The lowest endpoint, or in turn the lowest minimum, with its diverging terms or a weak one drawn afresh."""
+        end = min([self.ends[0], *self.minima[:1]], key=lambda known: known.left)
+        point, structure = end.outcome.point, self.problem.structure
+        terms = [] if end.status is Status.CONVERGED else diverging_terms(point, suspected=True)
         by_weakness = np.argsort(structure.sums @ point.component_norms**2)
-        turn = 0 if place.left % 2 == 0 else (1 + place.left // 2) % len(by_weakness)  # every other time, the weakest
-        place.left += 1
+        turn = 0 if end.left % 2 == 0 else (1 + end.left // 2) % len(by_weakness)  # every other time, the weakest
+        end.left += 1
         return redrawn(point, terms or [by_weakness[turn]], rng)
 
     def _is_enough(self, spent: float) -> bool:
         """`spent` is a share of the budget. Too few starts to agree may go on to twice the budget."""
-        if not self.places:
+        if not self.ends:
             return False
-        if self.minima and self.minima[0].f <= _noise(self.minima[0]):  # nothing is better than an exact fit
+        if self.minima and self.minima[0].f <= 30 * self.minima[0].outcome.point.f_noise:  # an exact fit
             return True
         if self.starts >= _MOST or (self.starts >= _FEWEST and spent >= (1 if self.starts >= _UNANIMOUS else 2)):
             return True
-        agreed = len(self.places[0].starts) if self.places[0].status is Status.CONVERGED else 0
-        return agreed >= (_UNANIMOUS if len(self.places) == 1 else _CONVINCING)
+        agreed = len(self.ends[0].starts) if self.ends[0].status is Status.CONVERGED else 0
+        return agreed >= (_UNANIMOUS if len(self.ends) == 1 else _CONVINCING)
 
     def _on_core(self, core: Core, kind: str, seed: int | None, starts: int | None, effort: float) -> None:
         small = Search(core.problem, self.max_iter, self.progress)
         try:
             small.explore(kind, seed, starts, effort / 2)
         except KeyboardInterrupt:
-            if small.places and not self.problem.data.is_chunked:
-                best = (small.minima or small.places)[0]
-                self.add(Place(solve(Auto(), core.lifted(best.outcome.point), Stopping(0, 0)), best.starts))
+            if small.ends and not self.problem.data.is_chunked:
+                best = (small.minima or small.ends)[0]
+                self.add(Endpoint(solve(Auto(), core.lifted(best.outcome.point), Stopping(0, 0)), best.starts))
             raise
         self.starts, self.redraws, limit = small.starts, small.redraws, self.problem.effort + effort / 2
-        for number, place in enumerate(dict.fromkeys([*small.minima[:1], *small.places[:1], *small.minima])):
+        for number, end in enumerate(dict.fromkeys([*small.minima[:1], *small.ends[:1], *small.minima])):
             if self.minima and (number >= _LIFTED or self.problem.effort >= limit):
                 break
-            self._descend(DampedNewton(1e-5), core.lifted(place.outcome.point), place.starts)
+            self._descend(DampedNewton(1e-5), core.lifted(end.outcome.point), end.starts)
 
 
-def _noise(place: Place) -> float:
-    return 30 * float(place.outcome.point.f_noise)
-
-
-def _coincide(first: Place, second: Place) -> bool:
-    """Minima of equal f count as one, which also joins those that differ by a symmetry or along a flat direction."""
-    is_level = abs(first.f - second.f) <= 1e-8 * first.f + _noise(first)
-    return is_level and first.status is second.status is Status.CONVERGED
+def _coincide(first: Endpoint, second: Endpoint) -> bool:
+    return first.status is second.status is Status.CONVERGED and same_minimum(first.outcome.point, second.outcome.point)

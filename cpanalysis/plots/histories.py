@@ -13,7 +13,7 @@ from cpanalysis.fitting.race import performance_profile
 from cpanalysis.plots.style import axes, line_style, literal
 from cpsolvers import History
 
-_SHOWN = ("", "saa1", "saa2", "sngmres1", "aa10", "nesterov")
+_SHOWN = ("saa1", "saa2", "sngmres1", "aa10", "nesterov")
 
 
 def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, against: str = "iterations") -> Axes:
@@ -43,10 +43,8 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
     if methods:
         runs = {name: analysis.runs[name] for name in methods}
     else:
-        made = {name: run for name, run in analysis._summary_runs().items() if run.iterations}
-        runs = {
-            name: run for name, run in made.items() if name.removesuffix(analysis.base).rstrip("-") in _SHOWN
-        } or made
+        made = {name: run for name, run in analysis.summary.runs.items() if run.iterations}
+        runs = {name: run for name, run in made.items() if name in (analysis.base, *map(analysis.key, _SHOWN))} or made
     ax = plot_histories({name: run.history for name, run in runs.items()}, ax)
     lengths = sorted(run.iterations for run in runs.values())
     ax.set_xlim(0, max(1, min(lengths[-1], 3 * lengths[len(lengths) // 2])))
@@ -56,7 +54,7 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
             step = checked[2 * len(checked) // 3]
             through = (step, 4 * run.history.gradient_norm[step])
             plot_slope(ax, run.predicted, through, (0, run.iterations), color=line_style(index)["color"])
-    forecasts, limits = analysis._summary_forecasts(), ax.get_ylim()
+    forecasts, limits = analysis.summary.forecasts, ax.get_ylim()
     for index, (name, run) in enumerate(runs.items()):
         if forecast := forecasts.get(name):
             low, _, high = run.history.gradient_norm[0] * forecast.band()

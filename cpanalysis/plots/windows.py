@@ -7,8 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator, StrMethodFormatter
 
 from cpanalysis.analysis.result import Convergence
-from cpanalysis.analysis.runs import DIGITS
-from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.iteration.runs import DIGITS
 from cpanalysis.plots.style import axes, line_style
 from cptheory import HypothesisError
 
@@ -17,15 +16,15 @@ WINDOWS = (1, 2, 3, 5, 10, 20)
 
 def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequence[int] = WINDOWS) -> Axes:
     """The forecast iterations of AA(m) and NGMRES(m) against m: the median, in its band from 10% to 90%."""
-    if (outlook := analysis._outlook) is None:
+    if not analysis.summary.has_forecasts:
         raise HypothesisError(analysis.verdict if analysis.rho is None else "a forecast needs the Jacobian")
     ax = axes(ax)
     for index, (family, label) in enumerate({"aa": "AA", "ngmres": "NGMRES"}.items()):
-        found = [outlook[f"{family}{window}{analysis._suffix}"] for window in windows]
+        found = [analysis.summary.forecast(analysis.key(f"{family}{window}")) for window in windows]
         low, median, high = np.array([(f.low, f.median, f.high) if f else (None,) * 3 for f in found], float).T
         ax.plot(windows, median, label=f"{label}(m)", **(style := line_style(index, markevery=1)))
         ax.fill_between(windows, low, high, color=style["color"], alpha=0.2, linewidth=0)
-    if steps := analysis.rates["saa1" + analysis._suffix].iterations_per_digit:
+    if steps := analysis.rates[analysis.key("saa1")].iterations_per_digit:
         ax.axhline(DIGITS * steps, color="0.4", linestyle=":", label="optimal sAA(1)")
     ax.set(xscale="log", yscale="log", xlabel="window m", ylabel="iterations for six digits", title="Which window?")
     ax.set_xticks(windows, map(str, windows))
@@ -36,13 +35,14 @@ def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequ
     return ax
 
 
-def plot_gmres(analysis: Analysis, ax: Axes | None = None, *, runs: bool = True) -> Axes:
+def plot_gmres(analysis: Convergence, ax: Axes | None = None, *, runs: bool = True) -> Axes:
     """The sharp bound and Theorem 5.1's, above GMRES and real runs of AA and NGMRES with unlimited windows."""
-    ax, bound = axes(ax), analysis._summary_bound
+    ax, bound = axes(ax), analysis.summary.gmres_bound
+    bound = analysis.gmres_bound(40) if bound is None else bound
     steps = int(np.append(bound[:-1] <= 1e-8, True).argmax())
     curves = {"GMRES": analysis.gmres("linearized", steps)}
-    for name, label in {"aainf-als": r"AA($\infty$)", "ngmresinf-als": r"NGMRES($\infty$)"}.items() if runs else ():
-        curves[label] = analysis._runs.residuals(name, steps)
+    for name, label in {"aainf": r"AA($\infty$)", "ngmresinf": r"NGMRES($\infty$)"}.items() if runs else ():
+        curves[label] = analysis.summary.residuals(analysis.key(name), steps)
     ax.plot(bound[: steps + 1], color="black", linewidth=2, label="polynomial bound")
     for name, field in analysis.field_of_values.items():
         if (theorem := field.bound or field.box_bound) and field.norm_factor:

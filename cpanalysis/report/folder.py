@@ -1,6 +1,7 @@
 """What `--out` writes for each kind of result. Every file is replaced whole, or not at all."""
 
 import platform
+from base64 import b64encode
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from importlib.metadata import version
@@ -18,11 +19,11 @@ from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.analysis import Analysis
 from cpanalysis.analysis.tensor.ranks import RankScan
 from cpanalysis.display.analyses import analysis_sections
+from cpanalysis.display.html import render
 from cpanalysis.display.tables import Section, Table, as_latex, number, settings_text
 from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
-from cpanalysis.report import html
 from cpsolvers.engine import kernels_in_use
 
 Draw = Callable[[Axes], object]
@@ -92,12 +93,11 @@ def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, 
         }
     name = Path(analysis.source.path).name if analysis.source and analysis.source.path else ""
     title = f"Convergence analysis of {name}" if name else "Convergence analysis"
-    page = html.page(
-        title,
-        sections,
-        galleries,
-        [*_details(fields), _provenance(fields["settings"] | ({"command": command} if command else {}))],
-    )
+    closing = [*_details(fields), _provenance(fields["settings"] | ({"command": command} if command else {}))]
+    encoded = {
+        key: {k: b64encode(v).decode() for k, v in images.items()} for key, images in galleries.items() if images
+    }
+    page = render("cpanalysis.report", "page.html", title=title, leading=sections, galleries=encoded, closing=closing)
     _write(folder / "report.html", page.encode(errors="replace"))
     return folder / "report.html"
 
@@ -115,14 +115,14 @@ def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[s
         text = "How many earlier steps an accelerator should keep: forecasts, with their 10% to 90% range."
         yield "windows.png", text, partial(plots.plot_windows, analysis)
     yield ("spectrum.png", "Eigenvalues of q'. The inner circle is its rate.", partial(plots.plot_spectrum, analysis))
-    if fields["rates"].get("saa1-als", fields["rates"].get("saa1"))["rho"] is not None:
+    if fields["rates"][analysis.key("saa1")]["rho"] is not None:
         yield "companion.png", "Eigenvalues of T for optimal sAA(1).", partial(plots.plot_companion, analysis)
         yield "rho-beta.png", "The rate against the coefficient.", partial(plots.plot_rho_beta, analysis)
-    for name, field in analysis._summary_fields().items():
+    for name, field in analysis.summary.field_of_values.items():
         if field.box is not None:
             draw = partial(plots.plot_field_of_values, analysis, inner_product=name)
             yield f"field-{name}.png", f"Field of values of I - q', {name} inner product.", draw
-    if isinstance(analysis, Analysis) and fields["gmres_bound"]:
+    if fields["gmres_bound"]:
         draw = partial(plots.plot_gmres, analysis, runs=bool(fields["runs"]))
         yield "gmres.png", "With unlimited memory: the bounds on GMRES, and real runs.", draw
 

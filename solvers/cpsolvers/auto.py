@@ -16,7 +16,8 @@ from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.starts import random_stream, redrawn
 from cpsolvers.point import Method, Point
-from cpsolvers.second_order.damped import DAMPING_FLOOR, damped_step
+from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, Requirement
+from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
 from cpsolvers.settings import require, require_count
 
@@ -69,9 +70,14 @@ class Compressed(Method):
     margin: int = 2
     core_tol: float = 1e-7
     core_max_iter: int = 2000
+    base_map = None
 
     def __post_init__(self) -> None:
         require(self.margin >= 0, "margin", "zero or more", self.margin)
+
+    @property
+    def requires(self) -> tuple[Requirement, ...]:
+        return (NO_BOUNDS, COMPLETE_DATA, *self.base.requires)
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
         point = yield from self.on_core(start)
@@ -137,7 +143,7 @@ class DampedNewton(Method):
     @staticmethod
     def _model(point: ModelPoint, exact_hessian: bool) -> QuadraticModel:
         matrix = GaussNewtonMatrix.at(point)
-        direct = matrix.direct_flops <= max(5e8, min(9e9, 3 * point.problem.pass_flops))
+        direct = matrix.direct_flops <= max(5e8, min(LARGEST_DIRECT_SOLVE, 3 * point.problem.pass_flops))
         if exact_hessian:
             return Newton(point, matrix, direct=direct)
         return ExactGaussNewton(point, matrix) if direct else InexactGaussNewton(point, matrix, 1e-2, 50)
@@ -152,6 +158,7 @@ class Auto(Method):
     """
 
     redraws: int = 2
+    cost = 10.0
 
     def __post_init__(self) -> None:
         require_count(self.redraws, "redraws")

@@ -3,15 +3,15 @@
 This face is for the project's own use, and may change between releases.
 """
 
-from cpsolvers.applicability import refusal
+# ruff: noqa: F401
+
 from cpsolvers.arrays import squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton, opening_sweeps
 from cpsolvers.base.linear_map import LinearPoint, LinearStep
-from cpsolvers.base.sweeps import AccurateAls, Sweep
+from cpsolvers.base.sweeps import Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
 from cpsolvers.compiled import in_use as kernels_in_use
 from cpsolvers.data.complete import CompleteData
-from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
@@ -22,79 +22,16 @@ from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.core import Core, compression_pays
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
 from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries
-from cpsolvers.model.elimination import elimination_flops, largest_mode
 from cpsolvers.model.gauge import Gauge, canonical
 from cpsolvers.model.problem import ModelPoint, Problem
+from cpsolvers.model.splitting import Splitting
 from cpsolvers.model.starts import random_stream, redrawn, start_blocks
 from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point
-from cpsolvers.registry import FAMILIES, configure, make_map_method, make_method, settings_of
-from cpsolvers.second_order.cg import conjugate_gradients
+from cpsolvers.registry import FAMILIES, SWEEPS, configure, family_of, make_map_method, make_method, settings_of
+from cpsolvers.requirements import Requirement
 from cpsolvers.second_order.damped import GaussNewtonCg
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import full
 from cpsolvers.storage.kruskal import KruskalStore
 from cpsolvers.storage.threads import slab_threads
-
-__all__ = [
-    "FAMILIES",
-    "AccurateAls",
-    "Auto",
-    "CompleteData",
-    "Compressed",
-    "Constraints",
-    "Core",
-    "DampedNewton",
-    "Equations",
-    "Gauge",
-    "GaussNewtonCg",
-    "GaussNewtonMatrix",
-    "Gram",
-    "Hessian",
-    "KruskalStore",
-    "LinearPoint",
-    "LinearStep",
-    "MapPoint",
-    "MapProblem",
-    "ModelPoint",
-    "Outcome",
-    "Point",
-    "Problem",
-    "RootPoint",
-    "Scale",
-    "Stopping",
-    "Structure",
-    "Sweep",
-    "TensorData",
-    "UserMap",
-    "as_data",
-    "canonical",
-    "compression_pays",
-    "configure",
-    "congruence",
-    "conjugate_gradients",
-    "diverging_terms",
-    "drive",
-    "elimination_flops",
-    "full",
-    "gaussian",
-    "hidden_terms",
-    "in_missing_entries",
-    "is_chunked",
-    "kernels_in_use",
-    "largest_mode",
-    "make_map_method",
-    "make_method",
-    "opening_sweeps",
-    "outward",
-    "positive_integer",
-    "random_stream",
-    "real_form",
-    "redrawn",
-    "refusal",
-    "require",
-    "settings_of",
-    "slab_threads",
-    "squared_row_norms",
-    "start_blocks",
-]

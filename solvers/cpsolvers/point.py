@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from copy import copy
 from typing import Any, NamedTuple, Self
 
-from cpsolvers.arrays import Array
+from cpsolvers.arrays import Array, LinearMap
+from cpsolvers.requirements import Requirement
 
 
 class Work(NamedTuple):
@@ -92,14 +93,41 @@ class Method(ABC):
 
     check_every = 1
     """The spacing of the iterates at which the gradient comes at little or no extra cost."""
+    cost = 2.0
+    """The time of an iteration with its gradient, roughly, in sweeps."""
 
     @abstractmethod
     def iterates(self, start: Any) -> Iterator[Point]:
         """The iterates after `start`. Repeating a point says that no step was found; ending, that it diverges."""
 
+    @property
+    def base_map(self) -> "BaseMap | None":
+        """The map q, if the method is q itself or only ever calls it."""
+        return getattr(self, "base", None)
+
+    @property
+    def requires(self) -> tuple[Requirement, ...]:
+        """What the problem must be like. An accelerator requires what its base map does."""
+        return base.requires if (base := getattr(self, "base", None)) else ()
+
+    def unmet(self, problem: Any) -> Requirement | None:
+        """The first requirement that the problem fails."""
+        return next((requirement for requirement in self.requires if not requirement.holds(problem)), None)
+
+    def derivative(self, hessian: Any) -> LinearMap:
+        """q' at a minimum that has this `Hessian`, for a method whose step is one fixed smooth map q."""
+        raise ValueError(
+            f"{type(self).__name__} with these settings is not one fixed smooth map, so it has no Jacobian "
+            "and no rate of its own; its factor can only be measured"
+        )
+
 
 class BaseMap(Method):
     """A fixed-point map q. Iterating it is a method, and every accelerator accepts it."""
+
+    @property
+    def base_map(self) -> "BaseMap":
+        return self
 
     @abstractmethod
     def __call__(self, point: Any) -> Point:

@@ -20,9 +20,9 @@ from cpsolvers.point import BaseMap, Method
 from cpsolvers.second_order.damped import GaussNewtonCg, LevenbergMarquardt
 from cpsolvers.second_order.dogleg import GaussNewtonDogleg, LbfgsDogleg
 
-_SWEEPS = {"als": Als(), "hals": Hals(), "ahals": Hals(cycles=5), "bgd": BlockGradient()}
-_BASES: dict[str, BaseMap] = {**_SWEEPS, "sd": SteepestDescent(), "qrals": AccurateAls()}
-_SWEEP, _BASE = f"({'|'.join(_SWEEPS)})", f"({'|'.join(_BASES)})"
+SWEEPS = {"als": Als(), "hals": Hals(), "ahals": Hals(cycles=5), "bgd": BlockGradient()}
+_BASES: dict[str, BaseMap] = {**SWEEPS, "sd": SteepestDescent(), "qrals": AccurateAls()}
+_SWEEP, _BASE = f"({'|'.join(SWEEPS)})", f"({'|'.join(_BASES)})"
 
 CONSTANT_DAMPING = 1e-3
 """The default damping of `gn-cg-const`."""
@@ -41,7 +41,7 @@ class Family:
 
 def _her(fixed: str, base: str) -> Method:
     # At beta = 1 a gradient step is on the edge of stability, where f creeps down and so never triggers a restart.
-    return Her(_SWEEPS[base], ceiling=0.9 if base == "bgd" else 1.0, adaptive=not fixed)
+    return Her(SWEEPS[base], ceiling=0.9 if base == "bgd" else 1.0, adaptive=not fixed)
 
 
 def _nesterov(base: BaseMap, restart: Any, weight: Any, delay: str | None, relaxed: str | None) -> Method:
@@ -58,7 +58,7 @@ FAMILIES = (
     Family("bgd", "bgd", BlockGradient, "a gradient step on each block", ("bgd",)),
     Family("sd", "sd", SteepestDescent, "steepest descent, with a line search or a fixed alpha", ("sd",)),
     Family("reg-als", "reg-als", RegularizedAls, "ALS with a fading ridge penalty", ("reg-als",)),
-    Family("sor-SWEEP", f"sor-{_SWEEP}", lambda b: Relaxed(_SWEEPS[b]), "over-relaxation of each block", ("sor-als",)),
+    Family("sor-SWEEP", f"sor-{_SWEEP}", lambda b: Relaxed(SWEEPS[b]), "over-relaxation of each block", ("sor-als",)),
     Family(
         "her-SWEEP, sher-SWEEP",
         f"(s?)her-{_SWEEP}",
@@ -158,30 +158,22 @@ FAMILIES = (
     ),
 )
 
-_MAP_METHODS: dict[str, Callable[..., Method]] = {
-    "plain": UserMap,
-    r"(saa|sngmresr?)(\d+)": lambda family, m: Stationary(UserMap(), family, int(m)),
-    r"aa(\d+|inf)": lambda m: Anderson(UserMap(), float(m)),
-    r"ngmres(\d+|inf)": lambda m: Ngmres(UserMap(), float(m)),
-    "squarem": lambda: Squarem(UserMap()),
-    f"nesterov{_NESTEROV}": lambda *parts: _nesterov(UserMap(), *parts),
-}
+_FOR_MAPS = rf"plain|(saa|sngmresr?)\d+|(aa|ngmres)(\d+|inf)|squarem|nesterov{_NESTEROV}"
 
 
-def _build(name: object, builders: Mapping[str, Callable[..., Method]]) -> Method | None:
-    for pattern, build in builders.items():
-        if isinstance(name, str) and (match := re.fullmatch(pattern, name.lower())):
-            return build(*match.groups())
-    return None
+def family_of(name: object) -> tuple[Family, tuple[str, ...]] | None:
+    """The family that a name belongs to, and the parts of the name."""
+    matches = ((family, re.fullmatch(family.pattern, name.lower())) for family in FAMILIES if isinstance(name, str))
+    return next(((family, match.groups()) for family, match in matches if match), None)
 
 
 def make_method(name: str | Method, /, **options: Any) -> Method:
     """The method of this name for a tensor, or the one given, with `options` in place of its settings."""
-    method = name if isinstance(name, Method) else _build(name, {f.pattern: f.build for f in FAMILIES})
+    method = name if isinstance(name, Method) else found[0].build(*found[1]) if (found := family_of(name)) else None
     if method is not None:
         return configure(method, str(name), options)
     if re.fullmatch(f"(s?her|sor)-{_BASE}", str(name)):
-        raise ValueError(f"method {name!r} does not apply: it needs a block method, one of {', '.join(_SWEEPS)}")
+        raise ValueError(f"method {name!r} does not apply: it needs a block method, one of {', '.join(SWEEPS)}")
     close = get_close_matches(str(name), [example for family in FAMILIES for example in family.examples])
     hint = f"did you mean {' or '.join(close)}? " if close else ""
     raise ValueError(f"unknown method {name!r}; {hint}`cpanalysis methods` lists them all")
@@ -189,13 +181,14 @@ def make_method(name: str | Method, /, **options: Any) -> Method:
 
 def make_map_method(name: str, /, **options: Any) -> Method:
     """The accelerator of this name for a user's own map."""
-    method = _build(name, _MAP_METHODS)
-    if method is None:
+    if not re.fullmatch(_FOR_MAPS, str(name).lower()):
         raise ValueError(
             f"method {name!r} does not apply to a general map; use plain, aaM, ngmresM (M a window, or inf), "
             "squarem, nesterov, saaM, sngmresM or sngmresrM"
         )
-    return configure(method, name, options)
+    head, dash, rest = name.lower().partition("-")
+    method: Any = None if head == "plain" else make_method(f"{head}-als{dash}{rest}")
+    return configure(replace(method, base=UserMap()) if method else UserMap(), name, options)
 
 
 def settings_of(method: Any) -> dict[str, Any]:

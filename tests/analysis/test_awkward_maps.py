@@ -9,7 +9,7 @@ import pytest
 import cpanalysis as cpa
 import cptheory
 import known_maps as known
-from cpanalysis.linear import spectrum
+from cpanalysis.spectra import spectrum
 from sampling import seeds
 
 FAMILIES = [known.similar, known.lasso, known.near_a_threshold, known.sinkhorn, known.convection, known.on_the_edge]

@@ -7,11 +7,11 @@ from scipy.linalg import block_diag
 import cpanalysis as cpa
 import cptheory
 from cpanalysis.display.digits import supported
-from cpanalysis.linear.krylov import arnoldi
-from cpanalysis.linear.operator import from_matrix
-from cpanalysis.linear.rates import Rate, scheme_rate
-from cpanalysis.linear.spectrum import OperatorSpectrum, Spectrum
-from cptheory import Scheme
+from cpanalysis.iteration.rates import Rate, scheme_rate
+from cpanalysis.spectra.arpack import extreme_eigenpairs
+from cpanalysis.spectra.operator import from_matrix
+from cpanalysis.spectra.spectrum import OperatorSpectrum, Spectrum
+from cpsolvers.engine import make_map_method
 from reference import tensorly_tensor, unflatten
 from sampling import seeds
 
@@ -85,7 +85,7 @@ def test_rates_lie_within_their_errors(family, route):
         spectrum, values = blurred(family, seed, route)
         assert abs(spectrum.rho - np.abs(values).max()) <= spectrum.error < 1e-3, seed
         for name in ("saa1", "sngmresr1"):
-            rate = scheme_rate(name, spectrum, Scheme.parse(name), None)
+            rate = scheme_rate(name, spectrum, make_map_method(name), {})
             if rate.rho is not None:
                 assert abs(rate.rho - cptheory.spectral_radius(values, name, rate.beta)) <= rate.error, (seed, name)
             else:
@@ -112,14 +112,14 @@ def test_an_arc_near_the_unit_circle():
 
 
 def test_arpack_vectors_of_no_length_prove_nothing(monkeypatch):
-    monkeypatch.setattr("cpanalysis.linear.krylov.eigs", lambda *_, **__: (np.array([50.0]), np.full((99, 1), 1e-16)))
+    monkeypatch.setattr("cpanalysis.spectra.arpack.eigs", lambda *_, **__: (np.array([50.0]), np.full((99, 1), 1e-16)))
     with pytest.raises(cpa.ConvergenceError):
-        arnoldi(lambda x: x / 2, 99, 1)
+        extreme_eigenpairs(lambda x: x / 2, np.ones(99), 1)
 
 
 def test_the_error_at_a_double_root_goes_as_a_square_root():
     spectrum = Spectrum(np.array([0.96]), 0, 1e-10)
-    best, plain = (scheme_rate("saa1", spectrum, Scheme("saa", 1), beta) for beta in (None, [0.0]))
+    best, plain = (scheme_rate("saa1", spectrum, make_map_method("saa1", beta=beta), {}) for beta in (None, [0.0]))
     moved = cptheory.spectral_radius([0.96 + 1e-10], "saa1", best.beta) - best.rho
     assert 1e-6 < moved <= best.error < 2 * moved
     assert plain.to_dict()["error"] == pytest.approx(1e-10, rel=0.1)
@@ -148,7 +148,7 @@ def test_a_flat_valley_keeps_its_digits_and_its_errors_hold(seed):
     rng = np.random.default_rng(seed)
     off = np.linalg.pinv(best.hessian.toarray(), 1e-11, hermitian=True) @ rng.standard_normal(len(best.x))
     near = cpa.analyze(tensor, unflatten(best.x + 2e-14 * off, best.factors), polish=False)
-    assert near._local.rates._position.neighbours
+    assert near._local._perturbation.neighbours
     assert near.rates["als"].error < 1e-2 * (1 - near.rho)
     for name in ("als", "hals", "saa1-als", "saa2-als", "sor-als"):
         rate = near.rates[name]

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 import cpanalysis as cpa
 import cptheory
 import reference
-from cpanalysis.linear import reduction
-from cpanalysis.linear.fields import field_of
-from cpanalysis.linear.polynomial_bound import ResidualPolynomials
+from cpanalysis.iteration import reduction
+from cpanalysis.spectra.fields import field_of
+from cpanalysis.spectra.polynomial_bound import ResidualPolynomials
 from reference import PROBLEMS, SPARSE_LOADINGS, tensorly_tensor
 
 TENSOR = cpa.gallery.collinear((14, 12, 11), 3, 0.7)
@@ -61,7 +61,7 @@ def test_a_forecast_reads_no_entry_and_shares_no_start_with_the_runs(a):
     assert np.median(plain.counts - plain.counts_for(6)) == pytest.approx(-2 / np.log10(a.rho), abs=1.5)
     assert a.forecast("saa1-als", starts=3).options["beta"] == a.rates["saa1-als"].options["beta"]
     run = a.runs["aa1-als"].history.gradient_norm
-    assert all(abs(curve[1] / (run[1] / run[0]) - 1) > 1e-3 for curve in a._outlook["aa1-als"].curves)
+    assert all(abs(curve[1] / (run[1] / run[0]) - 1) > 1e-3 for curve in a.summary.forecast("aa1-als").curves)
 
 
 @pytest.mark.parametrize(
@@ -91,13 +91,10 @@ def test_no_start_exceeds_the_bound(seed, name):
     tensor, rank = PROBLEMS.get(name, (SPARSE_LOADINGS, 2))
     constraints = {"nonnegative": {"nonnegative": True}, "ridge": {"ridge": 0.01}}.get(name, {})
     rng, steps = np.random.default_rng(seed), 25
-    dense = cpa.analyze(
-        tensor + 0.01 * np.nanstd(tensor) * rng.standard_normal(tensor.shape),
-        init=cpa.fit(tensor, rank, **constraints),
-        route="dense",
-    )
-    sampled = dense._fields.gmres_bound(steps, dense._spectrum, "matrix-free")
-    bound, matrix, basis = dense.gmres_bound(steps), dense.projected, dense._fields._whole.basis
+    noisy = tensor + 0.01 * np.nanstd(tensor) * rng.standard_normal(tensor.shape)
+    dense = cpa.analyze(noisy, init=cpa.fit(tensor, rank, **constraints), route="dense")
+    sampled = cpa.analyze(noisy, dense.model, route="matrix-free").gmres_bound(steps)
+    bound, matrix, basis = dense.gmres_bound(steps), dense.projected, dense._iteration.system.whole.basis
     assert bound.shape == sampled.shape == (steps + 1,) and bound[-1] < 1e-6
     polynomials = ResidualPolynomials(lambda rows: rows @ matrix.T, np.eye(len(matrix)), steps)
     worst = [np.linalg.svd(image)[0][:, 0] for image in polynomials.images(np.eye(len(matrix)))]
@@ -110,8 +107,8 @@ def test_no_start_exceeds_the_bound(seed, name):
 def test_fields_from_a_part_of_the_range_are_those_of_the_whole(constraints):
     tensor = reference.with_holes(cpa.gallery.random_cp((4, 110, 5), 2, entries="positive", noise=0.3), 0.05)
     a = cpa.analyze(tensor, 2, starts=1, **constraints)
-    whole = a._fields._whole
-    assert len(a._fields._condensed.matrix) < len(whole.matrix) / 2
+    whole = a._iteration.system.whole
+    assert len(a._iteration.system.condensed.matrix) < len(whole.matrix) / 2
     for field, matrix in zip(a.field_of_values.values(), (whole.matrix, whole.in_energy)):
         assert field.box == pytest.approx(field_of(matrix).box, abs=1e-9)
         np.testing.assert_allclose(field.boundary, cptheory.field_of_values(matrix).boundary, atol=1e-4)

@@ -5,9 +5,9 @@ import pytest
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.linear import spectrum as spectra
-from cpanalysis.linear.operator import from_matrix
-from cpanalysis.linear.spectrum import OperatorSpectrum
+from cpanalysis.spectra import spectrum as spectra
+from cpanalysis.spectra.operator import from_matrix
+from cpanalysis.spectra.spectrum import OperatorSpectrum
 from cptheory import Scheme, optimize, spectral_radius
 from sampling import seeds
 
@@ -46,7 +46,7 @@ def test_an_eigenvalue_of_small_modulus_that_spoils_the_optimum_is_found():
     spectrum = OperatorSpectrum(from_matrix(np.diag(values)), np.empty((100, 0)), "matrix-free")
     expected = optimize(values, "saa1").rho
     assert expected > 0.95  # without -0.6 it would be 0.9
-    assert spectrum.optimum(Scheme.parse("saa1")).rho == pytest.approx(expected, abs=1e-8)
+    assert spectrum.accelerated(Scheme.parse("saa1")).rho == pytest.approx(expected, abs=1e-8)
 
 
 def test_an_eigensolver_that_does_not_converge_gives_no_number(monkeypatch):

@@ -5,7 +5,7 @@ import pytest
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.fitting.posing import pose
+from cpanalysis.fitting.setup import set_up
 from cpsolvers.engine import opening_sweeps
 from reference import tensorly_tensor
 
@@ -75,7 +75,7 @@ def test_a_component_that_grows_in_the_missing_entries_is_caught_early():
 def test_sugar_stops_early_in_its_missing_entries(samples):
     """Within 40 Newton steps, which follow the opening sweeps of `auto`."""
     tensor = cpa.load(samples / "sugar.mat")
-    runs, opening = cpa.multistart(tensor, 3, 6, redraws=0).runs, opening_sweeps(pose(tensor, 3).problem)
+    runs, opening = cpa.multistart(tensor, 3, 6, redraws=0).runs, opening_sweeps(set_up(tensor, 3).problem)
     assert {run.status for run in runs} == {"converged", "diverged"}
     for run in (run for run in runs if run.status == "diverged"):
         assert run.iterations < opening + 40 and "growing in the missing entries" in run.notes[0]
@@ -149,9 +149,9 @@ def test_bad_ranks(ranks, message):
 
 
 def test_a_summary_keeps_the_keys_of_the_runs_that_it_leaves_out(monkeypatch):
-    monkeypatch.setattr("cpanalysis.analysis.tensor.runs.EFFORT", 0.3)
+    monkeypatch.setattr("cpanalysis.analysis.summary.RUNS_EFFORT", 0.3)
     a = cpa.analyze(*reference.PROBLEMS["real"], starts=1)
-    runs = a._summary_runs()
+    runs = a.summary.runs
     assert list(runs) == list(a.runs) and runs["aa10-als"].measured
     assert runs["sd"].measured is None and "--all-runs" in runs["sd"].note
     assert a.runs["sd"].measured == pytest.approx(runs["sd"].predicted, abs=1e-3)

@@ -173,7 +173,7 @@ def test_labels_and_file_names_stay_text(folder):
 def test_a_report_from_python():
     page = cpa.analyze_map(np.cos, [1.0]).write_report("new/folder").read_text()
     assert "converges with factor 0.673612" in page
-    assert page.count("data:image/png") == 6
+    assert page.count("data:image/png") == 7
 
 
 def test_results_show_in_a_notebook():

@@ -59,7 +59,7 @@ def test_on_a_cluster(tmp_path):
         spread, local = cpa.analyze(chunked, 2, starts=1), cpa.analyze(TENSOR, 2, starts=1)
         assert (spread.rho, spread.condition_number) == pytest.approx((local.rho, local.condition_number), rel=1e-10)
 
-        assert "not run" in spread._summary_runs()["hals"].note
+        assert "not run" in spread.summary.runs["hals"].note
 
         for ours, expected in zip(*(cpa.multistart(TENSOR, 2, 3, "als", client=c).runs for c in (client, None))):
             assert_same_run(ours, expected)

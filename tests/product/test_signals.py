@@ -35,7 +35,7 @@ if __name__ == "__main__":
     setattr(owner, name, paused)
     cpanalysis.cli.main()
 """
-IN_A_SWEEP, IN_A_RATE = "cpsolvers:Als:__call__:{}".format, "cpanalysis.linear.method_rates:TensorRates:rate:0"
+IN_A_SWEEP, IN_A_RATE = "cpsolvers:Als:__call__:{}".format, "cpanalysis.tensors.point:TensorPoint:_rate:0"
 
 
 @pytest.fixture(autouse=True)

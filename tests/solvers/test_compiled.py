@@ -19,10 +19,11 @@ from cpsolvers.data.gram import RowGram, SharedGram
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.store import Reading
 from cpsolvers.storage.threads import slab_threads
+from kernel_choice import selected
 
 
 def is_available(name):
-    with compiled.selected(name) as chosen:
+    with selected(name) as chosen:
         return chosen == name
 
 
@@ -35,9 +36,9 @@ shapes = st.lists(st.sampled_from([1, 2, 3, 5, 7, 8, 9, 15, 16, 17, 31, 33, 70])
 
 
 def assert_same(kernels, work, tolerance=1e-12):
-    with compiled.selected("numpy"):
+    with selected("numpy"):
         expected = work()
-    with compiled.selected(kernels):
+    with selected(kernels):
         found = work()
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=0, atol=tolerance * max(1, np.abs(other).max()), strict=True)
@@ -78,11 +79,11 @@ def test_tensors_beyond_the_cache_on_any_number_of_threads(kernels, shape, rank)
     def work():
         return [store.contract(factors, keep, 1.0).reduced(factors, keep[1:]) for keep in combinations(range(3), 2)]
 
-    with threadpool_limits(3), compiled.selected(kernels), slab_threads():
+    with threadpool_limits(3), selected(kernels), slab_threads():
         assert_same(kernels, work)
         with ThreadPoolExecutor(3) as pool:
             shared = list(pool.map(lambda _: work(), range(3)))
-    with threadpool_limits(1), compiled.selected(kernels), slab_threads():
+    with threadpool_limits(1), selected(kernels), slab_threads():
         assert all(np.array_equal(a, b) for result in shared for a, b in zip(result, work()))
 
 
@@ -121,7 +122,7 @@ def test_whole_fits(kernels, name, constraints):
 @pytest.mark.skipif(not SETS, reason="there is no compiled core")
 def test_arguments_that_do_not_fit_are_refused():
     matrix, block = np.eye(3), np.ones((3, 5))
-    with compiled.selected("baseline"):
+    with selected("baseline"):
         for call in (
             lambda: compiled.contract(np.ones((4, 6)), [block], (3, 4), 1, 1.0, 0),
             lambda: compiled.contract(np.ones((4, 5), np.float32), [block], (3, 4), 1, 1.0, 0),

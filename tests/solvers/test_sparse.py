@@ -14,6 +14,7 @@ from cpsolvers import compiled
 from cpsolvers.data.intake import as_data
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.registry import FAMILIES
+from kernel_choice import selected
 
 
 def thinned(tensor, share=0.4):
@@ -31,7 +32,7 @@ def test_contractions_with_unsorted_and_repeated_indices(kernels, seed, shape, r
     values = rng.standard_normal(count := rng.integers(1, 200)) * (1 + 2j if is_complex else 1)
     array = coo_array((values, tuple(rng.integers(size, size=count) for size in shape)), tuple(shape))
     rows = [rng.standard_normal((rank, size)) * (2 - 1j if is_complex else 1) for size in shape]
-    with compiled.selected(kernels):
+    with selected(kernels):
         sparse, dense = as_data(array), as_data(array.toarray())
         for work in (
             lambda data: np.hstack([data.mttkrp(rows, mode) for mode in range(len(shape))]),
@@ -147,9 +148,9 @@ def test_files_stay_sparse_where_that_is_much_the_cheaper(tmp_path):
 
 
 def test_the_summary_of_a_large_problem_leaves_out_what_is_dear_and_says_so(monkeypatch):
-    monkeypatch.setattr("cpanalysis.analysis.tensor.analysis._BRIEF_PRODUCT", 0)
+    monkeypatch.setattr("cpanalysis.analysis.summary.BRIEF_PRODUCT", 0)
     analysis = cpa.analyze(cpa.gallery.collinear((6, 5, 4), 2, 0.5), 2, starts=1)
     fields = analysis.to_dict()
     assert "--all-runs" in fields["rates"]["sor-als"]["note"] and "--all-runs" in fields["runs"]["sor-als"]["note"]
-    assert "--all-runs" in fields["field_of_values"]["energy"]["note"] and "sor-als" not in analysis.rates.known
+    assert "--all-runs" in fields["field_of_values"]["energy"]["note"] and "sor-als" not in analysis.rates._values
     assert analysis.rates["sor-als"].rho < fields["rates"]["als"]["rho"]

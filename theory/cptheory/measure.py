@@ -26,6 +26,8 @@ class RateEstimate:
     """The first and last step used."""
     note: str
     """Why there is no factor, or what to bear in mind about it. Empty for a clean fit."""
+    diverges: bool = False
+    """Whether the norms stall, grow or overflow."""
 
 
 def iterations_per_digit(rho: float) -> float:
@@ -50,7 +52,7 @@ def measure_rate(norms: ArrayLike, *, floor: float | None = None, multiplicity: 
     if floor is not None and as_real(floor, "floor") < 0:
         raise ValueError(f"floor must not be negative, but is {floor}")
     if np.isinf(history).any():
-        return _declined(np.arange(history.size), "the run does not converge: it overflows")
+        return _declined(np.arange(history.size), "the run does not converge: it overflows", diverges=True)
     steps = np.flatnonzero((history > 0) & (np.cumsum(history == 0) == 0))
     logs = np.log(history[steps])
     end = _first_below(logs, math.log(floor) + _FLOOR_MARGIN) if floor else _plateau_start(steps, logs)
@@ -69,8 +71,8 @@ def _as_history(norms: ArrayLike) -> NDArray:
     return history.astype(float)
 
 
-def _declined(steps: NDArray, note: str) -> RateEstimate:
-    return RateEstimate(None, None, (int(steps[0]), int(steps[-1])) if steps.size else (0, 0), note)
+def _declined(steps: NDArray, note: str, *, diverges: bool = False) -> RateEstimate:
+    return RateEstimate(None, None, (int(steps[0]), int(steps[-1])) if steps.size else (0, 0), note, diverges)
 
 
 def _first_below(logs: NDArray, level: float) -> int:
@@ -96,7 +98,7 @@ def _estimate(steps: NDArray, logs: NDArray, power: int) -> RateEstimate:
     """The factor over a window, if the norms fall there far enough and at a settled pace."""
     fall = -_line(steps, logs)[0] * (steps[-1] - steps[0])
     if fall < 1e-9 or (fall < _MIN_FALL and logs[-1] > logs.min()):
-        return _declined(steps, "the run does not converge: its norms stall or grow")
+        return _declined(steps, "the run does not converge: its norms stall or grow", diverges=True)
     if fall < _MIN_FALL:
         return _declined(steps, "the run is too short: it gains less than a digit after the transient")
     for _ in range(2):  # while the tail of the transient shows, keep the later half

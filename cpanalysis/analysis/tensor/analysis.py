@@ -1,6 +1,5 @@
 """`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,43 +7,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-import cptheory
-from cpanalysis.analysis.advice import Advice
-from cpanalysis.analysis.forecast import Forecaster
 from cpanalysis.analysis.invocation import Invocation
-from cpanalysis.analysis.on_demand import OnDemand
-from cpanalysis.analysis.outlook import Outlook
-from cpanalysis.analysis.runs import MeasuredRun
-from cpanalysis.analysis.tensor.at_a_point import AtAPoint
+from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.analysis.tensor.next_steps import NextStep, fresh_fit, remedy
-from cpanalysis.analysis.tensor.runs import TensorRuns
 from cpanalysis.analysis.tensor.verdict import with_rate, without_rate
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.minima import Minimum
-from cpanalysis.fitting.posing import Modes, Posed, is_rank, pose, require_applicable
+from cpanalysis.fitting.setup import FitSetup, Modes, is_rank, set_up
 from cpanalysis.interop import as_model
-from cpanalysis.linear.als_fields import AlsFields
-from cpanalysis.linear.fields import Field
-from cpanalysis.linear.krylov import start_vector
-from cpanalysis.linear.linearization import Linearization
-from cpanalysis.linear.method_rates import jacobian_of
-from cpanalysis.linear.operator import Operator
-from cpanalysis.linear.rates import Rate
-from cpanalysis.linear.spectrum import DENSE_UP_TO, Route, dense_for
+from cpanalysis.iteration.advice import Advice
 from cpanalysis.model import Model
-from cpsolvers import Als, Method
-from cpsolvers.engine import make_method
-
-# A summary has the sharp bound for so many steps, if a product with H takes less than this effort.
-_BOUND_STEPS, _BOUND_PRODUCT = 40, 2e-3
-# Above this effort it leaves out what takes thousands of products: fields of values, and rates on crowded spectra.
-_BRIEF_PRODUCT, _CROWDED = 5e-3, ("sngmres0-als", "sngmres1-als", "sngmresr1-als", "sngmresr2-als", "sor-", "sher-")
-_LEFT_OUT = "not computed, to save time: use --all-runs, or read a.{}[name] in Python"
+from cpanalysis.spectra import Operator, Route, dense_for
+from cpanalysis.tensors.linearization import Linearization
+from cpanalysis.tensors.point import TensorPoint
+from cpsolvers import Method
 
 
-class Analysis(AtAPoint):
+class Analysis(Convergence):
     """The convergence of ALS and its relatives at the balanced point x* of a tensor.
 
     Vectors and operators use x = (vec A_1, ..., vec A_N) in the tensor's own units, with each factor stacked by
@@ -52,9 +33,11 @@ class Analysis(AtAPoint):
     left out: see `free`.
     """
 
+    _local: TensorPoint
+
     def __init__(
         self,
-        posed: Posed,
+        posed: FitSetup,
         *,
         seed: int | None = 0,
         polish: bool = True,
@@ -64,7 +47,7 @@ class Analysis(AtAPoint):
         starts: int | None = None,
         all_runs: bool = False,
     ) -> None:
-        self._dense = dense_for(route, posed.problem.structure.unknowns, DENSE_UP_TO)
+        dense_for(route, 0, 0)  # refuses an unknown route before any work
         self.source, self._seed, self._progress, self._all_runs = posed.source, seed, progress, all_runs
         init = posed.init if isinstance(posed.init, str) else "a given model"
         self._settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
@@ -75,10 +58,10 @@ class Analysis(AtAPoint):
         """The fit that led to x*."""
         self._point, self._problem = self._local.point, self._local.point.problem
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Rates, runs and the diagnosis are kept. What holds operators is built again on first use."""
-        dropped = ("_fields", "field_of_values", "_runs", "_progress")
-        return {name: value for name, value in self.__dict__.items() if name not in dropped}
+    @property
+    def condition_number(self) -> float | None:
+        """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out the scaling directions."""
+        return self._local.condition_number
 
     @property
     def _linear(self) -> Linearization:
@@ -109,12 +92,12 @@ class Analysis(AtAPoint):
     @property
     def free(self) -> NDArray:
         """The entries of (vec A_1, ..., vec A_N) that vectors and operators have: all but those held at zero."""
-        return self._linear.face.free.copy()
+        return self._linear.active.free.copy()
 
     @property
     def verdict(self) -> str:
         if self._spectrum is not None:
-            return with_rate(self._located, self._spectrum) + self._contradiction()
+            return with_rate(self._located, self._spectrum)
         reason, step = without_rate(self._located, self.diagnosis), self.next_step
         return f"{reason} {step.text}" if step else reason
 
@@ -139,111 +122,28 @@ class Analysis(AtAPoint):
     @property
     def jacobian(self) -> Operator:
         """q' = I - M^-1 H, which at a stationary point is the Jacobian of an ALS sweep."""
-        return self._linear.sweep_jacobian(Als())
+        return self.jacobian_of(self.base)
 
     @property
     def null_space(self) -> NDArray:
         """Orthonormal columns that span the scaling directions."""
-        return self._linear.gauge.basis
+        return self._linear.null
 
     def jacobian_of(self, method: str | Method, **options: Any) -> Operator:
         """q' of "hals", "sor-als", "sher-als", "gn-cg-const", "sd" with its `alpha`, and the like."""
-        return jacobian_of(self._linear, self._method(method, options))
+        return self._linear.jacobian(self._method(method, options))
 
     def step(self, x: ArrayLike, method: str | Method = "als", **options: Any) -> NDArray:
         """One step of a method from the flat vector x: the map that `jacobian_of` differentiates."""
         unit, flat, linear = self._problem.factor_unit, np.asarray(x, float), self._linear
         if flat.shape != (linear.size,):
             raise ValueError(f"x must have shape {(linear.size,)}, not {flat.shape}")
-        return unit * linear.face.restrict(next(self._method(method, options).iterates(linear.at(flat / unit))).x)
-
-    def _method(self, method: str | Method, options: dict[str, Any]) -> Method:
-        require_applicable(chosen := make_method(method, **options), str(method), self._problem)
-        return chosen
-
-    def companion(self, scheme: str = "saa1", beta: ArrayLike | None = None) -> NDArray:
-        """The companion matrix T of a scheme on ALS, by default at the optimal coefficients."""
-        return cptheory.companion_matrix(self.jacobian.toarray(), scheme, self._coefficients(scheme, beta))
-
-    @cached_property
-    def _fields(self) -> AlsFields:
-        self._required_spectrum()
-        return AlsFields(self._linear, self._dense)
-
-    @cached_property
-    def field_of_values(self) -> Mapping[str, Field]:
-        return OnDemand(("euclidean", "energy") if self._local.rates else (), self._field)
-
-    def _field(self, name: str) -> Field:
-        self._report(f"{name} field of values")
-        return self._fields.euclidean() if name == "euclidean" else self._fields.energy()
-
-    @property
-    def projected(self) -> NDArray:
-        """B: M^-1 H on an orthonormal basis of its range, equation (6.1) of De Sterck and He."""
-        return self._fields.projected
-
-    def gmres(self, system: str = "linearized", steps: int = 50, *, error: ArrayLike | None = None) -> NDArray:
-        """Relative residuals of GMRES on M^-1 H x = M^-1 H x*, from a start with this `error` (default: random).
-
-        `system` is "linearized" (5.1), "projected" (6.2), or "energy" for GMRES in the H-norm.
-        """
-        error = start_vector(self._linear.size) if error is None else np.asarray(error, float)
-        return self._fields.gmres(system, error, steps)
-
-    def gmres_bound(self, steps: int = 50) -> NDArray:
-        """Upper bounds on `gmres("linearized", steps)` for every start, wherever the field of values lies.
-
-        Each is the norm of a residual polynomial of B, and is usually within a step or two of what GMRES does.
-        """
-        return self._fields.gmres_bound(steps, self._required_spectrum(), self._local.route)
-
-    def _forecaster(self, method: str, options: dict[str, Any]) -> tuple[Method, Forecaster]:
-        return (chosen := self._method(method, options)), self._runs.forecaster(method, chosen)
-
-    @cached_property
-    def _runs(self) -> TensorRuns:
-        return TensorRuns(self._linear, self._required_spectrum().leading, self.rates, self._seed)
-
-    @cached_property
-    def runs(self) -> Mapping[str, MeasuredRun]:
-        """Each is made when it is first read. A summary holds those that fit a budget of work."""
-        return OnDemand(self._runs.names if self.rates else [], self._run)
-
-    @property
-    def _outlook(self) -> Outlook | None:
-        return self._runs.outlook if self.rates else None
-
-    def _summary_runs(self) -> Mapping[str, MeasuredRun]:
-        if self._all_runs or not self.rates:
-            return self.runs
-        return self._runs.within_budget(self.runs, self._summary_rates())
-
-    @property
-    def _is_brief(self) -> bool:
-        return bool(self.rates) and not self._all_runs and self._linear.product_effort > _BRIEF_PRODUCT
-
-    def _summary_rates(self) -> Mapping[str, Rate]:
-        left_out = [name for name in self.rates if name.startswith(_CROWDED)] if self._is_brief else []
-        note = _LEFT_OUT.format("rates")
-        return {name: Rate(name, None, note=note) if name in left_out else self.rates[name] for name in self.rates}
-
-    def _summary_fields(self) -> Mapping[str, Field]:
-        left_out = Field(note=f"It was {_LEFT_OUT.format('field_of_values')}.")
-        return dict.fromkeys(self.field_of_values, left_out) if self._is_brief else self.field_of_values
+        return unit * linear.active.restrict(next(self._method(method, options).iterates(linear.at(flat / unit))).x)
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """What to run for a fresh fit, and the methods by the time that they take to reach `tol` from near x*."""
         near = super().advice(tol)
         return replace(near, fresh=self.next_step.text) if near and self.next_step else near
-
-    def measure(self, method: str, **options: Any) -> MeasuredRun:
-        """A run of any stationary method from near x*, beside `rate(method, **options)`."""
-        return self._runs.stationary(self.rate(method, **options))
-
-    def _run(self, name: str) -> MeasuredRun:
-        self._report(f"running {name}")
-        return self._runs.named(name)
 
     @cached_property
     def diagnosis(self) -> Diagnosis:
@@ -251,15 +151,6 @@ class Analysis(AtAPoint):
         order = self._problem.structure.order
         names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
         return diagnose(self._located, names)
-
-    def _later_fields(self) -> dict[str, Any]:
-        is_affordable = self.rates and self._linear.product_effort < _BOUND_PRODUCT
-        self._report("bound on GMRES")
-        return {"gmres_bound": self._summary_bound.tolist() if is_affordable else None}
-
-    @cached_property
-    def _summary_bound(self) -> NDArray:
-        return self.gmres_bound(_BOUND_STEPS)
 
     def _own_fields(self) -> dict[str, Any]:
         curvature = self._local.curvature
@@ -322,8 +213,8 @@ def analyze(
         if init is not None:
             raise ValueError("give either a model, or a rank with its init, not a model and an init")
         rank, init = None, as_model(rank)
-    posed = pose(tensor, rank, init, mask, nonnegative, ridge)._replace(is_a_fit=is_a_fit)
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge)._replace(is_a_fit=is_a_fit)
     settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
-    analysis = Analysis(posed, seed=seed, polish=polish, progress=progress, **settings)
+    analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, **settings)
     analysis._invocation = Invocation(masked=mask is not None)
     return analysis

@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from cpanalysis.analysis.tensor.model import analyze_model
 from cpanalysis.analysis.tensor.rank_evidence import core_consistency, excess_rank
-from cpanalysis.analysis.tensor.speed import sweeps
+from cpanalysis.display.digits import sweeps
 from cpanalysis.fitting.locate import GivenModel, Located
 from cpanalysis.fitting.symptoms import about_divergence
-from cpanalysis.linear.linearization import Linearization
-from cpanalysis.linear.rates import per_digit
-from cpanalysis.linear.verdict import PointKind
+from cpanalysis.iteration.rates import per_digit
+from cpanalysis.tensors.curvature import PointKind
+from cpanalysis.tensors.linearization import Linearization
 from cpsolvers.engine import ModelPoint, congruence, diverging_terms, squared_row_norms
 
 # Sweeps per digit below which there is no slowness to explain.
@@ -51,7 +51,7 @@ def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
     diverging = diverging_terms(point, suspected=kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY))
     consistency = None if diverging else core_consistency(point)
     excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
-    spectrum = located.local.spectrum
+    spectrum = located.local.iteration and located.local.iteration.spectrum
     shares = _shares(located.local.linear, spectrum.leading.vector) if spectrum and spectrum.rho > 1e-6 else None
     ideal = analyze_model(located.run).rho if spectrum and not point.problem.constraints else None
     findings = [

@@ -5,30 +5,38 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.analysis.tensor.at_a_point import AtAPoint
-from cpanalysis.analysis.tensor.speed import speed
-from cpanalysis.fitting.posing import rank_of
+from cpanalysis.analysis.result import Convergence
+from cpanalysis.display.digits import speed
+from cpanalysis.fitting.setup import rank_of
 from cpanalysis.interop import as_model
-from cpanalysis.linear.fields import Field
-from cpanalysis.linear.local import LocalModel
 from cpanalysis.model import Model
+from cpanalysis.spectra import Field
+from cpanalysis.tensors.point import TensorPoint
 from cpsolvers.engine import CompleteData, KruskalStore, ModelPoint, Problem, Structure, canonical
 
 
-class ModelAnalysis(AtAPoint):
+class ModelAnalysis(Convergence):
     """With no residual, the rates depend on the factors through their Gram matrices alone.
 
     So they are those of a small problem, made of the triangular parts of the factors' QR factorizations.
     """
 
+    _local: TensorPoint
+    _neighbourhood = None
+
     def __init__(self, model: Model) -> None:
-        self.model, self._local = model, LocalModel(_small_point(model))
+        self.model, self._local = model, TensorPoint(_small_point(model))
+
+    @property
+    def condition_number(self) -> float | None:
+        """Kappa-bar, as for a tensor."""
+        return self._local.condition_number
 
     @property
     def verdict(self) -> str:
         if self._spectrum is None:
             return "No rate: the model's tensor does not determine its factors, even up to their scale."
-        return f"With no residual, ALS would converge to this model {speed(self._spectrum)}."
+        return f"With no residual, ALS would converge to this model {speed(self._spectrum.rho, self._spectrum.error)}."
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:

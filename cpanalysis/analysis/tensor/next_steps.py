@@ -6,11 +6,11 @@ from typing import Any
 
 from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.fitting.locate import Located, Locator
-from cpanalysis.fitting.posing import Posed
 from cpanalysis.fitting.run import solve
 from cpanalysis.fitting.search import EFFORT
+from cpanalysis.fitting.setup import FitSetup
 from cpanalysis.fitting.symptoms import removed_terms
-from cpanalysis.linear.verdict import PointKind
+from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import Status
 from cpsolvers.engine import Auto, Stopping, Structure, diverging_terms
 
@@ -56,8 +56,8 @@ def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextS
 
     def step(reason: str, **changes: Any) -> NextStep:
         size = Structure.of(structure.shape, changes["rank"], structure.is_complex) if "rank" in changes else structure
-        posed = replace(constraints, **{k: v for k, v in changes.items() if k != "rank"})
-        return NextStep(reason, invocation.spell("analyze", size, posed), changes)
+        changed = replace(constraints, **{k: v for k, v in changes.items() if k != "rank"})
+        return NextStep(reason, invocation.spell("analyze", size, changed), changes)
 
     if located.run.status is Status.INTERRUPTED:
         return None
@@ -81,7 +81,7 @@ def _lower_rank(located: Located) -> dict[str, Any]:
     for rank in range(problem.structure.rank - 1, 0, -1):
         if spent > 2 * EFFORT or problem.data.is_chunked:
             break
-        lower = Locator()(Posed(problem.at_rank(rank), None, "random"), None)
+        lower = Locator()(FitSetup(problem.at_rank(rank), None, "random"), None)
         if lower.run.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         if lower.local.kind is PointKind.MINIMUM:

@@ -4,7 +4,7 @@ import numpy as np
 
 from cpanalysis.fitting.run import solve
 from cpanalysis.fitting.symptoms import components
-from cpanalysis.linear.verdict import PointKind
+from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import Status
 from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, congruence, diverging_terms
 

@@ -12,13 +12,13 @@ from cpanalysis.analysis.tensor.rank_evidence import noise_gain
 from cpanalysis.analysis.tensor.split_half import split_half_similarity
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.ranks import rank_sections
-from cpanalysis.fitting.posing import Modes, pose
+from cpanalysis.fitting.setup import Modes, set_up
 from cpanalysis.fitting.symptoms import removed_terms
+from cpanalysis.iteration.rates import per_digit
 from cpanalysis.limits import LimitError
-from cpanalysis.linear.rates import per_digit
-from cpanalysis.linear.spectrum import Route
-from cpanalysis.linear.verdict import PointKind
 from cpanalysis.source import Source
+from cpanalysis.spectra import Route
+from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import Status
 from cpsolvers.engine import positive_integer, require
 
@@ -28,7 +28,7 @@ CONSISTENT, SIMILAR = 70.0, 0.9
 
 # The halves of fewer samples seldom hold every component.
 _FEWEST_SAMPLES = 8
-_HALVES_DISAGREE = "the two halves disagree"
+_HALVES_DISAGREE, _LOW_CONSISTENCY = "the two halves disagree", "core consistency is low"
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +118,7 @@ class RankScan(Displayed):
 
 
 def _is_reproducible(row: RankRow) -> bool:
-    return len(row.objections) == 1 and row.objections[0].startswith("core") and (row.split_half or 0) >= SIMILAR
+    return row.objections == (_LOW_CONSISTENCY,) and (row.split_half or 0) >= SIMILAR
 
 
 def scan_ranks(
@@ -142,11 +142,11 @@ def scan_ranks(
     too short to halve, the longest. Other arguments are those of `analyze`.
     """
     wanted = _checked_ranks(ranks)
-    posed = pose(tensor, wanted[-1], init, mask, nonnegative, ridge)
-    order = posed.problem.structure.order
-    require(isinstance(posed.init, str), "init", "a kind of start, such as 'random'", init)
+    setup = set_up(tensor, wanted[-1], init, mask, nonnegative, ridge)
+    order = setup.problem.structure.order
+    require(isinstance(setup.init, str), "init", "a kind of start, such as 'random'", init)
     if split_mode is None:
-        shape = posed.problem.structure.shape
+        shape = setup.problem.structure.shape
         split_mode = 0 if shape[0] >= _FEWEST_SAMPLES else shape.index(max(shape))
     is_mode = isinstance(split_mode, Integral) and -order <= split_mode < order
     require(is_mode, "split_mode", f"a mode from 0 to {order - 1}", split_mode)
@@ -155,14 +155,14 @@ def scan_ranks(
         for rank in wanted:
             report = progress and partial(_report, progress, rank)
             settings: dict[str, Any] = {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts}
-            analysis = Analysis(posed._replace(problem=posed.problem.at_rank(rank)), progress=report, **settings)
+            analysis = Analysis(setup._replace(problem=setup.problem.at_rank(rank)), progress=report, **settings)
             if analysis.run.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
             rows.append(_row(analysis, rows, split_mode % order, seed))
     except KeyboardInterrupt:
         if not rows:
             raise
-    return RankScan(rows, split_mode % order, posed.source, len(rows) < len(wanted))
+    return RankScan(rows, split_mode % order, setup.source, len(rows) < len(wanted))
 
 
 def _report(progress: Progress, rank: int, text: str) -> None:
@@ -203,7 +203,7 @@ def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) 
         "the ridge removes a component": removed_terms(point),
         "its last component gains no more than it would on noise": gain is not None
         and gain < max(1e-18, noise_gain(point.problem, error)),
-        "core consistency is low": consistency is not None and consistency < CONSISTENT,
+        _LOW_CONSISTENCY: consistency is not None and consistency < CONSISTENT,
         "core consistency is undefined, and was low before": is_proper and consistency is None and latest < CONSISTENT,
         "it adds little, and the starts disagree": is_slight and is_disputed,
         "a half of the data has no minimum": can_be_halved and similarity is None,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpanalysis.fitting.run import solve
-from cpanalysis.fitting.search import EFFORT, Place, Search
+from cpanalysis.fitting.search import EFFORT, Endpoint, Search
 from cpsolvers import Status
 from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, Structure, as_data
 
@@ -44,7 +44,7 @@ def _fitted_half(point: ModelPoint, mode: int, indices: np.ndarray, seed: int | 
     blocks = [b[:, indices] * (whole.data.scale / data.scale) if n == mode else b for n, b in enumerate(point.blocks)]
     search = Search(problem, 200, None)
     search.explore("random", seed, None, EFFORT / 6)
-    search.add(Place(end := solve(Auto(redraws=0), problem.balanced_point(blocks), Stopping(1e-9, 200)), []))
+    search.add(Endpoint(end := solve(Auto(redraws=0), problem.balanced_point(blocks), Stopping(1e-9, 200)), []))
     if end.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
     return search.minima[0].outcome.point if search.minima else None

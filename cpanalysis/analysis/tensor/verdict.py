@@ -1,17 +1,17 @@
 """The verdict on a tensor's point, in words."""
 
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis
-from cpanalysis.analysis.tensor.speed import speed
+from cpanalysis.display.digits import speed
 from cpanalysis.fitting.locate import Located
 from cpanalysis.fitting.symptoms import about_removal
-from cpanalysis.linear.spectrum import Spectrum
-from cpanalysis.linear.verdict import PointKind, undecided_entries
+from cpanalysis.spectra import Spectrum
+from cpanalysis.tensors.curvature import PointKind, undecided_entries
 
 _LISTED = 4
 
 
 def with_rate(located: Located, spectrum: Spectrum) -> str:
-    first = f"x* is a minimum. ALS converges to it {speed(spectrum)}."
+    first = f"x* is a minimum. ALS converges to it {speed(spectrum.rho, spectrum.error)}."
     return " ".join(filter(None, (first, about_removal(located.local.point), _starts(located))))
 
 

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from cpsolvers.accelerators.pilot import Pilot
 from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
+from cpsolvers.accelerators.step_control import StepControl
 from cpsolvers.accelerators.window import Window
 from cpsolvers.line_search import require_curvature
 from cpsolvers.point import BaseMap, Method, Point
@@ -31,7 +31,7 @@ class Anderson(Method):
     def iterates(self, start: Point) -> Iterator[Point]:
         window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
         # An eigenvalue mu of q' has the gain mu / (1 - mu), which is below -1 if mu is beyond 1.
-        step = Pilot(self.base, start, guard, lambda: window.least_gain() < -1)
+        step = StepControl(self.base, start, guard, lambda: window.least_gain() < -1)
         point, earlier = start, None
         while True:
             plain = self.base(point)
@@ -54,6 +54,7 @@ class Ngmres(Method):
     window: float
     safeguard: bool = True
     curvature: float = CURVATURE
+    cost = 7.0
 
     def __post_init__(self) -> None:
         require(self.window >= 0, "the window of NGMRES", "at least 0", self.window)
@@ -61,7 +62,7 @@ class Ngmres(Method):
 
     def iterates(self, start: Point) -> Iterator[Point]:
         window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
-        step = Pilot(self.base, start, guard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
+        step = StepControl(self.base, start, guard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
         point = start
         while True:
             gradient = point.gradient

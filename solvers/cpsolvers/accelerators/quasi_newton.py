@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.line_search import more_thuente, require_curvature
 from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.requirements import NO_BOUNDS, Requirement
 from cpsolvers.settings import positive_integer, require_count
 
 
@@ -28,13 +29,23 @@ def _preconditioned(base: BaseMap | None, point: Point) -> tuple[Array, Point]:
 
 
 @dataclass(frozen=True)
-class Ncg(Method):
+class _Preconditioned(Method):
+    """Without a base map, nothing keeps the steps within bounds."""
+
+    base: BaseMap | None = None
+
+    @property
+    def requires(self) -> tuple[Requirement, ...]:
+        return self.base.requires if self.base else (NO_BOUNDS,)
+
+
+@dataclass(frozen=True)
+class Ncg(_Preconditioned):
     """Nonlinear conjugate gradients, Polak-Ribiere with restarts, with a More-Thuente line search.
 
     It also restarts at every `period`-th step, unless that is 0. By default it is 20 with a base map, and 0 without.
     """
 
-    base: BaseMap | None = None
     period: int | None = None
     curvature: float = 1e-2
 
@@ -105,10 +116,9 @@ class SecantPairs:
 
 
 @dataclass(frozen=True)
-class Lbfgs(Method):
+class Lbfgs(_Preconditioned):
     """Limited-memory BFGS with a More-Thuente line search."""
 
-    base: BaseMap | None = None
     memory: int = 10
     curvature: float = 0.9
 

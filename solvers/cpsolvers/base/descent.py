@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from math import inf
 
+from cpsolvers.arrays import LinearMap
 from cpsolvers.line_search import more_thuente
+from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import BaseMap
 from cpsolvers.settings import require
@@ -22,3 +24,9 @@ class SteepestDescent(BaseMap):
         if self.alpha is None:
             return more_thuente(point, -point.gradient)[0].settled()
         return point.at(point.x - self.alpha * point.problem.curvature_unit * point.gradient).settled()
+
+    def derivative(self, hessian: Hessian) -> LinearMap:
+        if self.alpha is None:
+            return super().derivative(hessian)
+        step = self.alpha * hessian.point.problem.curvature_unit
+        return lambda x: hessian.balancing(x - step * hessian.apply(x))

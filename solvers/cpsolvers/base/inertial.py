@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import sqrt
 
-from cpsolvers.arrays import Array
-from cpsolvers.base.sweeps import Als, Sweep
+from cpsolvers.arrays import Array, LinearMap
+from cpsolvers.base.sweeps import Als, Relaxed, Sweep
 from cpsolvers.data.equations import Equations
+from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import Method
 from cpsolvers.settings import positive_integer, require
@@ -29,7 +30,7 @@ class Her(Method):
     shrink: float = 1.5
     ceiling: float = 1.0
     adaptive: bool = True
-    check_every = 2
+    check_every, cost, base_map = 2, 1.0, None
 
     def __post_init__(self) -> None:
         require(0 <= self.beta < 1, "beta", "at least 0 and below 1", self.beta)
@@ -54,6 +55,9 @@ class Her(Method):
                     beta, cap = min(cap, beta * self.growth), min(self.ceiling, cap * self.cap_growth)
                 previous = paired
             yield (point := point.settled())
+
+    def derivative(self, hessian: Hessian) -> LinearMap:
+        return super().derivative(hessian) if self.adaptive else Relaxed(self.base, 1 + self.beta).derivative(hessian)
 
 
 @dataclass(frozen=True)

@@ -2,33 +2,36 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import count
 
 import numpy as np
 
 from cpsolvers.arrays import Array
 from cpsolvers.data.equations import Equations
+from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
+from cpsolvers.model.splitting import Splitting
 from cpsolvers.point import BaseMap, Method
+from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_RIDGE
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import khatri_rao
 
 
 class Sweep(BaseMap):
-    """A base map given by a rule for one block.
-
-    On the free entries a rule is linear in the right-hand side and the current block, so the same rule, fed from
-    the Hessian's off-diagonal blocks, is the Jacobian of the sweep at a fixed point.
-    """
+    """A base map given by a rule for one block."""
 
     check_every = 2  # every second sweep ends with the contractions that its gradient needs at hand
+    cost = 1.0
 
     @abstractmethod
     def update(self, mode: int, equations: Equations, block: Array) -> Array: ...
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
         return point.sweep(self.update).settled()
+
+    @abstractmethod
+    def derivative(self, hessian: Hessian) -> Splitting: ...
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,9 @@ class Als(Sweep):
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.minimizer(block)
+
+    def derivative(self, hessian: Hessian) -> Splitting:
+        return Splitting(hessian)
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,9 @@ class Hals(Sweep):
             block = equations.coordinate_pass(block)
         return block
 
+    def derivative(self, hessian: Hessian) -> Splitting:
+        return Splitting(hessian, self.update)  # on the free entries the rule is linear
+
 
 @dataclass(frozen=True)
 class BlockGradient(Sweep):
@@ -61,6 +70,9 @@ class BlockGradient(Sweep):
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         gram, rhs = equations
         return equations.feasible(block + (rhs - gram.apply(block)) / (gram.norm or 1.0))
+
+    def derivative(self, hessian: Hessian) -> Splitting:
+        return Splitting(hessian, self.update)
 
 
 @dataclass(frozen=True)
@@ -75,6 +87,10 @@ class Relaxed(Sweep):
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.feasible(block + self.omega * (self.base.update(mode, equations, block) - block))
+
+    def derivative(self, hessian: Hessian) -> Splitting:
+        plain = self.base.derivative(hessian)
+        return replace(plain, rule=lambda mode, equations, x: x + self.omega * (plain.rule(mode, equations, x) - x))
 
 
 @dataclass(frozen=True)
@@ -107,9 +123,10 @@ class AccurateAls(BaseMap):
     The Khatri-Rao product is never formed: its QR factorization follows from those of the factors.
     """
 
+    requires = (NO_BOUNDS, NO_RIDGE, COMPLETE_DATA)
+    derivative = Als.derivative
+
     def __call__(self, point: ModelPoint) -> ModelPoint:
-        if point.problem.data.missing:
-            raise ValueError("accurate ALS updates need complete data; with missing entries use 'als'")
         for mode in range(len(point.blocks)):
             point = point.with_block(mode, self._solve(point, mode))
         return point

@@ -6,8 +6,7 @@ name an instruction set, in place of the best that the machine has.
 """
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
@@ -40,16 +39,6 @@ def select(name: str | None) -> str:
 
 def in_use() -> str:
     return "numpy" if core is None else str(core.use(None))
-
-
-@contextmanager
-def selected(name: str) -> Iterator[str]:
-    """`select`, for a while."""
-    before = in_use()
-    try:
-        yield select(name)
-    finally:
-        select(before)
 
 
 def allow_threads(number: int) -> None:

@@ -58,9 +58,9 @@ class Gram(ABC):
         """The operator for a factor whose rows are repeated as the 0/1 matrix `sums` says."""
         return type(self)(sums @ self.matrix @ sums.T)
 
-    def on_face(self, free: Array) -> "Gram":
+    def restricted(self, free: Array) -> "Gram":
         """The operator on blocks that are zero outside the R x I mask `free`."""
-        return self if free.all() else FaceGram(self, free)
+        return self if free.all() else FreeGram(self, free)
 
     @property
     def norm(self) -> float:
@@ -139,7 +139,7 @@ class RowGram(Gram):
         return np.linalg.inv(self.matrix) if (pivots**2 > _SINGULAR * self.diagonal).all() else None
 
 
-class FaceGram(RowGram):
+class FreeGram(RowGram):
     """A Gram operator cut down to the free entries. It is the identity on the others."""
 
     def __init__(self, whole: Gram, free: Array) -> None:

@@ -21,8 +21,6 @@ class Core:
     """The core is `margin` larger than the rank in each mode."""
 
     def __init__(self, whole: Problem, margin: int) -> None:
-        if whole.data.missing:
-            raise ValueError("Tucker compression needs complete data; drop 'tucker-' from the method's name")
         sizes = [rows + margin for rows, _ in whole.structure.block_shapes]
         self._bases, core = dominant_subspaces(whole.data, sizes, random_stream(0, purpose=2))
         self.whole = whole

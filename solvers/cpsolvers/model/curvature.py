@@ -14,6 +14,7 @@ from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
 from cpsolvers.lazy import lazy
 from cpsolvers.model.elimination import Elimination, elimination_flops, remaining_size
+from cpsolvers.model.gauge import Gauge
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.model.structure import Structure
 
@@ -34,7 +35,7 @@ class GaussNewtonMatrix:
         """On the entries in `free`: by default, those that the constraints let move downhill."""
         free = {n: mask for n, mask in (point.free if free is None else free).items() if not mask.all()}
         grams = [point.equations(mode).gram for mode in range(len(point.blocks))]
-        grams = [gram.on_face(free[n]) if n in free else gram for n, gram in enumerate(grams)]
+        grams = [gram.restricted(free[n]) if n in free else gram for n, gram in enumerate(grams)]
         return GaussNewtonMatrix(point.problem.structure, grams, point.problem.data.coupling(point.factors), free)
 
     def off_diagonal(self, mode: int, blocks: Mapping[int, Array]) -> Array:
@@ -168,7 +169,13 @@ class Hessian(GaussNewtonMatrix):
     def __init__(self, point: ModelPoint, gauss_newton: GaussNewtonMatrix | None = None) -> None:
         self.gauss_newton = part = gauss_newton or GaussNewtonMatrix.at(point)
         super().__init__(part.structure, part.grams, part.coupling, part.free)
-        self.residual = point.problem.data.residual_term(self.coupling)
+        self.point, self.residual = point, point.problem.data.residual_term(self.coupling)
+        self.gauge = Gauge(self.structure, point.blocks, point.problem.constraints)
+
+    def balancing(self, x: Array) -> Array:
+        """The derivative of `ModelPoint.settled`: under a ridge it removes the scaling directions."""
+        penalized = self.gauge.penalized
+        return x - (x @ penalized) @ penalized.T if penalized.size else x
 
     def row(self, mode: int, directions: Mapping[int, Array]) -> Array:
         return self.coupling.row(mode, directions) + self.residual.row(mode, directions)

@@ -3,18 +3,25 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
+from math import nan
 
-from cpsolvers.arrays import Array
+import numpy as np
+
+from cpsolvers.arrays import Array, LinearMap, norm
 from cpsolvers.line_search import armijo
-from cpsolvers.model.curvature import GaussNewtonMatrix
+from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import Method
+from cpsolvers.requirements import NO_BOUNDS
+from cpsolvers.second_order.cg import conjugate_gradients
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, QuadraticModel, predicted_rise
 from cpsolvers.settings import positive_integer, require
 
 # Damping is relative to a tensor of unit norm. Below the floor, rounding along the scaling directions takes over.
 DAMPING_FLOOR = 1e-9
 _MOST_REFUSALS = 12
+LARGEST_DIRECT_SOLVE = 9e9
+"""The flops, about a second's worth, above which a Gauss-Newton system is solved by conjugate gradients."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,7 @@ class GaussNewtonCg(Method):
     factor: float = 2.0
     cg_tol: float = 1e-3
     cg_max_iter: int = 500
+    requires, cost = (NO_BOUNDS,), 20.0
 
     def __post_init__(self) -> None:
         require(self.damping is None or self.damping > 0, "damping", "positive", self.damping)
@@ -59,6 +67,19 @@ class GaussNewtonCg(Method):
             point = armijo(point, step) if self.armijo else point.at(point.x + step)
             yield point
 
+    def derivative(self, hessian: Hessian) -> LinearMap:
+        """I - (J^T J + damping D)^-1 H, where D is the identity or the diagonal of J^T J."""
+        if self.damping is None or self.armijo:
+            return super().derivative(hessian)
+        damped = hessian.gauss_newton.damped(self.damping, diagonal=self.diagonal)
+
+        def iterate(rhs: Array) -> Array:
+            solution, _ = conjugate_gradients(damped.apply, damped.solve_diagonal, rhs, 1e-13, 5000)
+            return solution if norm(damped.apply(solution) - rhs) <= 1e-10 * norm(rhs) else solution * nan
+
+        solve = damped.inverse() if damped.direct_flops <= LARGEST_DIRECT_SOLVE else iterate
+        return lambda x: x - np.apply_along_axis(solve, -1, hessian.apply(x))
+
 
 @dataclass(frozen=True)
 class GaussNewtonSteps:
@@ -67,6 +88,7 @@ class GaussNewtonSteps:
     exact: bool = False
     cg_tol: float = 1e-6
     cg_max_iter: int = 20
+    requires = (NO_BOUNDS,)
 
     def __post_init__(self) -> None:
         positive_integer(self.cg_max_iter, "cg_max_iter")

@@ -8,6 +8,7 @@ from cpsolvers.accelerators.quasi_newton import SecantPairs
 from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import Method
+from cpsolvers.requirements import NO_BOUNDS
 from cpsolvers.second_order.damped import GaussNewtonSteps
 from cpsolvers.second_order.models import QuadraticModel, predicted_rise
 from cpsolvers.settings import positive_integer
@@ -32,6 +33,7 @@ class LbfgsDogleg(Method):
     """Limited-memory BFGS in a dogleg trust region."""
 
     memory: int = 10
+    requires = (NO_BOUNDS,)
 
     def __post_init__(self) -> None:
         positive_integer(self.memory, "memory")

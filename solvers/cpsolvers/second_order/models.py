@@ -5,7 +5,6 @@ from typing import Protocol
 from cpsolvers.arrays import Array, norm
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.elimination import elimination_flops
-from cpsolvers.model.gauge import Gauge
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.second_order.cg import conjugate_gradients
 
@@ -76,19 +75,18 @@ class Newton:
     def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix, *, direct: bool) -> None:
         self.point, self.matrix, self._direct = point, Hessian(point, matrix), direct
         self.apply, structure = self.matrix.apply, point.problem.structure
-        self._gauge = Gauge(structure, point.blocks, point.problem.constraints)
         is_cheap = elimination_flops(structure) <= max(_CHEAP_ELIMINATION, matrix.direct_flops)
         self._factorizes = direct and is_cheap and not structure.is_complex
 
     def step(self, damping: float) -> Array:
         if self._factorizes:
             self.point.problem.count(elimination_flops(self.point.problem.structure))
-            if inverse := self.matrix.elimination.inverse(damping, across=self._gauge.basis):
+            if inverse := self.matrix.elimination.inverse(damping, across=self.matrix.gauge.basis):
                 return inverse(-self.point.gradient)
         return self._iterated(damping)
 
     def _iterated(self, damping: float) -> Array:
-        point, part, project = self.point, self.matrix.gauss_newton, self._gauge.project
+        point, part, project = self.point, self.matrix.gauss_newton, self.matrix.gauge.project
         if self._direct:
             inverse = part.inverse(max(damping, 1e-11))
             point.problem.count(part.direct_flops)

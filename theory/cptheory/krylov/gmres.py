@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse.linalg import LinearOperator
 
 from cptheory.arguments import as_count, as_finite, as_operator
+from cptheory.krylov.arnoldi import Arnoldi, orthogonalized
 
 _NEGLIGIBLE = 1e-14
 
@@ -20,26 +21,16 @@ def gmres_residuals(matrix: ArrayLike | LinearOperator, rhs: ArrayLike, steps: i
         raise ValueError(f"rhs must be a nonzero vector of length {operator.shape[0]}")
     residuals = np.ones(as_count(steps, "steps") + 1)
     depth = min(steps, b.size)
-    krylov = np.zeros((depth + 1, b.size))  # orthonormal rows that span the Krylov space
-    images = np.zeros((depth, depth + 1))  # ... and its image under the matrix, in that basis
-    krylov[0] = b / np.abs(b).max()
-    krylov[0] /= np.linalg.norm(krylov[0])
-    residual, scale = np.eye(1, depth + 1)[0], 0.0
+    process = Arnoldi(b / np.abs(b).max(), depth, _NEGLIGIBLE)
+    images = np.zeros((depth, depth + 1))  # orthonormal rows that span the image of the Krylov space, in its basis
+    residual = np.eye(1, depth + 1)[0]
     for k in range(depth):
-        product = as_finite(operator.matvec(krylov[k]), "a product with the matrix")
-        scale = max(scale, float(np.linalg.norm(product)))
-        krylov[k + 1] = _new_direction(product, krylov[: k + 1], scale)
-        images[k] = _new_direction(np.pad(krylov[: k + 2] @ product, (0, depth - k - 1)), images[:k], scale)
+        length = process.step(lambda v: as_finite(operator.matvec(v), "a product with the matrix"))
+        image = orthogonalized(np.pad(process.hessenberg[:, k], (0, depth - k - 1)), images[:k])[1]
+        if (size := np.linalg.norm(image)) > _NEGLIGIBLE * np.linalg.norm(process.hessenberg, axis=0).max():
+            images[k] = image / size
         residual -= (images[k] @ residual) * images[k]
         residuals[k + 1 :] = min(residuals[k], np.linalg.norm(residual))
-        if not krylov[k + 1].any() or residuals[k + 1] < np.finfo(float).eps:
+        if not length or residuals[k + 1] < np.finfo(float).eps:
             break
     return residuals
-
-
-def _new_direction(vector: NDArray, basis: NDArray, scale: float) -> NDArray:
-    """The unit vector that `vector` adds to orthonormal rows, or zero if it adds only rounding."""
-    for _ in range(2):
-        vector = vector - (basis @ vector) @ basis
-    length = np.linalg.norm(vector)
-    return vector / length if length > _NEGLIGIBLE * scale else np.zeros_like(vector)

@@ -1,0 +1,136 @@
+"""The parts of an analysis that a summary can afford: what is printed, written as JSON, and plotted."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain, islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.iteration.forecast import Forecast, linear_curves
+from cpanalysis.iteration.rates import Rate
+from cpanalysis.iteration.runs import DIGITS, FORECASTS, MeasuredRun, not_run
+from cpanalysis.spectra import Field
+from cpsolvers.engine import LinearPoint
+
+if TYPE_CHECKING:
+    from cpanalysis.analysis.result import Convergence
+
+# All efforts are in the units of `Problem.effort`.
+RUNS_EFFORT = 3.0
+"""What the runs may cost together."""
+BRIEF_PRODUCT = 5e-3
+"""With dearer products, a summary leaves out what takes thousands: fields of values, and rates on crowded spectra."""
+
+_CROWDED = ("sngmres0", "sngmres1", "sngmresr1", "sngmresr2", "sor", "sher")
+# The sharp bound is given for so many steps, if a product takes less than this effort.
+_BOUND_STEPS, _BOUND_PRODUCT = 40, 2e-3
+# The most starts of a forecast, the fewest that make one, and the iterations that all of one method's may take.
+_STARTS, _FEWEST, _ITERATIONS = 12, 5, 2000
+# The products that a start takes to prepare, and what they may cost in all.
+_PRODUCTS, _FORECASTS_EFFORT = 60, 1.5
+_LEFT_OUT = "not {}, to save time: use --all-runs, or read a.{}[name] in Python"
+
+
+class Summary:
+    """What is left out keeps its key, with a note. With `complete`, no rate, field or run is left out."""
+
+    def __init__(self, analysis: "Convergence", complete: bool) -> None:
+        self._analysis, self._local, self._complete = analysis, analysis._local, complete
+        iteration = self._local.iteration
+        self._product = iteration.product_effort if iteration and iteration.has_jacobian else None
+        self._is_brief = not complete and (self._product or 0.0) > BRIEF_PRODUCT
+        self._skipped_rates = list(map(self._local.named, _CROWDED)) if self._is_brief else []
+        self._forecasts: dict[str, Forecast | None] = {}
+
+    @cached_property
+    def rates(self) -> Mapping[str, Rate]:
+        rates, note = self._analysis.rates, _LEFT_OUT.format("computed", "rates")
+        return {name: Rate(name, None, note=note) if name in self._skipped_rates else rates[name] for name in rates}
+
+    @property
+    def field_of_values(self) -> Mapping[str, Field]:
+        fields, note = self._analysis.field_of_values, _LEFT_OUT.format("computed", "field_of_values")
+        return dict.fromkeys(fields, Field(note=f"It was {note}.")) if self._is_brief else fields
+
+    @cached_property
+    def gmres_bound(self) -> NDArray | None:
+        if self._product is None or self._product >= _BOUND_PRODUCT or not self._analysis.field_of_values:
+            return None
+        self._analysis._report("bound on GMRES")
+        return self._analysis.gmres_bound(_BOUND_STEPS)
+
+    @property
+    def forecasts(self) -> dict[str, Forecast | None]:
+        """For the nonstationary methods that are run, from starts like theirs, and for the gradient."""
+        self._analysis._report("forecasts")
+        return {name: self.forecast(name) for name in self._analysis._references if self.has_forecasts}
+
+    @property
+    def has_forecasts(self) -> bool:
+        return self._product is not None and self._analysis._neighbourhood is not None
+
+    def forecast(self, name: str) -> Forecast | None:
+        """One such forecast, or None if it would cost too much."""
+        if name not in self._forecasts:
+            method, options = self._analysis._studied(name, {})
+            steps = self._analysis.rates[self._local.named("saa1")].iterations_per_digit or 0
+            expected = 10 + DIGITS * steps / max(getattr(method, "window", 1), 1)
+            count = int(_ITERATIONS / expected)
+            starts, found = self._linear_starts[:count] if count >= _FEWEST else [], None
+            if starts:
+                curves = linear_curves(method, starts, DIGITS, "gradient", int(10 * expected))
+                found = Forecast(name, options, DIGITS, "gradient", curves)
+            self._forecasts[name] = found if found and found.median is not None else None
+        return self._forecasts[name]
+
+    @cached_property
+    def _linear_starts(self) -> list[LinearPoint]:
+        near, count = self._analysis._neighbourhood, int(_FORECASTS_EFFORT / (_PRODUCTS * (self._product or np.inf)))
+        if near is None or count < _FEWEST:
+            return []
+        errors = np.array([near.direction(number, FORECASTS) for number in range(min(count, _STARTS))])
+        return self._analysis._iteration.linear_starts(errors)
+
+    @cached_property
+    def runs(self) -> Mapping[str, MeasuredRun]:
+        """The main methods come first in the budget."""
+        runs, local = self._analysis.runs, self._local
+        if self._complete or not runs:
+            return runs
+        main = [*local.unrated, *map(local.named, ("aa10", "saa1")), local.base]
+        main += [*map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
+        left, taken = RUNS_EFFORT, {}
+        for name in dict.fromkeys(name for name in (*main, *runs) if name in runs):
+            reference = self._analysis._references.get(name)
+            rate, (method, options) = self.rates.get(reference or name), self._analysis._studied(name, {})
+            cost, is_known = self._analysis._iteration.step_effort * method.cost, name not in self._skipped_rates
+            if rate is None or (is_known and cost * self._expected_iterations(name, rate) <= left):
+                taken[name] = runs[name]
+                left -= cost * taken[name].total_iterations
+            else:
+                options |= {} if reference else rate.options
+                taken[name] = not_run(rate.rho, options, _LEFT_OUT.format("run", "runs"), reference)
+        return {name: taken[name] for name in runs}
+
+    def _expected_iterations(self, name: str, rate: Rate) -> float:
+        if name in self.rates and (near := self._analysis._neighbourhood):
+            return near.expected_iterations(rate)
+        median = (forecast := self.forecast(name)) and forecast.median
+        return 3 * min(1000, 2 * median if median else 20 + 15 * (rate.iterations_per_digit or 0))
+
+    def family(self, name: str) -> tuple[type, type | None]:
+        """What methods have in common if their steps take about the same time."""
+        method = self._local.method(name)
+        return type(getattr(method, "base", method)), type(method) if method.cost > 1 else None
+
+    def residuals(self, name: str, steps: int) -> NDArray:
+        """|x - q(x)| along a real run from so close that it is linear, relative to the start's."""
+        if (near := self._analysis._neighbourhood) is None:
+            return np.empty(0)
+        start, method = replace(near, radius=min(near.radius, 1e-6)).start(0), self._analysis._studied(name, {})[0]
+        base: Any = method.base_map
+        norms = [np.linalg.norm(p.x - base(p).x) for p in chain([start], islice(method.iterates(start), steps))]
+        return np.array(norms) / norms[0]

@@ -1,0 +1,131 @@
+"""Forecasts for methods that have no rate of their own: the very accelerators, run on the linearization.
+
+Near x*, their rules do not depend on the size of the error, and they see it through q' and H alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from math import ceil, inf, isfinite
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpsolvers import Method
+from cpsolvers.engine import LinearPoint, LinearStep, positive_integer, require, slab_threads
+
+STARTS = 30
+MOST_DIGITS, MOST_STARTS, MOST_ITERATIONS = 12, 1000, 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The iterations that a method needs to gain `digits`, over many starts near x*.
+
+    `median`, `low` and `high` are the 50%, 10% and 90% points. Each is None if that share of the starts fell short.
+    """
+
+    method: str
+    options: dict[str, Any]
+    digits: float
+    measure: str
+    """What falls by that many digits: the "residual" |x - q(x)|, or the "gradient"."""
+    curves: tuple[NDArray, ...] = field(repr=False)
+    """For each start, that measure at each iterate, relative to the first."""
+
+    @property
+    def counts(self) -> NDArray:
+        """The iterations from each start; infinite where it fell short."""
+        return self.counts_for(self.digits)
+
+    def counts_for(self, digits: float) -> NDArray:
+        """The same for other digits. Beyond those that were run, a curve goes on at the pace of its second half."""
+        return np.array([iterations_to_gain(curve, digits, self.digits) for curve in self.curves])
+
+    def _quantile(self, share: float) -> float | None:
+        value = float(np.quantile(np.minimum(self.counts, 1e300), share))
+        return value if value <= MOST_ITERATIONS else None
+
+    @property
+    def median(self) -> float | None:
+        return self._quantile(0.5)
+
+    @property
+    def low(self) -> float | None:
+        return self._quantile(0.1)
+
+    @property
+    def high(self) -> float | None:
+        return self._quantile(0.9)
+
+    @property
+    def note(self) -> str:
+        short = int(np.isinf(self.counts).sum())
+        return f"{short} of {len(self.curves)} starts fell short in the forecast" if short else ""
+
+    def band(self) -> NDArray:
+        """The 10%, 50% and 90% points of the measure at each iterate, for as long as most starts run."""
+        length = int(np.median([len(curve) for curve in self.curves]))
+        logs = [np.log(np.maximum(curve, 1e-300)) for curve in self.curves]
+        going_on = [
+            np.append(log, log[-1] * (1 + np.arange(1, length) / max(len(log) - 1, 1)))[:length] for log in logs
+        ]
+        return np.exp(np.minimum(np.quantile(going_on, (0.1, 0.5, 0.9), axis=0), 700))
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("method", "options", "digits", "measure", "median", "low", "high", "note")
+        return {name: getattr(self, name) for name in names} | {"starts": len(self.curves)}
+
+    def __repr__(self) -> str:
+        median, low, high = (inf if value is None else value for value in (self.median, self.low, self.high))
+        return f"Forecast({self.method}: {median:g} iterations for {self.digits:g} digits, {low:.0f} to {high:.0f})"
+
+
+def iterations_to_gain(norms: NDArray, digits: float, trusted: float = inf) -> float:
+    """The first iterate that is `digits` below the start. One that has gained `trusted` digits is extrapolated."""
+    with np.errstate(all="ignore"):
+        gains = np.log10(norms[0] / norms)
+    if (gains >= digits).any():
+        return float(np.argmax(gains >= digits))
+    if not gains[-1] >= trusted:
+        return inf
+    middle = int(np.argmax(gains >= gains[-1] / 2)) - 1
+    return float(len(gains) - 1 + ceil((digits - gains[-1]) * (len(gains) - 1 - middle) / (gains[-1] - gains[middle])))
+
+
+def check_request(digits: float, starts: int, measure: str) -> None:
+    require(isinstance(digits, Real) and 0 < digits <= MOST_DIGITS, "digits", f"in (0, {MOST_DIGITS}]", digits)
+    require(positive_integer(starts, "starts") <= MOST_STARTS, "starts", f"at most {MOST_STARTS}", starts)
+    require(measure in ("residual", "gradient"), "measure", "'residual' or 'gradient'", measure)
+
+
+def linear_curves(
+    method: Any, starts: Sequence[LinearPoint], digits: float, measure: str, limit: int = MOST_ITERATIONS
+) -> tuple[NDArray, ...]:
+    """The course of a method from each start, with the linearization in place of its base map."""
+    linear = LinearStep() if method.base_map is method else replace(method, base=LinearStep())
+    return tuple(_curve(linear, start, digits, measure, limit) for start in starts)
+
+
+@slab_threads()
+def _curve(method: Method, start: LinearPoint, digits: float, measure: str, limit: int) -> NDArray:
+    norms: list[float] = []
+    point: Any
+    with np.errstate(all="ignore"):
+        for point in chain([start], islice(method.iterates(start), limit)):
+            norms.append(point.gradient_norm if measure == "gradient" else float(np.linalg.norm(point.x - point.image)))
+            if (
+                not isfinite(norms[-1])
+                or not 10.0**-digits * norms[0] < norms[-1] < 1e12 * norms[0]
+                or _has_stalled(norms)
+            ):
+                break
+    return np.array(norms) / norms[0]
+
+
+def _has_stalled(norms: list[float]) -> bool:
+    """Checked at each thousandth iterate: whether the last half of the run has gained next to nothing."""
+    half = len(norms) // 2
+    return len(norms) % 1000 == 0 and min(norms[half:]) > 0.9 * min(norms[:half])

@@ -1,0 +1,80 @@
+"""A predicted convergence factor."""
+
+from dataclasses import dataclass, field, replace
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+import cptheory
+from cpanalysis.display.digits import has_digits, rounded_up
+from cpanalysis.spectra import Spectrum, multiplicity
+from cpsolvers import Stationary
+from cptheory import Scheme
+
+SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
+"""The stationary schemes that every analysis lists."""
+
+
+def per_digit(rho: float | None) -> float | None:
+    """Iterations per decimal digit, or None without convergence."""
+    steps = None if rho is None else cptheory.iterations_per_digit(rho)
+    return steps if steps is not None and isfinite(steps) else None
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The asymptotic factor of a stationary method, or in `note` the reason that there is none.
+
+    `fit(..., method=rate.method, **rate.options)` runs that method; an accelerator's safeguard, unless it is
+    switched off, still alters a step that does much worse than the plain one.
+    """
+
+    method: str
+    rho: float | None
+    options: dict[str, Any] = field(default_factory=dict)
+    multiplicity: int = 1
+    """That of the dominant root: the error goes as k^(multiplicity - 1) rho^k."""
+    route: str | None = None
+    residual: float | None = None
+    note: str = ""
+    error: float | None = None
+    """The true factor, with these options, is within this of `rho`."""
+
+    @property
+    def beta(self) -> tuple[float, ...] | None:
+        beta = self.options.get("beta")
+        return None if beta is None else tuple(np.atleast_1d(beta).tolist())
+
+    @property
+    def iterations_per_digit(self) -> float | None:
+        return per_digit(self.rho)
+
+    def within(self, error: float) -> "Rate":
+        """This rate with its error, and without its number if the error leaves no digit of it."""
+        if self.rho is None or has_digits(self.rho, error):
+            return replace(self, error=error)
+        note = f"No rate: the eigenvalues that decide it show only that it is below {rounded_up(self.rho + error)}"
+        return replace(self, rho=None, note=note)
+
+    def to_dict(self) -> dict[str, Any]:
+        options = self.options | ({} if self.beta is None else {"beta": list(self.beta)})
+        rest = ("iterations_per_digit", "method", "route", "residual", "note")
+        return {"rho": self.rho, "error": self.error} | options | {name: getattr(self, name) for name in rest}
+
+
+def scheme_of(method: Stationary) -> Scheme:
+    return Scheme(method.family, method.window)
+
+
+def scheme_rate(name: str, spectrum: Spectrum, method: Stationary, options: dict[str, Any]) -> Rate:
+    """The rate of a stationary accelerator on a spectrum: for its `beta` or, without one, at the optimum."""
+    rho, beta, error, eigenvalues = spectrum.accelerated(scheme := scheme_of(method), method.beta)
+    order = multiplicity(cptheory.companion_spectrum(eigenvalues, scheme, beta).reshape(-1, scheme.m + 1), rho)
+    return Rate(name, rho, {**options, "beta": list(beta)}, order, spectrum.route, spectrum.residual).within(error)
+
+
+def leading_rate(name: str, spectrum: Spectrum, options: dict[str, Any], order: int = 1) -> Rate:
+    """The rate of a map whose Jacobian has this spectrum, with a leading eigenvalue of multiplicity `order`."""
+    leading = spectrum.leading
+    return Rate(name, spectrum.rho, options, order, leading.route, leading.residual).within(spectrum.error)

@@ -1,0 +1,196 @@
+"""The way to a map's fixed point: every unknown to the tolerance, and where the plain iteration goes."""
+
+from collections import deque
+from dataclasses import dataclass, fields, replace
+from math import inf
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from cpanalysis.maps.stability import growth_at
+from cpsolvers import Anderson, History, Method, Status
+from cpsolvers.engine import MapPoint, RootPoint, Stopping, UserMap, drive
+
+# The plain steps in the first stretch, and between the marks of a trail.
+_STRETCH = 16
+_ENDS_TO_REVIEW = (Status.CONVERGED, Status.STALLED)
+# Noise above this share of an unknown is no rounding error.
+_ROUGHEST = 1e-3
+_PLAIN_STEPS = 100
+_FOUND = 1e-10
+"""The relative residual up to which a point counts as fixed, if q's arithmetic is that good."""
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """Iterates from x0, in one or more legs."""
+
+    point: MapPoint
+    """The best of the last leg."""
+    last: MapPoint
+    status: Status = Status.MAX_ITER
+    legs: tuple[History, ...] = ()
+    travels: bool = True
+    floor: float | None = None
+    """The residual that q's own noise leaves, if that is what ended the run."""
+    growth: float | None = None
+    """The factor by which `point` repels the plain iteration, if it was found to."""
+
+    @property
+    def iterations(self) -> int:
+        return sum(len(leg) - 1 for leg in self.legs)
+
+    @property
+    def is_cut_short(self) -> bool:
+        return self.status in (Status.INTERRUPTED, Status.MAX_TIME)
+
+    @property
+    def has_arrived(self) -> bool:
+        return self.status is Status.CONVERGED or self.floor is not None
+
+    @property
+    def is_final(self) -> bool:
+        return self.is_cut_short or (self.has_arrived and self.growth is None)
+
+    @property
+    def history(self) -> History:
+        """A later leg's start takes the place of the end before it, being the same point measured anew."""
+        columns = ([getattr(leg, field.name) for leg in self.legs] for field in fields(History))
+        return History(*(np.concatenate([*(part[:-1] for part in parts), parts[-1][-1:]]) for parts in columns))
+
+
+class _Trail:
+    """Watches a run: its last iterate, its objective, and whether it is getting anywhere."""
+
+    def __init__(self, start: MapPoint) -> None:
+        self.last, self.objectives = start, list[float]()
+        self._marks = deque([(start, 0.0)], maxlen=2)
+        self._distance = 0.0
+
+    def __call__(self, iteration: int, point: Any) -> None:
+        self.objectives.append(point.objective)
+        self.last, self._distance = point, self._distance + self.last.gradient_norm
+        if iteration % _STRETCH == 0:
+            self._marks.append((point, self._distance))
+
+    @property
+    def travels(self) -> bool:
+        """Whether the latest steps add up, as on the way from a saddle, unlike those of a cycle or of chaos."""
+        mark, distance = self._marks[0]
+        return self.last.relative(self.last.state - mark.state) > (self._distance - distance) / 4
+
+
+class Solver:
+    """Runs on one map, which share a tolerance and a clock. `max_iter` limits each path."""
+
+    def __init__(self, stopping: Stopping) -> None:
+        self._stopping, self._began = stopping, perf_counter()
+
+    def extend(self, path: Path, method: Method, steps: float = inf) -> Path:
+        """Go on until each unknown has met the tolerance at the size that it turns out to have."""
+        limit = int(min(self._stopping.max_iter, path.iterations + steps))
+        try:
+            while (path := self._leg(path, method, limit - path.iterations)).status in _ENDS_TO_REVIEW:
+                point = path.point.resized()
+                if point.gradient_norm <= self._stopping.tol:
+                    status = Status.DIVERGED if self._ran_off(point) else Status.CONVERGED
+                    return replace(path, point=point, status=status)
+                if (point.scale.sizes < path.point.scale.sizes).any():
+                    path = replace(path, last=point)
+                elif point.gradient_norm <= 10 * (floor := point.relative(point.noise)) <= 10 * _ROUGHEST:
+                    return replace(path, floor=floor)
+                elif not (isinstance(method, UserMap) and path.travels):
+                    break
+        except KeyboardInterrupt:
+            return replace(path, status=Status.INTERRUPTED)
+        return path
+
+    def _ran_off(self, point: MapPoint) -> bool:
+        """Far out, x + c differs from x by less than any relative tolerance, and so it does at half the distance."""
+        tol = self._stopping.tol
+        far = np.abs(point.state) > max(1e3, 1e-4 / tol) * point.problem.start.scale.sizes
+        return bool(far.any()) and point.at(np.where(far, point.x / 2, point.x)).gradient_norm <= 100 * tol
+
+    def _leg(self, path: Path, method: Method, steps: int) -> Path:
+        trail, stopping = _Trail(path.last), replace(self._stopping, max_iter=steps)
+        point, status, history = drive(method, path.last, stopping, trail, self._began)
+        if point.problem.objective is not None:
+            unseen = np.full(len(history) - len(trail.objectives), np.nan)
+            history = replace(history, objective=np.append(trail.objectives, unseen))
+        return Path(point, trail.last, status, (*path.legs, history), trail.travels)
+
+    def follow(self, start: Path, method: Method) -> Path:
+        """Accelerate, and if that fails or ends at a repelling point, see where q itself goes.
+
+        Where q alone gets nowhere, any fixed point will do.
+        """
+        first = self._checked(self.extend(start, method))
+        if first.is_final:
+            return first
+        second = self._led_by_q(start, method if first.status is not Status.MAX_ITER else None)
+        if second.has_arrived:
+            return second
+        needs_time = first.status is Status.MAX_ITER or self._is_under_way(start.last, second)
+        if not (first.has_arrived or second.is_cut_short or needs_time):
+            origin = start.point.problem.start
+            root = RootPoint.of(origin.problem, origin.state, origin.image, origin.scale)
+            if (last := self._checked(self.extend(Path(root, root), method))).has_arrived or last.is_cut_short:
+                return last
+        if first.has_arrived and not second.is_cut_short:
+            return first
+        best = min(first, second, key=lambda path: path.point.gradient_norm)
+        return replace(best, status=second.status, floor=None)
+
+    def _is_under_way(self, start: MapPoint, plain: Path) -> bool:
+        """Whether the plain iteration ran out of steps while it was converging."""
+        is_nearer = plain.last.gradient_norm < plain.last.relative(start.state - start.image) / 2
+        return is_nearer and plain.iterations >= self._stopping.max_iter
+
+    def _led_by_q(self, plain: Path, method: Method | None) -> Path:
+        """Ever longer stretches of plain steps, each followed by another try at acceleration."""
+        steps = _STRETCH
+        while plain.iterations < self._stopping.max_iter:
+            before, plain = plain, self._checked(self.extend(plain, UserMap(), steps))
+            gains = plain.point.gradient_norm < 0.999 * before.point.gradient_norm
+            if plain.status is not Status.MAX_ITER or not (gains or plain.travels or steps <= 2 * _STRETCH):
+                break
+            if gains and method and (retry := self._checked(self.extend(plain, method, 2 * steps))).is_final:
+                return retry
+            steps *= 2
+        return plain
+
+    def _checked(self, path: Path) -> Path:
+        if not path.has_arrived:
+            return path
+        point, noise = path.point, max(path.point.problem.precision, path.floor or 0.0)
+        try:
+            # Better sizes cost evaluations, so they serve only to confirm.
+            return replace(path, growth=growth_at(point, noise) and growth_at(point.in_own_units(), noise))
+        except KeyboardInterrupt:
+            return replace(path, status=Status.INTERRUPTED, floor=None)
+
+
+def fixed_point(start: MapPoint, max_iter: int) -> MapPoint:
+    """x* to full accuracy. Plain steps choose the basin and Anderson acceleration finishes."""
+    problem, tol = start.problem, max(1e-13, 2 * start.problem.precision)
+    method = Anderson(UserMap(), int(np.clip(1e5 // start.x.size, 10, 100)))
+    solver = Solver(Stopping(tol, Stopping(max_iter=max_iter).max_iter + min(max_iter, _PLAIN_STEPS)))
+    path = _uninterrupted(solver.extend(Path(start, start), UserMap(), min(max_iter, _PLAIN_STEPS)))
+    if not path.has_arrived:
+        path = _uninterrupted(solver.follow(Path(start, start) if path.status is Status.DIVERGED else path, method))
+    if path.status is Status.DIVERGED or not (path.has_arrived or path.point.gradient_norm <= _FOUND):
+        reason = "diverges or reaches a non-finite value" if path.status is Status.DIVERGED else "does not converge"
+        raise ValueError(
+            f"no fixed point was found: from x0 the iteration {reason}, with acceleration too. "
+            "Start closer to a fixed point, damp the map, or raise max_iter"
+            + (f". On the way q raised {problem.last_error}" if problem.last_error else "")
+        )
+    polished = _uninterrupted(Solver(Stopping(0, 20)).extend(Path(path.point, path.point), Anderson(UserMap(), 10)))
+    return min(path.point, polished.point, key=lambda point: point.gradient_norm)
+
+
+def _uninterrupted(path: Path) -> Path:
+    if path.status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return path

@@ -1,0 +1,93 @@
+"""What kind of point this is, from the gradient and the extreme eigenvalues of the Hessian."""
+
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.spectra import Curvature, by_cholesky, by_decomposition, by_products
+from cpanalysis.spectra.thresholds import FACTORIZE_UP_TO, FALLBACK_UP_TO, KRYLOV_FROM, Route, dense_for
+from cpanalysis.tensors.linearization import Linearization
+from cpsolvers.engine import slab_threads
+from cptheory import ConvergenceError
+
+STATIONARY = 1e-9
+"""The scale-free gradient norm above which a point is not treated as stationary."""
+
+# An eigenvalue of H below this share of the largest cannot be told from zero.
+_ROUNDING = 1e-12
+
+
+class PointKind(StrEnum):
+    """Only a minimum has a rate."""
+
+    MINIMUM = "minimum"
+    SADDLE = "saddle"
+    DEGENERATE = "degenerate"
+    NOT_STATIONARY = "not_stationary"
+    KINK = "kink"
+
+
+@slab_threads()
+def curvature(linear: Linearization, route: Route) -> Curvature:
+    """The extreme eigenvalues of H across the scaling directions, in the unit-norm problem."""
+    if not dense_for(route, linear.size, KRYLOV_FROM):
+        try:
+            if dense_for(route, linear.size, FACTORIZE_UP_TO):
+                return by_cholesky(linear.hessian.toarray(), linear.null)
+            return by_products(linear.hessian, linear.null, linear.gauss_newton_inverse)
+        except (ConvergenceError, np.linalg.LinAlgError):
+            if not dense_for(route, linear.size, FALLBACK_UP_TO):
+                raise
+    return by_decomposition(linear.hessian.toarray(), linear.null)
+
+
+def classify(linear: Linearization, route: Route) -> tuple[PointKind, Curvature | None]:
+    """The kind of point and, unless that is clear without it, its curvature."""
+    point = linear.point
+    gradient = point.gradient_norm
+    if not gradient <= STATIONARY:
+        return PointKind.NOT_STATIONARY, None
+    if any(linear.gram(mode).singular for mode in range(linear.structure.order)):
+        return PointKind.DEGENERATE, None
+    if linear.size <= linear.null.shape[1]:  # the constraints have left nothing
+        return PointKind.DEGENERATE, None
+    found = curvature(linear, route)
+    if abs(found.smallest) <= max(_ROUNDING * found.largest, 1e3 * gradient) or _vanishes(linear, found, route):
+        return PointKind.DEGENERATE, found
+    if found.smallest < 0:
+        return PointKind.SADDLE, found
+    return PointKind.KINK if undecided_entries(linear, found).any() else PointKind.MINIMUM, found
+
+
+def distance_bound(linear: Linearization, found: Curvature) -> float:
+    """A bound, to first order, on the distance from the point to x*."""
+    return (linear.point.gradient_norm + linear.point.f_noise / 30) / abs(found.smallest)
+
+
+def undecided_entries(linear: Linearization, found: Curvature) -> NDArray:
+    """The constrained entries whose value and multiplier are both zero, as far as the point's accuracy tells.
+
+    Nearby they are zero on one side and free on the other, so that q has no one Jacobian.
+    """
+    active, accuracy = linear.active, 10 * distance_bound(linear, found)
+    weak = active.constrained & np.where(
+        active.free, linear.point.x <= accuracy, active.multipliers <= accuracy * found.largest
+    )
+    # A zero that no other entry can move stays zero: in a slice of zeros, or in a component that a ridge removed.
+    return weak & (active.free | linear.coupled_to(active.free | weak)) if weak.any() else weak
+
+
+def _vanishes(linear: Linearization, found: Curvature, route: Route) -> bool:
+    """Whether the smallest eigenvalue is only what is left of a zero one, as at the bottom of a quartic valley.
+
+    If the Newton-Kantorovich condition holds with a wide margin, a regular stationary point is near. If not,
+    take the Newton step along the softest direction: at a regular point that leaves the eigenvalue as it is.
+    """
+    point = linear.point
+    if found.smallest**2 > 1e3 * point.gradient_norm:
+        return False
+    moved = linear.at(
+        linear.x - float(linear.active.restrict(point.gradient) @ found.softest) / found.smallest * found.softest
+    )
+    return abs(curvature(Linearization(moved), route).smallest - found.smallest) > 0.05 * abs(found.smallest)

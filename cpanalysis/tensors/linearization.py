@@ -1,0 +1,120 @@
+"""H, M and the Jacobians of the base maps at a point of the unit-norm problem."""
+
+from functools import cached_property, partial
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.limits import require_memory
+from cpanalysis.spectra import Action, Operator, row_by_row, start_vector, without
+from cpanalysis.tensors.active_set import ActiveSet
+from cpsolvers import Method
+from cpsolvers.engine import Gauge, GaussNewtonMatrix, Gram, Hessian, ModelPoint, Splitting
+
+
+class Linearization:
+    """Operators on the free entries of the flat real vector (vec A_1, ..., vec A_N).
+
+    Once built, none of them reads a dense tensor.
+    """
+
+    def __init__(self, point: ModelPoint, active: ActiveSet | None = None) -> None:
+        self.point, self.structure, self.active = point, point.problem.structure, active or ActiveSet(point)
+        self.size, self.ranges = self.active.size, self.active.ranges
+        gauge = Gauge(self.structure, point.blocks, point.problem.constraints)
+        self.null = self.active.restrict(gauge.basis.T).T
+        """Orthonormal columns that leave the model's tensor as it is: those that a ridge penalizes, then the rest."""
+        self.penalized, self.neutral = np.hsplit(self.null, [gauge.penalized.shape[1]])
+
+    @property
+    def x(self) -> NDArray:
+        return self.active.restrict(self.point.x)
+
+    def at(self, x: NDArray) -> ModelPoint:
+        return self.point.at(self.active.embed(x))
+
+    def moved(self, step: NDArray) -> "Linearization":
+        """That of a point close by, on the same free entries."""
+        return Linearization(self.at(self.x + step), self.active)
+
+    @cached_property
+    def blocks(self) -> Hessian:
+        structure = self.structure
+        entries = structure.rank * sum(a * b for a, b in combinations(structure.shape, 2))
+        if not self.point.problem.data.is_sparse:
+            require_memory(2 * structure.dtype.itemsize * entries, "the residual term of the Hessian")
+        blocks = Hessian(self.point, GaussNewtonMatrix.at(self.point, self.active.masks))
+        self.point.problem.data.forget()
+        return blocks
+
+    @property
+    def product_effort(self) -> float:
+        """The cost of a product with H or q', in the units of `Problem.effort`."""
+        return self.point.problem.effort_of(
+            self.blocks.flops, 2 * self.structure.order * self.point.problem.data.is_sparse
+        )
+
+    def gram(self, mode: int) -> Gram:
+        """A diagonal block of H."""
+        gram = self.point.equations(mode).gram
+        return gram.restricted(self.active.masks[mode]) if mode in self.active.masks else gram
+
+    def across_modes(self, x: NDArray) -> NDArray:
+        """H without its diagonal blocks, times a vector of all the entries, free or not."""
+        blocks = dict(enumerate(self.structure.unpack(x)))
+        rows = [self.blocks.row(n, {p: block for p, block in blocks.items() if p != n}) for n in blocks]
+        return self.structure.pack(rows)
+
+    def coupled_to(self, moving: NDArray) -> NDArray:
+        """The entries whose slope changes, beyond rounding, when the `moving` entries of other modes do."""
+        change = np.abs(self.across_modes(moving * start_vector(len(moving))))
+        return change > 1e-14 * change.max()
+
+    @cached_property
+    def hessian(self) -> Operator:
+        apply, restrict = self.active.restricted(self.blocks.apply), self.active.restrict
+        return Operator(self.size, apply, apply, lambda: restrict(restrict(self.blocks.dense()).T).T)
+
+    def unpack(self, x: NDArray) -> list[NDArray]:
+        """The blocks of a vector of free entries, or stacks of blocks from a stack."""
+        return self.structure.unpack(self.active.embed(x))
+
+    @cached_property
+    def block_lower(self) -> Operator:
+        """M, the block lower triangle of H."""
+        return Operator(self.size, partial(self._triangular, False, 1), partial(self._triangular, False, -1))
+
+    @cached_property
+    def block_lower_inverse(self) -> Operator:
+        return Operator(self.size, partial(self._triangular, True, 1), partial(self._triangular, True, -1))
+
+    def _triangular(self, solve: bool, direction: int, x: NDArray) -> NDArray:
+        """Multiply by M or solve with it, going through the modes forwards; backwards, the same for its transpose."""
+        given, result, modes = self.unpack(x), self.unpack(x), range(self.structure.order)[::direction]
+        for count, mode in enumerate(modes):
+            earlier, gram = {n: (result if solve else given)[n] for n in modes[:count]}, self.blocks.grams[mode]
+            rest = self.blocks.off_diagonal(mode, earlier) if earlier else 0
+            result[mode] = gram.solve(given[mode] - rest) if solve else gram.apply(given[mode]) + rest
+        return self.active.restrict(self.structure.pack(result))
+
+    def gauss_newton_inverse(self, shift: float) -> Action:
+        """A preconditioner for H: the inverse of J^T J + shift I or, where that is dear, of its block diagonal."""
+        matrix = self.blocks.gauss_newton
+        inverse = matrix.inverse(shift) if matrix.direct_flops <= 1.2e9 else matrix.damped(shift).solve_diagonal
+        return self.active.restricted(row_by_row(inverse))
+
+    def jacobian(self, method: Method) -> Operator:
+        """q' of a method that is one fixed smooth map. Only that of ALS has a transpose."""
+        derivative = method.derivative(self.blocks)
+
+        def transposed(x: NDArray) -> NDArray:
+            x = without(self.penalized)(x)
+            return x - self.hessian.apply(self.block_lower_inverse.T.apply(x))
+
+        return Operator(self.size, self.active.restricted(derivative), transposed if is_als(derivative) else None)
+
+
+def is_als(derivative: object) -> bool:
+    """Whether P is M, the block lower triangle of H."""
+    return isinstance(derivative, Splitting) and derivative == Splitting(derivative.hessian)

@@ -1,0 +1,107 @@
+"""A point of a tensor's problem: its kind and, at a minimum, the rate of each method."""
+
+from functools import cached_property
+from typing import Any
+
+from cpanalysis.iteration.local import FixedPoint
+from cpanalysis.iteration.rates import Rate, leading_rate
+from cpanalysis.spectra import Curvature, Route
+from cpanalysis.tensors.curvature import PointKind, classify
+from cpanalysis.tensors.descent import TABLE, DescentRates
+from cpanalysis.tensors.iteration import TensorIteration
+from cpanalysis.tensors.linearization import Linearization
+from cpanalysis.tensors.perturbation import Perturbation
+from cpanalysis.tensors.relaxation import optimal_relaxation
+from cpsolvers import Als, Her, Method, Relaxed, Stationary, SteepestDescent
+from cpsolvers.engine import GaussNewtonCg, ModelPoint, Requirement, make_method
+from cptheory import HypothesisError
+
+# Runs of Gauss-Newton solve this tightly, since the rate is that of exact steps.
+_EXACT_STEPS = 1e-8
+
+
+class TensorPoint(FixedPoint):
+    """`diverged` says that the run which led here was heading for infinity."""
+
+    base, has_objective, unrated = "als", True, ("auto",)
+
+    def __init__(self, point: ModelPoint, route: Route = "auto", *, diverged: bool = False) -> None:
+        self.point, self.route, self._diverged = point, route, diverged
+
+    @cached_property
+    def linear(self) -> Linearization:
+        return Linearization(self.point)
+
+    @cached_property
+    def _classified(self) -> tuple[PointKind, Curvature | None]:
+        return (PointKind.DEGENERATE, None) if self._diverged else classify(self.linear, self.route)
+
+    @property
+    def kind(self) -> PointKind:
+        return self._classified[0]
+
+    @property
+    def curvature(self) -> Curvature | None:
+        return self._classified[1]
+
+    @property
+    def condition_number(self) -> float | None:
+        curvature = self.curvature
+        return curvature.largest / curvature.smallest if curvature and self.kind is PointKind.MINIMUM else None
+
+    @cached_property
+    def _perturbation(self) -> Perturbation:
+        if self.curvature is None:
+            raise HypothesisError("the point is not a minimum")
+        return Perturbation(self.linear, self.curvature)
+
+    @cached_property
+    def _iterations(self) -> dict[Method, TensorIteration]:
+        return {}
+
+    @property
+    def iteration(self) -> TensorIteration | None:
+        return self.iteration_of(self.method(self.base)) if self.kind is PointKind.MINIMUM else None
+
+    def iteration_of(self, base: Method) -> TensorIteration:
+        if base not in self._iterations:
+            self._iterations[base] = TensorIteration(self.linear, base, self._perturbation, self.route)
+        return self._iterations[base]
+
+    def method(self, name: Any, **options: Any) -> Method:
+        return make_method(name, **options)
+
+    def unmet(self, method: Method) -> Requirement | None:
+        return method.unmet(self.point.problem)
+
+    def named(self, accelerator: str) -> str:
+        return f"{accelerator}-{self.base}"
+
+    @property
+    def listed(self) -> tuple[str, ...]:
+        return (*super().listed, self.named("sor"), self.named("sher"), "hals", "gn-cg-const", *TABLE)
+
+    @property
+    def runnable(self) -> tuple[str, ...]:
+        return tuple(name for name in self.listed if name != "saa1-sd-short")
+
+    def listed_rate(self, name: str) -> Rate:
+        return self._descent.table_entry(name) if name in TABLE else super().listed_rate(name)
+
+    @cached_property
+    def _descent(self) -> DescentRates:
+        perturbation = self._perturbation
+        return DescentRates(perturbation.curvature, perturbation.hessian_error, self.point.problem.curvature_unit)
+
+    def _rate(self, name: Any, method: Method, options: dict[str, Any]) -> Rate:
+        match method:
+            case SteepestDescent() | Stationary(base=SteepestDescent()):
+                return self._descent.rate(str(name), method, lambda base: self.iteration_of(base).spectrum)
+            case Relaxed(base=Als()) if name == "sor-als" and "omega" not in options:
+                omega, order = optimal_relaxation(self.linear, lambda w: self.iteration_of(Relaxed(omega=w)).spectrum)
+                return leading_rate(name, self.iteration_of(Relaxed(omega=omega)).spectrum, {"omega": omega}, order)
+            case Her():
+                options = {**options, "beta": method.beta}
+            case GaussNewtonCg():
+                options = {"cg_tol": _EXACT_STEPS, **options, "damping": method.damping}
+        return super()._rate(name, method, options)

@@ -1,0 +1,24 @@
+"""What a method can require of a problem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+
+class Requirement(NamedTuple):
+    """A test of a problem, what the method cannot do if the test fails, and what to use instead."""
+
+    holds: Callable[[Any], object]
+    fault: str
+    remedy: str
+
+    def error(self, method: object) -> ValueError:
+        return ValueError(f"method {str(method)!r} {self.fault}; {self.remedy}")
+
+
+NO_BOUNDS = Requirement(
+    lambda problem: not problem.constraints.nonnegative,
+    "cannot keep the factors nonnegative",
+    "use auto, als, hals, ibpg or an accelerator",
+)
+NO_RIDGE = Requirement(lambda problem: not problem.constraints.ridge, "cannot take a ridge", "use als")
+COMPLETE_DATA = Requirement(lambda problem: not problem.data.missing, "needs complete data", "use auto or als")
