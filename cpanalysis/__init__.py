@@ -16,6 +16,7 @@ from cpanalysis.fitting.multistart import Multistart, multistart
 from cpanalysis.fitting.race import Race, compare, performance_profile
 from cpanalysis.fitting.run import Iterate, Run
 from cpanalysis.iteration.forecast import Forecast
+from cpanalysis.iteration.law import Law
 from cpanalysis.iteration.rates import Rate
 from cpanalysis.maps.accelerate import MapRun, accelerate
 from cpanalysis.model import Model
@@ -34,6 +35,7 @@ __all__ = [
     "Forecast",
     "HypothesisError",
     "Iterate",
+    "Law",
     "MapAnalysis",
     "MapRun",
     "Model",

@@ -19,6 +19,7 @@ from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.files import make_folder
 from cpanalysis.iteration.advice import Advice, advise
 from cpanalysis.iteration.forecast import STARTS, Forecast, check_request, linear_curves
+from cpanalysis.iteration.law import Law
 from cpanalysis.iteration.local import FixedPoint, LocalIteration
 from cpanalysis.iteration.rates import Rate
 from cpanalysis.iteration.runs import (
@@ -87,8 +88,13 @@ class Convergence(Displayed):
 
     @property
     def rho(self) -> float | None:
-        """The spectral radius of q' without its neutral directions: the plain iteration's factor."""
-        return None if self._spectrum is None else self._spectrum.rho
+        """The plain iteration's factor, if it has one: usually the spectral radius of q' without its neutral part."""
+        return self.law.rho if self._spectrum is None else self._spectrum.rho
+
+    @property
+    def law(self) -> Law:
+        """How the error of the plain iteration falls: superlinearly, linearly, or as a power."""
+        return self._local.law
 
     @property
     def eigenvalues(self) -> NDArray:
@@ -125,7 +131,7 @@ class Convergence(Displayed):
     @cached_property
     def conjectures(self) -> Conjectures | None:
         """Conjectures 3.1 and 3.2 of De Sterck and He; None if eigenvalues that were not resolved decide them."""
-        if self.rho is None or self.rho >= 1 or (best := self.rates[self.key("saa1")].rho) is None:
+        if not self._spectrum or self._spectrum.rho >= 1 or (best := self.rates[self.key("saa1")].rho) is None:
             return None
         checked = cptheory.check_conjectures(self.eigenvalues, neutral=self.neutral)
         return checked if abs(checked.optimal_rho - best) <= 1e-6 else None
@@ -148,7 +154,9 @@ class Convergence(Displayed):
     @cached_property
     def field_of_values(self) -> Mapping[str, Field]:
         """Fields of values of I - q' on its range, with their bounds on GMRES, by inner product."""
-        names = () if self._spectrum is None else ("euclidean", "energy") if self._iteration.hessian else ("euclidean",)
+        names = (
+            () if self._spectrum is None else ("euclidean", "energy") if self._iteration.has_energy else ("euclidean",)
+        )
         return OnDemand(names, self._field)
 
     def _field(self, name: str) -> Field:
@@ -224,19 +232,24 @@ class Convergence(Displayed):
 
     def _run(self, name: str) -> MeasuredRun:
         self._report(f"running {name}")
-        near: Any = self._neighbourhood
+        method, options = self._studied(name, {})
+        near: Any = self._near(method) if name in (*self._local.others, *self._local.unrated) else self._neighbourhood
         if name in self.rates:
             return self._measured(name, self.rates[name], near)
-        method, options = self._studied(name, {})
         if name in self._references:
             return near.nonstationary(method, self.rates[self._references[name]], options)
         return MeasuredRun(None, None, near.run(method, 0, 100), options, note="converges superlinearly")
 
     def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
         """A run of any stationary method from near x*, beside `rate(method, **options)`."""
-        if (near := self._iteration.neighbourhood(self._seed)) is None:
+        if self._iteration.neighbourhood(self._seed) is None:
             raise HypothesisError("a run needs the map itself, not only its linearization")
-        return self._measured(method, self.rate(method, **options), near)
+        if (rate := self.rate(method, **options)).rho is None:
+            return not_run(None, rate.options, rate.note)
+        return self._measured(method, rate, self._near(self._local.method(method, **options)))
+
+    def _near(self, method: Method) -> Any:
+        return self._local.iteration_for(method).neighbourhood(self._seed)
 
     def _measured(self, name: str | Method, rate: Rate, near: Neighbourhood) -> MeasuredRun:
         if rate.rho is None or not 0 < rate.options.get("alpha", 1) < inf:
@@ -265,6 +278,7 @@ class Convergence(Displayed):
             "point": str(self.point),
             "verdict": self.verdict,
             "rho": self.rho,
+            "law": self.law.to_dict(),
             **self._own_fields(),
         }
 

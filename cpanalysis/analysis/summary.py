@@ -42,13 +42,21 @@ class Summary:
         iteration = self._local.iteration
         self._product = iteration.product_effort if iteration and iteration.has_jacobian else None
         self._is_brief = not complete and (self._product or 0.0) > BRIEF_PRODUCT
-        self._skipped_rates = list(map(self._local.named, _CROWDED)) if self._is_brief else []
+        self._skipped_rates = [*map(self._local.named, _CROWDED), *self._local.others] if self._is_brief else []
         self._forecasts: dict[str, Forecast | None] = {}
 
     @cached_property
     def rates(self) -> Mapping[str, Rate]:
-        rates, note = self._analysis.rates, _LEFT_OUT.format("computed", "rates")
-        return {name: Rate(name, None, note=note) if name in self._skipped_rates else rates[name] for name in rates}
+        return {name: self._rate(name) for name in self._analysis.rates}
+
+    @property
+    def others(self) -> Mapping[str, Rate]:
+        """The rates of the other base maps that people run on this problem, unless they are dear."""
+        return {name: self._rate(name) for name in self._local.others}
+
+    def _rate(self, name: str) -> Rate:
+        left_out = Rate(name, None, note=_LEFT_OUT.format("computed", "rates"))
+        return left_out if name in self._skipped_rates else self._analysis.rates[name]
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:
@@ -101,7 +109,7 @@ class Summary:
         if self._complete or not runs:
             return runs
         main = [*local.unrated, *map(local.named, ("aa10", "saa1")), local.base]
-        main += [*map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
+        main += [*local.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
         left, taken = RUNS_EFFORT, {}
         for name in dict.fromkeys(name for name in (*main, *runs) if name in runs):
             reference = self._analysis._references.get(name)

@@ -22,6 +22,7 @@ from cpanalysis.display.ranks import rank_sections
 from cpanalysis.files import load_spectrum
 from cpanalysis.fitting.setup import rank_of
 from cpanalysis.source import Source
+from cpsolvers.engine import SWEEPS
 
 
 def demo(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
@@ -44,6 +45,7 @@ def analyze(
     ridge: options.Ridge = None,
     init: Annotated[str | None, options.fitting(help=f"{options.INIT_HELP}.")] = None,
     starts: options.Starts = None,
+    base: Annotated[str, options.analysis(help=f"The iteration to analyze: {', '.join(SWEEPS)}.")] = "als",
     tol: Annotated[float, options.analysis(help="The scale-free gradient norm that the advice is for.")] = 1e-10,
     max_iter: options.MaxIter = 2000,
     runs: Annotated[bool, options.analysis(help="Measure the rates in real runs, and rank the methods.")] = True,
@@ -67,6 +69,7 @@ def analyze(
         raise ValueError(f"--tol must be between 0 and 1, not {tol}")
     settings = options.constraints(nonnegative, nonnegative_modes, ridge)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
+    settings["base"] = base
     prepare_folder(out)
     start = init if model is None else cpa.load_model(model)
     if isinstance(start, cpa.Model) and size in (None, rank_of(start)):

@@ -10,7 +10,7 @@ from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
 from cpanalysis.display.tables import Section, Table, settings_text
 from cpanalysis.files import write_json
-from cpsolvers.engine import FAMILIES, make_method, settings_of
+from cpsolvers.engine import FAMILIES, SWEEPS, make_method, settings_of
 
 _KINDS = {"proved": "Proved", "sampled": "Checked at sample points only"}
 
@@ -53,7 +53,7 @@ def methods(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
         for family in FAMILIES
         for name in family.examples
     }
-    sections = [Section("", ["BASE is als, hals, ahals, bgd, sd or qrals; a SWEEP is any of the first four."])]
+    sections = [Section("", [f"A SWEEP is one of {', '.join(SWEEPS)}. A BASE is a SWEEP, sd or qrals."])]
     for family in FAMILIES:
         lines = [f"{family.syntax}: {family.summary}"]
         lines += [f"  such as {', '.join(family.examples)}"] if family.syntax != ", ".join(family.examples) else []

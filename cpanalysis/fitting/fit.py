@@ -87,5 +87,5 @@ def run_method(
     if checkpoint is not None:
         callback = checkpoint.watching(name, setup.source, callback)
     began = perf_counter()
-    start = start_point(setup.problem.fresh(), setup.init, seed)
+    start = start_point(setup.problem.fresh(interior=method.is_interior), setup.init, seed)
     return finish(solve(method, start, stopping, callback, progress, began), name, setup.source, notes)[0]

@@ -81,6 +81,7 @@ class Locator:
     route: Route = "auto"
     progress: Progress | None = None
     max_time: float = inf
+    base: str = "als"
 
     def __call__(self, setup: FitSetup, starts: int | None = 1, effort: float = EFFORT) -> Located:
         setup = setup._replace(problem=setup.problem.fresh())
@@ -107,7 +108,7 @@ class Locator:
 
     def _finished(self, outcome: Outcome, name: str, setup: FitSetup) -> tuple[Run, TensorPoint]:
         run, point = finish(outcome, name, setup.source)
-        return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED)
+        return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED, base=self.base)
 
     def _alone(self, outcome: Outcome, name: str, setup: FitSetup) -> Located:
         run, local = self._finished(outcome, name, setup)

@@ -159,6 +159,7 @@ def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[st
     )
     if not np.isfinite([error, gradient] if is_at_hand else error).all():
         raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
+    point = point.on_the_boundary() if problem.is_interior and status is Status.CONVERGED else point
     point = problem.point(canonical(problem.structure, point.blocks, problem.constraints))
     if is_at_hand and status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
         notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)

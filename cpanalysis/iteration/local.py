@@ -1,6 +1,7 @@
 """The two things that a tensor or a map must provide: its fixed point, and the local iteration there."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import svd
 
+from cpanalysis.iteration.law import Law
 from cpanalysis.iteration.rates import SCHEMES, Rate, leading_rate, scheme_rate
 from cpanalysis.iteration.reduction import linear_starts
 from cpanalysis.iteration.runs import Neighbourhood
@@ -23,6 +25,8 @@ class LocalIteration:
 
     hessian: Operator | None = None
     """That of an objective which the map lowers."""
+    has_energy = False
+    """Whether that is positive definite on the range of I - q', and so gives an inner product."""
     product_effort: float | None = 1e-5
     """The cost of a product with q', in the units of `Problem.effort`. None if it calls a user's function."""
     step_effort = 0.0
@@ -82,7 +86,11 @@ class FixedPoint(ABC):
     @property
     @abstractmethod
     def iteration(self) -> LocalIteration | None:
-        """That of the base map, or None where it has no linear rate."""
+        """That of the base map, or None where it has no Jacobian that gives a linear rate."""
+
+    @property
+    def law(self) -> Law:
+        return Law.of(self.iteration.spectrum) if self.iteration else Law()
 
     @abstractmethod
     def method(self, name: Any, **options: Any) -> Method:
@@ -91,6 +99,15 @@ class FixedPoint(ABC):
     @abstractmethod
     def iteration_of(self, base: Method) -> LocalIteration:
         """That of any method which is one fixed smooth map."""
+
+    def iteration_for(self, method: Method) -> LocalIteration:
+        """The one whose neighbourhood a method starts from, when it is run on its own."""
+        return self.iteration_of(self.method(self.base))
+
+    @property
+    def others(self) -> Mapping[str, str]:
+        """Other base maps that people run on such a problem, each with who runs it."""
+        return {}
 
     def unmet(self, method: Method) -> Requirement | None:
         """What the method requires and this problem lacks."""

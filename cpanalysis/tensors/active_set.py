@@ -8,7 +8,10 @@ from cpsolvers.engine import ModelPoint
 
 
 class ActiveSet:
-    """It holds the zeros of nonnegative modes, and the entries of components that a ridge has removed."""
+    """It holds the zeros of nonnegative modes, and the entries of components that a ridge has removed.
+
+    An interior method never reaches those zeros, so for it they count as free.
+    """
 
     def __init__(self, point: ModelPoint) -> None:
         structure, constraints = point.problem.structure, point.problem.constraints
@@ -16,7 +19,8 @@ class ActiveSet:
         self.masks: dict[int, NDArray] = {}
         """The R x I_n mask of each mode that has an entry which is not free."""
         for mode, block in enumerate(point.blocks if constraints else ()):
-            mask = block > 0 if mode in constraints.nonnegative else np.ones(block.shape, bool)
+            is_held = mode in constraints.nonnegative and not point.problem.is_interior
+            mask = block > 0 if is_held else np.ones(block.shape, bool)
             if not (mask := mask & present if constraints.ridge else mask).all():
                 self.masks[mode] = mask
         entries = [self.masks.get(n, np.ones(block.shape, bool)).ravel() for n, block in enumerate(point.blocks)]

@@ -14,25 +14,33 @@ from cpanalysis.tensors.als_system import AlsSystem
 from cpanalysis.tensors.linearization import Linearization, is_als
 from cpanalysis.tensors.perturbation import Perturbation
 from cpsolvers import Method
+from cpsolvers.engine import InteriorLinearPoint, LinearPoint, ModelPoint
 
 # A measured run may use about this many flops, within 300 to 5000 iterations.
 _RUN_FLOPS = 3e10
+# Beside a zero f is not homogeneous in the error, so a forecast needs a distance. Any small one gives the same.
+_FORECAST_DISTANCE = 1e-6
 
 
 class TensorIteration(LocalIteration):
     def __init__(self, linear: Linearization, method: Method, perturbation: Perturbation, route: Route) -> None:
-        self.linear, self._method, self._route = linear, method, route
+        self._method, self._route, points = method, route, [linear, *perturbation.neighbours]
+        if linear.active.masks and (method.is_interior or method.derivative(linear.blocks) is None):
+            points = [each.interior for each in points]
+        self.linear = linear = points[0]
         self._is_als = is_als(method.derivative(linear.blocks))
-        spectrum, *others = (self._spectrum_at(at, perturbation) for at in (linear, *perturbation.neighbours))
+        spectrum, *others = (self._spectrum_at(at, perturbation) for at in points)
         spectrum.neighbours = others
         super().__init__(spectrum, spectrum.operator)
         self.neutral, self.hessian, self.product_effort = linear.neutral, linear.hessian, linear.product_effort
+        self._zeros = (linear.x == 0) & linear.point.problem.is_interior
+        self.has_energy = not self._zeros.any()  # across the zeros H need not be positive
 
     def _spectrum_at(self, linear: Linearization, perturbation: Perturbation) -> OperatorSpectrum:
         jacobian, error = linear.jacobian(self._method), perturbation.jacobian_error
         if self._is_als:
             return AlsSpectrum(linear, jacobian, self._route, error)
-        return OperatorSpectrum(jacobian, linear.neutral, self._route, error=error)
+        return OperatorSpectrum(jacobian, linear.neutral, self._route, error=error + 10 * jacobian.error)
 
     @cached_property
     def system(self) -> PreconditionedSystem:
@@ -42,7 +50,7 @@ class TensorIteration(LocalIteration):
 
     @cached_property
     def step_effort(self) -> float:  # type: ignore[override]
-        problem = self.linear.point.problem.fresh()
+        problem = self.linear.point.problem.fresh(interior=self._method.is_interior)
         iterates = self._method.iterates(problem.point(self.linear.point.blocks))
         next(iterates), next(iterates)
         return problem.effort / 2
@@ -54,8 +62,23 @@ class TensorIteration(LocalIteration):
         max_iter, floor = int(np.clip(_RUN_FLOPS / problem.pass_flops, 300, 5000)), linear.point.f_noise / 30
         reach = self._reach if problem.constraints.nonnegative else None
         return Neighbourhood(
-            linear.x, linear.at, without(linear.null), radius, floor, max_iter, seed, leading.vector.real, reach
+            linear.x, self._start, without(linear.null), radius, floor, max_iter, seed, leading.vector.real, reach
         )
+
+    def _start(self, x: NDArray) -> ModelPoint:
+        """An interior method could never leave a zero, so it starts on the positive side."""
+        return self.linear.at(np.where(self._zeros, np.abs(x), x))
+
+    def linear_starts(self, errors: NDArray) -> list[LinearPoint]:
+        if not self._zeros.any():
+            return super().linear_starts(errors)
+        linear, point = self.linear, self.linear.point
+        stiffness = linear.active.restrict(
+            linear.structure.pack([point.stiffness(n) for n in range(len(point.blocks))])
+        )
+        bound = self._zeros * stiffness, self._zeros * linear.active.restrict(linear.active.multipliers)
+        near = _FORECAST_DISTANCE * np.linalg.norm(linear.x) * errors / np.linalg.norm(errors, axis=1, keepdims=True)
+        return [InteriorLinearPoint(self.jacobian.apply, linear.hessian.apply, error, *bound) for error in near]
 
     def _reach(self, direction: NDArray) -> float:
         """How far a start may lie along a direction, with room to spare, before a loading meets or leaves zero."""
@@ -64,4 +87,5 @@ class TensorIteration(LocalIteration):
         own = [linear.point.equations(n).gram.apply(block) for n, block in enumerate(linear.structure.unpack(moved))]
         change = np.abs(np.where(active.free, moved, linear.across_modes(moved) + linear.structure.pack(own)))
         room, counts = np.where(active.free, linear.point.x, active.multipliers), active.constrained & (change > 1e-14)
+        counts &= active.embed(~self._zeros) > 0 if self._zeros.any() else True
         return max(1e-9, 0.3 * float((room[counts] / change[counts]).min(initial=np.inf)))

@@ -2,15 +2,18 @@
 
 from functools import cached_property, partial
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.limits import require_memory
+from cpanalysis.maps.derivative import Weighted
+from cpanalysis.maps.differences import Differences
 from cpanalysis.spectra import Action, Operator, row_by_row, start_vector, without
 from cpanalysis.tensors.active_set import ActiveSet
 from cpsolvers import Method
-from cpsolvers.engine import Gauge, GaussNewtonMatrix, Gram, Hessian, ModelPoint, Splitting
+from cpsolvers.engine import Gauge, GaussNewtonMatrix, Gram, Hessian, MapPoint, MapProblem, ModelPoint, Scale, Splitting
 
 
 class Linearization:
@@ -32,11 +35,17 @@ class Linearization:
         return self.active.restrict(self.point.x)
 
     def at(self, x: NDArray) -> ModelPoint:
-        return self.point.at(self.active.embed(x))
+        """The point with these free entries, whatever their signs."""
+        return self.point.problem.point(self.unpack(x))
 
     def moved(self, step: NDArray) -> "Linearization":
         """That of a point close by, on the same free entries."""
-        return Linearization(self.at(self.x + step), self.active)
+        return Linearization(self.point.at(self.active.embed(self.x + step)), self.active)
+
+    @cached_property
+    def interior(self) -> "Linearization":
+        """That for an interior method, on the zeros too."""
+        return Linearization(self.point.problem.fresh(interior=True).point(self.point.blocks))
 
     @cached_property
     def blocks(self) -> Hessian:
@@ -106,13 +115,22 @@ class Linearization:
 
     def jacobian(self, method: Method) -> Operator:
         """q' of a method that is one fixed smooth map. Only that of ALS has a transpose."""
-        derivative = method.derivative(self.blocks)
+        if (derivative := method.derivative(self.blocks)) is None:
+            return Weighted(self._differences(method), np.ones(self.size))
 
         def transposed(x: NDArray) -> NDArray:
             x = without(self.penalized)(x)
             return x - self.hessian.apply(self.block_lower_inverse.T.apply(x))
 
         return Operator(self.size, self.active.restricted(derivative), transposed if is_als(derivative) else None)
+
+    def _differences(self, method: Any) -> Differences:
+        problem, x = MapProblem(lambda x: self.active.restrict(method(self.at(x)).x), self.x), self.x
+        sizes = np.full(self.size, np.abs(x).max())
+        point = MapPoint.of(problem, x, problem.start.image, Scale(sizes, sizes))
+        if not point.gradient_norm <= 1e-7:
+            raise ValueError(f"{type(method).__name__} moves this minimum, so it has no rate here; try analyze_map")
+        return Differences(point)
 
 
 def is_als(derivative: object) -> bool:

@@ -12,8 +12,8 @@ from cpanalysis.tensors.iteration import TensorIteration
 from cpanalysis.tensors.linearization import Linearization
 from cpanalysis.tensors.perturbation import Perturbation
 from cpanalysis.tensors.relaxation import optimal_relaxation
-from cpsolvers import Als, Her, Method, Relaxed, Stationary, SteepestDescent
-from cpsolvers.engine import GaussNewtonCg, ModelPoint, Requirement, make_method
+from cpsolvers import Als, Her, Method, Multiplicative, Relaxed, Stationary, SteepestDescent
+from cpsolvers.engine import GaussNewtonCg, ModelPoint, Requirement, Sweep, make_method
 from cptheory import HypothesisError
 
 # Runs of Gauss-Newton solve this tightly, since the rate is that of exact steps.
@@ -25,8 +25,8 @@ class TensorPoint(FixedPoint):
 
     base, has_objective, unrated = "als", True, ("auto",)
 
-    def __init__(self, point: ModelPoint, route: Route = "auto", *, diverged: bool = False) -> None:
-        self.point, self.route, self._diverged = point, route, diverged
+    def __init__(self, point: ModelPoint, route: Route = "auto", *, diverged: bool = False, base: str = "als") -> None:
+        self.point, self.route, self._diverged, self.base = point, route, diverged, base
 
     @cached_property
     def linear(self) -> Linearization:
@@ -68,6 +68,21 @@ class TensorPoint(FixedPoint):
             self._iterations[base] = TensorIteration(self.linear, base, self._perturbation, self.route)
         return self._iterations[base]
 
+    def iteration_for(self, method: Any) -> TensorIteration:
+        while getattr(method, "base", None) is not None:
+            method = method.base
+        return self.iteration_of(method if isinstance(method, Sweep) else Als())
+
+    @cached_property
+    def others(self) -> dict[str, str]:
+        problem, found = self.point.problem, {"als": "Plain ALS"}
+        if not (problem.constraints.ridge or problem.structure.shared_modes):
+            if problem.data.missing and not problem.constraints.nonnegative:
+                found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
+            if not self.unmet(Multiplicative()):
+                found["mu"] = "TensorLy's non_negative_parafac, which uses multiplicative updates (mu),"
+        return {name: who for name, who in found.items() if name != self.base}
+
     def method(self, name: Any, **options: Any) -> Method:
         return make_method(name, **options)
 
@@ -79,7 +94,8 @@ class TensorPoint(FixedPoint):
 
     @property
     def listed(self) -> tuple[str, ...]:
-        return (*super().listed, self.named("sor"), self.named("sher"), "hals", "gn-cg-const", *TABLE)
+        rivals = ("hals", "gn-cg-const", *TABLE) if self.base == "als" else ()
+        return (*super().listed, self.named("sor"), self.named("sher"), *self.others, *rivals)
 
     @property
     def runnable(self) -> tuple[str, ...]:
@@ -93,13 +109,29 @@ class TensorPoint(FixedPoint):
         perturbation = self._perturbation
         return DescentRates(perturbation.curvature, perturbation.hessian_error, self.point.problem.curvature_unit)
 
+    @cached_property
+    def _relaxations(self) -> dict[Sweep, tuple[float, int]]:
+        return {}
+
+    def _relaxation(self, base: Sweep) -> tuple[float, int]:
+        if base not in self._relaxations:
+            self._relaxations[base] = optimal_relaxation(
+                self.iteration_of(base).linear, base, lambda omega: self.iteration_of(Relaxed(base, omega)).spectrum
+            )
+        return self._relaxations[base]
+
     def _rate(self, name: Any, method: Method, options: dict[str, Any]) -> Rate:
         match method:
             case SteepestDescent() | Stationary(base=SteepestDescent()):
                 return self._descent.rate(str(name), method, lambda base: self.iteration_of(base).spectrum)
-            case Relaxed(base=Als()) if name == "sor-als" and "omega" not in options:
-                omega, order = optimal_relaxation(self.linear, lambda w: self.iteration_of(Relaxed(omega=w)).spectrum)
-                return leading_rate(name, self.iteration_of(Relaxed(omega=omega)).spectrum, {"omega": omega}, order)
+            case Relaxed() if isinstance(name, str) and "omega" not in options:
+                omega, order = self._relaxation(method.base)
+                spectrum = self.iteration_of(Relaxed(method.base, omega)).spectrum
+                return leading_rate(name, spectrum, options | {"omega": omega}, order)
+            case Her(adaptive=False) if isinstance(name, str) and "beta" not in options:
+                omega, order = max(self._relaxation(method.base), (1.0, 1))  # it is over-relaxation by 1 + beta
+                spectrum = self.iteration_of(Relaxed(method.base, omega)).spectrum
+                return leading_rate(name, spectrum, options | {"beta": omega - 1}, order)
             case Her():
                 options = {**options, "beta": method.beta}
             case GaussNewtonCg():

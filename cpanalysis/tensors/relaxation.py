@@ -1,6 +1,7 @@
-"""The best weight for over-relaxed ALS, which Young's formula gives only for two blocks."""
+"""The best weight for an over-relaxed sweep, which Young's formula gives only for two blocks."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,27 +10,29 @@ from scipy.linalg import block_diag, eigvals, orth
 from cpanalysis.spectra import Spectrum, complement, extreme_eigenpairs, multiplicity, start_vector, without
 from cpanalysis.spectra.thresholds import SEARCHED_WHOLE_UP_TO
 from cpanalysis.tensors.linearization import Linearization
-from cpsolvers import Als
+from cpsolvers.engine import Sweep
 
 _ROUNDS = 6
 
 
-def optimal_relaxation(linear: Linearization, spectrum_at: Callable[[float], Spectrum]) -> tuple[float, int]:
+def optimal_relaxation(
+    linear: Linearization, sweep: Sweep, spectrum_at: Callable[[float], Spectrum]
+) -> tuple[float, int]:
     """The weight omega, and the multiplicity of the leading eigenvalue of the sweep's Jacobian there.
 
-    The search runs on H restricted to a small subspace of each block. The factor at its result is then computed
+    The search runs on the sweep restricted to a small subspace of each block. The factor at its result is then computed
     on the whole operator and, while that is worse, the eigenvector at fault joins the subspace.
     """
     null = linear.null
     if linear.size <= SEARCHED_WHOLE_UP_TO:
         vectors = np.eye(linear.size)
     else:
-        jacobian, project = linear.jacobian(Als()), without(null)
+        jacobian, project = linear.jacobian(sweep), without(null)
         slow = extreme_eigenpairs(lambda x: project(jacobian.apply(x)), start_vector(linear.size), 12, tol=1e-3).vectors
         vectors = np.hstack([null, slow.real, slow.imag])
     results = []
     for _ in range(_ROUNDS):
-        omega, values = _restricted_optimum(linear, vectors)
+        omega, values = _restricted_optimum(linear, sweep.derivative(linear.blocks), vectors)
         promised = float(np.abs(values).max())
         leading = spectrum_at(omega).leading
         results.append((abs(leading.value), omega, min(2, multiplicity(values[None], promised))))
@@ -39,17 +42,26 @@ def optimal_relaxation(linear: Linearization, spectrum_at: Callable[[float], Spe
     return min(results)[1:]
 
 
-def _restricted_optimum(linear: Linearization, vectors: NDArray) -> tuple[float, NDArray]:
+def _restricted_optimum(linear: Linearization, splitting: Any, vectors: NDArray) -> tuple[float, NDArray]:
     from scipy.optimize import minimize_scalar
 
     bases = [orth(vectors[part], rcond=1e-8) for part in linear.ranges]
-    basis, block = block_diag(*bases), np.repeat(np.arange(len(bases)), [b.shape[1] for b in bases])
-    hessian = basis.T @ (linear.hessian @ basis)
-    diagonal, lower = hessian * (block[:, None] == block), hessian * (block[:, None] > block)
+    basis = block_diag(*bases)
+    given, modes = linear.unpack(basis.T), range(len(bases))
+
+    def packed(blocks: list[NDArray]) -> NDArray:
+        return linear.active.restrict(linear.structure.pack(blocks))
+
+    # With P = D / omega + L, these are D^-1 H and D^-1 L, projected orthogonally in the norm of the Gram matrices.
+    weighted = packed([splitting.grams[n].apply(given[n]) for n in modes])
+    project = np.linalg.solve(weighted @ basis, weighted)
+    jacobi = project @ (basis - packed([splitting.updated(n, given, given) for n in modes]).T)
+    still = [np.zeros_like(part) for part in given]
+    lower = -project @ packed([splitting.updated(n, given[:n] + still[n:], still) for n in modes]).T
     rest = complement(basis.T @ linear.null)
 
     def spectrum(omega: float) -> NDArray:
-        return 1 - eigvals(rest.T @ np.linalg.solve(diagonal / omega + lower, hessian @ rest))
+        return 1 - eigvals(rest.T @ np.linalg.solve(np.eye(len(lower)) / omega + lower, jacobi @ rest))
 
     def radius(omega: float) -> float:
         return float(np.abs(spectrum(omega)).max())

@@ -9,7 +9,9 @@ from cpsolvers.accelerators.momentum import Nesterov
 from cpsolvers.accelerators.squarem import Squarem
 from cpsolvers.accelerators.stationary import Stationary
 from cpsolvers.base.descent import SteepestDescent
+from cpsolvers.base.imputation import EmAls
 from cpsolvers.base.inertial import Her
+from cpsolvers.base.multiplicative import Multiplicative
 from cpsolvers.base.sweeps import Als, Hals, Relaxed
 from cpsolvers.driver import History, Status
 from cpsolvers.model.structure import BlockTerms
@@ -20,10 +22,12 @@ __all__ = [
     "Anderson",
     "BaseMap",
     "BlockTerms",
+    "EmAls",
     "Hals",
     "Her",
     "History",
     "Method",
+    "Multiplicative",
     "Nesterov",
     "Ngmres",
     "Relaxed",

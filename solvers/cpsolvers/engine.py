@@ -7,7 +7,7 @@ This face is for the project's own use, and may change between releases.
 
 from cpsolvers.arrays import squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton, opening_sweeps
-from cpsolvers.base.linear_map import LinearPoint, LinearStep
+from cpsolvers.base.linear_map import InteriorLinearPoint, LinearPoint, LinearStep
 from cpsolvers.base.sweeps import Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
 from cpsolvers.compiled import in_use as kernels_in_use
@@ -29,7 +29,7 @@ from cpsolvers.model.starts import random_stream, redrawn, start_blocks
 from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point
 from cpsolvers.registry import FAMILIES, SWEEPS, configure, family_of, make_map_method, make_method, settings_of
-from cpsolvers.requirements import Requirement
+from cpsolvers.requirements import NONNEGATIVE_FACTORS, Requirement
 from cpsolvers.second_order.damped import GaussNewtonCg
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import full

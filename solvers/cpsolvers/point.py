@@ -110,12 +110,20 @@ class Method(ABC):
         """What the problem must be like. An accelerator requires what its base map does."""
         return base.requires if (base := getattr(self, "base", None)) else ()
 
+    @property
+    def is_interior(self) -> bool:
+        """Whether its iterates stay positive, so that they approach a loading of zero but never reach it."""
+        return bool((base := getattr(self, "base", None)) and base.is_interior)
+
     def unmet(self, problem: Any) -> Requirement | None:
         """The first requirement that the problem fails."""
         return next((requirement for requirement in self.requires if not requirement.holds(problem)), None)
 
-    def derivative(self, hessian: Any) -> LinearMap:
-        """q' at a minimum that has this `Hessian`, for a method whose step is one fixed smooth map q."""
+    def derivative(self, hessian: Any) -> LinearMap | None:
+        """q' at a minimum that has this `Hessian`, for a method whose step is one fixed smooth map q.
+
+        None says that it has one, but no formula for it. The step is then differentiated numerically.
+        """
         raise ValueError(
             f"{type(self).__name__} with these settings is not one fixed smooth map, so it has no Jacobian "
             "and no rate of its own; its factor can only be measured"
@@ -125,9 +133,17 @@ class Method(ABC):
 class BaseMap(Method):
     """A fixed-point map q. Iterating it is a method, and every accelerator accepts it."""
 
+    def __init_subclass__(cls) -> None:
+        """A subclass that changes the step does not inherit the derivative of another step."""
+        if {"__call__", "update", "equations"} & vars(cls).keys() and "derivative" not in vars(cls):
+            cls.derivative = BaseMap.derivative  # type: ignore[method-assign]
+
     @property
     def base_map(self) -> "BaseMap":
         return self
+
+    def derivative(self, hessian: Any) -> LinearMap | None:
+        return None
 
     @abstractmethod
     def __call__(self, point: Any) -> Point:

@@ -13,14 +13,17 @@ from cpsolvers.accelerators.squarem import Squarem
 from cpsolvers.accelerators.stationary import Stationary
 from cpsolvers.auto import Auto, Compressed, DampedNewton
 from cpsolvers.base.descent import SteepestDescent
+from cpsolvers.base.imputation import EmAls
 from cpsolvers.base.inertial import Her, Ibpg
-from cpsolvers.base.sweeps import AccurateAls, Als, BlockGradient, Hals, RegularizedAls, Relaxed
+from cpsolvers.base.multiplicative import Multiplicative
+from cpsolvers.base.sweeps import AccurateAls, Als, BlockGradient, Hals, RegularizedAls, Relaxed, Sweep
 from cpsolvers.base.user_map import UserMap
 from cpsolvers.point import BaseMap, Method
 from cpsolvers.second_order.damped import GaussNewtonCg, LevenbergMarquardt
 from cpsolvers.second_order.dogleg import GaussNewtonDogleg, LbfgsDogleg
 
-SWEEPS = {"als": Als(), "hals": Hals(), "ahals": Hals(cycles=5), "bgd": BlockGradient()}
+SWEEPS: dict[str, Sweep] = {"als": Als(), "hals": Hals(), "ahals": Hals(cycles=5), "bgd": BlockGradient()}
+SWEEPS |= {"emals": EmAls(), "mu": Multiplicative()}
 _BASES: dict[str, BaseMap] = {**SWEEPS, "sd": SteepestDescent(), "qrals": AccurateAls()}
 _SWEEP, _BASE = f"({'|'.join(SWEEPS)})", f"({'|'.join(_BASES)})"
 
@@ -55,6 +58,8 @@ FAMILIES = (
     Family("als", "als", Als, "alternating least squares", ("als",)),
     Family("qrals", "qrals", AccurateAls, "ALS with accurate (QR) updates; complete data only", ("qrals",)),
     Family("hals, ahals", "(a?hals)", _BASES.__getitem__, "hierarchical ALS; A-HALS", ("hals", "ahals")),
+    Family("emals", "emals", EmAls, "ALS that fills in the missing entries, as TensorLy's parafac does", ("emals",)),
+    Family("mu", "mu", Multiplicative, "multiplicative updates, as in TensorLy's non_negative_parafac", ("mu",)),
     Family("bgd", "bgd", BlockGradient, "a gradient step on each block", ("bgd",)),
     Family("sd", "sd", SteepestDescent, "steepest descent, with a line search or a fixed alpha", ("sd",)),
     Family("reg-als", "reg-als", RegularizedAls, "ALS with a fading ridge penalty", ("reg-als",)),

@@ -22,3 +22,13 @@ NO_BOUNDS = Requirement(
 )
 NO_RIDGE = Requirement(lambda problem: not problem.constraints.ridge, "cannot take a ridge", "use als")
 COMPLETE_DATA = Requirement(lambda problem: not problem.data.missing, "needs complete data", "use auto or als")
+NONNEGATIVE_FACTORS = Requirement(
+    lambda problem: len(problem.constraints.nonnegative) == problem.structure.order,
+    "needs a fit that is nonnegative in every mode",
+    "pass nonnegative=True (--nonnegative)",
+)
+NONNEGATIVE_DATA = Requirement(
+    lambda problem: problem.data.first_negative is None,
+    "needs nonnegative data, but the tensor has a negative entry",
+    "use auto, als or hals, which take any data",
+)

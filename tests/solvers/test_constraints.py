@@ -14,7 +14,7 @@ from cpsolvers.data.gram import RowGram, SharedGram
 from cpsolvers.registry import FAMILIES
 from reference import SPARSE_LOADINGS, projected_gradient
 
-METHODS = [name for family in FAMILIES for name in family.examples]
+METHODS = [name for family in FAMILIES for name in family.examples if name != "mu"]  # it needs nonnegative data
 UNBOUNDED = [
     name
     for name in METHODS

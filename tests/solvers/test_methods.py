@@ -14,7 +14,7 @@ from cpsolvers.line_search import more_thuente
 from cpsolvers.registry import FAMILIES, make_method
 from reference import PROBLEMS
 
-METHODS = [name for family in FAMILIES for name in family.examples]
+METHODS = [name for family in FAMILIES for name in family.examples if name != "mu"]  # it needs nonnegativity
 NEED_COMPLETE_DATA = ("qrals", "tucker-als", "tucker-gn-cg")
 
 

@@ -50,7 +50,8 @@ def test_contractions_with_unsorted_and_repeated_indices(kernels, seed, shape, r
 
 @pytest.mark.parametrize("method", [family.examples[0] for family in FAMILIES])
 def test_every_family_makes_the_same_iterates(method):
-    sparse, dense = (cpa.fit(tensor, 2, method, tol=0, max_iter=4) for tensor in (SPARSE, DENSE))
+    tensors, options = ((abs(SPARSE), abs(DENSE)), {"nonnegative": True}) if method == "mu" else ((SPARSE, DENSE), {})
+    sparse, dense = (cpa.fit(tensor, 2, method, tol=0, max_iter=4, **options) for tensor in tensors)
     np.testing.assert_allclose(sparse.history.objective, dense.history.objective, rtol=1e-7)
     np.testing.assert_allclose(sparse.model.full(), dense.model.full(), atol=1e-5)
 

@@ -15,7 +15,7 @@ from cpanalysis.analysis.tensor.verdict import with_rate, without_rate
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.minima import Minimum
-from cpanalysis.fitting.setup import FitSetup, Modes, is_rank, set_up
+from cpanalysis.fitting.setup import FitSetup, Modes, is_rank, require_applicable, set_up
 from cpanalysis.interop import as_model
 from cpanalysis.iteration.advice import Advice
 from cpanalysis.model import Model
@@ -23,6 +23,7 @@ from cpanalysis.spectra import Operator, Route, dense_for
 from cpanalysis.tensors.linearization import Linearization
 from cpanalysis.tensors.point import TensorPoint
 from cpsolvers import Method
+from cpsolvers.engine import NONNEGATIVE_FACTORS, SWEEPS, require
 
 
 class Analysis(Convergence):
@@ -30,7 +31,7 @@ class Analysis(Convergence):
 
     Vectors and operators use x = (vec A_1, ..., vec A_N) in the tensor's own units, with each factor stacked by
     columns, and real and imaginary parts interleaved if it is complex. Entries that a constraint holds at zero are
-    left out: see `free`.
+    left out, unless the base map never reaches them: see `free`.
     """
 
     _local: TensorPoint
@@ -46,14 +47,21 @@ class Analysis(Convergence):
         progress: Progress | None = None,
         starts: int | None = None,
         all_runs: bool = False,
+        base: str = "als",
     ) -> None:
+        require(isinstance(base, str) and base.lower() in SWEEPS, "base", f"one of {', '.join(SWEEPS)}", base)
+        sweep = SWEEPS[base := base.lower()]
+        if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:  # that is how the model was fitted
+            modes = tuple(range(posed.problem.structure.order))
+            posed = posed._replace(problem=posed.problem.under(nonnegative=modes), may_be_nonnegative=False)
+        require_applicable(sweep, base, posed.problem)
         dense_for(route, 0, 0)  # refuses an unknown route before any work
         self.source, self._seed, self._progress, self._all_runs = posed.source, seed, progress, all_runs
         init = posed.init if isinstance(posed.init, str) else "a given model"
         self._settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
         self._settings |= {"starts": starts}
         self._invocation = Invocation()
-        self._located = Locator(seed, max_iter if polish else 0, route, progress)(posed, starts)
+        self._located = Locator(seed, max_iter if polish else 0, route, progress, base=base)(posed, starts)
         self.run, self._local = self._located.run, self._located.local
         """The fit that led to x*."""
         self._point, self._problem = self._local.point, self._local.point.problem
@@ -65,7 +73,7 @@ class Analysis(Convergence):
 
     @property
     def _linear(self) -> Linearization:
-        return self._local.linear
+        return self._local.linear.interior if SWEEPS[self.base].is_interior else self._local.linear
 
     @property
     def minima(self) -> list[Minimum]:
@@ -97,7 +105,7 @@ class Analysis(Convergence):
     @property
     def verdict(self) -> str:
         if self._spectrum is not None:
-            return with_rate(self._located, self._spectrum)
+            return with_rate(self._located, self._spectrum, self.summary.others)
         reason, step = without_rate(self._located, self.diagnosis), self.next_step
         return f"{reason} {step.text}" if step else reason
 
@@ -121,7 +129,7 @@ class Analysis(Convergence):
 
     @property
     def jacobian(self) -> Operator:
-        """q' = I - M^-1 H, which at a stationary point is the Jacobian of an ALS sweep."""
+        """q' = I - M^-1 H, which at a stationary point is the Jacobian of an ALS sweep; or that of another `base`."""
         return self.jacobian_of(self.base)
 
     @property
@@ -183,6 +191,7 @@ def analyze(
     nonnegative: Modes | None = None,
     ridge: float | None = None,
     starts: int | None = None,
+    base: str = "als",
     all_runs: bool = False,
     polish: bool = True,
     max_iter: int = 2000,
@@ -202,6 +211,8 @@ def analyze(
             it looks so.
         starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
             With 1, the point is the one that `fit` finds.
+        base: The iteration that `rho`, the verdict and the tables are about: "als", "emals", "mu", "hals", "ahals"
+            or "bgd".
         all_runs: Whether a summary waits for every run and rate, and not only for those that fit a budget of work.
         polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
         max_iter: Limits the fit or the polishing.
@@ -215,6 +226,6 @@ def analyze(
         rank, init = None, as_model(rank)
     setup = set_up(tensor, rank, init, mask, nonnegative, ridge)._replace(is_a_fit=is_a_fit)
     settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
-    analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, **settings)
+    analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, base=base, **settings)
     analysis._invocation = Invocation(masked=mask is not None)
     return analysis

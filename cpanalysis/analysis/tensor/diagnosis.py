@@ -13,8 +13,9 @@ from cpanalysis.fitting.locate import GivenModel, Located
 from cpanalysis.fitting.symptoms import about_divergence
 from cpanalysis.iteration.rates import per_digit
 from cpanalysis.tensors.curvature import PointKind
-from cpanalysis.tensors.linearization import Linearization
-from cpsolvers.engine import ModelPoint, congruence, diverging_terms, squared_row_norms
+from cpanalysis.tensors.iteration import TensorIteration
+from cpsolvers import Als
+from cpsolvers.engine import SWEEPS, ModelPoint, congruence, diverging_terms, squared_row_norms
 
 # Sweeps per digit below which there is no slowness to explain.
 _SLOW = 3
@@ -51,16 +52,16 @@ def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
     diverging = diverging_terms(point, suspected=kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY))
     consistency = None if diverging else core_consistency(point)
     excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
-    spectrum = located.local.iteration and located.local.iteration.spectrum
-    shares = _shares(located.local.linear, spectrum.leading.vector) if spectrum and spectrum.rho > 1e-6 else None
-    ideal = analyze_model(located.run).rho if spectrum and not point.problem.constraints else None
+    iteration = located.local.iteration
+    shares = _shares(iteration) if iteration and iteration.spectrum.rho > 1e-6 else None
+    ideal = analyze_model(located.run).rho if iteration and not point.problem.constraints else None
     findings = [
         located.given and _about_given(located.given, kind, point),
         diverging and about_divergence(point, diverging, certain=True),
         excess and f"The rank looks too high: {excess}.",
-        _about_zeros(point),
-        spectrum and ideal is not None and _about_cause(spectrum.rho, ideal, point),
-        shares is not None and _about_slowest(shares, mode_names),
+        _about_zeros(point, SWEEPS[located.local.base].is_interior),
+        ideal is not None and _about_cause(located.local.iteration_of(Als()).spectrum.rho, ideal, point),
+        shares is not None and _about_slowest(shares, mode_names, SWEEPS[located.local.base].title),
         not diverging and _about_congruence(cosines),
         consistency is not None and _about_consistency(consistency),
     ]
@@ -68,7 +69,8 @@ def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
     return Diagnosis(located.given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts, ideal)
 
 
-def _shares(linear: Linearization, vector: NDArray) -> NDArray:
+def _shares(iteration: TensorIteration) -> NDArray:
+    linear, vector = iteration.linear, iteration.spectrum.leading.vector
     structure = linear.structure
     columns = []
     for mode, parts in enumerate(linear.unpack(np.array([vector.real, vector.imag]))):
@@ -97,11 +99,14 @@ def _about_given(given: GivenModel, kind: PointKind, point: ModelPoint) -> str:
     )
 
 
-def _about_zeros(point: ModelPoint) -> str:
+def _about_zeros(point: ModelPoint, is_interior: bool) -> str:
     if not (modes := point.problem.constraints.nonnegative):
         return ""
     zeros = ", ".join(f"{(point.blocks[mode] == 0).sum()} in mode {mode}" for mode in modes)
-    return f"Loadings held at zero: {zeros}. Rates are those of the others."
+    rest = (
+        "The iteration only approaches them, each at its own rate" if is_interior else "Rates are those of the others"
+    )
+    return f"Loadings held at zero: {zeros}. {rest}."
 
 
 def _about_consistency(consistency: float) -> str:
@@ -125,14 +130,16 @@ def _about_cause(rho: float, ideal: float, point: ModelPoint) -> str:
     return f"{cause}: if this model fitted exactly, a digit would take {sweeps(ideal)} sweeps, against {sweeps(rho)}."
 
 
-def _about_slowest(shares: NDArray, mode_names: list[str]) -> str:
+def _about_slowest(shares: NDArray, mode_names: list[str], title: str) -> str:
     def main(values: NDArray, names: list[str]) -> str:
         order = np.argsort(-values)
         count = min(4, 1 + int(np.searchsorted(np.cumsum(values[order]), 0.85)))
         return ", ".join(f"{names[k]} ({values[k]:.0%})" for k in order[:count])
 
     components = main(shares.sum(axis=1), [f"component {k}" for k in range(len(shares))])
-    return f"ALS's slowest direction lies mostly in {components}; by mode, in {main(shares.sum(axis=0), mode_names)}."
+    return (
+        f"{title}'s slowest direction lies mostly in {components}; by mode, in {main(shares.sum(axis=0), mode_names)}."
+    )
 
 
 def _about_congruence(cosines: NDArray) -> str:

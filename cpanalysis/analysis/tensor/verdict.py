@@ -1,18 +1,29 @@
 """The verdict on a tensor's point, in words."""
 
+from collections.abc import Mapping
+
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis
 from cpanalysis.display.digits import speed
 from cpanalysis.fitting.locate import Located
 from cpanalysis.fitting.symptoms import about_removal
+from cpanalysis.iteration.rates import Rate
 from cpanalysis.spectra import Spectrum
 from cpanalysis.tensors.curvature import PointKind, undecided_entries
+from cpsolvers.engine import SWEEPS
 
 _LISTED = 4
 
 
-def with_rate(located: Located, spectrum: Spectrum) -> str:
-    first = f"x* is a minimum. ALS converges to it {speed(spectrum.rho, spectrum.error)}."
-    return " ".join(filter(None, (first, about_removal(located.local.point), _starts(located))))
+def with_rate(located: Located, spectrum: Spectrum, others: Mapping[str, Rate]) -> str:
+    local = located.local
+    first = f"x* is a minimum. {SWEEPS[local.base].title} converges to it {speed(spectrum.rho, spectrum.error)}."
+    rivals = [
+        f"{local.others[name]} converges {speed(rate.rho, rate.error or 0.0)}."
+        if rate.rho is not None
+        else f"{local.others[name]} has a rate of its own; base={name!r} (--base {name}) analyzes it."
+        for name, rate in others.items()
+    ]
+    return " ".join(filter(None, (first, *rivals, about_removal(local.point), _starts(located))))
 
 
 def _starts(located: Located) -> str:

@@ -7,7 +7,7 @@ from cpsolvers.arrays import LinearMap
 from cpsolvers.line_search import more_thuente
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.point import BaseMap
+from cpsolvers.point import BaseMap, Method
 from cpsolvers.settings import require
 
 
@@ -25,8 +25,8 @@ class SteepestDescent(BaseMap):
             return more_thuente(point, -point.gradient)[0].settled()
         return point.at(point.x - self.alpha * point.problem.curvature_unit * point.gradient).settled()
 
-    def derivative(self, hessian: Hessian) -> LinearMap:
+    def derivative(self, hessian: Hessian) -> LinearMap | None:
         if self.alpha is None:
-            return super().derivative(hessian)
+            return Method.derivative(self, hessian)
         step = self.alpha * hessian.point.problem.curvature_unit
         return lambda x: hessian.balancing(x - step * hessian.apply(x))

@@ -46,7 +46,7 @@ class Her(Method):
             return equations.feasible(plain[mode] + beta * (plain[mode] - block))
 
         while True:
-            point = point.sweep(update)
+            point = point.sweep(update, self.base.equations(point))
             if self.adaptive:
                 paired = point.with_block(last, plain[last])  # its value needs no further pass
                 if previous is not None and not paired.rise_from(previous) <= 0:
@@ -56,7 +56,7 @@ class Her(Method):
                 previous = paired
             yield (point := point.settled())
 
-    def derivative(self, hessian: Hessian) -> LinearMap:
+    def derivative(self, hessian: Hessian) -> LinearMap | None:
         return super().derivative(hessian) if self.adaptive else Relaxed(self.base, 1 + self.beta).derivative(hessian)
 
 

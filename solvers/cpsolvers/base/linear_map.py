@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from cpsolvers.arrays import EPS, Array, LinearMap, norm
 from cpsolvers.lazy import lazy
 from cpsolvers.point import BaseMap, Point, Work
@@ -16,7 +18,14 @@ class LinearPoint(Point):
         self.has_slope = hessian is not None
 
     def at(self, x: Array) -> Self:
-        return type(self)(self._jacobian, self._hessian, x)
+        return self.moved(x)
+
+    def moved(self, x: Array) -> Self:
+        """The point at x, with the same operators and nothing computed."""
+        point = object.__new__(type(self))
+        point.__dict__.update({name: value for name, value in vars(self).items() if name[0] == "_"}, _x=x)
+        point.has_slope = self.has_slope
+        return point
 
     @property
     def x(self) -> Array:
@@ -47,9 +56,32 @@ class LinearPoint(Point):
         return Work(0, 0.0)
 
 
+class InteriorLinearPoint(LinearPoint):
+    """The same for positive iterates, as `ModelPoint` treats them. Entries with a `stiffness` have the limit zero."""
+
+    def __init__(self, jacobian: LinearMap, hessian: LinearMap, x: Array, stiffness: Array, multipliers: Array) -> None:
+        super().__init__(jacobian, hessian, np.where(stiffness > 0, np.abs(x), x))
+        self._stiffness, self._multipliers, self._curvature = stiffness, multipliers, hessian
+
+    def at(self, x: Array) -> Self:
+        return self.moved(np.where(self._stiffness > 0, np.maximum(x, self._x / 10), x))
+
+    @lazy
+    def slope(self) -> Array:
+        return self._curvature(self._x)
+
+    @lazy
+    def gradient(self) -> Array:
+        return np.where(self._stiffness > 0, self._stiffness * self._x, self.slope)
+
+    @lazy
+    def f(self) -> float:
+        return float((self._multipliers + self.slope / 2) @ self._x)
+
+
 @dataclass(frozen=True)
 class LinearStep(BaseMap):
     """The Jacobian of a `LinearPoint`."""
 
     def __call__(self, point: LinearPoint) -> LinearPoint:
-        return point.at(point.image)
+        return point.moved(point.image)

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import count
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from cpsolvers.arrays import Array
 from cpsolvers.data.equations import Equations
 from cpsolvers.model.curvature import Hessian
-from cpsolvers.model.problem import ModelPoint
+from cpsolvers.model.problem import BlockEquations, ModelPoint
 from cpsolvers.model.splitting import Splitting
 from cpsolvers.point import BaseMap, Method
 from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_RIDGE
@@ -23,20 +23,28 @@ class Sweep(BaseMap):
 
     check_every = 2  # every second sweep ends with the contractions that its gradient needs at hand
     cost = 1.0
+    title = "The sweep"
+    """Its name at the start of a sentence."""
 
     @abstractmethod
     def update(self, mode: int, equations: Equations, block: Array) -> Array: ...
 
-    def __call__(self, point: ModelPoint) -> ModelPoint:
-        return point.sweep(self.update).settled()
+    def equations(self, start: ModelPoint) -> BlockEquations | None:
+        """The equations that a sweep from `start` gives to its rule, unless they are the problem's own."""
+        return None
 
-    @abstractmethod
-    def derivative(self, hessian: Hessian) -> Splitting: ...
+    def __call__(self, point: ModelPoint) -> ModelPoint:
+        return point.sweep(self.update, self.equations(point)).settled()
+
+    def derivative(self, hessian: Hessian) -> Splitting | None:
+        return None
 
 
 @dataclass(frozen=True)
 class Als(Sweep):
     """Alternating least squares by the normal equations: the fast updates of Sorber et al."""
+
+    title = "ALS"
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.minimizer(block)
@@ -50,6 +58,7 @@ class Hals(Sweep):
     """Hierarchical ALS, one component at a time; with several `cycles` over each block, A-HALS."""
 
     cycles: int = 1
+    title = "HALS"
 
     def __post_init__(self) -> None:
         positive_integer(self.cycles, "cycles")
@@ -66,6 +75,8 @@ class Hals(Sweep):
 @dataclass(frozen=True)
 class BlockGradient(Sweep):
     """One gradient step per block, of length 1 / L for that block's Lipschitz constant L."""
+
+    title = "The block gradient method"
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         gram, rhs = equations
@@ -88,9 +99,11 @@ class Relaxed(Sweep):
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.feasible(block + self.omega * (self.base.update(mode, equations, block) - block))
 
-    def derivative(self, hessian: Hessian) -> Splitting:
-        plain = self.base.derivative(hessian)
-        return replace(plain, rule=lambda mode, equations, x: x + self.omega * (plain.rule(mode, equations, x) - x))
+    def equations(self, start: ModelPoint) -> BlockEquations | None:
+        return self.base.equations(start)
+
+    def derivative(self, hessian: Hessian) -> Splitting | None:
+        return None if (plain := self.base.derivative(hessian)) is None else plain.relaxed(self.omega)
 
 
 @dataclass(frozen=True)

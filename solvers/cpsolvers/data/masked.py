@@ -8,6 +8,7 @@ import numpy as np
 
 from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors
+from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.coupling import Coupling, MaskedCoupling
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.tensor import FLOPS, PerFactor, TensorData
@@ -63,10 +64,34 @@ class MaskedData(TensorData):
             weights[second, first] = weights[first, second].mT
         return MaskedCoupling(factors, weights)
 
+    def imputed(self, model: Factors) -> TensorData:
+        return ImputedData(self, model)
+
+    def model_mttkrp(self, factors: Factors, mode: int, model: Factors) -> Array:
+        """What `mttkrp` would give if the observed entries were those of this model."""
+        if all(factor is own for factor, own in zip(factors, model)):
+            return self.gram(factors, mode).apply(model[mode])
+        products = [(f[:, None] * own.conj()).reshape(-1, f.shape[1]) for f, own in zip(factors, model)]
+        cross = self._mask_tree.mttkrp(products, mode).reshape(len(model[0]), *model[mode].shape)
+        return np.einsum("rsi,si->ri", cross, model[mode])
+
     def empty_slices(self) -> list[list[int]]:
         """For each mode, the indices at which no entry is observed."""
         tree, ones = DimensionTree(self._mask), [np.ones((1, size)) for size in self.shape]
         return [np.flatnonzero(tree.mttkrp(ones, mode)[0] == 0).tolist() for mode in range(len(self.shape))]
+
+
+class ImputedData(CompleteData):
+    """The filled tensor is never formed: it is the observed entries plus the model, less the model's observed part."""
+
+    def __init__(self, masked: MaskedData, model: Factors) -> None:
+        super().__init__(masked._raw, masked._filled, Survey(masked.scale))
+        self._masked, self._model, self.mttkrp = masked, model, self._mttkrp
+
+    def _mttkrp(self, factors: Factors, mode: int) -> Array:
+        masked, model = self._masked, self._model
+        whole = np.prod([f.conj() @ own.T for n, (f, own) in enumerate(zip(factors, model)) if n != mode], axis=0)
+        return masked.mttkrp(factors, mode) + whole @ model[mode] - masked.model_mttkrp(factors, mode, model)
 
 
 def _component_products(factor: Array) -> Array:

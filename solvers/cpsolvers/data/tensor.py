@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
-from functools import partial
+from functools import cached_property, partial
 from math import prod
 from typing import Any, Self
 
@@ -84,6 +84,15 @@ class TensorData(ABC):
         """The relative error of a model, accurate however small it is."""
         self._other_passes += 1
         return self._raw.squared_residual(factors, self.scale) ** 0.5
+
+    @cached_property
+    def first_negative(self) -> tuple[int, ...] | None:
+        """The index of the first negative entry."""
+        return self._raw.first_negative()
+
+    def imputed(self, model: Factors) -> "TensorData":
+        """The complete data that have the model's values in place of the missing ones."""
+        return self
 
     def residual_term(self, coupling: Coupling) -> ResidualTerm:
         """What the Hessian has beyond the Gauss-Newton matrix, at the coupling's factors."""

@@ -172,6 +172,11 @@ class Hessian(GaussNewtonMatrix):
         self.point, self.residual = point, point.problem.data.residual_term(self.coupling)
         self.gauge = Gauge(self.structure, point.blocks, point.problem.constraints)
 
+    def imputed(self) -> GaussNewtonMatrix | None:
+        """J^H J of the problem whose missing entries are filled in from this model, if any are missing."""
+        complete = (problem := self.point.problem).imputed(self.point.factors)
+        return None if complete is problem else GaussNewtonMatrix.at(complete.point(self.point.blocks), self.free)
+
     def balancing(self, x: Array) -> Array:
         """The derivative of `ModelPoint.settled`: under a ridge it removes the scaling directions."""
         penalized = self.gauge.penalized

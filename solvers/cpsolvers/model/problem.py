@@ -24,18 +24,30 @@ _OVERHEAD = 2e6
 
 BlockUpdate = Callable[[int, Equations, Array], Array]
 """Takes a mode, its equations and its current block to its next block."""
+BlockEquations = Callable[[Factors, int], Equations]
+"""Gives the equations of a mode, for these factors of the others."""
 
 
 class Problem:
     """A tensor, and the structure and constraints of the model to fit to it."""
 
+    is_interior = False
+    """Whether iterates stay positive, as those of multiplicative updates do."""
+
     def __init__(self, data: TensorData, structure: Structure, constraints: Constraints | None = None) -> None:
         self.data, self.structure, self.constraints = data, structure, constraints or Constraints()
         self._flops, self._systems = 0.0, 0
 
-    def fresh(self) -> "Problem":
+    def fresh(self, *, interior: bool = False) -> "Problem":
         """The same problem with empty caches and no work counted."""
-        return Problem(self.data.fresh(), self.structure, self.constraints)
+        problem = Problem(self.data.fresh(), self.structure, self.constraints)
+        problem.is_interior = interior
+        return problem
+
+    def imputed(self, model: Factors) -> "Problem":
+        """The problem whose missing entries are filled in from a model."""
+        data = self.data.imputed(model)
+        return self if data is self.data else Problem(data, self.structure, self.constraints)
 
     def at_rank(self, rank: int) -> "Problem":
         """The same data and constraints, for a CP model of another rank."""
@@ -114,11 +126,17 @@ class ModelPoint(Point):
     def at(self, x: Array) -> Self:
         """The point at x or, if x breaks a constraint, the nearest that does not."""
         problem = self.problem
-        blocks = problem.feasible(problem.structure.unpack(x))
+        blocks = problem.feasible(problem.structure.unpack(self._kept_positive(x) if problem.is_interior else x))
         point = type(self)(problem, blocks, problem.structure.expand_all(blocks), {})
         if not problem.constraints.nonnegative:
             point.__dict__["x"] = x
         return point
+
+    def _kept_positive(self, x: Array) -> Array:
+        """No entry falls below a tenth of its value here, and one that would but ought to grow stays as it is."""
+        if not (too_low := x < self.x / 10).any():
+            return x
+        return np.where(too_low, np.where(self.gradient < 0, self.x, self.x / 10), x)
 
     def equations(self, mode: int) -> Equations:
         if mode not in self._equations:
@@ -132,14 +150,14 @@ class ModelPoint(Point):
         known = {mode: self._equations[mode]} if mode in self._equations else {}
         return ModelPoint(self.problem, blocks, factors, known)
 
-    def sweep(self, update: BlockUpdate) -> "ModelPoint":
-        """Replace each block in turn, each seeing the new blocks before it."""
+    def sweep(self, update: BlockUpdate, surrogate: BlockEquations | None = None) -> "ModelPoint":
+        """Replace each block in turn, each seeing the new blocks before it, in the problem's equations or in others."""
         problem, blocks, factors = self.problem, list(self.blocks), list(self.factors)
         for mode, block in enumerate(self.blocks):
-            equations = problem.equations(factors, mode) if mode else self.equations(0)
+            equations = (surrogate or problem.equations)(factors, mode) if mode or surrogate else self.equations(0)
             blocks[mode] = update(mode, equations, block)
             factors[mode] = problem.structure.expand(mode, blocks[mode])
-        return ModelPoint(problem, blocks, factors, {mode: equations})
+        return ModelPoint(problem, blocks, factors, {} if surrogate else {mode: equations})
 
     def settled(self) -> "ModelPoint":
         """What ends a step of a base map. Under a ridge, balancing lowers f and removes ALS's slowest modes."""
@@ -191,10 +209,20 @@ class ModelPoint(Point):
 
     @lazy
     def block_gradients(self) -> list[Array]:
-        """The projected gradient."""
+        """The projected gradient. An interior point's is cut off at what would take an entry to zero."""
         if not self.problem.constraints.nonnegative:
             return self.slopes
+        if self.problem.is_interior:
+            return [np.minimum(slope, self.stiffness(n) * self.blocks[n]) for n, slope in enumerate(self.slopes)]
         return [slope * self.free[n] if n in self.free else slope for n, slope in enumerate(self.slopes)]
+
+    def stiffness(self, mode: int) -> Array:
+        """The diagonal of the Hessian, in the shape of a block."""
+        return np.broadcast_to(np.atleast_2d(self.equations(mode).gram.diagonal).T, self.blocks[mode].shape)
+
+    def on_the_boundary(self) -> "ModelPoint":
+        """This interior point with zeros for the entries that are on their way there."""
+        return self.problem.point([b * (self.stiffness(n) * b > self.slopes[n]) for n, b in enumerate(self.blocks)])
 
     @lazy
     def gradient(self) -> Array:

@@ -67,7 +67,7 @@ class GaussNewtonCg(Method):
             point = armijo(point, step) if self.armijo else point.at(point.x + step)
             yield point
 
-    def derivative(self, hessian: Hessian) -> LinearMap:
+    def derivative(self, hessian: Hessian) -> LinearMap | None:
         """I - (J^T J + damping D)^-1 H, where D is the identity or the diagonal of J^T J."""
         if self.damping is None or self.armijo:
             return super().derivative(hessian)

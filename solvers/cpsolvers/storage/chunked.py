@@ -50,15 +50,19 @@ class ChunkedStore:
         return self._array[(slice(None),) * mode + (indices,)]
 
     def survey(self) -> Survey:
-        regions = list(self._regions())
-        parts = dask.compute(*(self._task(chunk, DenseStore.survey) for chunk, _ in regions))
-        infinite = [
-            tuple(i + edge.start for i, edge in zip(part.first_infinite, region))
-            for part, (_, region) in zip(parts, regions)
-            if part.first_infinite is not None
-        ]
+        parts = dask.compute(*(self._task(chunk, DenseStore.survey) for chunk, _ in self._regions()))
         norm = hypot(*(part.norm for part in parts))
-        return Survey(norm, sum(part.missing for part in parts), min(infinite, default=None))
+        return Survey(norm, sum(part.missing for part in parts), self._first([part.first_infinite for part in parts]))
+
+    def first_negative(self) -> tuple[int, ...] | None:
+        return self._first(
+            dask.compute(*(self._task(chunk, DenseStore.first_negative) for chunk, _ in self._regions()))
+        )
+
+    def _first(self, found: Sequence[tuple[int, ...] | None]) -> tuple[int, ...] | None:
+        """The least index in the whole array, from one in each chunk."""
+        pairs = ((index, region) for index, (_, region) in zip(found, self._regions()) if index is not None)
+        return min((tuple(i + edge.start for i, edge in zip(*pair)) for pair in pairs), default=None)
 
     def read_as(self, reading: Reading) -> Self:
         return type(self)(self._array, reading)

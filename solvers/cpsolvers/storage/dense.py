@@ -46,12 +46,15 @@ class DenseStore:
             present = slab[~np.isnan(slab)]
             missing += slab.size - present.size
             total = hypot(total, norm(present, check_finite=False))  # BLAS scales this against overflow
-        return Survey(total, missing, None if isfinite(total) else self._first_infinite())
+        return Survey(total, missing, None if isfinite(total) else self._first(np.isinf(self._array)))
 
-    def _first_infinite(self) -> tuple[int, ...] | None:
-        infinite = np.isinf(self._array).transpose(self._axes)
-        index = np.unravel_index(np.argmax(infinite), self.shape)
-        return tuple(map(int, index)) if infinite[index] else None
+    def _first(self, found: Array) -> tuple[int, ...] | None:
+        found = found.transpose(self._axes)
+        index = np.unravel_index(np.argmax(found), self.shape)
+        return tuple(map(int, index)) if found[index] else None
+
+    def first_negative(self) -> tuple[int, ...] | None:
+        return self._first(self._array < 0) if np.fmin.reduce(self._array, axis=None) < 0 else None
 
     def read_as(self, reading: Reading) -> Self:
         twin = copy(self)

@@ -37,4 +37,4 @@ class KruskalStore:
     def _has_no_entries(self, *_: object) -> NoReturn:
         raise ValueError("a model's tensor is never formed, so its entries cannot be read")
 
-    take = read_as = squared_residual = _has_no_entries
+    take = first_negative = read_as = squared_residual = _has_no_entries

@@ -53,14 +53,20 @@ class SparseStore:
         values = self._fibers[0].values
         if np.isfinite(values).all():
             return Survey(float(norm(values, check_finite=False)) if values.size else 0.0)
-        first = int(np.argmin(np.isfinite(values)))
-        index = tuple(int(coordinate[first]) for coordinate in self._entries()[0])
+        index = self._index(first := int(np.argmin(np.isfinite(values))))
         if np.isnan(values[first]):
             raise ValueError(
                 f"the sparse tensor has a NaN entry, first at index {index}. Missing entries need a dense array: "
                 "in a sparse one every absent entry is a zero"
             )
         return Survey(np.inf, 0, index)
+
+    def _index(self, entry: int) -> tuple[int, ...]:
+        return tuple(int(coordinate[entry]) for coordinate in self._entries()[0])
+
+    def first_negative(self) -> tuple[int, ...] | None:
+        negative = self._fibers[0].values < 0
+        return self._index(int(negative.argmax())) if negative.any() else None
 
     def read_as(self, reading: Reading) -> NoReturn:
         raise ValueError("a sparse tensor cannot have missing entries")

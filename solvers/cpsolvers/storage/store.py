@@ -76,6 +76,9 @@ class Store(Protocol):
     def survey(self) -> Survey:
         """Scan the entries."""
 
+    def first_negative(self) -> tuple[int, ...] | None:
+        """The index of the first negative entry of a real array."""
+
     def read_as(self, reading: Reading) -> Self:
         """The same array, read in another way by `contract` and `multiply`."""
 

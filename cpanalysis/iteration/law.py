@@ -1,0 +1,63 @@
+"""The law by which the error of an iteration falls."""
+
+from dataclasses import dataclass, fields
+from enum import StrEnum
+from typing import Any
+
+from cpanalysis.spectra import Spectrum
+
+# The rates from all starts count as one if their iterations per digit differ by less than this share.
+_ONE_RATE = 0.02
+
+
+class LawKind(StrEnum):
+    SUPERLINEAR = "superlinear"
+    LINEAR = "linear"
+    POWER = "power"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Law:
+    """How the error falls near the limit. Where no law could be established, `kind` is "unknown" and `note` says why.
+
+    A power law reads f_k - f_inf ~ constant / k**exponent for a tensor that is scaled to unit norm, and
+    |x_k - x*| ~ constant / k**exponent for a map.
+    """
+
+    kind: LawKind = LawKind.UNKNOWN
+    rho_range: tuple[float, float] | None = None
+    """The least and the greatest linear rate over starts. They differ only where there is no one Jacobian."""
+    exponent: float | None = None
+    constant: float | None = None
+    relative_error: float | None = None
+    """If components diverge, that of their limit, which no model of this rank attains."""
+    groups: tuple[tuple[int, ...], ...] = ()
+    """If components diverge, the components of each group."""
+    dimension: int = 0
+    """That of the continuum of solutions through this one. The rescalings of a tensor's factors do not count."""
+    measured: bool = False
+    """Whether the figures come from real runs alone, with no theory behind them."""
+    note: str = ""
+
+    @staticmethod
+    def of(spectrum: Spectrum, dimension: int = 0) -> "Law":
+        """That of a smooth map whose Jacobian has this spectrum, without its neutral directions."""
+        if (rho := spectrum.rho) >= 1:
+            return Law(note="the iteration does not converge to this point")
+        if rho <= spectrum.error < 1e-3:
+            return Law(LawKind.SUPERLINEAR, dimension=dimension)
+        return Law(LawKind.LINEAR, (rho, rho), dimension=dimension)
+
+    @property
+    def rho(self) -> float | None:
+        """The linear rate, if it is the same from every start."""
+        if self.rho_range is None:
+            return None
+        low, high = self.rho_range
+        return high if low >= high ** (1 + _ONE_RATE) else None
+
+    def to_dict(self) -> dict[str, Any]:
+        plain = {"kind": str(self.kind), "rho_range": self.rho_range and list(self.rho_range)}
+        named = {field.name: getattr(self, field.name) for field in fields(Law)}
+        return named | plain | {"groups": [list(group) for group in self.groups]}

@@ -1,0 +1,24 @@
+"""ALS that fills in the missing entries, as TensorLy's `parafac` does when it is given a mask."""
+
+from dataclasses import dataclass
+
+from cpsolvers.base.sweeps import Als
+from cpsolvers.model.curvature import Hessian
+from cpsolvers.model.problem import BlockEquations, ModelPoint
+from cpsolvers.model.splitting import Splitting
+
+
+@dataclass(frozen=True)
+class EmAls(Als):
+    """Fill the missing entries from the model once, then sweep over the complete tensor (Tomasi and Bro 2005).
+
+    This is the EM algorithm. Its P is the block lower triangle of the Hessian of that complete problem.
+    """
+
+    title = "Imputing ALS"
+
+    def equations(self, start: ModelPoint) -> BlockEquations:
+        return start.problem.imputed(start.factors).equations
+
+    def derivative(self, hessian: Hessian) -> Splitting:
+        return Splitting(hessian, majorant=hessian.imputed())

@@ -1,0 +1,58 @@
+"""Multiplicative updates, as in TensorLy's `non_negative_parafac`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cpsolvers.arrays import Array
+from cpsolvers.base.sweeps import Sweep
+from cpsolvers.data.equations import Equations
+from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
+from cpsolvers.model.problem import BlockEquations, ModelPoint
+from cpsolvers.model.splitting import Splitting
+from cpsolvers.requirements import NONNEGATIVE_DATA, NONNEGATIVE_FACTORS
+from cpsolvers.settings import positive_integer
+
+# A smaller entry counts as zero, which keeps products clear of slow subnormal numbers.
+_ZERO = 1e-100
+# A zero that ought to grow never would, so it restarts from this share of its block's largest entry (Chi and Kolda).
+_RESTART = 1e-8
+
+
+@dataclass(frozen=True)
+class Multiplicative(Sweep):
+    """A <- A * MTTKRP / (A Gamma), `cycles` times for each block (Lee and Seung 2001).
+
+    Missing entries are filled in from the model before each block. A loading whose limit is zero never gets there:
+    it shrinks by its own ratio at each update, and that ratio is an eigenvalue of q'.
+    """
+
+    cycles: int = 1
+    title, requires, is_interior = "The multiplicative update", (NONNEGATIVE_FACTORS, NONNEGATIVE_DATA), True
+
+    def __post_init__(self) -> None:
+        positive_integer(self.cycles, "cycles")
+
+    def equations(self, start: ModelPoint) -> BlockEquations:
+        return lambda factors, mode: start.problem.imputed(list(factors)).equations(factors, mode)
+
+    def update(self, mode: int, equations: Equations, block: Array) -> Array:
+        for _ in range(self.cycles):
+            ratio = np.maximum(equations.rhs, 0) / np.maximum(equations.gram.apply(block), _ZERO)
+            block = np.where(np.abs(block) > _ZERO, block * ratio, (ratio > 1 + 1e-9) * _RESTART * block.max())
+        return block
+
+    def derivative(self, hessian: Hessian) -> Splitting:
+        point, complete = hessian.point, hessian.imputed()
+        blocks = [block + _ZERO for block in point.blocks]  # a row of zeros gets the limit along equal entries
+        divisors = [gram.apply(block) for gram, block in zip((complete or hessian).grams, blocks)]
+        ratios = [1 - point.equations(n).value_and_slope(block)[1] / divisors[n] for n, block in enumerate(blocks)]
+
+        def rule(mode: int, equations: Equations, change: Array) -> Array:
+            ratio, weight = np.maximum(ratios[mode], 0), blocks[mode] / divisors[mode]
+            for _ in range(self.cycles):
+                change = ratio * change + weight * (equations.rhs - ratio * equations.gram.apply(change))
+            return change
+
+        refilled = complete and GaussNewtonMatrix(hessian.structure, complete.grams, hessian.coupling, hessian.free)
+        return Splitting(hessian, rule, refilled)
