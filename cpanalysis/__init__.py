@@ -4,6 +4,9 @@
 Plots are in `cpanalysis.plots`, the theory on spectra alone in `cptheory`, and the parts of methods in `cpsolvers`.
 """
 
+from cpanalysis import startup  # noqa: F401  (it must precede the slow imports)
+
+# isort: split
 from cpanalysis import gallery, pickles
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum

@@ -101,6 +101,25 @@ def test_a_killed_fit_has_saved_its_progress(folder):
     assert_holds_a_fit("t-rank2.npz")
 
 
+@pytest.mark.parametrize("program", [["-m", "cpanalysis"], ["bin/cpanalysis"]])
+def test_ctrl_c_during_the_imports(folder, program):
+    (folder / "bin").mkdir()
+    (folder / "bin/cpanalysis").write_text("from cpanalysis.cli import main\nmain()\n")
+    for place in (folder, folder / "bin"):  # the first place that each program searches for modules
+        (place / "numpy.py").write_text("import signal\nsignal.raise_signal(signal.SIGINT)\n")
+    result = subprocess.run(
+        [sys.executable, *program, "methods"],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    assert (result.returncode, result.stderr) == (1, "error: interrupted\n")
+
+
+def test_importing_the_package_leaves_signals_alone():
+    assert getattr(signal.getsignal(signal.SIGTERM), "__module__", None) != "cpanalysis.startup"
+
+
 def test_the_time_limit_binds_tuning():
     run = cpa.fit(NOISY, 2, "saa1-als", max_time=1e-9)
     assert (run.status, run.model.metadata["status"]) == ("max_time", "max_time")

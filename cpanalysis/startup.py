@@ -1,0 +1,30 @@
+"""Ctrl-C and SIGTERM while the `cpanalysis` command is still importing NumPy and SciPy.
+
+Python imports the whole package before it reaches the command's own code, so the package imports this module
+first. In any program other than the command, it does nothing.
+"""
+
+import os
+import signal
+import sys
+from pathlib import PurePath
+
+
+def _is_the_command() -> bool:
+    """The word before the arguments is the script, or the module after -m."""
+    program = sys.orig_argv[-len(sys.argv) :][:1]
+    return any(PurePath(word).name.removesuffix(".exe") in ("cpanalysis", "-mcpanalysis") for word in program)
+
+
+def _stop(*_: object) -> None:
+    """There is no work to save yet, and an exception could be swallowed by the import that it interrupts."""
+    try:
+        os.write(2, b"error: interrupted\n")
+    finally:
+        os._exit(1)
+
+
+if _is_the_command():
+    for _number in (signal.SIGINT, signal.SIGTERM):
+        if signal.getsignal(_number) is not signal.SIG_IGN:
+            signal.signal(_number, _stop)
