@@ -239,4 +239,7 @@ def test_constraints_and_ranks(folder):
 def test_help_is_grouped_and_whole():
     assert "..." not in invoke("--help").stdout.partition("COMMAND [ARGS]...")[2]
     assert all(topic in invoke("analyze --help").stdout for topic in ("The model", "Reading the file", "Output"))
+    for command in ("analyze", "fit", "compare", "ranks", "spectrum"):
+        text = invoke(f"{command} --help").stdout
+        assert "--seed INTEGER " in text and "FILE" in text.splitlines()[0] and not re.search(r"[<{]", text)
     assert "kernels:" in invoke("--version").stdout
