@@ -1,9 +1,24 @@
 """A call or a command that the user can paste."""
 
+import re
 import shlex
+import sys
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from cpsolvers.engine import Constraints, Structure
+
+
+def command_line(words: Iterable[str]) -> str:
+    """The words of a command, quoted for this platform's shell."""
+    return " ".join(map(_quoted_for_windows, words)) if sys.platform == "win32" else shlex.join(words)
+
+
+def _quoted_for_windows(word: str) -> str:
+    """Double quotes are the only ones that cmd.exe knows. Backslashes are doubled only where a quote follows."""
+    if re.fullmatch(r"[\w./\\:=+-]+", word):
+        return word
+    return '"' + re.sub(r'(\\+)(?="|$)', r"\1\1", word).replace('"', '""') + '"'
 
 
 @dataclass(frozen=True)
@@ -16,7 +31,7 @@ class Invocation:
     def spell(self, verb: str, structure: Structure, constraints: Constraints, starts: int | None = None) -> str:
         """`verb` is "fit" or "analyze"."""
         if self.words:
-            return shlex.join(["cpanalysis", verb, *self.words, *_flags(structure, constraints, starts)])
+            return command_line(["cpanalysis", verb, *self.words, *_flags(structure, constraints, starts)])
         size = (
             f"cpa.BlockTerms({structure.sizes}, {structure.shared_modes})" if structure.shared_modes else structure.rank
         )

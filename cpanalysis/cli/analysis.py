@@ -1,7 +1,8 @@
 """The commands that analyze: demo, analyze, ranks and spectrum."""
 
-import shlex
 import sys
+from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,28 +10,32 @@ import typer
 from typer import Argument, Option
 
 import cpanalysis as cpa
-from cpanalysis.analysis.invocation import Invocation
+from cpanalysis.analysis.invocation import Invocation, command_line
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
-from cpanalysis.cli.signals import shielded
-from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
+from cpanalysis.cli.outputs import ModelFile, prepare_folder
+from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
 from cpanalysis.display.analyses import later_sections, leading_sections
 from cpanalysis.display.ranks import rank_sections
 from cpanalysis.files import load_spectrum
+from cpanalysis.fitting.intake import names_a_kind
 from cpanalysis.fitting.setup import rank_of
+from cpanalysis.report.replacement import ANALYSIS, MAP_ANALYSIS, RANKS
 from cpanalysis.source import Source
 from cpsolvers.engine import SWEEPS
 
 
 def demo(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
     """Analyze De Sterck and He's 50 x 50 x 50 tensor with collinearity 0.5."""
-    prepare_folder(out)
+    out = prepare_folder(out, ANALYSIS)
     with progress() as report:
         analysis = cpa.analyze(cpa.gallery.paper_tensor(0.5), 3, seed=seed, progress=report)
-    _deliver(analysis, out, as_json, runs=True, tol=1e-10)
+    with ModelFile(Path("demo"), out).safeguarding(analysis.run) if out else nullcontext():
+        _deliver(analysis, out, as_json, runs=True, tol=1e-10)
+    _exit_unless_stationary(analysis)
 
 
 @inputs.with_reading_options
@@ -70,7 +75,10 @@ def analyze(
     settings = options.constraints(nonnegative, nonnegative_modes, ridge)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
     settings["base"] = base
-    prepare_folder(out)
+    reads = inputs.files_read(file, reading)
+    out = prepare_folder(out, ANALYSIS, reads)
+    start_file = [Path(name).expanduser() for name in (model, init) if name and not names_a_kind(name)]
+    model_file = ModelFile(file, out, None, *start_file)
     start = init if model is None else cpa.load_model(model)
     if isinstance(start, cpa.Model) and size in (None, rank_of(start)):
         settings["rank"] = start
@@ -80,15 +88,9 @@ def analyze(
         with progress() as report:
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
         analysis._invocation = Invocation(inputs.tensor_words(file, reading))
-        try:
-            _deliver(analysis, out, as_json, runs, tol)
-        except KeyboardInterrupt:
-            with shielded():
-                analysis.run.save(
-                    path := out / "model.npz" if out else inputs.unused_model_path(file, analysis.model.rank)
-                )
-                wrote(path)
-            raise
+        with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
+            _deliver(analysis, out, as_json, runs, tol, keep=[*reads, *start_file])
+    _exit_unless_stationary(analysis)
 
 
 @inputs.with_reading_options
@@ -119,16 +121,16 @@ def ranks(
         raise ValueError(f"--from and --up-to must be ranks in rising order, not {lowest} and {up_to}")
     settings = options.constraints(nonnegative, nonnegative_modes, ridge)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "split_mode": split_mode}
-    prepare_folder(out)
+    out = prepare_folder(out, RANKS, reads := inputs.files_read(file, reading))
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(file, reading, spread=client is not None)
         scan = cpa.scan_ranks(tensor, range(lowest, up_to + 1), progress=report, **settings)
-    show(fields := scan.to_dict(), as_json, rank_sections(fields))
     if out is not None:
         from cpanalysis.report.folder import write_ranks
 
-        write_ranks(scan, out)
+        write_ranks(scan, out, keep=reads)
         wrote(out / "ranks.png")
+    show(fields := scan.to_dict(), as_json, rank_sections(fields))
     if scan.interrupted:
         raise typer.Exit(NO_RESULT)
 
@@ -144,35 +146,38 @@ def spectrum(
     seed: Seed = 0,
 ) -> None:
     """Rates and optimal coefficients for any iteration, from its Jacobian or its eigenvalues."""
-    prepare_folder(out)
+    out = prepare_folder(out, MAP_ANALYSIS, reads := [file.expanduser()])
     values = load_spectrum(file, variable=variable)
     with progress():
         analysis = cpa.analyze_spectrum(values, neutral=neutral)
         read_as = "taken as a Jacobian" if values.ndim == 2 else "taken as eigenvalues"
         analysis.source = Source(str(file), "spectrum", variable, values.shape, None, notes=(read_as,))
-    _deliver(analysis, out, as_json, runs=False, tol=1e-10)
+    _deliver(analysis, out, as_json, runs=False, tol=1e-10, keep=reads)
 
 
-def _deliver(analysis: Convergence, out: Path | None, as_json: bool, runs: bool, tol: float) -> None:
-    """Write the model first, so that it survives whatever happens later, and print each part once it is known."""
-    if isinstance(analysis, cpa.Analysis):
-        if out is not None:
-            analysis.run.save(out / "model.npz")
-        if analysis.run.status is cpa.Status.INTERRUPTED:
-            raise KeyboardInterrupt
+def _deliver(
+    analysis: Convergence, out: Path | None, as_json: bool, runs: bool, tol: float, keep: Sequence[Path] = ()
+) -> None:
+    """Print the verdict once it is known, then write the files, and then print the rest."""
+    if isinstance(analysis, cpa.Analysis) and analysis.run.status is cpa.Status.INTERRUPTED:
+        raise KeyboardInterrupt
     with progress() as analysis._progress:
         headline = analysis._headline()
-    if not as_json:
-        show(headline, False, leading_sections(headline))
+    if not as_json and not show(headline, False, leading_sections(headline)) and out is None:
+        return
     with progress() as analysis._progress:
         fields = analysis.to_dict(runs=runs, tol=tol)
+        if out is not None:
+            from cpanalysis.report.folder import write_analysis
+
+            command = command_line(["cpanalysis", *sys.argv[1:]])
+            page = write_analysis(analysis, fields, out, command, keep=keep, with_model=True)
     if as_json or fields["rates"]:
         show(fields, as_json, later_sections(fields), gap=True)
     if out is not None:
-        from cpanalysis.report.folder import write_analysis
-
-        with progress() as analysis._progress:
-            page = write_analysis(analysis, fields, out, shlex.join(["cpanalysis", *sys.argv[1:]]))
         wrote(page)
-    if fields["point"] == cpa.PointKind.NOT_STATIONARY:
+
+
+def _exit_unless_stationary(analysis: Convergence) -> None:
+    if analysis.point == cpa.PointKind.NOT_STATIONARY:
         raise typer.Exit(NO_RESULT)

@@ -13,13 +13,13 @@ from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Json, Out, Seed
-from cpanalysis.cli.signals import shielded
-from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
+from cpanalysis.cli.outputs import ModelFile, prepare_folder
+from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
 from cpanalysis.display.fits import fit_sections, multistart_sections, race_sections
-from cpanalysis.files import check_model_path, check_writable
 from cpanalysis.fitting.intake import names_a_kind
 from cpanalysis.fitting.race import DEFAULT_METHODS
 from cpanalysis.fitting.seeds import checked_starts
+from cpanalysis.report.replacement import FIT, RACE
 from cpsolvers.engine import make_method
 
 
@@ -64,10 +64,11 @@ def fit(
     checked_starts(starts)
     make_method(method, **(settings := options.method_options(option or [])))
     settings |= options.constraints(nonnegative, nonnegative_modes, ridge)
-    prepare_folder(out)
-    save = save or (out and out / "model.npz")
-    _check_destination(save, file)
-    model_file = _ModelFile(save, file)
+    reads = inputs.files_read(file, reading)
+    out = prepare_folder(out, FIT, reads)
+    start_file = [] if names_a_kind(init) else [Path(init).expanduser()]
+    model_file = ModelFile(file, out, save and save.expanduser(), *start_file)
+    model_file.check(reads)
     settings |= {"init": init, "seed": seed, "tol": tol, "max_iter": max_iter, "max_time": max_time}
     settings |= {"checkpoint": model_file.write, "checkpoint_every": save_every}
     with cluster(workers, scheduler) as client, progress() as report:
@@ -78,53 +79,24 @@ def fit(
         else:
             result = cpa.multistart(tensor, size, starts, method, client=client, progress=report, **settings)
             run = result.best
-        with shielded():
-            path = model_file.write_at_last(run)
-            wrote(path)
-    fields = result.to_dict() | {"model": str(path)}
-    if out is not None:
-        from cpanalysis.report.folder import write_fit
+        with model_file.safeguarding(run):
+            fields = result.to_dict() | {"model": str(model_file.path)}
+            if out is not None:
+                from cpanalysis.report.folder import write_fit
 
-        write_fit(run, fields, out)
+                keep = [*reads, *start_file, *([save.expanduser()] if save else [])]
+                write_fit(run, fields, out, keep=keep, with_model=model_file.in_folder)
+    wrote(fields["model"])
     show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields))
     is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
     if fields.get("interrupted") or not is_done:
         raise typer.Exit(NO_RESULT)
 
 
-def _check_destination(save: Path | None, file: Path) -> None:
-    if save is None:
-        check_writable(Path(), folder=True)
-    elif save.exists() and file.exists() and save.samefile(file):
-        raise ValueError(f"the model would replace the tensor in {file}; choose another --save")
-    else:
-        check_model_path(save)
-
-
-class _ModelFile:
-    """Where the model of a fit goes: to the chosen path or, without one, to a new name that then stays."""
-
-    def __init__(self, path: Path | None, tensor_file: Path) -> None:
-        self._path, self._tensor_file = path, tensor_file
-
-    def write(self, run: cpa.Run) -> Path:
-        self._path = self._path or inputs.unused_model_path(self._tensor_file, run.model.rank)
-        run.save(self._path)
-        return self._path
-
-    def write_at_last(self, run: cpa.Run) -> Path:
-        """If the file cannot take the model after all, keep it under another name rather than lose it."""
-        try:
-            return self.write(run)
-        except (ValueError, OSError) as error:
-            spare = _ModelFile(None, self._tensor_file).write(run)
-            raise ValueError(f"{error}. The model was written to {spare} instead") from None
-
-
 @inputs.with_reading_options
 def compare(
     words: Annotated[
-        list[str] | None, Argument(help="The tensor, unless --gallery is given.", metavar="[FILE]")
+        list[str] | None, Argument(help="The tensor, unless --gallery is given.", metavar="FILE...")
     ] = None,
     rank: options.Rank = None,
     methods: Annotated[
@@ -156,20 +128,19 @@ def compare(
     given: dict[str, Any] = {"max_time": max_time} | options.constraints(nonnegative, nonnegative_modes, ridge)
     if gallery is not None and gallery not in cpa.gallery.CLASSES:
         raise ValueError(f"unknown class {gallery!r} for --gallery; choose from {', '.join(cpa.gallery.CLASSES)}")
-    prepare_folder(out)
+    file = inputs.gathered(files, reading) if gallery is None else None
+    reads = inputs.files_read(file, reading) if file else []
+    reads += [] if names_a_kind(init) else [Path(init).expanduser()]
+    out = prepare_folder(out, RACE, reads)
     with cluster(workers, scheduler) as client, progress() as report:
-        tensor = (
-            open_tensor(inputs.gathered(files, reading), reading, spread=False)
-            if gallery is None
-            else cpa.gallery.CLASSES[gallery]
-        )
+        tensor = open_tensor(file, reading, spread=False) if file else cpa.gallery.CLASSES[str(gallery)]
         race = cpa.compare(
             tensor, size, names, starts, init, seed, tol, max_iter, client=client, progress=report, **given
         )
     if out is not None:
         from cpanalysis.report.folder import write_race
 
-        write_race(race, out)
+        write_race(race, out, keep=reads)
         wrote(out / "race.json")
     show(fields := race.to_dict(), as_json, race_sections(fields))
     if race.interrupted or not any(entry.success for entry in race.entries):

@@ -2,9 +2,9 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields
 from functools import wraps
-from itertools import count
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +12,8 @@ import numpy as np
 from typer import Argument, Option
 
 from cpanalysis.files import ReadOptions
-from cpanalysis.files.folders import common_folder, in_natural_order, names_several
+from cpanalysis.files.errors import as_path
+from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
 from cpanalysis.files.loading import read_to_fit
 from cpanalysis.fitting.intake import Sourced
 from cpanalysis.interop import is_sparse
@@ -43,6 +44,16 @@ def open_tensor(file: Path, reading: dict[str, Any], *, spread: bool) -> Sourced
 
         array = dask.array.from_array(np.asarray(array), chunks="64MB", name=False)
     return Sourced(array, source)
+
+
+def files_read(file: Path, reading: dict[str, Any]) -> list[Path]:
+    """The files that `open_tensor` will read."""
+    paths = [as_path(path) for path in reading.get(_FILES, [file])]
+    with suppress(ValueError, OSError):  # `open_tensor` will say what is wrong
+        if _FILES in reading or names_several(paths[0]):
+            options = ReadOptions.from_keywords({"exclude": reading.get("exclude")})
+            return list(named_files(paths if _FILES in reading else files_in(paths[0])[0], options)[0].values())
+    return paths
 
 
 def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
@@ -95,15 +106,3 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
     return run
-
-
-def unused_model_path(file: Path, rank: int) -> Path:
-    """A name in the current folder for the model of `file`, which replaces no earlier one."""
-    named = (
-        next(path for path in (file.resolve(), *file.resolve().parents) if path.exists())
-        if names_several(file)
-        else file
-    )
-    stem = f"{named.name.partition('.')[0]}-rank{rank}"
-    names = (Path(f"{stem}{f'-{k}' if k > 1 else ''}.npz") for k in count(1))
-    return next(name for name in names if not name.exists())

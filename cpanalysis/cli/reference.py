@@ -7,9 +7,9 @@ import typer
 from typer import Option
 
 from cpanalysis.cli.options import Json, Out, Seed
-from cpanalysis.cli.terminal import NO_RESULT, prepare_folder, progress, show, wrote
+from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
 from cpanalysis.display.tables import Section, Table, settings_text
-from cpanalysis.files import write_json
+from cpanalysis.files import make_folder, write_json
 from cpsolvers.engine import FAMILIES, SWEEPS, make_method, settings_of
 
 _KINDS = {"proved": "Proved", "sampled": "Checked at sample points only"}
@@ -24,7 +24,8 @@ def verify(
     """Prove with sympy the formulas that the numerical code evaluates."""
     from cptheory import symbolic
 
-    prepare_folder(out)
+    if out is not None:
+        make_folder(out)
     if latex:
         formulas = {name: symbolic.latex(name) for name in symbolic.formula_names()}
         table = Table(["name", "LaTeX"], list(formulas.items()), 2)
@@ -47,7 +48,8 @@ def verify(
 
 def methods(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
     """List the methods for fit and compare, with their options."""
-    prepare_folder(out)
+    if out is not None:
+        make_folder(out)
     listed = {
         name: {"family": family.syntax, "summary": family.summary, "options": settings_of(make_method(name))}
         for family in FAMILIES

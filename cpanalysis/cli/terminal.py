@@ -1,25 +1,32 @@
 """What a command writes: results to standard output, and progress and errors to standard error."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import wraps
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import typer
 
-from cpanalysis.cli.signals import stopping_on_signals
+from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
 from cpanalysis.display.displayed import Progress
 from cpanalysis.display.tables import Section, as_text
-from cpanalysis.files import make_folder, to_json
+from cpanalysis.files import to_json
+from cpanalysis.files.errors import WriteError
 from cptheory import ConvergenceError
 
 NO_RESULT, BAD_INPUT = 1, 2
 
 
+class _Output:
+    failure: OSError | None = None
+    """Why standard output could not be written. It is reported once the result files are safe."""
+
+
 def fail(message: object, code: int) -> NoReturn:
-    typer.echo(f"error: {message}", err=True)
+    tell(f"error: {message}")
     raise typer.Exit(code)
 
 
@@ -28,17 +35,22 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(**arguments: Any) -> None:
+        _Output.failure = None
         try:
             with stopping_on_signals():
                 command(**arguments)
-        except ValueError as error:
-            fail(error, BAD_INPUT)
-        except BrokenPipeError:
-            raise
-        except (ConvergenceError, OSError, MemoryError) as error:
+        except (WriteError, ConvergenceError, OSError, MemoryError) as error:
             fail(str(error) or "out of memory", NO_RESULT)
         except KeyboardInterrupt:
             fail("interrupted", NO_RESULT)
+        except (ValueError, ImportError) as error:
+            if was_interrupted() and isinstance(error.__cause__ or error, ImportError | KeyboardInterrupt):
+                fail("interrupted", NO_RESULT)  # a compiled module reports Ctrl-C as a failure of its import
+            if isinstance(error, ImportError):
+                raise
+            fail(error, BAD_INPUT)
+        if _Output.failure and not isinstance(_Output.failure, BrokenPipeError):  # `head` has read all it wanted
+            fail(f"cannot write to standard output: {_Output.failure.strerror}", NO_RESULT)
 
     return run
 
@@ -46,7 +58,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 @contextmanager
 def progress() -> Iterator[Progress | None]:
     """A spinner that shows the latest report, on a terminal only."""
-    if not sys.stderr.isatty():
+    if sys.stderr is None or not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console
@@ -56,18 +68,31 @@ def progress() -> Iterator[Progress | None]:
         yield lambda text: status.update(Text(text))
 
 
-def prepare_folder(out: Path | None) -> None:
-    """Find out now, not after the work, that results cannot be written."""
-    if out is not None:
-        make_folder(out)
-
-
-def show(fields: dict[str, Any], as_json: bool, sections: list[Section], *, gap: bool = False) -> None:
-    """With `gap`, text is set off from what was printed before."""
+def show(fields: dict[str, Any], as_json: bool, sections: list[Section], *, gap: bool = False) -> bool:
+    """Print a result, and return whether anyone still reads. With `gap`, text is set off from what came before."""
     text = to_json(fields) if as_json else "\n" * gap + as_text(sections)
-    encoding = sys.stdout.encoding or "utf-8"
-    typer.echo(text.encode(encoding, errors="backslashreplace").decode(encoding))
+    _Output.failure = _Output.failure or _print(text, sys.stdout)
+    return _Output.failure is None
 
 
-def wrote(path: Path) -> None:
-    typer.echo(f"wrote {path}", err=True)
+def tell(text: str) -> None:
+    """Print a line on standard error, if it is still open."""
+    _print(text, sys.stderr)
+
+
+def wrote(path: Path | str) -> None:
+    tell(f"wrote {path}")
+
+
+def _print(text: str, stream: TextIO | None) -> OSError | None:
+    """Return a failure rather than raise it, since it must not keep the result files from being written."""
+    if stream is None:
+        return None
+    encoding = stream.encoding or "utf-8"
+    try:
+        typer.echo(text.encode(encoding, errors="backslashreplace").decode(encoding), err=stream is sys.stderr)
+    except OSError as error:
+        with suppress(OSError), Path(os.devnull).open("w") as nowhere:  # Python flushes the stream again as it exits
+            os.dup2(nowhere.fileno(), stream.fileno())
+        return error
+    return None

@@ -15,6 +15,10 @@ class InputError(ValueError):
     """A refusal whose message is already written for the user."""
 
 
+class WriteError(InputError):
+    """A write that failed after it had begun, as on a full disk."""
+
+
 class NoTable(InputError):
     """The refusal of a file or sheet that has no rows of numbers at all."""
 

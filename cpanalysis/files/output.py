@@ -9,14 +9,14 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import Enum
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from cpanalysis.files.errors import InputError, PathLike, as_path
+from cpanalysis.files.errors import InputError, PathLike, WriteError, as_path
 from cpanalysis.strict_json import to_json
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")  # with the full-width forms
@@ -29,7 +29,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
     After an error or Ctrl-C, an earlier file is as it was and no temporary file is left.
     """
-    with _writing(path):
+    with writing(path):
         target = _file_target(path)
         temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
         try:
@@ -49,7 +49,7 @@ def check_writable(path: PathLike, *, folder: bool) -> None:
 
     A file must lie in a folder that exists. A folder need not exist yet, provided that it could be made.
     """
-    with _writing(path):
+    with writing(path, InputError):
         if folder:
             target = as_path(path).absolute()
             place = next(level for level in (target, *target.parents) if level.exists() or level.is_symlink())
@@ -64,7 +64,7 @@ def check_writable(path: PathLike, *, folder: bool) -> None:
 def make_folder(path: PathLike) -> None:
     """Create an output folder, with its parents, or refuse one that cannot be written to."""
     check_writable(path, folder=True)
-    with _writing(path):
+    with writing(path, InputError):
         as_path(path).mkdir(parents=True, exist_ok=True)
 
 
@@ -88,12 +88,23 @@ def write_csv(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[Any
         file.write(text.encode("ascii" if text.isascii() else "utf-8-sig", errors="replace"))
 
 
+def is_among(path: Path, others: Iterable[Path]) -> bool:
+    """Whether a file is one of the others, under any name or link."""
+    for other in others:
+        with suppress(OSError):
+            if path.samefile(other):
+                return True
+    return False
+
+
 @contextmanager
-def _writing(path: PathLike) -> Iterator[None]:
+def writing(what: object, kind: type[InputError] = WriteError) -> Iterator[None]:
+    """Turn the system's error into one that says what could not be written, by the name that the user knows."""
     try:
         yield
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    except (OSError, WriteError) as error:
+        cause = error.__cause__ if isinstance(error, WriteError) else error
+        raise kind(f"cannot write {what}: {getattr(cause, 'strerror', None) or cause}") from cause
 
 
 def _file_target(path: PathLike) -> Path:

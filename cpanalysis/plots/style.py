@@ -1,7 +1,10 @@
 """One look for every plot: lines differ in colour and marker both, for print and for colour-blind readers."""
 
+from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
+from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 
 from cpanalysis.wording import printable
@@ -51,5 +54,38 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def literal(text: object) -> str:
-    """A user's text, safe from being read as mathematics."""
-    return printable(str(text)).replace("$", r"\$")
+    """A user's text, safe from being read as mathematics.
+
+    A character that the current fonts lack is shown by its code, since empty boxes would all look alike.
+    """
+    shown = printable(str(text)).replace("$", r"\$")
+    absent = _undrawable(shown)
+    return "".join(f"<{ord(letter):04X}>" if letter in absent else letter for letter in shown)
+
+
+def fonts_for(texts: Iterable[object]) -> dict[Any, Any]:
+    """Settings for `matplotlib.rc_context` that add installed fonts for the characters that the current ones lack."""
+    families, absent = list(rcParams["font.family"]), _undrawable(printable("".join(map(str, texts))))
+    regular = {font.name for font in font_manager.fontManager.ttflist if (font.style, font.weight) == ("normal", 400)}
+    for family in sorted(regular) if absent else ():
+        # Matplotlib's Last Resort font claims every character, and draws a box for it.
+        if not family.startswith("Last Resort") and (found := absent & _characters(_font_file(family))):
+            families.append(family)
+            if not (absent := absent - found):
+                break
+    return {"font.family": families}
+
+
+def _undrawable(text: str) -> set[str]:
+    if text.isascii():
+        return set()
+    return set(text).difference(*(_characters(_font_file(family)) for family in rcParams["font.family"]))
+
+
+def _font_file(family: str) -> str:
+    return font_manager.findfont(font_manager.FontProperties(family=[family]))
+
+
+@cache
+def _characters(font_file: str) -> frozenset[str]:
+    return frozenset(map(chr, font_manager.get_font(font_file).get_charmap()))

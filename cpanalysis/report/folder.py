@@ -1,8 +1,11 @@
-"""What `--out` writes for each kind of result. Every file is replaced whole, or not at all."""
+"""What `--out` writes for each kind of result. The files replace those of an earlier run as a set.
+
+Each function leaves the files in `keep` where they are. A new file needs its name in `replacement.py` too.
+"""
 
 import platform
 from base64 import b64encode
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
 from io import BytesIO
@@ -24,6 +27,8 @@ from cpanalysis.display.tables import Section, Table, as_latex, number, settings
 from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
+from cpanalysis.plots.style import fonts_for
+from cpanalysis.report.replacement import MODEL, earlier_results, replacing
 from cpsolvers.engine import kernels_in_use
 
 Draw = Callable[[Axes], object]
@@ -35,8 +40,8 @@ def _write(path: Path, content: bytes) -> bytes:
     return content
 
 
-def _plot(path: Path, draw: Draw, width: float = 4.6) -> bytes:
-    with rc_context(plots.STYLE):
+def _plot(path: Path, draw: Draw, width: float = 4.6, texts: Iterable[object] = ()) -> bytes:
+    with rc_context(plots.STYLE | fonts_for(texts)):
         figure, image = Figure(figsize=(width, 4.3), layout="constrained"), BytesIO()
         draw(ax := figure.subplots())
         if legend := ax.get_legend():  # below the axes it hides nothing
@@ -46,36 +51,63 @@ def _plot(path: Path, draw: Draw, width: float = 4.6) -> bytes:
     return _write(path, image.getvalue())
 
 
-def write_fit(run: Run, fields: dict[str, Any], folder: Path) -> None:
-    """fit.json, history.png and loadings.csv."""
-    write_json(folder / "fit.json", fields)
-    _write_loadings(run, folder)
-    _plot(folder / "history.png", partial(plots.plot_histories, {run.method: run.history}))
+def write_fit(
+    run: Run, fields: dict[str, Any], folder: Path, *, keep: Sequence[Path] = (), with_model: bool = False
+) -> None:
+    """fit.json, history.png and loadings.csv, and if asked model.npz."""
+    with replacing(folder, keep) as new:
+        if with_model:
+            run.save(new / MODEL)
+        write_json(new / "fit.json", fields)
+        _write_loadings(run, new)
+        _plot(new / "history.png", partial(plots.plot_histories, {run.method: run.history}))
 
 
-def write_race(race: Race, folder: Path) -> None:
+def write_race(race: Race, folder: Path, *, keep: Sequence[Path] = ()) -> None:
     """race.json, race.csv, and plots of convergence and of performance profiles."""
     fields = race.to_dict()
-    write_json(folder / "race.json", fields)
-    write_csv(folder / "race.csv", list(fields["runs"][0]), [list(row.values()) for row in fields["runs"]])
     first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
-    for cost in ("seconds", "passes"):
-        _plot(folder / f"convergence-{cost}.png", partial(plots.plot_histories, first, against=cost))
-        _plot(folder / f"profile-{cost}.png", partial(plots.plot_profile, race.costs(cost), cost=cost))
+    with replacing(folder, keep) as new:
+        write_json(new / "race.json", fields)
+        write_csv(new / "race.csv", list(fields["runs"][0]), [list(row.values()) for row in fields["runs"]])
+        for cost in ("seconds", "passes"):
+            _plot(new / f"convergence-{cost}.png", partial(plots.plot_histories, first, against=cost))
+            _plot(new / f"profile-{cost}.png", partial(plots.plot_profile, race.costs(cost), cost=cost))
 
 
-def write_ranks(scan: RankScan, folder: Path) -> None:
+def write_ranks(scan: RankScan, folder: Path, *, keep: Sequence[Path] = ()) -> None:
     """ranks.json, ranks.csv, ranks.png, and the model of each rank."""
-    for row in scan.rows:
-        row.analysis.run.save(folder / f"model-rank{row.rank}.npz")
-    write_json(folder / "ranks.json", fields := scan.to_dict())
-    rows = [row | {"objections": "; ".join(row["objections"])} for row in fields["ranks"]]
-    write_csv(folder / "ranks.csv", list(rows[0]), [list(row.values()) for row in rows])
-    _plot(folder / "ranks.png", partial(plots.plot_ranks, scan), width=6.2)
+    with replacing(folder, keep) as new:
+        for row in scan.rows:
+            row.analysis.run.save(new / f"model-rank{row.rank}.npz")
+        write_json(new / "ranks.json", fields := scan.to_dict())
+        rows = [row | {"objections": "; ".join(row["objections"])} for row in fields["ranks"]]
+        write_csv(new / "ranks.csv", list(rows[0]), [list(row.values()) for row in rows])
+        _plot(new / "ranks.png", partial(plots.plot_ranks, scan), width=6.2)
 
 
-def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, command: str | None = None) -> Path:
-    """analysis.json, tables.tex, the plots, and report.html, whose path is returned."""
+def write_analysis(
+    analysis: Convergence,
+    fields: dict[str, Any],
+    folder: Path,
+    command: str | None = None,
+    *,
+    keep: Sequence[Path] = (),
+    with_model: bool = False,
+) -> Path:
+    """analysis.json, tables.tex, the plots, and report.html, whose path is returned.
+
+    A tensor's model is written too if that is asked for, or if the earlier results have one.
+    """
+    folder = folder.expanduser()
+    with replacing(folder, keep) as new:
+        if isinstance(analysis, Analysis) and (with_model or folder / MODEL in earlier_results(folder)):
+            analysis.run.save(new / MODEL)
+        _write_report(analysis, fields, new, command)
+    return folder / "report.html"
+
+
+def _write_report(analysis: Convergence, fields: dict[str, Any], folder: Path, command: str | None) -> None:
     run = analysis.run if isinstance(analysis, Analysis) else None
     write_json(folder / "analysis.json", fields)
     sections = analysis_sections(fields)
@@ -87,7 +119,7 @@ def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, 
         _write_loadings(run, folder)
         galleries["Factor loadings"] = {
             f"Mode {mode}, balanced.": _plot(
-                folder / f"loadings-{mode}.png", partial(plots.plot_loadings, run, mode=mode)
+                folder / f"loadings-{mode}.png", partial(plots.plot_loadings, run, mode=mode), texts=_texts(run, mode)
             )
             for mode in range(len(run.factors))
         }
@@ -99,7 +131,6 @@ def write_analysis(analysis: Convergence, fields: dict[str, Any], folder: Path, 
     }
     page = render("cpanalysis.report", "page.html", title=title, leading=sections, galleries=encoded, closing=closing)
     _write(folder / "report.html", page.encode(errors="replace"))
-    return folder / "report.html"
 
 
 def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[str, str, Draw]]:
@@ -125,6 +156,11 @@ def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[s
     if fields["gmres_bound"]:
         draw = partial(plots.plot_gmres, analysis, runs=bool(fields["runs"]))
         yield "gmres.png", "With unlimited memory: the bounds on GMRES, and real runs.", draw
+
+
+def _texts(run: Run, mode: int) -> list[object]:
+    """The user's own words on a plot of this mode."""
+    return [run.source.mode_names[mode], *(run.source.labels[mode] or ())] if run.source else []
 
 
 def _write_loadings(run: Run, folder: Path) -> None:
