@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 # All efforts are in the units of `Problem.effort`.
 RUNS_EFFORT = 3.0
 """What the runs may cost together."""
-BRIEF_PRODUCT = 5e-3
-"""With dearer products, a summary leaves out what takes thousands: fields of values, and rates on crowded spectra."""
+HEADLINE_EFFORT = 6.0
+"""What the run of the base map may cost, which confirms rho. It leaves the others at least half of their budget."""
 
 _CROWDED = ("sngmres0", "sngmres1", "sngmresr1", "sngmresr2", "sor", "sher")
 # The sharp bound is given for so many steps, if a product takes less than this effort.
@@ -41,7 +41,7 @@ class Summary:
         self._analysis, self._local, self._complete = analysis, analysis._local, complete
         iteration = self._local.iteration
         self._product = iteration.product_effort if iteration and iteration.has_jacobian else None
-        self._is_brief = not complete and (self._product or 0.0) > BRIEF_PRODUCT
+        self._is_brief = not complete and iteration is not None and iteration.is_dear
         self._skipped_rates = [*map(self._local.named, _CROWDED), *self._local.others] if self._is_brief else []
         self._forecasts: dict[str, Forecast | None] = {}
 
@@ -108,16 +108,17 @@ class Summary:
         runs, local = self._analysis.runs, self._local
         if self._complete or not runs:
             return runs
-        main = [*local.unrated, *map(local.named, ("aa10", "saa1")), local.base]
+        main = [local.base, *local.unrated, *map(local.named, ("aa10", "saa1"))]
         main += [*local.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
         left, taken = RUNS_EFFORT, {}
         for name in dict.fromkeys(name for name in (*main, *runs) if name in runs):
             reference = self._analysis._references.get(name)
             rate, (method, options) = self.rates.get(reference or name), self._analysis._studied(name, {})
             cost, is_known = self._analysis._iteration.step_effort * method.cost, name not in self._skipped_rates
-            if rate is None or (is_known and cost * self._expected_iterations(name, rate) <= left):
+            allowed = HEADLINE_EFFORT if name == local.base else left
+            if rate is None or (is_known and cost * self._expected_iterations(name, rate) <= allowed):
                 taken[name] = runs[name]
-                left -= cost * taken[name].total_iterations
+                left -= min(cost * taken[name].total_iterations, RUNS_EFFORT / 2 if name == local.base else left)
             else:
                 options |= {} if reference else rate.options
                 taken[name] = not_run(rate.rho, options, _LEFT_OUT.format("run", "runs"), reference)

@@ -19,6 +19,9 @@ from cpsolvers import Method, Stationary
 from cpsolvers.engine import LinearPoint, Requirement
 from cptheory import HypothesisError
 
+DEAR_PRODUCT = 5e-3
+"""The effort of a product with q' above which thousands of them are too many for a summary."""
+
 
 class LocalIteration:
     """A base map near its fixed point. As it stands, this class knows only q', or only its eigenvalues."""
@@ -38,6 +41,11 @@ class LocalIteration:
     @property
     def has_jacobian(self) -> bool:
         return self._jacobian is not None
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether it takes many seconds to find a field of values, or a rate on a crowded spectrum."""
+        return (self.product_effort or 0.0) > DEAR_PRODUCT
 
     @property
     def jacobian(self) -> Operator:

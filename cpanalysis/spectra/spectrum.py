@@ -148,10 +148,12 @@ class OperatorSpectrum(Spectrum):
     neighbours: Sequence[Spectrum] = ()
     """Those of operators that are further from this one than the true one is. What they differ by is error too."""
 
-    def __init__(self, operator: Operator, neutral: NDArray, route: Route, *, error: float = 0.0) -> None:
+    def __init__(
+        self, operator: Operator, neutral: NDArray, route: Route, *, error: float = 0.0, dense_up_to: int = DENSE_UP_TO
+    ) -> None:
         self.operator, self.neutral, self._size = operator, neutral.shape[1], operator.shape[0]
         self._neutral, self._route, self._given_error = neutral, route, error
-        self._prefers_dense = dense_for(route, self._size, DENSE_UP_TO)
+        self._prefers_dense = dense_for(route, self._size, dense_up_to)
 
     @cached_property
     def leading(self) -> Leading:

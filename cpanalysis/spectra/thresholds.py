@@ -15,7 +15,8 @@ EXACT_BOUND_UP_TO = 300
 CHEAP_DENSE_UP_TO = 600
 """All eigenvalues take a fraction of a second, which is worth paying for any gain in accuracy."""
 FACTORIZE_UP_TO = 1200
-"""A Cholesky factor of the Hessian is the quickest way to its smallest eigenvalue, and proves it positive."""
+"""A Cholesky factor of the Hessian is the quickest way to its smallest eigenvalue, and proves it positive. Above
+this, dense work on a sweep other than ALS takes seconds, since no part of its Jacobian can be left out."""
 DENSE_UP_TO = 2000
 """All eigenvalues take a few seconds, which is paid when a question needs more than the outermost."""
 FALLBACK_UP_TO = 5000

@@ -9,6 +9,7 @@ from cpanalysis.iteration.local import LocalIteration
 from cpanalysis.iteration.runs import Neighbourhood
 from cpanalysis.iteration.system import PreconditionedSystem
 from cpanalysis.spectra import OperatorSpectrum, Route, without
+from cpanalysis.spectra.thresholds import FACTORIZE_UP_TO
 from cpanalysis.tensors.als_spectrum import AlsSpectrum
 from cpanalysis.tensors.als_system import AlsSystem
 from cpanalysis.tensors.linearization import Linearization, is_als
@@ -40,7 +41,12 @@ class TensorIteration(LocalIteration):
         jacobian, error = linear.jacobian(self._method), perturbation.jacobian_error
         if self._is_als:
             return AlsSpectrum(linear, jacobian, self._route, error)
-        return OperatorSpectrum(jacobian, linear.neutral, self._route, error=error + 10 * jacobian.error)
+        error += 10 * jacobian.error
+        return OperatorSpectrum(jacobian, linear.neutral, self._route, error=error, dense_up_to=FACTORIZE_UP_TO)
+
+    @property
+    def is_dear(self) -> bool:
+        return super().is_dear or (not self._is_als and self.linear.size > FACTORIZE_UP_TO)
 
     @cached_property
     def system(self) -> PreconditionedSystem:

@@ -24,8 +24,8 @@ from cpsolvers.second_order.dogleg import GaussNewtonDogleg, LbfgsDogleg
 
 SWEEPS: dict[str, Sweep] = {"als": Als(), "hals": Hals(), "ahals": Hals(cycles=5), "bgd": BlockGradient()}
 SWEEPS |= {"emals": EmAls(), "mu": Multiplicative()}
-_BASES: dict[str, BaseMap] = {**SWEEPS, "sd": SteepestDescent(), "qrals": AccurateAls()}
-_SWEEP, _BASE = f"({'|'.join(SWEEPS)})", f"({'|'.join(_BASES)})"
+BASES: dict[str, BaseMap] = {**SWEEPS, "sd": SteepestDescent(), "qrals": AccurateAls()}
+_SWEEP, _BASE = f"({'|'.join(SWEEPS)})", f"({'|'.join(BASES)})"
 
 CONSTANT_DAMPING = 1e-3
 """The default damping of `gn-cg-const`."""
@@ -57,7 +57,7 @@ FAMILIES = (
     Family("auto", "auto", Auto, "ALS, compression, then damped Newton steps: the default", ("auto",)),
     Family("als", "als", Als, "alternating least squares", ("als",)),
     Family("qrals", "qrals", AccurateAls, "ALS with accurate (QR) updates; complete data only", ("qrals",)),
-    Family("hals, ahals", "(a?hals)", _BASES.__getitem__, "hierarchical ALS; A-HALS", ("hals", "ahals")),
+    Family("hals, ahals", "(a?hals)", BASES.__getitem__, "hierarchical ALS; A-HALS", ("hals", "ahals")),
     Family("emals", "emals", EmAls, "ALS that fills in the missing entries, as TensorLy's parafac does", ("emals",)),
     Family("mu", "mu", Multiplicative, "multiplicative updates, as in TensorLy's non_negative_parafac", ("mu",)),
     Family("bgd", "bgd", BlockGradient, "a gradient step on each block", ("bgd",)),
@@ -75,35 +75,35 @@ FAMILIES = (
     Family(
         "saaM-BASE, sngmresM-BASE, sngmresrM-BASE",
         rf"(saa|sngmresr?)(\d+)-{_BASE}",
-        lambda family, m, b: Stationary(_BASES[b], family, int(m)),
+        lambda family, m, b: Stationary(BASES[b], family, int(m)),
         "stationary acceleration with window M; optimal coefficients unless beta is given",
         ("saa1-als", "saa2-als", "sngmres0-als", "sngmres1-als", "sngmresr1-als", "saa1-sd", "sngmresr1-sd"),
     ),
     Family(
         "aaM-BASE",
         rf"aa(\d+|inf)-{_BASE}",
-        lambda m, b: Anderson(_BASES[b], float(m)),
+        lambda m, b: Anderson(BASES[b], float(m)),
         "Anderson acceleration with window M, or inf",
         ("aa1-als", "aa10-als", "aainf-als", "aa10-sd"),
     ),
     Family(
         "ngmresM-BASE",
         rf"ngmres(\d+|inf)-{_BASE}",
-        lambda m, b: Ngmres(_BASES[b], float(m)),
+        lambda m, b: Ngmres(BASES[b], float(m)),
         "nonlinear GMRES with window M, or inf",
         ("ngmres1-als", "ngmres20-als", "ngmresinf-als"),
     ),
     Family(
         "nesterov-BASE[-rf|rg|rx|rn][-sg|sn|s1][-dD][-e]",
         f"nesterov-{_BASE}{_NESTEROV}",
-        lambda b, *parts: _nesterov(_BASES[b], *parts),
+        lambda b, *parts: _nesterov(BASES[b], *parts),
         "Nesterov's extrapolation: restart rule, weight, delay D, relaxed restart",
         ("nesterov-als", "nesterov-als-rg-sn-d2", "nesterov-als-rg-s1-e", "nesterov-als-rx-sn"),
     ),
     Family(
         "nesterov-BASE-ls",
         f"nesterov-{_BASE}-ls",
-        lambda b: NesterovLineSearch(_BASES[b]),
+        lambda b: NesterovLineSearch(BASES[b]),
         "Nesterov's extrapolation with a line search for the weight",
         ("nesterov-als-ls",),
     ),
@@ -114,20 +114,20 @@ FAMILIES = (
         "Nesterov's accelerated gradient descent, never restarted",
         ("nesterov-gd",),
     ),
-    Family("squarem-BASE", f"squarem-{_BASE}", lambda b: Squarem(_BASES[b]), "squared extrapolation", ("squarem-als",)),
-    Family("bro-BASE", f"bro-{_BASE}", lambda b: Bro(_BASES[b]), "Bro's extrapolation", ("bro-als",)),
-    Family("ls-BASE", f"ls-{_BASE}", lambda b: LineSearch(_BASES[b]), "a line search along each step", ("ls-als",)),
+    Family("squarem-BASE", f"squarem-{_BASE}", lambda b: Squarem(BASES[b]), "squared extrapolation", ("squarem-als",)),
+    Family("bro-BASE", f"bro-{_BASE}", lambda b: Bro(BASES[b]), "Bro's extrapolation", ("bro-als",)),
+    Family("ls-BASE", f"ls-{_BASE}", lambda b: LineSearch(BASES[b]), "a line search along each step", ("ls-als",)),
     Family(
         "ncg[-BASE]",
         f"ncg(?:-{_BASE})?",
-        lambda b: Ncg(_BASES.get(b)),
+        lambda b: Ncg(BASES.get(b)),
         "nonlinear conjugate gradients, plain or preconditioned",
         ("ncg", "ncg-als"),
     ),
     Family(
         "lbfgs[-BASE]",
         f"lbfgs(?:-{_BASE})?",
-        lambda b: Lbfgs(_BASES.get(b)),
+        lambda b: Lbfgs(BASES.get(b)),
         "L-BFGS with a line search, plain or preconditioned",
         ("lbfgs", "lbfgs-als"),
     ),
