@@ -11,6 +11,7 @@ from cpanalysis import gallery, pickles
 from cpanalysis.analysis.maps import MapAnalysis, analyze_map
 from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
 from cpanalysis.analysis.tensor.analysis import Analysis, analyze
+from cpanalysis.analysis.tensor.limit_model import LimitModel
 from cpanalysis.analysis.tensor.model import ModelAnalysis, analyze_model
 from cpanalysis.analysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.files import load, load_model, save_model
@@ -39,6 +40,7 @@ __all__ = [
     "HypothesisError",
     "Iterate",
     "Law",
+    "LimitModel",
     "MapAnalysis",
     "MapRun",
     "Model",

@@ -20,6 +20,7 @@ from cpanalysis.files import make_folder
 from cpanalysis.iteration.advice import Advice, advise
 from cpanalysis.iteration.forecast import STARTS, Forecast, check_request, linear_curves
 from cpanalysis.iteration.law import Law
+from cpanalysis.iteration.law_run import LawRun
 from cpanalysis.iteration.local import FixedPoint, LocalIteration
 from cpanalysis.iteration.rates import Rate
 from cpanalysis.iteration.runs import (
@@ -54,7 +55,7 @@ class Convergence(Displayed):
 
     def __getstate__(self) -> dict[str, Any]:
         """Rates and runs are kept. What holds operators is built again on first use."""
-        dropped = ("field_of_values", "summary", "_neighbourhood", "_progress")
+        dropped = ("field_of_values", "summary", "_neighbourhood", "_beside_kink", "_progress")
         return {name: value for name, value in self.__dict__.items() if name not in dropped}
 
     @property
@@ -238,7 +239,16 @@ class Convergence(Displayed):
             return self._measured(name, self.rates[name], near)
         if name in self._references:
             return near.nonstationary(method, self.rates[self._references[name]], options)
+        return self._unrated(name, near)
+
+    def _unrated(self, name: str, near: Neighbourhood) -> MeasuredRun:
+        method, options = self._studied(name, {})
         return MeasuredRun(None, None, near.run(method, 0, 100), options, note="converges superlinearly")
+
+    @property
+    def law_run(self) -> LawRun | None:
+        """Under a power law, a real run from close to the limit. Otherwise None."""
+        return None
 
     def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
         """A run of any stationary method from near x*, beside `rate(method, **options)`."""
@@ -307,6 +317,7 @@ class Convergence(Displayed):
             },
             "field_of_values": {name: field.to_dict() for name, field in self.summary.field_of_values.items()},
             "runs": {name: run.to_dict() for name, run in measured.items()},
+            "law_run": self.law_run.to_dict() if runs and self.law_run else None,
             "forecasts": {name: found and found.to_dict() for name, found in self.summary.forecasts.items()},
             "gmres_bound": None if (bound := self.summary.gmres_bound) is None else bound.tolist(),
             "advice": advice and advice.to_dict(),

@@ -106,7 +106,7 @@ class Summary:
     def runs(self) -> Mapping[str, MeasuredRun]:
         """The main methods come first in the budget."""
         runs, local = self._analysis.runs, self._local
-        if self._complete or not runs:
+        if self._complete or not runs or local.iteration is None:
             return runs
         main = [local.base, *local.unrated, *map(local.named, ("aa10", "saa1"))]
         main += [*local.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]

@@ -34,12 +34,29 @@ def later_sections(result: Fields) -> list[Section]:
     """What needs the other rates, and the runs."""
     rates, runs = result["rates"], result["runs"]
     if not rates:
-        return []
+        return _power_law(result)
     sections = [Section("Quickest near the solution", [result["advice"]["near"]])] if result["advice"] else []
     if against := [name for name, run in runs.items() if run["contradicts"]]:
         sections.insert(0, Section("Caution", [f"Real runs contradict the rates of {', '.join(against)}."]))
-    sections += [_stationary(rates, runs), *_adaptive(runs, result["forecasts"]), Section("Theory", _theory(result))]
+    sections += [_stationary(rates, runs), *_adaptive(runs, result["forecasts"])]
+    sections += [Section("Theory", lines)] if (lines := _theory(result)) else []
     return [*sections, Section("The methods", _glossary(rates | runs))]
+
+
+def _power_law(result: Fields) -> list[Section]:
+    sections = []
+    if milestones := (result.get("limit") or {}).get("milestones"):
+        keys = {"excess": ".0e", "relative_error": ".10g", "sweeps": ".2g", "largest_norm": ".3g"}
+        rows = [[format(milestone[key], spec) for key, spec in keys.items()] for milestone in milestones]
+        table = Table(["f - f_inf", "relative error", "further sweeps", "largest component / |T|"], rows, 0)
+        sections.append(Section("Forecast", ["How the fit would go on, for the tensor scaled to unit norm."], table))
+    if run := result["law_run"]:
+        text = (
+            f"In a real run of {run['iterations']} iterations the excess fell from {run['first_error']:.3g} to "
+            f"{run['last_error']:.3g}. The law forecasts {run['ratio']:.0%} of the length of its second half."
+        )
+        sections.append(Section("Caution" if run["contradicts"] else "A real run", [text]))
+    return sections
 
 
 def _glossary(methods: Fields) -> list[str]:
@@ -135,7 +152,7 @@ def _theory(result: Fields) -> list[str]:
         steps = next((k for k, bound in enumerate(sharp) if bound <= 1e-8), len(sharp) - 1)
         reached = f"{max(sharp[steps], 1e-8):.0e} in {steps} steps"
         lines.append(f"A sharper bound, from a polynomial: whatever the start, GMRES reaches {reached}.")
-    if (spectrum := result["spectrum"])["route"] != "dense":
+    if (spectrum := result["spectrum"]) and spectrum["route"] != "dense":
         residual = number(spectrum["residual"], ".0e")
         lines.append(f"Matrix-free route: {len(spectrum['eigenvalues'])} eigenvalues, residual {residual}.")
     return lines

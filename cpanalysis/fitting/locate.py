@@ -10,15 +10,16 @@ from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.minima import Minimum
 from cpanalysis.fitting.recognition import nonnegative_modes
 from cpanalysis.fitting.run import Run, finish, solve
-from cpanalysis.fitting.search import EFFORT, Endpoint, Search
+from cpanalysis.fitting.search import EFFORT, Endpoint, Search, at_the_minimum
 from cpanalysis.fitting.seeds import checked_starts
 from cpanalysis.fitting.setup import FitSetup, start_point
 from cpanalysis.model import Model
 from cpanalysis.spectra import Route
 from cpanalysis.tensors.curvature import STATIONARY, PointKind
+from cpanalysis.tensors.limit import limit_of
 from cpanalysis.tensors.point import TensorPoint
 from cpsolvers import Method, Status
-from cpsolvers.engine import Auto, DampedNewton, ModelPoint, Outcome, Stopping, diverging_terms
+from cpsolvers.engine import Auto, DampedNewton, ModelPoint, Outcome, Stopping
 from cptheory import ConvergenceError
 
 POLISHED = 1e-13
@@ -54,6 +55,8 @@ class Searched:
     """The fresh starts that led to x*."""
     diverging: Run | None = None
     """The lowest fit that diverges, if it is below every minimum."""
+    limit_error: float | None = None
+    """The relative error of its limit, if that was found."""
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -61,6 +64,7 @@ class Searched:
             "redraws": self.redraws,
             "agreed": self.agreed,
             "lower_diverging_error": self.diverging and self.diverging.relative_error,
+            "lower_limit_error": self.limit_error,
         }
 
 
@@ -104,10 +108,14 @@ class Locator:
             return self._alone(best._replace(status=Status.INTERRUPTED), "auto", setup)
 
     def _solve(self, method: Method, start: ModelPoint, max_iter: int) -> Outcome:
-        return solve(method, start, Stopping(POLISHED, max_iter, self.max_time), progress=self.progress)
+        """A run that seems to diverge goes on if the multipliers at its limit say that a minimum lies ahead."""
+        outcome = solve(method, start, Stopping(POLISHED, max_iter, self.max_time), progress=self.progress)
+        if outcome.status is Status.DIVERGED and max_iter and (limit := limit_of(outcome.point)) and not limit.groups:
+            return at_the_minimum(outcome, limit)
+        return outcome
 
     def _finished(self, outcome: Outcome, name: str, setup: FitSetup) -> tuple[Run, TensorPoint]:
-        run, point = finish(outcome, name, setup.source)
+        run, point = finish(outcome._replace(point=_without_traces(outcome)), name, setup.source)
         return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED, base=self.base)
 
     def _alone(self, outcome: Outcome, name: str, setup: FitSetup) -> Located:
@@ -165,7 +173,9 @@ class Locator:
         ]
         lower = [other for other in search.ends if other.status is Status.DIVERGED and other.f < endpoint.f]
         diverging = finish(lower[0].outcome, "auto", setup.source)[0] if lower else None
-        return Located(run, local, Searched(search.starts, search.redraws, minima, len(endpoint.starts), diverging))
+        limit = lower[0].limit.relative_error if lower and lower[0].limit else None
+        counts = search.starts, search.redraws
+        return Located(run, local, Searched(*counts, minima, len(endpoint.starts), diverging, limit))
 
     def _continue(self, endpoint: Endpoint, search: Search) -> None:
         """A run that was cut short gets every iteration if there is no minimum to fall back on."""
@@ -177,9 +187,22 @@ class Locator:
             raise KeyboardInterrupt
 
 
+def _without_traces(outcome: Outcome) -> ModelPoint:
+    """The point, with zeros for the nonnegative loadings that only rounding keeps positive.
+
+    Whether such a loading ends as 0 or as 1e-20 is luck, and must not decide the kind of point.
+    """
+    point = outcome.point
+    if outcome.status is not Status.CONVERGED or not (modes := point.problem.constraints.nonnegative):
+        return point
+    level, blocks = 1e3 * max(point.gradient_norm, 1e-16), point.problem.balanced_point(point.blocks).blocks
+    cleared = point.problem.point([b * (b > level) if n in modes else b for n, b in enumerate(blocks)])
+    return cleared if cleared.gradient_norm <= max(POLISHED, point.gradient_norm) else point
+
+
 def _is_ruled_out(endpoint: Endpoint, local: TensorPoint) -> bool:
     try:
-        if local.kind is PointKind.DEGENERATE and diverging_terms(local.point, suspected=True):
+        if local.kind is PointKind.DEGENERATE and local.diverging:
             endpoint.outcome = endpoint.outcome._replace(status=Status.DIVERGED)
         return endpoint.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
     except ConvergenceError:  # whoever asks for the kind of point will hear of it, with the model safe

@@ -53,6 +53,6 @@ def same_minimum(first: Any, second: Any) -> bool:
     """
     stacked = [np.vstack(pair) for pair in zip(first.factors, second.factors)]
     products = np.prod([factor.conj() @ factor.T for factor in stacked], axis=0).real
-    signs = np.repeat([1, -1], len(products) // 2)
+    signs = np.repeat([1, -1], [len(first.factors[0]), len(second.factors[0])])
     unsettled = min(1e3 * max(first.gradient_norm, second.gradient_norm), 1e-2)
     return bool(signs @ products @ signs <= 2e-4 * abs(first.misfit) + unsettled**2 + 1e-14 * np.abs(products).sum())

@@ -13,6 +13,7 @@ from cpanalysis.fitting.minima import same_minimum
 from cpanalysis.fitting.run import solve
 from cpanalysis.fitting.seeds import generator
 from cpanalysis.fitting.setup import start_point
+from cpanalysis.tensors.limit import Limit, limit_of
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
     Auto,
@@ -24,6 +25,7 @@ from cpsolvers.engine import (
     Stopping,
     compression_pays,
     diverging_terms,
+    drive,
     opening_sweeps,
     redrawn,
 )
@@ -34,6 +36,10 @@ EFFORT = 4.0
 _LOOSE_TOL, _LOOSE_ITERATIONS = 1e-9, 80
 # Fresh starts: always, to trust a unanimous result, to trust one among rivals, and at most.
 _FEWEST, _UNANIMOUS, _CONVINCING, _MOST = 2, 4, 6, 40
+# So many starts must diverge to one limit before the search stops looking for a minimum above it.
+_NO_MINIMUM = 20
+# A diverging run ends at most this share of f above its limit.
+_CLOSE = 1e-2
 # Of the endpoints of a search on a core, so many go on to the tensor itself.
 _LIFTED = 4
 
@@ -47,10 +53,17 @@ class Endpoint:
     """The numbers of the fresh starts that led here."""
     left: int = 0
     """How often components of it have been redrawn."""
+    limit: Limit | None = None
+    """That of its diverging components, if it was sought and found."""
+
+    @property
+    def goal(self) -> ModelPoint | None:
+        """The minimum or the limit model, if the run is known to lead to one."""
+        return self.limit.point if self.limit else self.outcome.point if self.status is Status.CONVERGED else None
 
     @property
     def f(self) -> float:
-        return float(self.outcome.point.f)
+        return float((self.goal or self.outcome.point).f)
 
     @property
     def status(self) -> Status:
@@ -83,7 +96,7 @@ class Search:
 
     def add(self, end: Endpoint) -> None:
         self.ends.append(end)
-        self.join(next((known for known in self.minima if _coincide(known, end)), end))
+        self.join(next((known for known in self.ends if _coincide(known, end)), end))
 
     def join(self, end: Endpoint) -> None:
         """Let an endpoint take over the starts of those that it coincides with."""
@@ -94,12 +107,27 @@ class Search:
     def _descend(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
         limit = _LOOSE_ITERATIONS + (opening_sweeps(self.problem) if isinstance(method, Auto) else 0)
         outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, limit)))
-        self.add(Endpoint(outcome._replace(history=outcome.history.from_zero()), numbers))
+        self.add(end := Endpoint(outcome._replace(history=outcome.history.from_zero()), numbers))
+        if outcome.status in (Status.DIVERGED, Status.MAX_ITER) and limit < self.max_iter:
+            self._follow(end)
         if self.progress is not None:
             error = (2 * max(self.ends[0].outcome.point.misfit, 0)) ** 0.5
             self.progress(f"searching: {self.starts} starts, least relative error {error:.8g}")
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
+
+    def _follow(self, end: Endpoint) -> None:
+        """If a run that looks divergent might end lowest, find its limit, or go on to the minimum that it has."""
+        point = end.outcome.point
+        if end.f > (1 + _CLOSE) * self.ends[0].f + _CLOSE**2 or not diverging_terms(point, suspected=True):
+            return
+        if (limit := limit_of(point)) is None:
+            return
+        self.ends.remove(end)
+        if limit.groups:
+            self.add(Endpoint(end.outcome._replace(status=Status.DIVERGED), end.starts, limit=limit))
+        else:
+            self.add(Endpoint(at_the_minimum(end.outcome, limit), end.starts))
 
     def _attempts(
         self, kind: str, seed: int | None, starts: int | None, effort: float
@@ -132,6 +160,8 @@ class Search:
             return True
         if self.starts >= _MOST or (self.starts >= _FEWEST and spent >= (1 if self.starts >= _UNANIMOUS else 2)):
             return True
+        if self.ends[0].limit and not self.minima:
+            return len(self.ends[0].starts) >= (_CONVINCING if spent >= 0.5 else _NO_MINIMUM)
         agreed = len(self.ends[0].starts) if self.ends[0].status is Status.CONVERGED else 0
         return agreed >= (_UNANIMOUS if len(self.ends) == 1 else _CONVINCING)
 
@@ -152,4 +182,12 @@ class Search:
 
 
 def _coincide(first: Endpoint, second: Endpoint) -> bool:
-    return first.status is second.status is Status.CONVERGED and same_minimum(first.outcome.point, second.outcome.point)
+    return first.status is second.status and bool(first.goal and second.goal) and same_minimum(first.goal, second.goal)
+
+
+def at_the_minimum(outcome: Outcome, minimum: Limit) -> Outcome:
+    """A run that only seemed to diverge, continued at the minimum that the fit of its limit model led to."""
+    start = minimum.plain.balanced_point(minimum.point.blocks)
+    end = drive(DampedNewton(1e-9), start, Stopping(1e-13, 10))
+    history = outcome.history.then(end.history, with_start=True)
+    return end._replace(history=history, status=Status.CONVERGED if end.status is Status.MAX_ITER else end.status)

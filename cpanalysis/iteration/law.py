@@ -4,7 +4,10 @@ from dataclasses import dataclass, fields
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from cpanalysis.spectra import Spectrum
+from cptheory import HypothesisError
 
 # The rates from all starts count as one if their iterations per digit differ by less than this share.
 _ONE_RATE = 0.02
@@ -56,6 +59,30 @@ class Law:
             return None
         low, high = self.rho_range
         return high if low >= high ** (1 + _ONE_RATE) else None
+
+    def iterations_to(self, target: float, start: float) -> float:
+        """Under a power law, the iterations that take the error from `start` down to `target`."""
+        return max(0.0, self.age(target) - self.age(start))
+
+    def error_after(self, iterations: Any, start: float) -> Any:
+        """Under a power law, the error after so many iterations, or each of an array of them, from `start`."""
+        return self.error_at(self.age(start) + np.asarray(iterations, float))
+
+    def age(self, error: float) -> float:
+        """The k at which a power law has this error."""
+        constant, exponent = self._power
+        return (constant / error) ** (1 / exponent) if error > 0 else np.inf
+
+    def error_at(self, age: Any) -> Any:
+        """The error that a power law has at this k."""
+        constant, exponent = self._power
+        return constant / age**exponent
+
+    @property
+    def _power(self) -> tuple[float, float]:
+        if self.constant is None or self.exponent is None:
+            raise HypothesisError(f"this forecast needs a power law with a known constant, but the law is {self.kind}")
+        return self.constant, self.exponent
 
     def to_dict(self) -> dict[str, Any]:
         plain = {"kind": str(self.kind), "rho_range": self.rho_range and list(self.rho_range)}

@@ -16,10 +16,13 @@ STATIONARY = 1e-9
 
 # An eigenvalue of H below this share of the largest cannot be told from zero.
 _ROUNDING = 1e-12
+# A smaller loading or multiplier counts as zero, since a run has all but ended before it could feel the difference.
+# Sparse data have them at every size, so without a fixed level the kind of point would depend on the last iterate.
+_NEGLIGIBLE = 1e-9
 
 
 class PointKind(StrEnum):
-    """Only a minimum has a rate."""
+    """A degenerate point has diverging components, or a singular Hessian. The law says more."""
 
     MINIMUM = "minimum"
     SADDLE = "saddle"
@@ -44,20 +47,23 @@ def curvature(linear: Linearization, route: Route) -> Curvature:
 
 def classify(linear: Linearization, route: Route) -> tuple[PointKind, Curvature | None]:
     """The kind of point and, unless that is clear without it, its curvature."""
-    point = linear.point
-    gradient = point.gradient_norm
-    if not gradient <= STATIONARY:
+    if not linear.point.gradient_norm <= STATIONARY:
         return PointKind.NOT_STATIONARY, None
     if any(linear.gram(mode).singular for mode in range(linear.structure.order)):
         return PointKind.DEGENERATE, None
     if linear.size <= linear.null.shape[1]:  # the constraints have left nothing
         return PointKind.DEGENERATE, None
     found = curvature(linear, route)
-    if abs(found.smallest) <= max(_ROUNDING * found.largest, 1e3 * gradient) or _vanishes(linear, found, route):
+    if abs(found.smallest) <= null_level(linear, found) or _vanishes(linear, found, route):
         return PointKind.DEGENERATE, found
     if found.smallest < 0:
         return PointKind.SADDLE, found
     return PointKind.KINK if undecided_entries(linear, found).any() else PointKind.MINIMUM, found
+
+
+def null_level(linear: Linearization, found: Curvature) -> float:
+    """The size below which an eigenvalue of H cannot be told from zero."""
+    return max(_ROUNDING * found.largest, 1e3 * linear.point.gradient_norm)
 
 
 def distance_bound(linear: Linearization, found: Curvature) -> float:
@@ -70,7 +76,7 @@ def undecided_entries(linear: Linearization, found: Curvature) -> NDArray:
 
     Nearby they are zero on one side and free on the other, so that q has no one Jacobian.
     """
-    active, accuracy = linear.active, 10 * distance_bound(linear, found)
+    active, accuracy = linear.active, max(_NEGLIGIBLE, 10 * distance_bound(linear, found))
     weak = active.constrained & np.where(
         active.free, linear.point.x <= accuracy, active.multipliers <= accuracy * found.largest
     )

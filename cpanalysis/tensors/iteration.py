@@ -24,7 +24,8 @@ _FORECAST_DISTANCE = 1e-6
 
 
 class TensorIteration(LocalIteration):
-    def __init__(self, linear: Linearization, method: Method, perturbation: Perturbation, route: Route) -> None:
+    def __init__(self, method: Method, perturbation: Perturbation, route: Route) -> None:
+        linear = perturbation.linear
         self._method, self._route, points = method, route, [linear, *perturbation.neighbours]
         if linear.active.masks and (method.is_interior or method.derivative(linear.blocks) is None):
             points = [each.interior for each in points]

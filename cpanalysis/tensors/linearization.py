@@ -13,7 +13,21 @@ from cpanalysis.maps.differences import Differences
 from cpanalysis.spectra import Action, Operator, row_by_row, start_vector, without
 from cpanalysis.tensors.active_set import ActiveSet
 from cpsolvers import Method
-from cpsolvers.engine import Gauge, GaussNewtonMatrix, Gram, Hessian, MapPoint, MapProblem, ModelPoint, Scale, Splitting
+from cpsolvers.engine import (
+    Gauge,
+    GaussNewtonMatrix,
+    Gram,
+    Hessian,
+    MapPoint,
+    MapProblem,
+    ModelPoint,
+    Scale,
+    Splitting,
+    conjugate_gradients,
+)
+
+# A coupling below this share of the largest may be no more than the error of x*.
+_UNCOUPLED = 1e-11
 
 
 class Linearization:
@@ -22,12 +36,15 @@ class Linearization:
     Once built, none of them reads a dense tensor.
     """
 
-    def __init__(self, point: ModelPoint, active: ActiveSet | None = None) -> None:
+    def __init__(self, point: ModelPoint, active: ActiveSet | None = None, flat: NDArray | None = None) -> None:
+        """The columns of `flat` span the null vectors of H besides the scaling directions, if it has any."""
         self.point, self.structure, self.active = point, point.problem.structure, active or ActiveSet(point)
         self.size, self.ranges = self.active.size, self.active.ranges
         gauge = Gauge(self.structure, point.blocks, point.problem.constraints)
-        self.null = self.active.restrict(gauge.basis.T).T
-        """Orthonormal columns that leave the model's tensor as it is: those that a ridge penalizes, then the rest."""
+        scalings = self.active.restrict(gauge.basis.T).T
+        self.flat = scalings[:, :0] if flat is None or not flat.size else np.linalg.qr(without(scalings)(flat.T).T)[0]
+        self.null = np.hstack([scalings, self.flat]) if self.flat.size else scalings
+        """Orthonormal columns that leave the fit as it is: those that a ridge penalizes, then the rest."""
         self.penalized, self.neutral = np.hsplit(self.null, [gauge.penalized.shape[1]])
 
     @property
@@ -40,12 +57,14 @@ class Linearization:
 
     def moved(self, step: NDArray) -> "Linearization":
         """That of a point close by, on the same free entries."""
-        return Linearization(self.point.at(self.active.embed(self.x + step)), self.active)
+        return Linearization(self.point.at(self.active.embed(self.x + step)), self.active, self.flat)
 
     @cached_property
     def interior(self) -> "Linearization":
         """That for an interior method, on the zeros too."""
-        return Linearization(self.point.problem.fresh(interior=True).point(self.point.blocks))
+        point = self.point.problem.fresh(interior=True).point(self.point.blocks)
+        active = ActiveSet(point)
+        return Linearization(point, active, active.restrict(self.active.embed(self.flat.T)).T)
 
     @cached_property
     def blocks(self) -> Hessian:
@@ -78,7 +97,7 @@ class Linearization:
     def coupled_to(self, moving: NDArray) -> NDArray:
         """The entries whose slope changes, beyond rounding, when the `moving` entries of other modes do."""
         change = np.abs(self.across_modes(moving * start_vector(len(moving))))
-        return change > 1e-14 * change.max()
+        return change > _UNCOUPLED * change.max()
 
     @cached_property
     def hessian(self) -> Operator:
@@ -112,6 +131,17 @@ class Linearization:
         matrix = self.blocks.gauss_newton
         inverse = matrix.inverse(shift) if matrix.direct_flops <= 1.2e9 else matrix.damped(shift).solve_diagonal
         return self.active.restricted(row_by_row(inverse))
+
+    def solve(self, rhs: NDArray, tol: float = 1e-8) -> NDArray:
+        """H^+ rhs, on the complement of `null`."""
+        project, inverse = without(self.null), self._preconditioner
+        return conjugate_gradients(
+            lambda x: project(self.hessian.apply(x)), lambda x: project(inverse(x)), project(rhs), tol, 500
+        )[0]
+
+    @cached_property
+    def _preconditioner(self) -> Action:
+        return self.gauss_newton_inverse(1e-9)
 
     def jacobian(self, method: Method) -> Operator:
         """q' of a method that is one fixed smooth map. Only that of ALS has a transpose."""

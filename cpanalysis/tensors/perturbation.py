@@ -7,7 +7,6 @@ import numpy as np
 from cpanalysis.spectra import EPS, Curvature
 from cpanalysis.tensors.curvature import distance_bound
 from cpanalysis.tensors.linearization import Linearization
-from cpsolvers.engine import DampedNewton
 
 # Above this, the bound on a Jacobian's error is too crude to be of use.
 _USEFUL_BOUND = 1e-8
@@ -23,13 +22,13 @@ class Perturbation:
     """
 
     def __init__(self, linear: Linearization, curvature: Curvature) -> None:
-        self._linear, self.curvature, self._distance = linear, curvature, distance_bound(linear, curvature)
+        self.linear, self.curvature, self._distance = linear, curvature, distance_bound(linear, curvature)
         self.hessian_error = 2 * (self._distance + 4 * EPS) * curvature.largest
 
     @cached_property
     def _least_block_eigenvalue(self) -> float:
         """It stands in for the least singular value of M."""
-        return float(min(np.linalg.eigvalsh(gram.matrix).min() for gram in self._linear.blocks.grams))
+        return float(min(np.linalg.eigvalsh(gram.matrix).min() for gram in self.linear.blocks.grams))
 
     @property
     def _is_bounded(self) -> bool:
@@ -46,7 +45,7 @@ class Perturbation:
         """Points on either side, much further off than x* is: by Newton's step, and along the valley."""
         if self._is_bounded:
             return []
-        linear = self._linear
-        step = linear.active.restrict(DampedNewton.newton_step(linear.point))
+        linear = self.linear
+        step = linear.solve(-linear.active.restrict(linear.point.gradient), 1e-4)
         along = np.copysign(self._distance, step @ self.curvature.softest) * self.curvature.softest
         return [linear.moved(sign * (_MARGIN * step + along)) for sign in (1, -1)]

@@ -1,19 +1,23 @@
-"""A point of a tensor's problem: its kind and, at a minimum, the rate of each method."""
+"""A point of a tensor's problem: its kind, its law and, at a minimum, the rate of each method."""
 
 from functools import cached_property
 from typing import Any
 
+from cpanalysis.iteration.law import Law
 from cpanalysis.iteration.local import FixedPoint
 from cpanalysis.iteration.rates import Rate, leading_rate
 from cpanalysis.spectra import Curvature, Route
 from cpanalysis.tensors.curvature import PointKind, classify
 from cpanalysis.tensors.descent import TABLE, DescentRates
+from cpanalysis.tensors.flat import Flat
 from cpanalysis.tensors.iteration import TensorIteration
+from cpanalysis.tensors.limit import Limit
 from cpanalysis.tensors.linearization import Linearization
 from cpanalysis.tensors.perturbation import Perturbation
 from cpanalysis.tensors.relaxation import optimal_relaxation
+from cpanalysis.tensors.singular import SingularPoint
 from cpsolvers import Als, Her, Method, Multiplicative, Relaxed, Stationary, SteepestDescent
-from cpsolvers.engine import GaussNewtonCg, ModelPoint, Requirement, Sweep, make_method
+from cpsolvers.engine import SWEEPS, GaussNewtonCg, ModelPoint, Requirement, Sweep, make_method
 from cptheory import HypothesisError
 
 # Runs of Gauss-Newton solve this tightly, since the rate is that of exact steps.
@@ -44,16 +48,42 @@ class TensorPoint(FixedPoint):
     def curvature(self) -> Curvature | None:
         return self._classified[1]
 
+    @cached_property
+    def singular(self) -> SingularPoint | None:
+        """What there is to say unless the point is a proper minimum."""
+        return None if self.kind is PointKind.MINIMUM else SingularPoint(self.linear, *self._classified, self.route)
+
+    @property
+    def _smooth(self) -> Flat | None:
+        """The point, if it is a proper minimum or lies on a continuum of them, and is no kink."""
+        if self.singular is None:
+            return self.curvature and Flat(self.linear, self.curvature)
+        return None if self.singular.undecided.any() else self.singular.minimum
+
+    @cached_property
+    def law(self) -> Law:
+        if self.singular and not self._smooth:
+            return self.singular.law(SWEEPS[self.base])
+        iteration = self.iteration_of(SWEEPS[self.base])
+        return Law.of(iteration.spectrum, iteration.linear.flat.shape[1])
+
+    @property
+    def limit(self) -> Limit | None:
+        return self.singular.limit if self.singular else None
+
+    @property
+    def diverging(self) -> list[int]:
+        return self.singular.diverging if self.singular else []
+
     @property
     def condition_number(self) -> float | None:
-        curvature = self.curvature
-        return curvature.largest / curvature.smallest if curvature and self.kind is PointKind.MINIMUM else None
+        return smooth.curvature.largest / smooth.curvature.smallest if (smooth := self._smooth) else None
 
     @cached_property
     def _perturbation(self) -> Perturbation:
-        if self.curvature is None:
-            raise HypothesisError("the point is not a minimum")
-        return Perturbation(self.linear, self.curvature)
+        if self._smooth is None:
+            raise HypothesisError("the point is not a minimum at which the sweep is smooth")
+        return Perturbation(*self._smooth)
 
     @cached_property
     def _iterations(self) -> dict[Method, TensorIteration]:
@@ -61,11 +91,11 @@ class TensorPoint(FixedPoint):
 
     @property
     def iteration(self) -> TensorIteration | None:
-        return self.iteration_of(self.method(self.base)) if self.kind is PointKind.MINIMUM else None
+        return self.iteration_of(self.method(self.base)) if self._smooth else None
 
     def iteration_of(self, base: Method) -> TensorIteration:
         if base not in self._iterations:
-            self._iterations[base] = TensorIteration(self.linear, base, self._perturbation, self.route)
+            self._iterations[base] = TensorIteration(base, self._perturbation, self.route)
         return self._iterations[base]
 
     def iteration_for(self, method: Any) -> TensorIteration:

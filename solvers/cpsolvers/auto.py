@@ -135,11 +135,6 @@ class DampedNewton(Method):
             settled = previous.f - point.f < 1e-3 * point.f
             exact_hessian = settled and (exact_hessian or point.gradient_norm > 0.2 * previous.gradient_norm)
 
-    @classmethod
-    def newton_step(cls, point: ModelPoint) -> Array:
-        """The step of the exact Hessian, all but undamped."""
-        return cls._model(point, True).step(_NEWTON_FLOOR)
-
     @staticmethod
     def _model(point: ModelPoint, exact_hessian: bool) -> QuadraticModel:
         matrix = GaussNewtonMatrix.at(point)

@@ -97,11 +97,12 @@ class History:
         """The history without the costs that came before its start."""
         return replace(self, **{name: getattr(self, name) - getattr(self, name)[0] for name in _COSTS})
 
-    def then(self, sequel: "History") -> "History":
-        """This history followed by that of a run which went on from its end."""
+    def then(self, sequel: "History", *, with_start: bool = False) -> "History":
+        """This history followed by that of a run which went on from its end or, `with_start`, from a step beyond it."""
+        first = 0 if with_start else 1
         sequel = sequel.from_zero()
         sequel = replace(sequel, **{name: getattr(sequel, name) + getattr(self, name)[-1] for name in _COSTS})
-        return History(*(np.append(getattr(self, f.name), getattr(sequel, f.name)[1:]) for f in fields(self)))
+        return History(*(np.append(getattr(self, f.name), getattr(sequel, f.name)[first:]) for f in fields(self)))
 
     def to_dict(self) -> dict[str, Any]:
         columns = {field.name: np.broadcast_to(getattr(self, field.name), len(self)).tolist() for field in fields(self)}

@@ -12,6 +12,7 @@ from cpsolvers.base.sweeps import Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
 from cpsolvers.compiled import in_use as kernels_in_use
 from cpsolvers.data.complete import CompleteData
+from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
@@ -23,6 +24,7 @@ from cpsolvers.model.core import Core, compression_pays
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
 from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries
 from cpsolvers.model.gauge import Gauge, canonical
+from cpsolvers.model.limit import Groups, LimitStructure, coefficients, spread_out
 from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
 from cpsolvers.model.starts import random_stream, redrawn, start_blocks
@@ -30,6 +32,7 @@ from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point
 from cpsolvers.registry import FAMILIES, SWEEPS, configure, family_of, make_map_method, make_method, settings_of
 from cpsolvers.requirements import NONNEGATIVE_FACTORS, Requirement
+from cpsolvers.second_order.cg import conjugate_gradients
 from cpsolvers.second_order.damped import GaussNewtonCg
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import full

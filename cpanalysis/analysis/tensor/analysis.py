@@ -1,5 +1,6 @@
 """`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -8,22 +9,28 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cpanalysis.analysis.invocation import Invocation
+from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
+from cpanalysis.analysis.tensor.limit_model import LimitModel, limit_model
 from cpanalysis.analysis.tensor.next_steps import NextStep, fresh_fit, remedy
-from cpanalysis.analysis.tensor.verdict import with_rate, without_rate
+from cpanalysis.analysis.tensor.verdict import with_rate, without_jacobian
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.minima import Minimum
 from cpanalysis.fitting.setup import FitSetup, Modes, is_rank, require_applicable, set_up
 from cpanalysis.interop import as_model
 from cpanalysis.iteration.advice import Advice
+from cpanalysis.iteration.law import LawKind
+from cpanalysis.iteration.law_run import LawRun
+from cpanalysis.iteration.rates import Rate
+from cpanalysis.iteration.runs import MeasuredRun, Neighbourhood
 from cpanalysis.model import Model
 from cpanalysis.spectra import Operator, Route, dense_for
 from cpanalysis.tensors.linearization import Linearization
 from cpanalysis.tensors.point import TensorPoint
 from cpsolvers import Method
-from cpsolvers.engine import NONNEGATIVE_FACTORS, SWEEPS, require
+from cpsolvers.engine import NONNEGATIVE_FACTORS, SWEEPS, Sweep, require
 
 
 class Analysis(Convergence):
@@ -68,7 +75,7 @@ class Analysis(Convergence):
 
     @property
     def condition_number(self) -> float | None:
-        """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out the scaling directions."""
+        """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out its null vectors."""
         return self._local.condition_number
 
     @property
@@ -106,13 +113,63 @@ class Analysis(Convergence):
     def verdict(self) -> str:
         if self._spectrum is not None:
             return with_rate(self._located, self._spectrum, self.summary.others)
-        reason, step = without_rate(self._located, self.diagnosis), self.next_step
+        reason, step = without_jacobian(self._located, self.limit), not self._is_minimum and self.next_step
         return f"{reason} {step.text}" if step else reason
+
+    @property
+    def _is_minimum(self) -> bool:
+        return self._spectrum is not None or (self.law.kind is not LawKind.UNKNOWN and not self.law.groups)
+
+    @cached_property
+    def limit(self) -> LimitModel | None:
+        """If components diverge, the model that they tend to, with a forecast. Otherwise None."""
+        if (limit := self._local.limit) is None or not limit.groups:
+            return None
+        return limit_model(limit, self.law, (self._located.given or self.run).relative_error, self.source)
+
+    @cached_property
+    def law_run(self) -> LawRun | None:
+        self._report(f"running {self.base}")
+        singular = self._local.singular
+        return singular.run(self.base, SWEEPS[self.base], self.law) if singular else None
+
+    def rate(self, method: str | Method, **options: Any) -> Rate:
+        """The rate of any stationary method, at its optimal coefficients unless they are given.
+
+        At a kink only a sweep has one, and it is that from the slowest side.
+        """
+        singular, sweep = self._local.singular, self._local.method(method, **options)
+        if singular is None or not singular.undecided.any():
+            return super().rate(method, **options)
+        if not isinstance(sweep, Sweep) or self._local.unmet(sweep):
+            return Rate(str(method), None, note="No rate: at a kink only a plain sweep has one")
+        if (law := singular.law(sweep)).kind is LawKind.UNKNOWN:
+            return Rate(str(method), None, note=f"No rate: {law.note}")
+        low, high = law.rho_range or (0.0, 0.0)
+        other = f"from other sides of the kink, as low as {low:.4f}" if high and law.rho is None else ""
+        return Rate(str(method), high, options, note=other)
+
+    @cached_property
+    def _beside_kink(self) -> Neighbourhood | None:
+        singular = self._local.singular
+        return singular.kink_neighbourhood(SWEEPS[self.base], self._seed) if singular else None
+
+    @cached_property
+    def rates(self) -> Mapping[str, Rate]:
+        return OnDemand([self.base], self.rate) if self._beside_kink else super().rates
+
+    @cached_property
+    def runs(self) -> Mapping[str, MeasuredRun]:
+        return OnDemand([self.base, "auto"], self._run_at_kink) if self._beside_kink else super().runs
+
+    def _run_at_kink(self, name: str) -> MeasuredRun:
+        near: Any = self._beside_kink
+        return self._measured(name, self.rates[name], near) if name in self.rates else self._unrated(name, near)
 
     @cached_property
     def next_step(self) -> NextStep | None:
         """What to paste: at a minimum for a fresh fit of it, and elsewhere for a problem that has one."""
-        if self._spectrum is not None:
+        if self._is_minimum and not (self.law.dimension and self.diagnosis.rank_too_high):
             return fresh_fit(self._located, self._invocation)
         self._report("looking for a remedy")
         return remedy(self._located, self._invocation, diverges=bool(self.diagnosis.diverging))
@@ -174,6 +231,7 @@ class Analysis(Convergence):
                 "route": curvature.route,
                 "residual": curvature.residual,
             },
+            "limit": self.limit and self.limit.to_dict(),
             "diagnosis": self.diagnosis.to_dict(),
             "minima": [{"relative_error": m.relative_error, "starts": m.starts} for m in self.minima],
             "search": self._located.searched.to_dict(),

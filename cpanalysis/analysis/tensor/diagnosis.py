@@ -14,8 +14,9 @@ from cpanalysis.fitting.symptoms import about_divergence
 from cpanalysis.iteration.rates import per_digit
 from cpanalysis.tensors.curvature import PointKind
 from cpanalysis.tensors.iteration import TensorIteration
+from cpanalysis.tensors.limit import Limit
 from cpsolvers import Als
-from cpsolvers.engine import SWEEPS, ModelPoint, congruence, diverging_terms, squared_row_norms
+from cpsolvers.engine import SWEEPS, ModelPoint, congruence, squared_row_norms
 
 # Sweeps per digit below which there is no slowness to explain.
 _SLOW = 3
@@ -49,15 +50,16 @@ class Diagnosis:
 def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
     point, kind = located.local.point, located.local.kind
     cosines, norms = congruence(point)
-    diverging = diverging_terms(point, suspected=kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY))
+    diverging = located.local.diverging
     consistency = None if diverging else core_consistency(point)
     excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
     iteration = located.local.iteration
     shares = _shares(iteration) if iteration and iteration.spectrum.rho > 1e-6 else None
-    ideal = analyze_model(located.run).rho if iteration and not point.problem.constraints else None
+    ideal = analyze_model(located.run).rho if kind is PointKind.MINIMUM and not point.problem.constraints else None
     findings = [
         located.given and _about_given(located.given, kind, point),
         diverging and about_divergence(point, diverging, certain=True),
+        diverging and _about_certificate(located.local.limit),
         excess and f"The rank looks too high: {excess}.",
         _about_zeros(point, SWEEPS[located.local.base].is_interior),
         ideal is not None and _about_cause(located.local.iteration_of(Als()).spectrum.rho, ideal, point),
@@ -92,10 +94,22 @@ def _about_given(given: GivenModel, kind: PointKind, point: ModelPoint) -> str:
         return f"{looks}The given model was converged: its factors are within {given.distance:.1g} (relative) of x*."
     if given.distance == 0:
         return f"{looks}The given model is not converged: its scale-free gradient is {given.gradient_norm:.2g}."
-    goal = "to x*" if kind is PointKind.MINIMUM else "without reaching a proper minimum"
+    goal = "to x*" if kind in (PointKind.MINIMUM, PointKind.KINK) else "without reaching a proper minimum"
     return (
         f"{looks}The given model was not converged: polishing moved its factors by {given.distance:.2g} (relative) "
         f"{goal}, and its relative error from {given.relative_error:.8g} to {point.relative_error:.8g}."
+    )
+
+
+def _about_certificate(limit: Limit | None) -> str:
+    if limit is None:
+        return ""
+    if limit.is_exact:
+        return "The divergence is real: the limit model fits the tensor exactly."
+    slopes = " and ".join(f"{value:.2g}" for value in limit.multipliers)
+    return (
+        f"The divergence is real: every model of this rank near the limit fits worse, as the multiplier of "
+        f"{'each' if len(limit.groups) > 1 else 'the'} group is positive ({slopes})."
     )
 
 

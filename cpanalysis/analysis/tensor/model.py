@@ -36,7 +36,8 @@ class ModelAnalysis(Convergence):
     def verdict(self) -> str:
         if self._spectrum is None:
             return "No rate: the model's tensor does not determine its factors, even up to their scale."
-        return f"With no residual, ALS would converge to this model {speed(self._spectrum.rho, self._spectrum.error)}."
+        text = f"With no residual, ALS would converge to this model {speed(self._spectrum.rho, self._spectrum.error)}."
+        return text + " Its tensor does not determine its factors: they lie on a continuum." * bool(self.law.dimension)
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:

@@ -12,7 +12,7 @@ from cpanalysis.fitting.setup import FitSetup
 from cpanalysis.fitting.symptoms import removed_terms
 from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import Status
-from cpsolvers.engine import Auto, Stopping, Structure, diverging_terms
+from cpsolvers.engine import Auto, Stopping, Structure
 
 _RIDGES = (1e-3, 1e-4, 1e-5, 1e-6)
 _RISK, _MOST_STARTS, _STARTS_IF_UNKNOWN = 0.02, 100, 10
@@ -68,7 +68,7 @@ def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextS
     if structure.shared_modes or (kind is PointKind.NOT_STATIONARY and not diverges):
         return None
     if kind is PointKind.KINK:
-        return step("Without the constraint there is no kink", nonnegative=())
+        return None
     if not diverges and structure.rank > 1:
         changes = _lower_rank(located)
         return step("Try a lower rank" + ", with a ridge" * ("ridge" in changes), **changes)
@@ -84,9 +84,9 @@ def _lower_rank(located: Located) -> dict[str, Any]:
         lower = Locator()(FitSetup(problem.at_rank(rank), None, "random"), None)
         if lower.run.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-        if lower.local.kind is PointKind.MINIMUM:
+        if lower.local.kind in (PointKind.MINIMUM, PointKind.KINK):
             break
-        if diverging_terms(lower.local.point, suspected=True):
+        if lower.local.diverging:
             return {"rank": rank, "ridge": _gentle_ridge(lower)}
         spent += lower.local.point.problem.effort
     return {"rank": rank}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cpanalysis.fitting.run import solve
+from cpanalysis.fitting.search import Search
 from cpanalysis.fitting.symptoms import components
 from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import Status
@@ -51,7 +52,7 @@ def excess_rank(point: ModelPoint, kind: PointKind, *, doubtful: bool) -> str:
     if vanished := np.flatnonzero(norms < 1e-7).tolist():
         return f"{components(vanished, 'has', 'have').lower()} vanished"
     if kind is PointKind.DEGENERATE and point.relative_error < 1e-7:
-        return "the fit is exact but not unique, so fewer components would probably do"
+        return "one component fewer fits exactly too" if _fewer_would_do(point) else ""
     if problem.structure.shared_modes or len(norms) < 2 or point.relative_error < 1e-7:
         return ""
     noise, own = noise_gain(problem, point.relative_error), norms**2 / np.linalg.pinv(cosines).diagonal()
@@ -62,6 +63,16 @@ def excess_rank(point: ModelPoint, kind: PointKind, *, doubtful: bool) -> str:
     if 0 <= lower**2 - point.relative_error**2 < noise:
         return f"with one component fewer the error is {lower:.6g}, so the last gains no more than it would on noise"
     return ""
+
+
+def _fewer_would_do(point: ModelPoint) -> bool:
+    """For an exact fit. That it is not unique proves nothing: neither are Strassen's seven products."""
+    problem = point.problem
+    if problem.structure.shared_modes or problem.structure.rank == 1:
+        return False
+    search = Search(problem.at_rank(problem.structure.rank - 1), 200, None)
+    search.explore("random", 0, 3)
+    return any(end.outcome.point.relative_error < 1e-7 for end in search.minima)
 
 
 def _error_without(point: ModelPoint, term: int) -> float:

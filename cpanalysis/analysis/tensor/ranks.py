@@ -188,6 +188,7 @@ def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) 
     searched, diagnosis = analysis._located.searched, analysis.diagnosis
     point, rank, error = analysis._located.local.point, analysis.model.rank, analysis.relative_error
     is_proper = analysis.point in (PointKind.MINIMUM, PointKind.KINK)
+    is_needed = error < 1e-9 and analysis.rho is not None and not diagnosis.rank_too_high  # exact, on a continuum
     consistency = diagnosis.core_consistency
     similarity = split_half_similarity(point, mode, seed) if is_proper else None
     gains = _gains({row.rank: row.relative_error for row in lower} | {rank: error})
@@ -198,7 +199,7 @@ def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) 
     can_be_halved = is_proper and any(row.split_half is not None for row in lower)
     objections = {
         "its components diverge": diagnosis.diverging,
-        "it has no proper minimum": not is_proper and not diagnosis.diverging,
+        "it has no proper minimum": not is_proper and not diagnosis.diverging and not is_needed,
         "fits that diverge go lower": is_proper and searched.diverging,
         "the ridge removes a component": removed_terms(point),
         "its last component gains no more than it would on noise": gain is not None

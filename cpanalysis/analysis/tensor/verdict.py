@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
-from cpanalysis.analysis.tensor.diagnosis import Diagnosis
-from cpanalysis.display.digits import speed
+from cpanalysis.analysis.tensor.limit_model import LimitModel
+from cpanalysis.display.digits import speed, supported, sweeps
 from cpanalysis.fitting.locate import Located
-from cpanalysis.fitting.symptoms import about_removal
+from cpanalysis.fitting.symptoms import about_removal, components
+from cpanalysis.iteration.law import Law, LawKind
 from cpanalysis.iteration.rates import Rate
 from cpanalysis.spectra import Spectrum
-from cpanalysis.tensors.curvature import PointKind, undecided_entries
+from cpanalysis.tensors.curvature import PointKind
 from cpsolvers.engine import SWEEPS
 
 _LISTED = 4
@@ -16,14 +17,84 @@ _LISTED = 4
 
 def with_rate(located: Located, spectrum: Spectrum, others: Mapping[str, Rate]) -> str:
     local = located.local
-    first = f"x* is a minimum. {SWEEPS[local.base].title} converges to it {speed(spectrum.rho, spectrum.error)}."
+    first = f"{_place(local.law)} {SWEEPS[local.base].title} converges to it {speed(spectrum.rho, spectrum.error)}."
+    varies = "The rate varies along the continuum, so other starts have other rates." * bool(local.law.dimension)
     rivals = [
         f"{local.others[name]} converges {speed(rate.rho, rate.error or 0.0)}."
         if rate.rho is not None
         else f"{local.others[name]} has a rate of its own; base={name!r} (--base {name}) analyzes it."
         for name, rate in others.items()
     ]
-    return " ".join(filter(None, (first, *rivals, about_removal(local.point), _starts(located))))
+    return " ".join(filter(None, (first, varies, *rivals, about_removal(local.point), _starts(located))))
+
+
+def _place(law: Law) -> str:
+    if not law.dimension:
+        return "x* is a minimum."
+    return f"x* lies on a continuum of minima, of dimension {law.dimension}, so the data do not determine the factors."
+
+
+def without_jacobian(located: Located, limit: LimitModel | None) -> str:
+    """At a point where no one Jacobian gives the rate."""
+    local, law, title = located.local, located.local.law, SWEEPS[located.local.base].title
+    if limit is not None:
+        return _about_limit(located, limit, title)
+    if law.kind is LawKind.POWER:
+        constant = "C" if law.constant is None else f"{law.constant:.4g}"
+        return (
+            f"x* is a quartic minimum: f rises only as the fourth power of the distance along a valley. {title} has no "
+            f"linear rate here. Its excess f - f* falls as {constant} / k^2 in k sweeps, so each further digit of the "
+            f"loadings needs a hundred times the sweeps so far. {_starts(located)}"
+        ).rstrip()
+    if law.kind is not LawKind.UNKNOWN and local.singular:
+        count = int(local.singular.undecided.sum())
+        kink = f"It is a kink: at {count} of the loadings, both the value and the slope of f are zero."
+        return f"{_place(law)} {kink} {title} converges to it {_speeds(law)}. {_starts(located)}".rstrip()
+    if local.kind is PointKind.DEGENERATE and (removal := about_removal(local.point)):
+        return f"No rate: the point is degenerate. {removal}"
+    if local.diverging:
+        return f"No rate: {law.note}.{_no_minimum(located)}"
+    return f"No rate: {law.note}{f'; {located.run.status.message}' * (local.kind is PointKind.NOT_STATIONARY)}."
+
+
+def _speeds(law: Law) -> str:
+    if law.rho_range is None:
+        return "superlinearly"
+    low, high = (supported(rho, None, 4) for rho in law.rho_range)
+    if law.rho is not None:
+        return f"with factor {high} from every side that was tried: {sweeps(law.rho)} sweeps per digit"
+    pace = " to ".join(map(sweeps, law.rho_range))
+    return f"with a factor from {low} to {high}, depending on the side from which it comes: {pace} sweeps per digit"
+
+
+def _about_limit(located: Located, limit: LimitModel, title: str) -> str:
+    law, given = located.local.law, located.given
+    names = " and ".join(", ".join(map(str, group)) for group in limit.groups)
+    several = f", in {len(limit.groups)} groups" * (len(limit.groups) > 1)
+    error = (given or located.run).relative_error
+    text = (
+        f"Components {names} diverge{several}: they grow without bound while cancelling each other. The relative "
+        f"error falls towards {limit.relative_error:.8g}, a limit that is no model of this rank; "
+        f"{'the given model' if given else 'this fit'} is {error - limit.relative_error:.2g} above it. "
+    )
+    if law.constant is None:
+        text += f"There is no law: {law.note}. "
+    else:
+        text += (
+            f"{title} has no linear rate here. Its excess f - f_inf falls as {law.constant:.4g} / k in k sweeps, so "
+            "each further digit of the fit needs ten times the sweeps so far. "
+        )
+    if limit.components:
+        text += f"{components(limit.components, 'converges', 'converge')} and can be interpreted; "
+        text += f"{'each' if several else 'the'} group means something only as a sum."
+    else:
+        text += f"No component converges: {'each' if several else 'the'} group means something only as a sum."
+    return text + _no_minimum(located)
+
+
+def _no_minimum(located: Located) -> str:
+    starts = located.searched.starts
+    return f" None of {starts} starts found a minimum." if starts > 1 and not located.searched.minima else ""
 
 
 def _starts(located: Located) -> str:
@@ -37,31 +108,9 @@ def _starts(located: Located) -> str:
         more = f" and {len(others) - _LISTED} more" if len(others) > _LISTED else ""
         text += f" Other local minima have relative error {', '.join(others[:_LISTED])}{more}."
     if found.diverging:
+        least = found.diverging.relative_error if found.limit_error is None else found.limit_error
         text += (
-            f" Fits whose components diverge go lower, to {found.diverging.relative_error:.6g}, so this minimum is "
+            f" Fits whose components diverge go lower, to {least:.6g}, so this minimum is "
             "only local and a best fit of this rank seems not to exist."
         )
     return text
-
-
-def without_rate(located: Located, diagnosis: Diagnosis) -> str:
-    local, run, starts = located.local, located.run, located.searched.starts
-    if diagnosis.diverging:
-        tried = f" None of {starts} starts found a minimum." if starts > 1 and not located.searched.minima else ""
-        return (
-            f"No rate: components diverge, so the fit is heading for a limit that is not a model of this rank.{tried}"
-        )
-    if local.kind is PointKind.KINK and local.curvature:
-        return (
-            f"No rate: ALS has a kink here. {undecided_entries(local.linear, local.curvature).sum()} of the loadings "
-            "are zero with nothing pressing them there, so the rate depends on the side from which a run comes."
-        )
-    if local.kind is PointKind.DEGENERATE and (removal := about_removal(local.point)):
-        return f"No rate: the point is degenerate. {removal}"
-    return {
-        PointKind.SADDLE: "No rate: this is a saddle point, which ALS leaves.",
-        PointKind.DEGENERATE: "No rate: the point is degenerate. Besides rescaling there are directions in which "
-        "the fit does not change, so the factors are not determined.",
-        PointKind.NOT_STATIONARY: f"No rate: the point is not stationary (scale-free gradient "
-        f"{run.gradient_norm:.2g}); {run.status.message}.",
-    }[local.kind]

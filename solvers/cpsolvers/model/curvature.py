@@ -4,6 +4,7 @@ Both act on flat real vectors, or on stacks of them, without touching a dense te
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -85,7 +86,7 @@ class GaussNewtonMatrix:
         if second in self.free:
             block *= self.free[second]
         if first in structure.shared_modes:
-            block = np.tensordot(structure.sums, block, 1)
+            block = np.tensordot(structure.repeats(first), block, 1)
         block = structure.collapse(second, block)
         return block.reshape(block.shape[0] * block.shape[1], -1)
 
@@ -115,7 +116,7 @@ class GaussNewtonMatrix:
         if not self._is_reducible or self.direct_size == structure.entries[-1].stop:
             return [], self.hermitian()
         bases = [row_basis(factor) for factor in factors]
-        small = Structure(tuple(map(len, bases)), structure.sizes, structure.shared_modes, structure.is_complex)
+        small = replace(structure, shape=tuple(map(len, bases)))
         coupling = CompleteCoupling([f @ basis.conj().T for f, basis in zip(factors, bases)], self.coupling.weights)
         return bases, GaussNewtonMatrix(small, self.grams, coupling).hermitian()
 

@@ -9,6 +9,7 @@ from scipy.linalg import null_space, qr
 
 from cpsolvers.arrays import Array, Factors, squared_row_norms
 from cpsolvers.model.constraints import Constraints
+from cpsolvers.model.limit import LimitStructure
 from cpsolvers.model.structure import Structure
 
 # A ridge takes a component that has become this small to zero within a sweep or two.
@@ -19,8 +20,10 @@ def balancing_scales(structure: Structure, blocks: Factors) -> Factors:
     """The multipliers for each block's rows that give every component equal norms in all modes.
 
     In a block term the shared rows get the root mean square of the norms of the term's other rows.
-    Vanished components are left alone.
+    Vanished components are left alone, and so is a limit model.
     """
+    if isinstance(structure, LimitStructure):
+        return [np.ones(len(block)) for block in blocks]
     if not structure.shared_modes:
         norms = np.sqrt([squared_row_norms(block) for block in blocks])
         if not norms.all():
@@ -168,6 +171,9 @@ class Gauge:
 
     def _scalings(self) -> Iterator[Array]:
         structure, blocks = self._structure, self._blocks
+        if isinstance(structure, LimitStructure):
+            yield from (structure.pack(move).view(structure.dtype) for move in structure.symmetries(blocks))
+            return
         carrier = structure.free_modes[0]
         for mode in set(range(structure.order)) - {carrier}:
             for row in range(len(blocks[mode])):

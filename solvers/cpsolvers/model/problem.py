@@ -98,7 +98,7 @@ class Problem:
         self._systems += 1
         gram, rhs = self.data.gram(factors, mode), self.data.mttkrp(factors, mode)
         if mode in self.structure.shared_modes:
-            return Equations(gram.collapsed(self.structure.sums), self.structure.collapse(mode, rhs))
+            return Equations(gram.collapsed(self.structure.repeats(mode)), self.structure.collapse(mode, rhs))
         if ridge := self.constraints.ridge:
             gram = gram.shifted(ridge)
         return (NonnegativeEquations if mode in self.constraints.nonnegative else Equations)(gram, rhs)

@@ -87,9 +87,13 @@ class Structure:
         """The 0/1 matrix that sums the components of each term: E in Sorber et al."""
         return (self.term_of == np.arange(len(self.sizes))[:, None]).astype(np.float64)
 
+    def repeats(self, mode: int) -> Array:
+        """For a shared mode, the matrix that has a row for each row of the block, and marks where it recurs."""
+        return self.sums
+
     @cached_property
     def block_shapes(self) -> list[tuple[int, int]]:
-        return [(len(self.sizes) if n in self.shared_modes else self.rank, i) for n, i in enumerate(self.shape)]
+        return [(len(self.repeats(n)) if n in self.shared_modes else self.rank, i) for n, i in enumerate(self.shape)]
 
     @cached_property
     def entries(self) -> list[slice]:
@@ -127,4 +131,4 @@ class Structure:
 
     def collapse(self, mode: int, factor: Array) -> Array:
         """The adjoint of `expand`, which takes a derivative with respect to a factor to one for its block."""
-        return self.sums @ factor if mode in self.shared_modes else factor
+        return self.repeats(mode) @ factor if mode in self.shared_modes else factor
