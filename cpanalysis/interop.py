@@ -17,8 +17,9 @@ from cpanalysis.files.binary.zarr_stores import zarr_variable
 from cpanalysis.files.errors import reading
 from cpanalysis.files.loading import is_frame, read_to_fit, realize
 from cpanalysis.files.models.foreign import weighted_model
+from cpanalysis.limits import prepare_address_space
 from cpanalysis.model import Model
-from cpanalysis.source import Source, as_labels
+from cpanalysis.source import Source, announced, as_labels
 
 __all__ = ["as_array", "as_model"]
 
@@ -26,9 +27,17 @@ __all__ = ["as_array", "as_model"]
 def as_model(obj: Any) -> Model:
     """The `Model` that `obj` stands for. Weights go into the first factor, and `obj` is left unchanged.
 
-    Takes a `Model`, a run, a sequence of factor matrices, a `(weights, factors)` pair, a TensorLy
-    `CPTensor`, a pyttb `ktensor`, the `Dataset` of `Model.to_xarray`, or the path of a model file; also the
-    whole result of a solver that returns a model first, as `pyttb.cp_als` and TensorLy's `parafac` can.
+    Args:
+        obj: A `Model`, a run, a sequence of factor matrices, a `(weights, factors)` pair, a TensorLy `CPTensor`, a
+            pyttb `ktensor`, the `Dataset` of `Model.to_xarray`, or the path of a model file; also the whole result
+            of a solver that returns a model first, as `pyttb.cp_als` and TensorLy's `parafac` can.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> as_model(([2.0], [np.ones((2, 1)), np.ones((3, 1))])).full().tolist()
+        [[2.0, 2.0, 2.0], [2.0, 2.0, 2.0]]
     """
     if isinstance(obj, Model):
         return obj
@@ -58,7 +67,18 @@ def as_array(obj: Any) -> tuple[Any, Source | None]:
 
     Masked entries become NaN. Paths and data frames are read as `load` reads them. A NumPy array that already
     has the right type is neither copied nor scanned, so looking for NaN and inf in it is left to the caller.
+
+    Args:
+        obj: An array of NumPy, Dask, xarray, pyttb, h5py, netCDF4 or Zarr, nested lists, or whatever `load` takes.
+
+    Returns:
+        The array, and its `Source` or None.
+
+    Example:
+        >>> as_array(np.ma.masked_equal([[1, 2], [3, -9]], -9))[0].tolist()
+        [[1.0, 2.0], [3.0, nan]]
     """
+    prepare_address_space()
     if _is_readable(obj):
         array, source = read(obj)
         return (np.asarray(array) if isinstance(array, Tensor) else array), source
@@ -83,6 +103,7 @@ def as_array(obj: Any) -> tuple[Any, Source | None]:
 
 def as_tensor(obj: Any) -> tuple[Any, Source | None]:
     """What `as_array` gives; but a `coo_array` for a sparse array, or for a file that is much the cheaper as one."""
+    prepare_address_space()
     if _is_readable(obj):
         array, source = read_to_fit(obj)
         return (np.asarray(array) if isinstance(array, Tensor) else array), source
@@ -103,6 +124,9 @@ def _coo_array(array: Any) -> coo_array:
             f"the absent entries of a sparse array must be zeros, but its fill_value is {array.fill_value}"
         )
     array = array.asformat("coo")
+    if issparse(array) and array.dtype == bool:  # True and True make True, but as floats they would make 2
+        array = array.copy()
+        array.sum_duplicates()
     return coo_array((as_float(array.data), tuple(array.coords)), array.shape)
 
 
@@ -165,7 +189,7 @@ def _source_of_data_array(array: Any) -> Source:
 def _stored_array(variable: Variable, path: str | None, kind: str) -> tuple[Any, Source]:
     with reading(path or "the Zarr array"):
         array, source = realize(variable, path, kind, ReadOptions(sparse=False))
-    return (np.asarray(array) if isinstance(array, Tensor) else array), source
+    return (np.asarray(array) if isinstance(array, Tensor) else array), announced(source)
 
 
 def _plain_array(obj: Any) -> Any:

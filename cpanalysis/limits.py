@@ -5,6 +5,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 from cpanalysis.wording import by
@@ -31,6 +32,8 @@ MAX_EXPANSION = 10**4
 
 _OVERRIDE = "CPANALYSIS_MAX_MEMORY"
 _NEGLIGIBLE = 32 * 10**6  # less than the interpreter itself holds: not worth asking the system about
+_BLAS_BUFFERS = 80 * 10**6  # NumPy and SciPy each bring an OpenBLAS, which maps 34 MB at its first large product
+_ARROW_LIBRARIES = 230 * 10**6  # what Arrow maps as it is imported, with pandas, which it imports in turn
 _PREFIXES = "kMGTPE"
 _SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\+?\d{1,2})?)\s*(?:([kmgtpe])(i)?)?b?\s*", re.IGNORECASE)
 _OWN_CGROUPS = Path("/proc/self/cgroup")
@@ -42,7 +45,14 @@ class LimitError(ValueError):
 
 
 def require_order(order: int) -> None:
-    """Refuse more than `MAX_ORDER` modes."""
+    """Refuse more than `MAX_ORDER` modes, with a `LimitError`.
+
+    Args:
+        order: The number of modes.
+
+    Example:
+        >>> require_order(3)
+    """
     if order > MAX_ORDER:
         raise LimitError(f"{order} modes are more than the limit of {MAX_ORDER}")
 
@@ -63,7 +73,15 @@ def require_backing(shape: tuple[int, ...], declared: int, stored: int) -> None:
 
 
 def require_memory(nbytes: float, what: str) -> None:
-    """Refuse to go on if `what`, a noun phrase such as "the dense Hessian", needs too much memory."""
+    """Refuse to go on, with a `LimitError`, if something needs too much memory.
+
+    Args:
+        nbytes: The bytes that it needs.
+        what: A noun phrase for the message.
+
+    Example:
+        >>> require_memory(8 * 100**2, "the dense Hessian")
+    """
     if not fits_in_memory(nbytes):
         origin = f"set by {_OVERRIDE}" if os.environ.get(_OVERRIDE) else f"free now; {_OVERRIDE} overrides it"
         raise LimitError(
@@ -72,17 +90,61 @@ def require_memory(nbytes: float, what: str) -> None:
 
 
 def fits_in_memory(nbytes: float) -> bool:
-    """Whether this many more bytes can be allocated."""
+    """Return whether more memory can be allocated.
+
+    Args:
+        nbytes: The number of bytes.
+
+    Example:
+        >>> fits_in_memory(1e30)
+        False
+    """
     if nbytes <= _NEGLIGIBLE and not os.environ.get(_OVERRIDE):
         return True
     return nbytes <= memory_limit()
 
 
 def memory_limit() -> int:
-    """The bytes that this process may still allocate, or the value of CPANALYSIS_MAX_MEMORY."""
+    """Return the bytes that this process may still allocate, or the value of CPANALYSIS_MAX_MEMORY.
+
+    Example:
+        >>> memory_limit() > 0
+        True
+    """
     if setting := os.environ.get(_OVERRIDE):
         return _parse_size(setting)
-    return max(0, min(*_system_room(), *_cgroup_room(), sys.maxsize))
+    return max(0, min(*_system_room(), *_address_room(), *_cgroup_room(), sys.maxsize))
+
+
+def prepare_address_space(*, for_arrow: bool = False) -> None:
+    """Under `ulimit -v`, see that the libraries get their room or are refused it now, since they fail badly later.
+
+    OpenBLAS retries for ever if it cannot map its buffer, so it is served first. Arrow's own allocator would reserve
+    up to 1 GB that it never uses, so Arrow is told to use the system's.
+    """
+    if not list(_address_room()):
+        return
+    _claim_blas_buffers()
+    if for_arrow and "pyarrow" not in sys.modules:
+        _require_address_space(_ARROW_LIBRARIES, "the reader of text and tables")
+        os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+
+
+@cache
+def _claim_blas_buffers() -> None:
+    import numpy as np
+    from scipy.linalg.blas import dgemm
+
+    _require_address_space(_BLAS_BUFFERS, "the linear algebra")
+    square = np.ones((128, 128))  # smaller products are made without the buffer
+    dgemm(1.0, square, square @ square)
+
+
+def _require_address_space(nbytes: int, what: str) -> None:
+    if (room := max(0, min(_address_room()))) < nbytes:
+        raise LimitError(
+            f"{what} needs {_in_units(nbytes)} of address space, but `ulimit -v` leaves only {_in_units(room)}"
+        )
 
 
 def _parse_size(setting: str) -> int:
@@ -104,15 +166,22 @@ def _in_units(nbytes: float) -> str:
 
 
 def _system_room() -> Iterator[int]:
-    """The machine's available memory, and what `ulimit -v` leaves."""
+    """The machine's available memory."""
     import psutil
 
     yield psutil.virtual_memory().available
+
+
+def _address_room() -> Iterator[int]:
+    """What `ulimit -v` leaves, if it is set."""
     if sys.platform == "linux":
-        process = psutil.Process()
-        address_space, _ = process.rlimit(psutil.RLIMIT_AS)
-        if address_space != psutil.RLIM_INFINITY:
-            yield address_space - process.memory_info().vms
+        import resource
+
+        address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if address_space != resource.RLIM_INFINITY:
+            import psutil
+
+            yield address_space - psutil.Process().memory_info().vms
 
 
 def _cgroup_room() -> Iterator[int]:

@@ -2,6 +2,9 @@
 
 import math
 import re
+import sys
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import PurePath
 from typing import Any
@@ -13,6 +16,19 @@ from cpanalysis.wording import by, excerpt
 Labels = tuple[str, ...] | tuple[float, ...] | None
 
 _PLAIN = re.compile(r"-?\d+(\.\d+)?", re.ASCII)
+
+
+class ReadingWarning(UserWarning):
+    """Something in a file was left out, or looks suspect. The same texts are in `Source.warnings`.
+
+    Example:
+        >>> with warnings.catch_warnings(action="error", category=ReadingWarning):
+        ...     pass  # a file that is read here, and that leaves any doubt, raises the warning
+    """
+
+
+class Caveat(str):
+    """A note of something that was left out or looks suspect. A `Source` lists it among its warnings too."""
 
 
 class Numeral(float):
@@ -46,6 +62,11 @@ class Source:
         mode_names: A name for each mode: "mode 0", "mode 1", ... where the file gives none.
         labels: For each mode, None or one label per index: all strings, or all finite floats.
         notes: Whatever was assumed, selected or skipped in reading.
+        warnings: Those of the notes that tell of something that was left out unasked, or that looks suspect.
+
+    Example:
+        >>> Source("data/eems.npy", "npy", None, (5, 201, 61), 0).describe()
+        'eems.npy: 5 x 201 x 61, 0 missing'
     """
 
     path: str | None
@@ -56,11 +77,15 @@ class Source:
     mode_names: tuple[str, ...] = ()
     labels: tuple[Labels, ...] = ()
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         names = self.mode_names or ("",) * len(self.shape)
         object.__setattr__(self, "mode_names", tuple(name or f"mode {n}" for n, name in enumerate(names)))
         object.__setattr__(self, "labels", self.labels or (None,) * len(self.shape))
+        caveats = (str(note) for note in self.notes if isinstance(note, Caveat))
+        object.__setattr__(self, "warnings", tuple(dict.fromkeys((*self.warnings, *caveats))))
+        object.__setattr__(self, "notes", tuple(map(str, self.notes)))
 
     @property
     def is_labelled(self) -> bool:
@@ -69,9 +94,12 @@ class Source:
 
     def describe(self) -> str:
         """One line that says what was read."""
-        origin = (PurePath(self.path).name or self.path) if self.path else self.format
         facts = [self.variable, by(self.shape), None if self.missing is None else f"{self.missing} missing"]
-        line = "; ".join([f"{origin}: {', '.join(filter(None, facts))}", *self.notes])
+        return self._line(", ".join(filter(None, facts)), *self.notes)
+
+    def _line(self, *parts: str) -> str:
+        origin = (PurePath(self.path).name or self.path) if self.path else self.format
+        line = f"{origin}: {'; '.join(parts)}"
         return excerpt(line, width=len(line))
 
     def to_dict(self) -> dict[str, Any]:
@@ -85,7 +113,62 @@ class Source:
             "mode_names": list(self.mode_names),
             "labels": [None if labels is None else list(map(_plain, labels)) for labels in self.labels],
             "notes": list(self.notes),
+            "warnings": list(self.warnings),
         }
+
+
+Axis = tuple[str, Labels]  # a mode's own name, or "", and its labels
+
+
+def axes_of(source: Source) -> list[Axis]:
+    return [("" if name == f"mode {n}" else name, source.labels[n]) for n, name in enumerate(source.mode_names)]
+
+
+def indexed_axes(source: Source, key: Any) -> list[Axis] | None:
+    """The modes of `array[key]`, for integers, slices, one list of indices or `numpy.ix_`. Other keys mix the modes."""
+    items = [x if x is None or x is ... or isinstance(x, slice) else np.asarray(x) for x in np.index_exp[key]]
+    arrays = {n: item for n, item in enumerate(items) if isinstance(item, np.ndarray)}
+    lists = [array for array in arrays.values() if array.ndim or array.dtype == bool]
+    if not all(array.ndim == len(lists) and array.size == array.shape[n] for n, array in enumerate(lists)):
+        return None
+    if len(lists) > 1 and any(array.dtype == bool for array in lists):
+        return None
+    rest, axes, picked = axes_of(source), list[Axis](), list[Axis]()
+    spanned = len(rest) - sum(item is not None and item is not ... for item in items)
+    are_apart = bool(arrays) and max(arrays) - min(arrays) >= len(arrays)  # NumPy then puts their modes first
+    for item in items:
+        if item is None:
+            axes.append(("", None))
+        elif item is ...:
+            axes, rest = axes + rest[:spanned], rest[spanned:]
+        else:
+            name, labels = rest.pop(0)
+            if isinstance(item, slice):
+                axes.append((name, (labels and labels[item]) or None))
+            elif item.ndim:
+                chosen = labels and item.size and tuple(np.array(labels, object)[item.ravel()])
+                (picked if are_apart else axes).append((name, chosen or None))
+    return picked + axes + rest
+
+
+def broadcast_axes(sources: Sequence[Source], shape: tuple[int, ...]) -> list[Axis]:
+    """The modes of an entrywise result. Each has the name and the labels that its operands do not disagree on."""
+    axes: list[Axis] = []
+    for mode in range(-len(shape), 0):
+        own = [axes_of(s)[mode] for s in sources if len(s.shape) >= -mode and s.shape[mode] == shape[mode]]
+        names, labels = {name for name, _ in own if name}, {labels for _, labels in own if labels}
+        axes.append((names.pop() if len(names) == 1 else "", labels.pop() if len(labels) == 1 else None))
+    return axes
+
+
+def announced(source: Source) -> Source:
+    """The source, after one `ReadingWarning` with all of its warnings, which points at the caller's own line."""
+    if source.warnings:
+        frame, level = sys._getframe(), 1
+        while frame.f_back and frame.f_globals.get("__name__", "").startswith("cpanalysis."):
+            frame, level = frame.f_back, level + 1
+        warnings.warn(source._line(*source.warnings), ReadingWarning, stacklevel=level)
+    return source
 
 
 def _plain(label: str | float) -> str | float:

@@ -33,6 +33,11 @@ def listing(items: Iterable[str], most: int = 12) -> str:
     return ", ".join(excerpt(item, 120) for item in items[:most]) + rest
 
 
+def entries(count: int) -> str:
+    """A count of entries: 1 entry, 2 entries."""
+    return f"{count} {'entry' if count == 1 else 'entries'}"
+
+
 def by(shape: Iterable[int]) -> str:
     """A shape as people write it: 5 x 201 x 61."""
     return " x ".join(map(str, shape)) or "a single value"

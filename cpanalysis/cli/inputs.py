@@ -15,6 +15,7 @@ from cpanalysis.files import ReadOptions
 from cpanalysis.files.errors import as_path
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
 from cpanalysis.files.loading import read_to_fit
+from cpanalysis.files.options import REPEATABLE_OPTIONS
 from cpanalysis.fitting.intake import Sourced
 from cpanalysis.interop import is_sparse
 
@@ -61,8 +62,10 @@ def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
     words = [str(path) for path in reading.get(_FILES, [file])]
     for name, value in reading.items():
         flag = name.replace("_", "-")
-        if name != _FILES:
-            words += [f"--{'' if value else 'no-'}{flag}"] if isinstance(value, bool) else [f"--{flag}={value}"]
+        if isinstance(value, bool):
+            words.append(f"--{'' if value else 'no-'}{flag}")
+        elif name != _FILES:
+            words += [f"--{flag}={item}" for item in (value if isinstance(value, list) else [value])]
     return tuple(words)
 
 
@@ -99,7 +102,10 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
             field.name,
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
-            annotation=Annotated[field.type, Option(help=field.metadata["help"], rich_help_panel="Reading the file")],
+            annotation=Annotated[
+                list[str] | None if field.name in REPEATABLE_OPTIONS else field.type,
+                Option(help=field.metadata["help"], rich_help_panel="Reading the file"),
+            ],
         )
         for field in fields(ReadOptions)
     ]

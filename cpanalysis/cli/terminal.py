@@ -2,6 +2,7 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import wraps
@@ -13,7 +14,7 @@ import typer
 from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
 from cpanalysis.display.displayed import Progress
 from cpanalysis.display.tables import Section, as_text
-from cpanalysis.files import to_json
+from cpanalysis.files import ReadingWarning, to_json
 from cpanalysis.files.errors import WriteError
 from cptheory import ConvergenceError
 
@@ -37,7 +38,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         _Output.failure = None
         try:
-            with stopping_on_signals():
+            with stopping_on_signals(), _plain_warnings(arguments["as_json"]):
                 command(**arguments)
         except (WriteError, ConvergenceError, OSError, MemoryError) as error:
             fail(str(error) or "out of memory", NO_RESULT)
@@ -53,6 +54,14 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             fail(f"cannot write to standard output: {_Output.failure.strerror}", NO_RESULT)
 
     return run
+
+
+@contextmanager
+def _plain_warnings(as_json: bool) -> Iterator[None]:
+    """Show a warning as one line. Those of reading are part of a result in text, so they go only beside JSON."""
+    with warnings.catch_warnings(action="always" if as_json else "ignore", category=ReadingWarning):
+        warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+        yield
 
 
 @contextmanager

@@ -9,11 +9,12 @@ from cpanalysis.files.models.storage import check_model_path, load_model, save_m
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.output import atomic_write, check_writable, make_folder, write_csv, write_json
 from cpanalysis.files.spectrum import load_spectrum
-from cpanalysis.source import Source
+from cpanalysis.source import ReadingWarning, Source
 from cpanalysis.strict_json import to_json
 
 __all__ = [
     "ReadOptions",
+    "ReadingWarning",
     "Source",
     "Tensor",
     "atomic_write",

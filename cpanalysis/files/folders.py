@@ -11,6 +11,7 @@ from cpanalysis.files.detect import is_zarr
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import uncompressed
+from cpanalysis.source import Caveat
 from cpanalysis.wording import listing
 
 _CLUTTER = (".", "~$", "thumbs.db", "desktop.ini", "__macosx", "icon\r")  # what systems and editors leave behind
@@ -32,7 +33,7 @@ def files_in(place: Path) -> tuple[list[Path], list[str]]:
         raise InputError(
             f"this folder holds no files{advice}" if place.is_dir() else "no such file, and none matches it"
         )
-    return files, [f"left out the folders {listing(folders, 3)}"] if folders else []
+    return files, [Caveat(f"left out the folders {listing(folders, 3)}")] if folders else []
 
 
 def _matches(pattern: Path) -> list[Path]:

@@ -12,6 +12,7 @@ from scipy.sparse import coo_array
 from cpanalysis.files.arrays.conversion import check_shape, count_missing
 from cpanalysis.files.arrays.lazy import dask_array
 from cpanalysis.files.arrays.stacking import leaving_out, stack
+from cpanalysis.files.arrays.suspects import stand_ins
 from cpanalysis.files.arrays.tensor import Tensor
 from cpanalysis.files.arrays.unfolding import refold, unfolds
 from cpanalysis.files.arrays.variable import Variable, choose
@@ -20,23 +21,46 @@ from cpanalysis.files.errors import InputError, as_path, reading
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
 from cpanalysis.files.options import STACK_OPTIONS, ReadOptions
 from cpanalysis.files.text.formats import text_tensor
-from cpanalysis.limits import LimitError, fits_in_memory, require_memory
-from cpanalysis.source import Source, as_labels
+from cpanalysis.limits import LimitError, fits_in_memory, prepare_address_space, require_memory
+from cpanalysis.source import Source, announced, as_labels
 from cpanalysis.wording import by, listing, option
 
 
 def load(path: Any, *, variable: str | None = None, **options: Any) -> Any:
     """Read a tensor from a file or a data frame; or from a folder, a pattern or a list of files with a sample each.
 
-    The options are the fields of `ReadOptions`. The result is a `Tensor`, whose `source` says what
-    was read, or a Dask array if `lazy=True` or the array does not fit in memory. With `sparse=True` it is
-    SciPy's `coo_array`.
+    Args:
+        path: The file, folder, pattern, list of files or data frame.
+        variable: The array or sheet to read, in a file that holds several.
+        options: The other fields of `ReadOptions`.
+
+    Returns:
+        A `Tensor`, whose `source` says what was read; a Dask array if `lazy=True` or the array does not fit in
+        memory; or SciPy's `coo_array` if `sparse=True`. A `ReadingWarning` tells of anything left out or suspect.
+
+    Example:
+        >>> _ = Path("doses.csv").write_text("dose,0,24,48\\n1,1.2,1.7,3.1\\n5,1.0,1.4,2.2\\n")
+        >>> load("doses.csv").source.labels
+        ((1.0, 5.0), (0.0, 24.0, 48.0))
     """
     return read(path, variable=variable, **options)[0]
 
 
 def read(path: Any, **options: Any) -> tuple[Any, Source]:
-    """What `load` gives, together with its `Source`, which a Dask or sparse array cannot carry itself."""
+    """What `load` gives, together with its `Source`, which a Dask or sparse array cannot carry itself.
+
+    Args:
+        path: As for `load`.
+        options: The fields of `ReadOptions`.
+
+    Returns:
+        The array and its `Source`.
+
+    Example:
+        >>> np.save("eye.npy", np.eye(3))
+        >>> read("eye.npy", sparse=True)[1].notes
+        ('kept sparse, with 3 entries',)
+    """
     return read_to_fit(path, **options | {"sparse": options.get("sparse") or False})
 
 
@@ -44,18 +68,22 @@ def read_to_fit(path: Any, **options: Any) -> tuple[Any, Source]:
     """The same, but unless `sparse` is given, the array is sparse where that is much the cheaper."""
     settings = ReadOptions.from_keywords(options)
     if is_frame(path):
+        prepare_address_space(for_arrow=True)
         from cpanalysis.files.tables.frames import read_frame
 
         with reading(f"the {type(path).__name__}"):
-            return realize(read_frame(path, settings), None, "dataframe", settings)
+            array, source = realize(read_frame(path, settings), None, "dataframe", settings)
+        return array, announced(source)
     files = _listed(path)
     place = common_folder(files) if files else as_path(path)
     with reading(place):
         if files or names_several(place):
             files, notes = (files, []) if files else files_in(place)
-            return realize(_stack_of_files(files, settings).noting(*notes), str(place), "stack", settings)
-        kind, variable = _open(place, settings, is_sample=False)
-        return realize(variable, str(place), kind, settings)
+            kind, variable = "stack", _stack_of_files(files, settings).noting(*notes)
+        else:
+            kind, variable = _open(place, settings, is_sample=False)
+        array, source = realize(variable, str(place), kind, settings)
+    return array, announced(source)  # outside `reading`, which would take a warning that is raised for damage
 
 
 def is_frame(obj: Any) -> bool:
@@ -74,8 +102,10 @@ def realize(variable: Variable, path: str | None, kind: str, options: ReadOption
         return _sparse(variable, source, options)
     is_too_large = variable.window and not options.drop_empty and not fits_in_memory(variable.nbytes)
     if options.lazy or (options.lazy is None and is_too_large):
-        return _in_chunks(variable, options), replace(source, notes=(*source.notes, "read in chunks as needed"))
+        notes = (*source.notes, *variable.tally(), "read in chunks as needed")
+        return _in_chunks(variable, options), replace(source, notes=notes)
     array = variable.read()
+    source = replace(source, notes=(*source.notes, *variable.tally(), *stand_ins(array)))
     if options.drop_empty:
         array, source = _without_empty_slices(array, source)
     tensor = Tensor(array, replace(source, missing=count_missing(array)))
@@ -103,6 +133,7 @@ def _stack_of_files(paths: list[Path], options: ReadOptions) -> Variable:
 def _open(path: Path, options: ReadOptions, *, is_sample: bool) -> tuple[str, Variable]:
     """The name of a file's format, and its tensor. A sample among others is expected to be a matrix."""
     kind = detect(path)
+    prepare_address_space(for_arrow=kind in ("text", *TABLE_KINDS))
     if kind == "text":
         return text_tensor(path, options, is_sample=is_sample)
     if kind == "workbook":
@@ -121,7 +152,8 @@ def _open(path: Path, options: ReadOptions, *, is_sample: bool) -> tuple[str, Va
         return kind, refold(matrix, options, "F" if kind == "mat" else "C")
     if is_sample and all(len(variable.shape) < 3 for variable in variables):
         return kind, choose(variables, options.variable, lambda shape: sum(size > 1 for size in shape) == 2, "matrix")
-    return kind, choose(variables, options.variable, lambda shape: len(shape) > 2, "multiway array")
+    hint = f" or, if the tensor is unfolded, give its {option('shape')}"
+    return kind, choose(variables, options.variable, lambda shape: len(shape) > 2, "multiway array", hint)
 
 
 def _without_empty_slices(array: np.ndarray, source: Source) -> tuple[np.ndarray, Source]:
@@ -149,7 +181,8 @@ def _sparse(variable: Variable, source: Source, options: ReadOptions) -> tuple[c
         place = entries.where(first) if entries else f"index {tuple(int(index[first]) for index in array.coords)}"
         raise InputError(f"{place}: a sparse array cannot hold a missing (NaN) or infinite entry")
     zeros = ["absent rows are zeros"] if entries and entries.absent != 0 else []
-    return array, replace(source, missing=0, notes=(*source.notes, *zeros, f"kept sparse, with {array.nnz} entries"))
+    notes = (*variable.tally(), *stand_ins(array.data), *zeros, f"kept sparse, with {array.nnz} entries")
+    return array, replace(source, missing=0, notes=(*source.notes, *notes))
 
 
 def _in_chunks(variable: Variable, options: ReadOptions) -> Any:

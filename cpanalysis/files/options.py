@@ -21,17 +21,10 @@ _CHOICES = {
 
 STACK_OPTIONS = ("exclude", "align", "merge_within")
 TEXT_OPTIONS = ("format", "encoding", "decimal")
-COLUMN_OPTIONS = (
-    "format",
-    "decimal",
-    "value_column",
-    "mode_columns",
-    "missing_value",
-    "merge_within",
-    "shape",
-    "order",
-)
-SHEET_OPTIONS = (*COLUMN_OPTIONS, "header", "row_labels")
+REPEATABLE_OPTIONS = ("mode_columns", "missing_value", "exclude", "leave_out", "keep")
+_CHOICE_OF_CELLS = ("value_column", "mode_columns", "row_labels", "leave_out", "keep")
+COLUMN_OPTIONS = (*_CHOICE_OF_CELLS, "format", "decimal", "missing_value", "merge_within", "shape", "order")
+SHEET_OPTIONS = (*COLUMN_OPTIONS, "header")
 
 
 def _optional(help: str) -> Any:
@@ -40,7 +33,14 @@ def _optional(help: str) -> Any:
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The keyword options of `load` and `read`. None lets the file decide."""
+    """The keyword options of `load` and `read`. None lets the file decide.
+
+    The help beside each field describes it, and is also that of its flag.
+
+    Example:
+        >>> ReadOptions(shape="5x201x61").sizes
+        (5, 201, 61)
+    """
 
     variable: str | None = _optional("Name of the array or sheet to read, in a file that holds several.")
     shape: str | None = _optional(
@@ -62,7 +62,7 @@ class ReadOptions:
     mode_columns: str | None = _optional(
         "Comma-separated names or numbers of a table's columns that are modes. By default, all the rest."
     )
-    missing_value: str | None = _optional("A further mark for a missing value in a table, such as -999.")
+    missing_value: str | None = _optional("A mark for a missing value in a table, such as -999; may be repeated.")
     row_labels: bool | None = _optional("Whether the first column of a matrix holds labels.")
     order: str | None = _optional(
         "How a matrix was unfolded: C if the last mode runs fastest, as in NumPy, or F if the first, as in MATLAB."
@@ -76,6 +76,8 @@ class ReadOptions:
     sparse: bool | None = _optional(
         "Keep only the nonzero entries. By default, a fit does so if the file lists few of them."
     )
+    leave_out: str | None = _optional("Rows or columns of a table that are not data: labels, with commas between.")
+    keep: str | None = _optional("Rows or columns of a table that are data, however they look: labels, likewise.")
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -105,9 +107,9 @@ class ReadOptions:
             if name not in known:
                 raise InputError(f"there is no option {name!r}; the options are {', '.join(known)}")
         joined = {
-            name: separator.join(map(str, keywords[name]))
-            for name, separator in (("shape", "x"), ("mode_columns", ","), ("exclude", ","))
-            if isinstance(keywords.get(name), tuple | list)
+            name: ("\n" if name == "missing_value" else ",").join(map(str, value))
+            for name, value in keywords.items()
+            if name in ("shape", *REPEATABLE_OPTIONS) and isinstance(value, tuple | list)
         }
         return cls(**{**keywords, **joined})
 
@@ -124,6 +126,11 @@ class ReadOptions:
         """`delimiter` as a character."""
         return self.delimiter and _DELIMITER_NAMES.get(self.delimiter.lower(), self.delimiter)
 
+    @property
+    def marks(self) -> tuple[str, ...]:
+        """The lines of `missing_value`, since a mark may have a comma."""
+        return tuple((self.missing_value or "").splitlines())
+
     def without(self, *names: str) -> "ReadOptions":
         """These options, less some that have been dealt with."""
         unset: dict[str, Any] = dict.fromkeys(names)
@@ -135,6 +142,11 @@ class ReadOptions:
             value = getattr(self, spec.name)
             if spec.name not in (*names, "drop_empty", "sparse") and value is not None and value is not False:
                 raise InputError(f"{option(spec.name, value)} does not apply to {what}")
+
+
+def names_in(names: str | None) -> list[str]:
+    """The names between an option's commas, after the whole of it, since one name may have a comma."""
+    return [name.strip() for name in dict.fromkeys([names, *names.split(",")]) if name.strip()] if names else []
 
 
 def _is_text_encoding(name: str) -> bool:

@@ -28,6 +28,13 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """A binary file that takes the place of `path` only once it is complete and on disk.
 
     After an error or Ctrl-C, an earlier file is as it was and no temporary file is left.
+
+    Args:
+        path: The file to write or to replace.
+
+    Example:
+        >>> with atomic_write("note.txt") as file:
+        ...     _ = file.write(b"complete")
     """
     with writing(path):
         target = _file_target(path)
@@ -47,7 +54,12 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 def check_writable(path: PathLike, *, folder: bool) -> None:
     """Refuse an output path that cannot be written, and leave nothing behind.
 
-    A file must lie in a folder that exists. A folder need not exist yet, provided that it could be made.
+    Args:
+        path: A file in a folder that exists, or a folder that exists or could be made.
+        folder: Whether `path` is meant as a folder.
+
+    Example:
+        >>> check_writable("results/first", folder=True)
     """
     with writing(path, InputError):
         if folder:
@@ -62,14 +74,29 @@ def check_writable(path: PathLike, *, folder: bool) -> None:
 
 
 def make_folder(path: PathLike) -> None:
-    """Create an output folder, with its parents, or refuse one that cannot be written to."""
+    """Create an output folder, with its parents, or refuse one that cannot be written to.
+
+    Args:
+        path: The folder, which may exist already.
+
+    Example:
+        >>> make_folder("results/first")
+    """
     check_writable(path, folder=True)
     with writing(path, InputError):
         as_path(path).mkdir(parents=True, exist_ok=True)
 
 
 def write_json(path: PathLike, value: Any) -> None:
-    """Write `to_json(value)` atomically."""
+    """Write strict JSON atomically.
+
+    Args:
+        path: The file.
+        value: Whatever `to_json` takes.
+
+    Example:
+        >>> write_json("rate.json", {"rho": np.float64(0.5)})
+    """
     text = to_json(value) + "\n"
     with atomic_write(path) as file:
         file.write(text.encode())
@@ -80,6 +107,14 @@ def write_csv(path: PathLike, header: Iterable[str], rows: Iterable[Iterable[Any
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe. A file that is not plain
     ASCII gets a byte-order mark, without which Excel garbles it.
+
+    Args:
+        path: The file.
+        header: The names of the columns.
+        rows: The cells of each row.
+
+    Example:
+        >>> write_csv("rates.csv", ["method", "rho"], [["als", 0.5]])
     """
     buffer = io.StringIO()
     csv.writer(buffer).writerows(map(_csv_cell, row) for row in (header, *rows))

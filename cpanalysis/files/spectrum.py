@@ -11,18 +11,29 @@ from cpanalysis.files.errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import read_text
 from cpanalysis.files.text.eigenvalues import read_spectrum
+from cpanalysis.limits import prepare_address_space
 from cpanalysis.wording import by
 
 
 def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:
-    """A square Jacobian (2-D) or a list of eigenvalues (1-D), from a binary array file or from text.
+    """Return a square Jacobian (2-D) or a list of eigenvalues (1-D), from a binary array file or from text.
 
     A single row or column is a list. In text, so are two columns of real and imaginary parts. Two rows
     of two real numbers could be either, and are refused unless a first line says `re im` or `jacobian`.
+
+    Args:
+        path: The file.
+        variable: The array to read, in a file that holds several.
+
+    Example:
+        >>> np.savetxt("eigenvalues.txt", [0.9, 0.5])
+        >>> load_spectrum("eigenvalues.txt").tolist()
+        [0.9, 0.5]
     """
     options, file = ReadOptions(variable=variable), as_path(path)
     with reading(file):
         kind = detect(file)
+        prepare_address_space(for_arrow=kind == "text")
         if kind == "text":
             options.allow_only((), "a text file")
             return _checked(read_spectrum(read_text(file).content))

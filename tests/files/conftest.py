@@ -1,11 +1,20 @@
 """Small tensors, models and files for the tests of the file layer."""
 
+import warnings
+
 import h5py
 import numpy as np
 import pytest
 import xarray
 
+from cpanalysis.files import ReadingWarning
 from cpanalysis.model import Model
+
+
+@pytest.fixture(autouse=True)
+def _quiet():
+    """Many files here are odd on purpose. The tests that are about the warning ask for it."""
+    warnings.simplefilter("ignore", ReadingWarning)
 
 
 @pytest.fixture

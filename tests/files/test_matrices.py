@@ -45,7 +45,7 @@ def test_the_block_is_found(write, form):
 
 def test_what_was_skipped_is_said(write):
     assert "skipped line 3 ('Normalized by 7.5')" in load(write("m.csv", text_of(FORMS["units"]))).source.notes
-    assert "skipped line 6 ('Total" in load(write("m.csv", text_of(FORMS["totals"]))).source.describe()
+    assert "left out 'Total'" in load(write("m.csv", text_of(FORMS["totals"]))).source.describe()
 
 
 @given(st.integers(0, 10**6), st.sampled_from(["", "NaN"]), st.integers(0, 35), st.booleans(), st.booleans())
@@ -66,12 +66,11 @@ def test_gaps_never_shift_or_drop_a_row(write, seed, mark, settings, pad, named_
         ([["", *NAMES], ROWS[0], [*ROWS[1][:3], "OVER", *ROWS[1][4:]], *ROWS[2:]], "line 3, in '260'.*--missing-value"),
         ([["", *NAMES], *ROWS[:3], ROWS[3][:4]], "line 5 has 4 cells"),
         ([["", *NAMES], *ROWS, ["", *NAMES], *ROWS], "line 2 and line 7.*several samples"),
-        ([["", "n/a", *NAMES[1:]], *ROWS], "may not be a mode"),
         ([["", *NAMES[:2], "", *NAMES[3:]], *ROWS], "column 4 has values but no heading"),
         ([["", *NAMES[:3], *NAMES[:2]], *ROWS], "more than one column is headed '270'.*--shape"),
         ([["gene", *NAMES], *(["g" + r[0], *r[1:]] for r in ROWS), ["Total", *"12345"]], "'Total', so it may not"),
         (
-            [["s_250", "", "s_255", ""], ["nm", "I", "nm", "I"], *([r[0], r[1], r[0], r[2]] for r in ROWS)],
+            [["s_250", "", "s_255", ""], ["nm", "I", "nm", "I"], *([r[0], r[1], f"1{r[0]}", r[2]] for r in ROWS)],
             "pair of col",
         ),
         ([["nm", "I"], *([row[0], row[k]] for k in (1, 2, 3) for row in ROWS)], "scans stacked.* two columns"),
@@ -152,7 +151,8 @@ def test_a_faulty_long_table_is_not_taken_for_a_matrix(write):
 
 def test_wide_tables_with_gaps_and_other_columns(write, eems, wide):
     tensor = load(write("w.csv", wide[1:].assign(total=1.5, remark="fine").to_csv(index=False)))
-    assert np.isnan(tensor[0, 0]).all() and "left out 'total', 'remark'" in tensor.source.notes
+    assert np.isnan(tensor[0, 0]).all()
+    assert [text.partition(",")[0] for text in tensor.source.warnings] == ["left out 'total'", "left out 'remark'"]
     assert_array_equal(tensor[1:], eems[1:])
     wide.insert(1, "group", wide["sample"].str.upper())
     with pytest.raises(ValueError, match="--mode-columns"):

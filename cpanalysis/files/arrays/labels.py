@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.files.arrays.entries import has_repeats, row_keys
+from cpanalysis.source import Caveat
 from cpanalysis.wording import excerpt, option
 
 _JUMP = 5  # how many times narrower than the next wider gap one must be, to look like jitter
@@ -37,7 +38,7 @@ def merge_near(
         pair = f"{labels[first]} and {labels[first + 1]}" + (", among others," if close.sum() > 1 else "")
         if not tolerance:
             advice = option("merge_within", float(f"{1.1 * width:.2g}"))
-            return same, (f"warning: in {excerpt(name)}, {pair} nearly coincide; if they are one label, use {advice}",)
+            return same, (Caveat(f"in {excerpt(name)}, {pair} nearly coincide; if they are one label, use {advice}"),)
         by_use = np.lexsort((-np.bincount(indices, minlength=len(labels)), groups))
         commonest = by_use[np.unique(groups[by_use], return_index=True)[1]]
         return commonest[groups], (f"in {excerpt(name)}, {pair} were merged",)

@@ -1,8 +1,9 @@
 """Samples stacked along a new first mode, and aligned by their labels."""
 
 import math
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -14,8 +15,9 @@ from cpanalysis.files.arrays.conversion import float_type
 from cpanalysis.files.arrays.labels import merge_near
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
-from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.limits import require_memory
+from cpanalysis.source import Caveat
 from cpanalysis.wording import by, listing, option
 
 NO_HEADER, NO_ROW_LABELS = "no header row", "no row labels"  # the notes of a table that showed none
@@ -24,8 +26,7 @@ _Samples = dict[str, Variable]  # by the name of the file, sheet or cell
 
 
 def is_excluded(name: str, options: ReadOptions) -> bool:
-    patterns = [options.exclude or "", *(options.exclude or "").split(",")]
-    return any(name == pattern.strip() or fnmatchcase(name, pattern.strip()) for pattern in patterns)
+    return any(name == pattern or fnmatchcase(name, pattern) for pattern in names_in(options.exclude))
 
 
 @contextmanager
@@ -39,10 +40,8 @@ def leaving_out(name: str) -> Iterator[None]:
 
 def stack(samples: Mapping[str, Variable], options: ReadOptions, labels: tuple[Any, ...] | None = None) -> Variable:
     """The tensor whose slices are the samples. Unless `labels` are given, their names label the first mode."""
-    notes = _sample_notes(samples)
-    members, turned = _oriented(dict(samples), options)
-    if turned:
-        notes.append(f"transposed {listing(turned)}")
+    members, turns = _oriented(dict(samples), options)
+    notes = _sample_notes({name: sample.notes for name, sample in samples.items()}) + turns
     axes = [_Axis(members, mode, options) for mode in range(len(next(iter(members.values())).shape))]
     shape = (len(members), *(axis.size for axis in axes))
     dtype = np.result_type(*(float_type(member.dtype) for member in members.values()))
@@ -67,19 +66,21 @@ def stack(samples: Mapping[str, Variable], options: ReadOptions, labels: tuple[A
         mode_names=("sample", *("" if axis.name.casefold() in taken else axis.name for axis in axes)),
         labels=(labels or tuple(members), *(axis.labels for axis in axes)),
         notes=(*notes, *(note for axis in axes for note in axis.notes)),
+        tally=lambda: _sample_notes({name: sample.tally() for name, sample in samples.items()}),
     )
 
 
-def _sample_notes(samples: Mapping[str, Variable]) -> list[str]:
-    """Each note once, with the names of its samples unless all have it."""
+def _sample_notes(samples: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each note once, with the names of its samples unless all have it. Of many, the caveats come first."""
     owners: dict[str, list[str]] = {}
-    for name, sample in samples.items():
-        for note in sample.notes:
+    for name, own in samples.items():
+        for note in own:
             owners.setdefault(note, []).append(name)
-    notes = [note if len(names) == len(samples) else f"{listing(names, 3)}: {note}" for note, names in owners.items()]
-    return (
-        notes if len(notes) <= 8 else [*notes[:7], f"{len(notes) - 7} more such notes, which each sample shows alone"]
-    )
+    notes = [type(n)(f"{listing(names, 3)}: " * (len(names) < len(samples)) + n) for n, names in owners.items()]
+    if len(notes) <= 8:
+        return notes
+    notes.sort(key=lambda note: not isinstance(note, Caveat))
+    return [*notes[:7], type(notes[7])(f"{len(notes) - 7} more such notes, which each sample shows alone")]
 
 
 def _labels(sample: Variable) -> tuple[Any, ...]:
@@ -98,24 +99,28 @@ def _overlap(first: tuple[Any, ...], second: tuple[Any, ...]) -> float:
 
 
 def _oriented(samples: _Samples, options: ReadOptions) -> tuple[_Samples, list[str]]:
-    """The samples with their modes as most of them have them, and the names of those that had to be transposed."""
+    """The samples with their modes as most of them have them, and notes of those that are the other way round."""
     outlines = {name: _outline(sample) for name, sample in samples.items()}
     usual = Counter(outlines.values()).most_common(1)[0][0]
     model = next(name for name in samples if outlines[name] == usual)
-    turned = []
+    words = {name: re.findall(r"[^\W\d_]+", " ".join(sample.mode_names).lower()) for name, sample in samples.items()}
+    turned, notes = [], list[str]()
+    remedy = f"Save it the other way round, or use {option('align', 'common')}, which also turns it"
     for name, outline in outlines.items():
-        if len(outline) == len(usual) == 2 and _overlap(outline[::-1], usual) > max(1, _overlap(outline, usual)):
-            if options.align is None:
-                raise InputError(
-                    f"{name} is transposed: its rows are the columns of {model}. Save it the other way round, "
-                    f"or use {option('align', 'common')}, which also turns it"
-                )
-            samples[name] = _transposed(samples[name])
-            turned.append(name)
+        is_turned = _overlap(outline[::-1], usual) > max(1, _overlap(outline, usual))
+        is_swapped = outline[::-1] == usual and words[name] != words[model] == words[name][::-1]  # em/ex and ex/em
+        if len(outline) == len(usual) == 2 and (is_turned or is_swapped):
+            if options.align:
+                samples[name] = _transposed(samples[name])
+                turned.append(name)
+            elif is_turned:
+                raise InputError(f"{name} is transposed: its rows are the columns of {model}. {remedy}")
+            else:
+                notes.append(Caveat(f"{name} may be transposed: its corner swaps the names in {model}. {remedy}"))
         elif [type(axis) is int and axis for axis in outline] != [type(axis) is int and axis for axis in usual]:
             with leaving_out(name):
                 raise InputError(f"{name} is {_described(samples[name])}, but {model} is {_described(samples[model])}")
-    return samples, turned
+    return samples, notes + [f"transposed {listing(turned)}"] * bool(turned)
 
 
 def _transposed(sample: Variable) -> Variable:

@@ -11,8 +11,9 @@ from cpanalysis.wording import by, option
 
 
 def unfolds(shape: tuple[int, ...], matrix: tuple[int, ...]) -> bool:
-    """Whether the matrix has some leading modes of the shape down its rows, and the others across."""
-    return any(matrix == (math.prod(shape[:k]), math.prod(shape[k:])) for k in range(1, len(shape)))
+    """Whether the matrix has some leading modes of the shape down its rows, and the others across, or is a vector."""
+    splits = [(math.prod(shape[:k]), math.prod(shape[k:])) for k in range(len(shape) + 1)]
+    return matrix in (*splits, (math.prod(shape),))
 
 
 def reshaped(variable: Variable, shape: tuple[int, ...], order: Any) -> Variable:

@@ -21,6 +21,7 @@ class Variable:
     """One array that a file offers.
 
     `window` is set if the array can also be read in parts, and `entries` if the file lists them one by one.
+    `tally` gives the notes that count what the reading has done, so it is asked afterwards.
     """
 
     name: str | None
@@ -33,6 +34,7 @@ class Variable:
     labels: tuple[Labels, ...] = ()
     notes: tuple[str, ...] = ()
     entries: Callable[[], Entries] | None = None
+    tally: Callable[[], Sequence[str]] = tuple
 
     @classmethod
     def holding(cls, name: str | None, array: np.ndarray, **details: Any) -> "Variable":
@@ -73,7 +75,7 @@ class Variable:
 
 
 def choose(
-    variables: Sequence[Variable], name: str | None, suits: Callable[[tuple[int, ...]], bool], what: str
+    variables: Sequence[Variable], name: str | None, suits: Callable[[tuple[int, ...]], bool], what: str, hint: str = ""
 ) -> Variable:
     """The variable called `name`, or else the only one, or else the only one whose shape suits."""
     if not variables:
@@ -88,7 +90,7 @@ def choose(
         return (candidates or variables)[0]
     raise InputError(
         f"the file holds {'more than one' if candidates else 'no'} {what}; "
-        f"choose among {_names(candidates or variables)} with {option('variable')}"
+        f"choose among {_names(candidates or variables)} with {option('variable')}{'' if candidates else hint}"
     )
 
 

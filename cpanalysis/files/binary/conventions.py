@@ -1,30 +1,32 @@
-"""netCDF's conventions, where no netCDF library applies them: in plain HDF5 and Zarr, and for dates."""
+"""netCDF's conventions for missing values, packed values and dates, which plain HDF5 and Zarr follow too."""
 
 import base64
 import re
 import struct
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from cpanalysis.files.arrays.conversion import as_float
 from cpanalysis.source import Labels, as_labels
+from cpanalysis.wording import entries
 
 MOST_LABELS = 10**6  # longer axes stay unlabelled, so that listing a file reads next to nothing
 
 
 @dataclass(frozen=True)
 class Packing:
-    """The attributes that mark missing values, and that store floats as integers."""
+    """The attributes that mark missing values, and that store floats as integers. It counts what each mark masks."""
 
     fills: tuple[float, ...] = ()
     valid: tuple[float, float] = (-np.inf, np.inf)
     unsigned: bool = False
-    scale: float = 1.0
-    offset: float = 0.0
+    scale: Any = 1.0
+    offset: Any = 0.0
+    counts: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, attrs: Mapping[str, Any], dtype: np.dtype) -> "Packing":
@@ -40,41 +42,42 @@ class Packing:
             tuple(mark for mark in dict.fromkeys(marks) if not np.isnan(mark)),
             (valid[0], valid[1]) if len(valid) == 2 else (first("valid_min", -np.inf), first("valid_max", np.inf)),
             dtype.kind == "i" and _text(attrs.get("_Unsigned")).lower() == "true",
-            first("scale_factor", 1.0),
-            first("add_offset", 0.0),
+            np.float64(first("scale_factor", 1.0)),
+            np.float64(first("add_offset", 0.0)),
         )
 
-    @property
-    def notes(self) -> tuple[str, ...]:
-        notes = [f"the fill value {fill:g} marks missing entries" for fill in self.fills]
-        if np.isfinite(self.valid).any():
-            notes.append("values outside the valid range {:g} to {:g} are missing".format(*self.valid))
-        if self.unsigned:
-            notes.append("the integers are unsigned")
+    def tally(self) -> list[str]:
+        """What the marks have masked; or, if nothing has been read yet, what they will."""
+        notes = [f"{mark} marks {entries(count)} as missing" for mark, count in self.counts.items() if count]
+        if not self.counts:
+            notes = [f"{mark} marks any missing entries" for mark in self._marked(*np.empty((3, 0)))]
         if (self.scale, self.offset) != (1, 0):
             notes.append(f"unpacked with scale_factor {self.scale:g} and add_offset {self.offset:g}")
-        return tuple(notes)
+        return notes + ["the integers are unsigned"] * self.unsigned
 
     def unpack(self, stored: np.ndarray) -> np.ndarray:
-        if not self.notes:
-            return stored
-        low, high = self.valid
-        missing = [stored == fill for fill in self.fills]
-        if self.unsigned:
-            stored = stored.view(stored.dtype.str.replace("i", "u"))
-            low, high = (bound + 256**stored.itemsize if -np.inf < bound < 0 else bound for bound in self.valid)
-        missing.append((stored < low) | (stored > high))
-        values = as_float(stored)
-        values *= self.scale
-        values += self.offset
-        for flags in missing:
+        whole = stored.view(stored.dtype.str.replace("i", "u")) if self.unsigned else stored
+        values = whole * self.scale + self.offset if (self.scale, self.offset) != (1, 0) else whole
+        for mark, flags in self._marked(stored, whole, values).items():
+            values = as_float(values)
+            self.counts[mark] = int(np.count_nonzero(flags & ~np.isnan(values)))
             values[flags] = np.nan
         return values
+
+    @np.errstate(over="ignore")  # a mark is compared in the type of the data, however wide its own
+    def _marked(self, stored: np.ndarray, whole: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
+        marked = {f"the fill value {fill:.10g}": stored == fill for fill in self.fills}
+        if bounds := [bound for bound in self.valid if np.isfinite(bound)]:
+            low, high = (b + 256**stored.itemsize if self.unsigned and -np.inf < b < 0 else b for b in self.valid)
+            is_unpacked = stored.dtype.kind != "f" and any(b % 1 for b in bounds)  # no integer has a fraction
+            held = values if is_unpacked else whole
+            marked["the valid range {:g} to {:g}".format(*self.valid)] = (held < low) | (held > high)
+        return marked
 
 
 def axis_labels(values: np.ndarray, attrs: Mapping[str, Any]) -> Labels:
     """The labels that a coordinate gives: dates, if its units are such as "days since 2024-01-01"."""
-    units, calendar = _text(attrs.get("units")), _text(attrs.get("calendar")) or "standard"
+    units, calendar = _text(attrs.get("units")), _text(attrs.get("calendar") or "standard")
     if " since " in units and values.dtype.kind in "iuf" and np.isfinite(values).all():
         import cftime
 
@@ -88,13 +91,7 @@ def axis_labels(values: np.ndarray, attrs: Mapping[str, Any]) -> Labels:
 
 
 def _text(attribute: Any) -> str:
-    return (
-        attribute.decode(errors="replace")
-        if isinstance(attribute, bytes)
-        else ""
-        if attribute is None
-        else str(attribute)
-    )
+    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
 
 
 def _numbers(attribute: Any) -> list[float]:

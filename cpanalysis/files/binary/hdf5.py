@@ -77,7 +77,8 @@ def hdf5_variable(dataset: Any, *, keep_open: bool = True, transposed: bool = Fa
         window=Window(str(path), part, dataset.chunks and dataset.chunks[::step], transposed, home),
         mode_names=tuple(name for name, _ in axes),
         labels=tuple(labels for _, labels in axes),
-        notes=(*packing.notes, _VIRTUAL) if dataset.is_virtual else packing.notes,
+        notes=(_VIRTUAL,) if dataset.is_virtual else (),
+        tally=packing.tally,
     )
 
 

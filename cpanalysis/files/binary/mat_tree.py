@@ -80,7 +80,7 @@ def _tree_of_v5(path: Path, only: str | None) -> dict[str, Any]:
             dtype = np.dtype(complex if entry.is_complex else float)
             fetch = partial(_load, path, entry.name, entry.nbytes)
             tree[entry.name] = Variable(entry.name, entry.shape, dtype, fetch)
-        elif entry.is_opaque or not (only is None or only.startswith(entry.name)):
+        elif entry.is_opaque or not (only is None or only.startswith(entry.name) or entry.name == "filelist"):
             tree[entry.name] = None
         else:
             tree[entry.name] = _of_scipy(_load(path, entry.name, entry.nbytes))

@@ -18,7 +18,7 @@ from cpanalysis.files.binary.mat_tree import read_tree, walk
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.limits import MAX_ORDER
-from cpanalysis.source import Labels, as_labels
+from cpanalysis.source import Caveat, Labels, as_labels
 from cpanalysis.wording import by, option
 
 
@@ -72,7 +72,7 @@ def _variables(node: Any, name: str, included: bool) -> Iterator[Variable]:
     else:
         for path, child in walk(node, name):
             if isinstance(child, Variable):
-                yield _refolded_if_marked(replace(child, name=path), node)
+                yield _labelled(_refolded_if_marked(replace(child, name=path), node), node)
             elif child is None:
                 reason = f"{path} is of a class that only MATLAB reads; save it as a full numeric array"
                 yield _refusing(path, (1, 1), np.dtype(object), reason)
@@ -108,8 +108,31 @@ def _refolded_if_marked(variable: Variable, siblings: Any) -> Variable:
     if shape and len(shape) > 2 and variable.shape == (shape[0], math.prod(shape[1:])):
         return reshaped(variable, shape, "F").noting(f"refolded from {by(variable.shape)} by {key}")
     if shape and key == own and shape != variable.shape:
-        return replace(variable, notes=(f"not refolded, since {key} ({by(shape)}) does not fit it",))
+        return variable.noting(Caveat(f"not refolded, since {key} ({by(shape)}) does not fit it"))
     return variable
+
+
+def _labelled(variable: Variable, siblings: Any) -> Variable:
+    """Apply drEEM's convention: `filelist`, `Em` and `Ex` beside a three-way array label its modes."""
+    if not isinstance(siblings, dict) or len(variable.shape) != 3:
+        return variable
+    names, labels = [""] * 3, list[Labels]([None] * 3)
+    for usual, name in enumerate(("filelist", "Em", "Ex")):
+        axis = _axis(next((node for key, node in siblings.items() if key.lower() == name.lower()), None))
+        fits = [mode for mode, size in enumerate(variable.shape) if size == len(axis or ()) and not labels[mode]]
+        if usual in fits or len(fits) == 1:
+            mode = usual if usual in fits else fits[0]
+            names[mode], labels[mode] = name.replace("filelist", "sample"), axis
+    return replace(variable, mode_names=tuple(names), labels=tuple(labels))
+
+
+def _axis(node: Any) -> Labels:
+    """The labels in a vector, in rows of text or in a cell array of names."""
+    if isinstance(node, np.ndarray) and all(isinstance(cell, tuple) for cell in node.flat):
+        return tuple("".join(cell) for cell in node.flat)
+    if isinstance(node, Variable) and node.is_numeric and max(node.shape) == math.prod(node.shape):
+        return as_labels(node.read())
+    return node if isinstance(node, tuple) else None
 
 
 def _dense_tensor(node: dict[str, Any], name: str) -> Variable:
@@ -177,10 +200,8 @@ def _mode_name(node: dict[str, Any], mode: int) -> str:
 
 
 def _mode_labels(node: dict[str, Any], mode: int, size: int) -> Labels:
-    text, scale = _cell(node, "label", mode), _cell(node, "axisscale", mode)
-    if isinstance(text, tuple) and len(text) == size:
-        return text
-    return as_labels(scale.read()) if isinstance(scale, Variable) and math.prod(scale.shape) == size else None
+    axes = (_axis(_cell(node, field, mode)) for field in ("label", "axisscale"))
+    return next((axis for axis in axes if axis and len(axis) == size), None)
 
 
 def _included(node: dict[str, Any], mode: int, size: int) -> np.ndarray | None:

@@ -1,17 +1,18 @@
-"""netCDF of any version, read by the netCDF4 package, which applies the conventions for missing and packed values."""
+"""netCDF of any version, read by the netCDF4 package."""
 
 import math
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.arrays.conversion import NUMERIC_KINDS, as_float
+from cpanalysis.files.arrays.conversion import NUMERIC_KINDS
 from cpanalysis.files.arrays.lazy import Window
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.conventions import MOST_LABELS, Packing, axis_labels
@@ -57,34 +58,46 @@ def _refuse_cut_off(path: Path, file: Any) -> None:
 def netcdf_variable(variable: Any, *, keep_open: bool = True) -> Variable:
     """A `netCDF4.Variable`. With `keep_open` it is read through the caller's handle, and not by its path."""
     path, name = Path(variable.group().filepath()), f"{variable.group().path}/{variable.name}".lstrip("/")
-    part, tile = partial(_part, path.resolve(), name), variable.chunking()
     is_numeric = isinstance(variable.dtype, np.dtype) and variable.dtype.kind in NUMERIC_KINDS
+    packing = _packing(variable) if is_numeric else Packing()
+    part, tile = partial(_part, path.resolve(), name, packing), variable.chunking()
     return Variable(
         name=name,
         shape=variable.shape,
         dtype=variable.dtype if is_numeric else np.dtype(object),
-        fetch=partial(_values, variable, ...) if keep_open else partial(part, ...),
+        fetch=partial(_values, variable, packing, ...) if keep_open else partial(part, ...),
         window=Window(str(path), part, tuple(tile) if isinstance(tile, list) else None, home=path),
         mode_names=variable.dimensions,
         labels=tuple(map(_labels, variable.get_dims())) if variable.ndim > 1 else (),
-        notes=Packing.of(variable.__dict__, variable.dtype).notes if is_numeric else (),
+        tally=packing.tally,
     )
 
 
-def _part(path: Path, name: str, key: Any) -> np.ndarray:
+def _packing(variable: Any) -> Packing:
+    """Entries that were never written hold the default fill value, unless they are bytes. Scales keep their type."""
+    from netCDF4 import default_fillvals
+
+    default = default_fillvals.get(variable.dtype.str[1:]) if variable.dtype.itemsize > 1 else None
+    attrs = {"_FillValue": default, **variable.__dict__}
+    own = {"scale": attrs.get("scale_factor", np.float32(1)), "offset": attrs.get("add_offset", np.float32(0))}
+    typed: dict[str, Any] = {key: number for key, number in own.items() if isinstance(number, np.floating)}
+    return replace(Packing.of(attrs, variable.dtype), **typed)
+
+
+def _part(path: Path, name: str, packing: Packing, key: Any) -> np.ndarray:
     with _opened(path) as file:
-        return _values(file[name], key)
+        return _values(file[name], packing, key)
 
 
-def _values(variable: Any, key: Any) -> np.ndarray:
-    """By the conventions a byte has no default fill value, though the library takes 255 or -127 for one."""
-    values = variable[key]
-    marks = {"_FillValue", "missing_value", "valid_range", "valid_min", "valid_max"}.intersection(variable.ncattrs())
-    if np.ma.is_masked(values) and variable.dtype.itemsize == 1 and not marks:
-        variable.set_auto_mask(False)
-        values = variable[key]
-        variable.set_auto_mask(True)
-    return as_float(values)
+def _values(variable: Any, packing: Packing, key: Any) -> np.ndarray:
+    """The library's own masking passes over a mark of a wider type than the data, so it is switched off meanwhile."""
+    mask, scale = variable.mask, variable.scale
+    variable.set_auto_maskandscale(np.dtype(variable.dtype).kind == "c")
+    try:
+        return packing.unpack(variable[key])
+    finally:
+        variable.set_auto_mask(mask)
+        variable.set_auto_scale(scale)
 
 
 def _labels(dimension: Any) -> Labels:

@@ -64,7 +64,7 @@ def zarr_variable(array: Any, siblings: Mapping[str, Any] | None = None, home: P
         window=Window(str(array.store), part, tuple(array.chunks), home=home),
         mode_names=tuple(names),
         labels=tuple(_zarr_labels((siblings or {}).get(n), size) for n, size in zip(names, array.shape)),
-        notes=packing.notes,
+        tally=packing.tally,
     )
 
 

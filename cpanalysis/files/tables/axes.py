@@ -27,8 +27,13 @@ def is_even(cells: Sequence[str]) -> bool:
     return len(steps) > 1 and bool(np.ptp(steps) < 0.15 * abs(steps[0]))
 
 
-def _are_whole(cells: Sequence[str]) -> bool:
+def are_whole(cells: Sequence[str]) -> bool:
     return not (_numbers(cells) % 1 > 0).any()
+
+
+def lie_apart(cells: Sequence[str], others: Sequence[str]) -> bool:
+    """Whether all of these numbers are more than twice any of the others."""
+    return bool(_numbers(cells).min() > 2 * np.nanmax(np.abs(_numbers(others)), initial=0))
 
 
 def is_filler(corner: str) -> bool:
@@ -38,7 +43,7 @@ def is_filler(corner: str) -> bool:
 
 def stands_out(edge: Sequence[str], neighbour: Sequence[str]) -> bool:
     """Whether the first row or column of a block of numbers is regular in a way that the next is not."""
-    return is_monotonic(edge) and any(test(edge) and not test(neighbour) for test in (is_even, _are_whole))
+    return is_monotonic(edge) and any(test(edge) and not test(neighbour) for test in (is_even, are_whole))
 
 
 def is_count(cells: Sequence[str]) -> bool:

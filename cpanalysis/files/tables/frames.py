@@ -1,10 +1,12 @@
 """Tables whose columns have names and types: Parquet and Feather files, and data frames."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from cpanalysis.files.arrays.variable import Variable
@@ -19,7 +21,7 @@ _Named = list[tuple[str, Any]]  # names and Arrow arrays
 
 
 def read_arrow_file(path: Path, kind: str, options: ReadOptions, *, is_sample: bool) -> Variable:
-    """A Parquet or Feather file. An index that pandas stored in it goes back in front."""
+    """A Parquet or Feather file."""
     from pyarrow import feather, parquet
 
     with pa.OSFile(str(path)) as file:
@@ -27,8 +29,21 @@ def read_arrow_file(path: Path, kind: str, options: ReadOptions, *, is_sample: b
             stored = parquet.ParquetFile(file)
             require_memory(24 * stored.metadata.num_rows * stored.metadata.num_columns, "the unpacked table")
         table = stored.read() if kind == "parquet" else feather.read_table(file)
-    index = [name for name in (table.schema.pandas_metadata or {}).get("index_columns", ()) if isinstance(name, str)]
-    labels = [(re.sub(r"__index_level_\d+__", "", name), table[name]) for name in index]
+    return _read_table(table, options, is_sample)
+
+
+def _read_table(table: Any, options: ReadOptions, is_sample: bool) -> Variable:
+    """An index that pandas stored goes back in front. Of a range of numbers, it stores only the ends."""
+    stored, labels = table.schema.pandas_metadata or {}, []
+    if any(re.match("period|interval", str(column["numpy_type"])) for column in stored.get("columns", ())):
+        with suppress(ImportError):  # only pandas can spell these
+            return read_frame(table.to_pandas(), options)
+    for level in (index := stored.get("index_columns", ())):
+        if isinstance(level, str):
+            labels.append((re.sub(r"__index_level_\d+__", "", level), table[level]))
+        elif len(span := range(level["start"], level["stop"], level["step"])) == len(table):
+            is_default = level["name"] is None and span == range(len(table))
+            labels += [] if is_default else [(spell(level["name"]), pa.array(span))]
     rest = [column for column in zip(table.column_names, table.columns) if column[0] not in index]
     return _read(labels, rest, options, is_sample)
 
@@ -36,8 +51,7 @@ def read_arrow_file(path: Path, kind: str, options: ReadOptions, *, is_sample: b
 def read_frame(frame: Any, options: ReadOptions) -> Variable:
     """A pandas DataFrame or Series, or a table that Arrow can take, such as one of Polars."""
     if not hasattr(frame, "iloc"):
-        table = pa.table(frame)
-        return _read([], list(zip(table.column_names, table.columns)), options, True)
+        return _read_table(pa.table(frame), options, True)
     frame = frame.to_frame() if frame.ndim == 1 else frame
     if frame.columns.nlevels > 1:
         raise InputError("its columns have several levels; move all but one into the index with DataFrame.stack")
@@ -58,10 +72,11 @@ def _is_default(index: Any) -> bool:
 
 
 def _of_pandas(series: Any) -> Any:
-    try:
-        return pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # complex numbers, or a mixture of types
-        return strings(["" if absent else spell(cell) for cell, absent in zip(series.tolist(), series.isna())])
+    with suppress(pa.ArrowException, OverflowError):  # complex numbers, or a mixture of types
+        cells = pa.array(np.asarray(series) if hasattr(series.dtype, "fill_value") else series, from_pandas=True)
+        if not isinstance(getattr(cells.type, "value_type", cells.type), pa.BaseExtensionType):  # periods, intervals
+            return cells
+    return strings(["" if absent else spell(cell) for cell, absent in zip(series.tolist(), series.isna())])
 
 
 def _read(labels: _Named, rest: _Named, options: ReadOptions, is_sample: bool) -> Variable:

@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpanalysis.files.errors import InputError
-from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.files.text import engine
 from cpanalysis.files.text.notation import MISSING_MARKS, Notation, is_missing, looks_numeric
-from cpanalysis.wording import excerpt, listing, option
+from cpanalysis.source import Caveat
+from cpanalysis.wording import entries, excerpt, listing, option
 
 SAMPLE_ROWS = 300
 
@@ -31,14 +32,16 @@ def spell(cell: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column's number from 1, its name (empty if it has none), and its cells as an Arrow array."""
+    """A column's number from 1, its name or "", its cells in Arrow, and the user's missing marks and kept labels."""
 
     number: int
     name: str
     cells: Any
+    marks: tuple[str, ...] = ()
+    kept: Sequence[str] = ()
 
     def __str__(self) -> str:
-        return repr(excerpt(self.name)) if self.name else f"column {self.number}"
+        return repr(excerpt(self.name)) if self.name else f"column {self.number}" if self.number else "the header"
 
     @cached_property
     def sample(self) -> list[str]:
@@ -48,8 +51,13 @@ class Column:
     @cached_property
     def is_text(self) -> bool:
         """Whether most of its first cells, missing values aside, are not numbers."""
-        kinds = [looks_numeric(cell) for cell in self.sample[:50] if not is_missing(cell)]
+        kinds = [looks_numeric(cell) for cell in self.sample[:50] if not (is_missing(cell) or cell in self.marks)]
         return 2 * sum(kinds) < len(kinds)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether any cell is a number or one of the marks, as none is in a column of remarks."""
+        return any(looks_numeric(c) or c in self.marks for c in (self.sample if any(self.sample) else self.spellings))
 
     @cached_property
     def _coded(self) -> Any:
@@ -97,6 +105,33 @@ class Grid:
     def __len__(self) -> int:
         return len(self.columns[0].cells)
 
+    def rows_called(self, name: str) -> np.ndarray:
+        """Which rows have this label. A number is looked for in the first column alone, as it may be a value too."""
+        columns = [column for column in self.columns[: 1 if looks_numeric(name) else None] if name in column.spellings]
+        return np.any([np.zeros(len(self), bool), *(c.codes == c.spellings.index(name) for c in columns)], axis=0)
+
+    def without(self, name: str, note: str) -> "Grid":
+        """The grid less the columns and the rows that are so called, with the note if there are any."""
+        kept, others = np.flatnonzero(~self.rows_called(name)), [c for c in self.columns if (c.name or str(c)) != name]
+        columns = [replace(column, cells=_taken(column.cells, kept)) for column in others]
+        if (len(columns), len(kept)) == (len(self.columns), len(self)):
+            return self
+        if not (columns and len(kept)):
+            raise InputError(f"nothing is left of the table without {name!r}")
+        return replace(self, columns=columns, where=lambda row: self.where(kept[row]), notes=(*self.notes, note))
+
+    def under(self, options: ReadOptions) -> "Grid":
+        """The grid with the user's marks, and less what the user leaves out."""
+        if not (options.marks or options.leave_out or options.keep):
+            return self
+        given = [replace(column, marks=options.marks, kept=names_in(options.keep)) for column in self.columns]
+        grid = whole = replace(self, columns=given)
+        for name in names_in(options.leave_out):
+            grid = grid.without(name, f"left out {name!r}, as asked")
+        if options.leave_out and grid is whole:
+            return replace(grid, notes=(*grid.notes, Caveat(f"no row or column is called {options.leave_out!r}")))
+        return grid
+
     def find(self, name: str, setting: str) -> Column:
         """The column with this name or, failing that, this number. `setting` is the option that asks for it."""
         name = name.strip()
@@ -110,21 +145,27 @@ class Grid:
             )
         return matches[0]
 
-    def values(self, columns: Sequence[Column], options: ReadOptions, advice: str = "") -> tuple[np.ndarray, Notation]:
-        """The numbers in these columns, one column after another, and the notation that they are in."""
+    def values(
+        self, columns: Sequence[Column], options: ReadOptions, advice: str = ""
+    ) -> tuple[np.ndarray, Notation, list[str]]:
+        """The numbers in these columns, one column after another; the notation that they are in; and notes."""
 
         def where(cell: int) -> str:
             return self.where(cell % len(self)) + (f", in {columns[cell // len(self)]}" if len(columns) > 1 else "")
 
-        mark, notation = options.missing_value, Notation()
+        masked, notation = dict.fromkeys(options.marks, 0), Notation()
         if all(_holds_numbers(column.cells.type) for column in columns):
             values = engine.as_numpy(_joined(columns, "float64"))
         else:
             cells = _joined(columns, "string").fill_null("")
-            cells = cells if mark is None else pc.if_else(pc.equal(pc.utf8_trim_whitespace(cells), mark), "", cells)
+            for mark in masked:
+                is_marked = pc.equal(pc.utf8_trim_whitespace(cells), mark)
+                cells, masked[mark] = pc.if_else(is_marked, "", cells), pc.sum(is_marked).as_py()
             values, notation = self._parsed(cells, options.decimal, where, advice)
-        if mark is not None and (number := notation.number(mark) or Notation().number(mark)) is not None:
-            values[values == number] = np.nan
+        for mark in masked:
+            if (number := notation.number(mark) or Notation().number(mark)) is not None:
+                masked[mark] += int(np.count_nonzero(values == number))
+                values[values == number] = np.nan
         if np.isinf(values).any():
             cell = int(np.argmax(np.isinf(values)))
             text = spell(columns[cell // len(self)].cells[cell % len(self)].as_py())
@@ -132,7 +173,8 @@ class Grid:
                 f"{where(cell)}: the value {excerpt(text)!r} is infinite; "
                 f"if it marks a missing value, use {option('missing_value', text)}"
             )
-        return values, notation
+        notes = [f"{mark!r} marks {entries(count)} as missing" for mark, count in masked.items()]
+        return values, notation, notes + ["decimal commas"] * (notation.decimal == ",")
 
     def _parsed(
         self, cells: Any, decimal: str | None, where: Callable[[int], str], advice: str
@@ -147,6 +189,11 @@ class Grid:
         return notation.values(
             cells, where, f"{advice}; if it marks a missing value, use {option('missing_value')}"
         ), notation
+
+
+def _taken(cells: Any, rows: np.ndarray) -> Any:
+    """Coded cells are spelled out, or the labels of the other rows would stay among their spellings."""
+    return (cells.cast(cells.type.value_type) if pa.types.is_dictionary(cells.type) else cells).take(rows)
 
 
 def _holds_numbers(kind: Any) -> bool:

@@ -1,7 +1,7 @@
 """Deciding whether rows and columns are a long table, a wide table or a matrix, and reading them as that."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 
@@ -9,12 +9,13 @@ from cpanalysis.files.arrays.unfolding import refold
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
-from cpanalysis.files.tables.axes import Series, is_count, is_even, is_monotonic
+from cpanalysis.files.tables.axes import Series, is_count
 from cpanalysis.files.tables.block import find_block
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.tables.header import find_long_table
-from cpanalysis.files.tables.long import read_long
+from cpanalysis.files.tables.long import SeveralValues, read_long
 from cpanalysis.files.tables.modes import determines, fill_a_grid, tell_rows_apart, without_row_numbers
+from cpanalysis.files.tables.scans import are_pairs, refuse_single_scans, unpaired
 from cpanalysis.files.tables.sheet import Extent, Sheet
 from cpanalysis.files.tables.wide import read_wide, split_columns
 from cpanalysis.files.text.engine import strings
@@ -27,19 +28,22 @@ _MOST_LIKELY_MODES = 8
 
 def read_sheet(sheet: Sheet, options: ReadOptions, *, is_sample: bool) -> Variable:
     """The tensor in a sheet. One that is a sample among others is expected to be a matrix."""
-    block = find_block(sheet.head, options.header)
+    block = find_block(sheet.head, options)
 
     def as_long() -> Grid:
-        return sheet.grid(find_long_table(sheet.head, options))
+        return sheet.grid(find_long_table(sheet.head, options)).under(options)
 
     if block is None:
         return read_long(as_long(), options)
-    return _Table(_glimpse(sheet, block), as_long, cache(lambda: sheet.grid(block))).read(options, is_sample)
+    titles = sheet.head[block.header - 1] if block.header else []
+    as_block = cache(lambda: sheet.grid(block).under(options))
+    return _Table(_glimpse(sheet, block).under(options), as_long, as_block, titles).read(options, is_sample)
 
 
 def read_columns(grid: Grid, options: ReadOptions, *, is_sample: bool) -> Variable:
     """The tensor in columns that are known already, as those of a data frame are."""
-    return _Table(grid, lambda: grid, lambda: grid).read(options, is_sample)
+    grid = grid.under(options)
+    return _Table(grid, lambda: grid, lambda: grid, []).read(options, is_sample)
 
 
 def _glimpse(sheet: Sheet, block: Extent) -> Grid:
@@ -53,30 +57,33 @@ def _glimpse(sheet: Sheet, block: Extent) -> Grid:
 
 @dataclass(frozen=True)
 class _Table:
-    """The top of a table, by which to judge it, and the whole of it as each reading would find it."""
+    """The top of a table, by which to judge it, the whole of it as each reading would find it, and the row above."""
 
     top: Grid
     as_long: Callable[[], Grid]
     as_block: Callable[[], Grid]
+    titles: list[str]
 
     def read(self, options: ReadOptions, is_sample: bool) -> Variable:
         if options.value_column or len(self.top.columns) < 2:
             return read_long(self.as_long(), options)
         if options.format in ("wide", "matrix") or options.shape or options.row_labels is not None:
             return self._wide(options)
-        if self._has_axis_across(options):
-            _refuse_scans(self.top.columns)
+        if not options.mode_columns and are_pairs(self.top.columns):
+            return read_wide(unpaired(self.as_block(), self.titles), replace(options, row_labels=True, header=False))
+        if self._has_axis_across(options) or (options.mode_columns and "," not in options.mode_columns):
             return self._wide(options)
         try:
             return self._long(options)
         except (InputError, LimitError) as refusal:
-            if options.mode_columns:
+            if options.mode_columns and not isinstance(refusal, SeveralValues):
                 raise
             grid = self._most_of_it()
             if _is_plainly_wide(grid, options, is_sample):
                 return self._wide(options)
             all_but_one_mode = without_row_numbers(grid.columns, 3)[:-2]
-            if not is_sample and _has_recurring_labels(grid) and not tell_rows_apart(all_but_one_mode):
+            is_long = not is_sample and _has_recurring_labels(grid) and not tell_rows_apart(all_but_one_mode)
+            if is_long or options.mode_columns:
                 raise
             raise type(refusal)(
                 f"{refusal}. A long table has one row per entry, and its values last or in {option('value_column')}. "
@@ -130,7 +137,7 @@ def _is_plainly_wide(grid: Grid, options: ReadOptions, is_sample: bool) -> bool:
         return True
     if _has_recurring_labels(grid):
         return False
-    _refuse_scans(grid.columns)
+    refuse_single_scans(grid.columns)
     return _has_series(labelling, holding) or (len(labelling) < 2 and (is_sample or _has_corner(labelling, holding)))
 
 
@@ -158,19 +165,3 @@ def _is_three_way(labelling: list[Column], holding: list[Column]) -> bool:
         return False
     varying = (c for c in holding if not any(determines(mode, c) for mode in labelling))
     return len(list(islice(varying, 3))) == 3
-
-
-def _refuse_scans(columns: Sequence[Column]) -> None:
-    """Name the layouts in which instruments export scans, and which would pass for a matrix."""
-    remedy = "export it as a matrix, or as a long table with one row per entry"
-    axes = [list(filter(looks_numeric, column.sample)) for column in columns]
-    if len(columns) == 2 and not any(column.is_text for column in columns):
-        layout = "a single scan" if is_monotonic(axes[0]) else "scans stacked one under another"
-        raise InputError(f"this looks like {layout} in two columns, not a matrix; {remedy}")
-    is_paired = len(columns) % 2 == 0 and all(
-        is_monotonic(axis) and (axis == axes[0] or is_even(axis)) for axis in axes[::2]
-    )
-    if is_paired and len(columns) > 2 and not any(map(is_even, axes[1::2])):
-        raise InputError(
-            f"this has a pair of columns for each scan, an axis and its values, so it is not a matrix; {remedy}"
-        )

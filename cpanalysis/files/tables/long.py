@@ -9,10 +9,15 @@ from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.grid import Column, Grid
-from cpanalysis.files.tables.modes import fill_a_grid, read_modes, tell_rows_apart, without_row_numbers
+from cpanalysis.files.tables.modes import determines, fill_a_grid, read_modes, tell_rows_apart, without_row_numbers
 from cpanalysis.files.text.notation import looks_numeric
 from cpanalysis.limits import require_order
+from cpanalysis.source import Caveat
 from cpanalysis.wording import listing, option
+
+
+class SeveralValues(InputError):
+    """The refusal of a table whose modes were named, but which has more than one column of measurements."""
 
 
 def read_long(grid: Grid, options: ReadOptions) -> Variable:
@@ -20,6 +25,13 @@ def read_long(grid: Grid, options: ReadOptions) -> Variable:
     value = grid.find(options.value_column, "value_column") if options.value_column else grid.columns[-1]
     if options.mode_columns is not None:
         columns = [grid.find(name, "mode_columns") for name in options.mode_columns.split(",")]
+        rest = [c for c in without_row_numbers(grid.columns, 3) if c not in columns and c.has_values and not c.is_text]
+        rivals = [c for c in rest if c is not value and not any(determines(mode, c) for mode in columns)]
+        if rivals and not options.value_column:
+            raise SeveralValues(
+                f"the values could be in any of {listing(map(str, [*rivals, value]))}; name their column with "
+                f"{option('value_column')} or, if each is a slice of the tensor, use {option('format', 'wide')}"
+            )
     else:
         columns = without_row_numbers([column for column in grid.columns if column is not value], 2)
     try:
@@ -55,16 +67,15 @@ def _tensor(grid: Grid, columns: list[Column], value: Column, options: ReadOptio
             f"choose them with {option('mode_columns')} and {option('value_column')}"
         )
     require_order(len(columns))
-    values, notation = grid.values(
+    values, notation, counts = grid.values(
         [value], options, f"; if the values are not in {value}, use {option('value_column')}"
     )
     if np.isnan(values).all():
         raise InputError(f"there are no values in {value}; name their column with {option('value_column')}")
     modes = read_modes(grid, columns, notation, options)
     shape = tuple(len(mode.labels) for mode in modes)
-    notes = [f"the modes are {listing(map(str, columns))}", *grid.notes, *left_out(grid, [*columns, value])]
-    if notation.decimal == ",":
-        notes.append("decimal commas")
+    notes = [f"the modes are {listing(map(str, columns))}", *grid.notes, *counts]
+    notes += left_out(grid, [*columns, value], unasked=not options.mode_columns)
     return Variable.listing(
         value.name or None,
         Entries([mode.indices for mode in modes], values, shape, np.nan, grid.where),
@@ -74,11 +85,10 @@ def _tensor(grid: Grid, columns: list[Column], value: Column, options: ReadOptio
     )
 
 
-def left_out(grid: Grid, used: list[Column]) -> list[str]:
-    """A note of the columns that were not used, if there are any."""
-    kept, counted = (
-        set(used),
-        set(without_row_numbers(grid.columns, 2) if grid.columns[0] not in used else grid.columns),
-    )
-    unused = [f"{c}{'' if c in counted else ' (row numbers)'}" for c in grid.columns if c not in kept]
-    return [f"left out {listing(unused)}"] if unused else []
+def left_out(grid: Grid, used: list[Column], *, unasked: bool) -> list[str]:
+    """A note of the columns that were not used, if there are any. Row numbers and empty columns are no loss."""
+    counted = without_row_numbers(grid.columns, 2) if grid.columns[0] not in used else grid.columns
+    unused = [column for column in grid.columns if column not in used]
+    note = "left out " + listing(f"{column}{'' if column in counted else ' (row numbers)'}" for column in unused)
+    is_loss = unasked and any(column in counted and any(column.sample) for column in unused)
+    return [Caveat(note) if is_loss else note] if unused else []

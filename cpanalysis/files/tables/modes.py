@@ -7,19 +7,23 @@ import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from cpanalysis.files.arrays.entries import has_repeats, row_keys
 from cpanalysis.files.arrays.labels import merge_near, natural_key
+from cpanalysis.files.arrays.suspects import dates_spelled_twice
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.text import engine
 from cpanalysis.files.text.notation import Notation, looks_numeric
-from cpanalysis.source import Numeral
+from cpanalysis.source import Caveat, Numeral
 from cpanalysis.wording import excerpt, listing, option
+
+SUMMARY = re.compile(r"(grand |sub-?)?totals?|sum(me)?|gesamt|mean|average", re.IGNORECASE)
 
 _NO_NAME = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # what pandas and readr call a column without a heading
 _FAR_TOO_MANY = 1000  # entries for each row
@@ -50,7 +54,7 @@ def read_modes(grid: Grid, columns: list[Column], notation: Notation, options: R
             row = int(np.argmax(column.codes == column.spellings.index("")))
             raise InputError(
                 f"{grid.where(row)} has no label in {column}; fill it in "
-                f"or remove the line, or name the columns that are modes with {option('mode_columns')}"
+                f"or remove the line, as {option('leave_out')} does, or name the modes with {option('mode_columns')}"
             )
     modes = [mode_of(column, notation, ascending=len(columns) > 1) for column in columns]
     joined = [n for n, mode in enumerate(modes) if _joins_fractions(mode)]
@@ -171,13 +175,23 @@ def _label_notes(column: Column, spellings: list[str], keys: Sequence[str | floa
         earlier = seen.setdefault(rough, position)
         if spellings[earlier] != spellings[position]:
             pair = f"{excerpt(spellings[earlier])!r} and {excerpt(spellings[position])!r}"
-            notes.append(f"in {column}, {pair} are {'one label' if keys[earlier] == key else 'two labels'}")
+            is_one = keys[earlier] == key
+            notes.append(
+                f"in {column}, {pair} are one label" if is_one else Caveat(f"in {column}, {pair} are two labels")
+            )
             break
     if isinstance(keys[0], str):
         words = [text for text in spellings if not looks_numeric(text) or text.isalpha()]  # inf and nan too
-        if len(words) <= len(spellings) / 2:
-            cause = f"{excerpt(words[0])!r} is not a number" if words else "they are not all plain numbers"
-            notes.append(f"the labels in {column} are kept as text, since {cause}")
+        if not words:
+            notes.append(f"the labels in {column} are kept as text, since they are not all plain numbers")
+        # A few words among numbers, or a word such as Total, may label rows that are not data.
+        odd = [word for word in words if 2 * len(words) <= len(spellings) or SUMMARY.fullmatch(word)]
+        for name in islice((word for word in odd if word not in column.kept), 1):
+            advice = f"if it is not data, use {option('leave_out', name)}"
+            sign = "may be a summary" if SUMMARY.fullmatch(name) else "is not a number"
+            notes.append(Caveat(f"in {column}, {excerpt(name)!r} {sign}, but was kept; {advice}"))
+        for first, second in islice(dates_spelled_twice(spellings), 1):
+            notes.append(Caveat(f"in {column}, {first!r} and {second!r} are two labels, but may be one date"))
     return tuple(notes)
 
 
@@ -186,7 +200,7 @@ def _strays(mode: Mode) -> tuple[str, ...]:
     counts = np.bincount(mode.indices)
     if counts.min() > 1 or np.median(counts) < 3:
         return ()
-    return (f"in {mode.column}, only one row has the label {excerpt(str(mode.labels[int(counts.argmin())]))!r}",)
+    return (Caveat(f"in {mode.column}, only one row has the label {excerpt(str(mode.labels[counts.argmin()]))!r}"),)
 
 
 def _refuse_summary_rows(modes: list[Mode], grid: Grid) -> None:
@@ -197,7 +211,7 @@ def _refuse_summary_rows(modes: list[Mode], grid: Grid) -> None:
     if 0 < 4 * alone.sum() < len(grid):
         raise InputError(
             f"{grid.where(int(alone.argmax()))} shares no label with any other row, so it may be a total rather than "
-            f"an entry; remove it or, if it is an entry, name the modes with {option('mode_columns')}"
+            f"an entry; use {option('leave_out')} or, if it is an entry, name the modes with {option('mode_columns')}"
         )
 
 

@@ -13,6 +13,7 @@ from cpanalysis.files.errors import InputError, NoTable
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import looks_numeric
+from cpanalysis.source import Caveat
 from cpanalysis.wording import excerpt, option
 
 _HEAD_ROWS = 2000
@@ -31,6 +32,7 @@ class Extent:
         header: The position of the header, if it has one.
         start: The position of its first row of data.
         is_remark: Whether a row at its end is no part of it.
+        is_entry: Whether a row has a label, and numbers in line with its values.
     """
 
     names: Row
@@ -38,11 +40,13 @@ class Extent:
     start: int
     width: int
     is_remark: Callable[[Row], bool] = lambda row: False
+    is_entry: Callable[[Row], bool] = lambda row: False
 
     def skips(self, row: Row) -> bool:
         """Whether a row among the data is blank, a comment, a code fence or the header again."""
         cells = [cell.strip() for cell in row]
-        is_comment = row[0].startswith(("#", "```")) and filled(cells) < max(2, self.width - 1)
+        is_numbered = len(row) == self.width and re.fullmatch(r"#\w+", cells[0]) and any(map(looks_numeric, cells))
+        is_comment = row[0].startswith(("#", "```")) and filled(cells) < max(2, self.width - 1) and not is_numbered
         return is_comment or not any(cells) or cells == self.names
 
 
@@ -83,7 +87,11 @@ class Sheet(ABC):
         notes = [] if extent.names else [NO_HEADER]
         if top := extent.start if extent.header is None else extent.header:
             notes.append(f"skipped the {self.unit}s above {self.unit} {lines[top]}")
-        notes += [self._skipped(*row) for row in self._numbered_head[top + 1 : extent.start][:3]]
+        in_line = [(line, row) for line, row in self._numbered_head[:top] if extent.is_entry(row)]
+        notes += self._skipped(in_line) + self._skipped(self._numbered_head[top + 1 : extent.start])
+        if extent.header and extent.is_entry(extent.names) and filled(self.head[top - 1]) >= filled(extent.names) - 1:
+            advice = option("keep", extent.names[0])
+            notes.append(Caveat(f"{self.unit} {lines[top]} was taken for the header; if it is data, use {advice}"))
         cells, line_of = self._cells(extent, lines[extent.start], notes)
         columns = [Column(n, name, part) for n, (name, part) in enumerate(zip(_padded(extent), cells), 1)]
         columns = [column for column in columns if column.name or any(column.sample) or any(column.spellings)]
@@ -99,13 +107,14 @@ class Sheet(ABC):
 
     def _cells(self, extent: Extent, first_line: int, notes: list[str]) -> Cells:
         rows, width = list(self.body(extent, first_line)), extent.width
-        remark = None
+        remarks = []
         while rows and extent.is_remark([cell.strip() for cell in rows[-1][1]]):
-            remark = rows.pop()
+            remarks.append(rows.pop())
         if not rows:
             raise NoTable("the table has a header but no rows")
-        if remark:
-            notes.append(f"{self._skipped(*remark)} and any below it")
+        while remarks and rows[-1][1][0] == remarks[-1][1][0] != "":  # the last sample goes on, with gaps
+            rows.append(remarks.pop())
+        notes += self._skipped(remarks[::-1])
         odd = [(line, row) for line, row in rows if len(row) != width]
         for line, row in odd:
             if "".join(row[width:]).strip():
@@ -119,8 +128,14 @@ class Sheet(ABC):
                 raise self._ragged(line, len(row), used)
         return list(map(strings, columns)), [line for line, _ in rows].__getitem__
 
-    def _skipped(self, line: int, row: Row) -> str:
-        return f"skipped {self.unit} {line} ({excerpt(' '.join(filter(None, row)), 24)!r})"
+    def _skipped(self, rows: list[tuple[int, Row]]) -> list[str]:
+        """A note for each of the first few rows, and one for the rest. It is a caveat if they have a number."""
+        notes: list[str] = []
+        for part in filter(None, (rows[:1], rows[1:2], rows[2:3], rows[3:])):
+            (line, row), more = part[0], f" and {len(part) - 1} more" * (len(part) > 1)
+            note = f"skipped {self.unit} {line} ({excerpt(' '.join(filter(None, row)), 24)!r}){more}"
+            notes.append(Caveat(note) if any(looks_numeric(c.strip()) for _, row in part for c in row) else note)
+        return notes
 
     def _ragged(self, line: int, count: int, width: int) -> InputError:
         return InputError(

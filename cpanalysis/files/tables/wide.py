@@ -9,18 +9,17 @@ from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.stacking import NO_ROW_LABELS
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
-from cpanalysis.files.options import ReadOptions
-from cpanalysis.files.tables.axes import Series, is_count, is_even, is_filler, is_monotonic, stands_out
+from cpanalysis.files.options import ReadOptions, names_in
+from cpanalysis.files.tables.axes import Series, are_whole, is_count, is_even, is_filler, is_monotonic, stands_out
+from cpanalysis.files.tables.doubts import label_caveats, not_data
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.tables.long import left_out
 from cpanalysis.files.tables.modes import Mode, fill_a_grid, mode_of, read_modes, tell_rows_apart, without_row_numbers
 from cpanalysis.files.text.engine import strings
-from cpanalysis.files.text.notation import Notation, looks_numeric
+from cpanalysis.files.text.notation import Notation, is_missing, looks_numeric
 from cpanalysis.limits import require_memory
-from cpanalysis.source import Labels
+from cpanalysis.source import Caveat, Labels
 from cpanalysis.wording import by, excerpt, listing, option
-
-_SUMMARY = re.compile(r"(grand )?totals?|sum(me)?|mean|average", re.IGNORECASE)
 
 
 def read_wide(grid: Grid, options: ReadOptions) -> Variable:
@@ -30,7 +29,11 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
         raise InputError(f"a matrix or wide table needs two or more columns of values; check {option('mode_columns')}")
     if len(labelling) == 1 and not (options.row_labels or options.mode_columns):
         _refuse_shifted_header([column.name for column in (*labelling, *holding[:3])])
-    values, notation = grid.values(holding, options)
+    advice = f"; if its row or column is not data, use {option('leave_out')}"
+    values, notation, counts = grid.values(holding, options, advice)
+    if name := not_data(labelling, holding, values.reshape(len(holding), -1), options):
+        reason = f"left out {name!r}, which looks like a summary or a covariate; to fit it, use {option('keep', name)}"
+        return read_wide(grid.without(name, Caveat(reason)), options)
     # Without a header a column is known by its place, so an empty one among the others must keep it.
     has_header = any(column.name for column in holding)
     places = [n if has_header else column.number - holding[0].number for n, column in enumerate(holding)]
@@ -38,7 +41,6 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
     array[:, places] = values.reshape(len(holding), -1).T
     modes = read_modes(grid, labelling, notation, options)
     if modes:
-        _refuse_totals(grid, modes)
         array = _spread(array, modes, grid)
     across = None if options.shape else _across(holding, notation)
     notes = [*grid.notes] if modes else [*grid.notes, NO_ROW_LABELS]
@@ -47,7 +49,9 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
     elif modes and (not holding[0].name or looks_numeric(labelling[0].name)):
         notes.append(f"column {labelling[0].number} labels the rows")
     labels: list[Labels] = [mode.labels for mode in modes] or [None]
-    notes += left_out(grid, labelling + holding) + ["decimal commas"] * (notation.decimal == ",")
+    is_asked = options.mode_columns and not any(c.has_values for c in grid.columns if c not in labelling + holding)
+    notes += [*left_out(grid, labelling + holding, unasked=not is_asked), *counts]
+    notes += label_caveats(labelling, holding, options)
     return Variable.holding(
         None,
         array,
@@ -58,19 +62,20 @@ def read_wide(grid: Grid, options: ReadOptions) -> Variable:
 
 
 def split_columns(grid: Grid, options: ReadOptions) -> tuple[list[Column], list[Column]]:
-    """The columns of labels, and those of values. Remarks after the values are in neither."""
-    columns = _labels_first(grid.columns)
+    """The columns of labels, and those of values. Remarks, which have no numbers, are in neither."""
+    columns, kept = _labels_first(grid.columns), names_in(options.keep)
     series = Series.of([column.name for column in columns])
     if series and series.is_axis:
-        columns = columns[: series.stop]
-    else:
-        while len(columns) > 2 and columns[-1].is_text:
-            columns = columns[:-1]
+        after = [c for c in columns[series.stop :] if c.has_values and not (c.is_text and c.name[:1].isalpha())]
+        columns = columns[: series.stop] + after
+    while len(columns) > 2 and columns[-1].is_text and not (columns[-1].has_values or looks_numeric(columns[-1].name)):
+        columns = columns[:-1]
     if options.mode_columns is not None:
         labelling = [grid.find(name, "mode_columns") for name in options.mode_columns.split(",")]
-        rest = without_row_numbers(columns[series.start if series else 0 :], len(columns) if series else 2)
-        return labelling, [column for column in rest if column not in labelling and not column.is_text]
+        rest = [c for c in without_row_numbers(columns, 2) if c not in labelling and (c.has_values or not c.is_text)]
+        return labelling, rest
     count = 0 if options.row_labels is False else _label_count(grid, columns, series, options)
+    count = next((n for n, column in enumerate(columns[:count]) if column.name in kept), count)
     # An unnamed first column may be an axis, so it gives way to a single other only if that is plainly one.
     is_plain = count == 2 and (columns[1].is_text or is_even(columns[1].sample) or is_count(columns[0].sample))
     return without_row_numbers(columns[:count], 1 if is_plain else 2), columns[count:]
@@ -88,10 +93,15 @@ def _labels_first(columns: list[Column]) -> list[Column]:
 
 
 def _label_count(grid: Grid, columns: list[Column], series: Series | None, options: ReadOptions) -> int:
-    """Those before an axis; or else any that plainly hold labels, and as many more as tell the rows apart."""
+    """Those before an axis that are needed; or else any that plainly hold labels, and more to tell the rows apart."""
     if series and series.start and series.is_axis:
-        return series.start
-    count = grid.label_columns if grid.label_columns is not None else int(_looks_like_labels(*columns[:2]))
+        optional = range(series.start, max(1, grid.label_columns or 0), -1)
+        return next(
+            (n for n in optional if not _holds_values(columns[: n - 1], *columns[n - 1 : n + 1])), optional.stop
+        )
+    count = grid.label_columns or int(_looks_like_labels(*columns[:2], is_frame=grid.label_columns == 0))
+    if len(columns) > 3 and not columns[0].name and is_count(columns[0].sample):  # the index of pandas or R
+        count += _looks_like_labels(*columns[1:3], is_frame=True)
     count = max(count, bool(options.row_labels or options.format == "wide"))
     while count < len(columns) - 1 and columns[count].is_text:
         count += 1
@@ -106,15 +116,35 @@ def _label_count(grid: Grid, columns: list[Column], series: Series | None, optio
     return count
 
 
-def _looks_like_labels(first: Column, second: Column) -> bool:
-    """Whether a first column of numbers is an axis, by its heading or by its regularity."""
+def _holds_values(before: list[Column], column: Column, neighbour: Column) -> bool:
+    """Whether a column just before an axis has numbers that are not needed as labels, as `control` or `<1` may."""
+    labels = without_row_numbers(before, 0)
+    if column.is_text or not column.has_values or (labels and not tell_rows_apart(labels)):
+        return False
+    if re.match(r"\W*\d", column.name):
+        return True
+    if labels:
+        return not column.recurs
+    is_index = not before[0].name and is_count(before[0].sample)  # of pandas or R, with the true labels beside it
+    is_axis = is_monotonic(column.sample) or are_whole(column.sample)
+    return not (stands_out(column.sample, neighbour.sample) or (is_index and is_axis))
+
+
+def _looks_like_labels(first: Column, second: Column, *, is_frame: bool) -> bool:
+    """Whether a first column of numbers is an axis, by its heading or by its regularity. Words in it do not count.
+
+    A data frame has an index for its labels, so there more than a heading is needed.
+    """
+    axis = [cell for cell in first.sample if looks_numeric(cell) or is_missing(cell) or cell in first.marks]
     if second.name and not first.name:  # unless it is a title, with one word fewer than the columns
-        return not second.name.isalpha() or is_monotonic(first.sample) or all(map(str.isdecimal, first.sample))
+        return not second.name.isalpha() or is_monotonic(axis) or all(map(str.isdecimal, axis))
     is_named = bool(first.name) and not looks_numeric(first.name) and not Series.of([first.name, second.name])
     has_corner = bool(first.name) and is_filler(first.name) and second.name != "1"
-    if is_named or has_corner:
-        return is_monotonic(first.sample) or (second.is_text and is_named)
-    return stands_out(first.sample, second.sample) and (is_even(first.sample) or len(first.sample) > 2)
+    if is_named and (second.is_text or (len(axis) < len(first.sample) and (is_monotonic(axis) or are_whole(axis)))):
+        return True
+    if (is_named or has_corner) and (not is_frame or is_even(axis)):
+        return is_monotonic(axis)
+    return stands_out(axis, second.sample) and (is_even(axis) or len(axis) > 2) and (is_named or not is_frame)
 
 
 def _across(columns: list[Column], notation: Notation) -> Mode | None:
@@ -123,10 +153,10 @@ def _across(columns: list[Column], notation: Notation) -> Mode | None:
     if not any(names):
         return None
     if "" in names:
-        raise InputError(
-            f"{columns[names.index('')]} has values but no heading; fill it in, or use {option('header', False)}"
-        )
-    header = Column(0, "the header", strings(names))
+        bare = str(columns[names.index("")])
+        remedies = f"use {option('leave_out', bare)} or, if the first row is no header, {option('header', False)}"
+        raise InputError(f"{bare} has values but no heading; fill it in, {remedies}")
+    header = Column(0, "", strings(names), kept=columns[0].kept)
     mode = mode_of(header, notation, ascending=False)
     if len(mode.labels) < len(names) == len(set(names)):
         mode = mode_of(header, notation, ascending=False, as_text=True)
@@ -145,12 +175,6 @@ def _refuse_shifted_header(names: list[str]) -> None:
             f"the first column looks like labels, but its heading {names[0]} like that of values. If it holds values, "
             f"use {option('row_labels', False)}; if not, put an empty cell before the header"
         )
-
-
-def _refuse_totals(grid: Grid, modes: list[Mode]) -> None:
-    last = str(modes[0].labels[modes[0].indices[-1]])
-    if _SUMMARY.fullmatch(last) and np.count_nonzero(modes[0].indices == modes[0].indices[-1]) == 1:
-        raise InputError(f"{grid.where(len(grid) - 1)} is called {last!r}, so it may not be data; remove or rename it")
 
 
 def _spread(rows: np.ndarray, modes: list[Mode], grid: Grid) -> np.ndarray:

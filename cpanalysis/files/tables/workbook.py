@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
@@ -19,10 +20,12 @@ from cpanalysis.files.tables.layout import read_sheet
 from cpanalysis.files.tables.sheet import Row, Sheet
 from cpanalysis.files.text.notation import Notation, looks_numeric
 from cpanalysis.limits import require_memory
+from cpanalysis.source import Caveat
 from cpanalysis.wording import listing, option
 
 _BYTES_PER_CELL = 120
-_DIMENSION = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)>\s*<(?!/)')
+_UNSAVED_FORMULA = re.compile(rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
 
 
 class _Worksheet(Sheet):
@@ -58,7 +61,7 @@ def read_workbook(path: Path, options: ReadOptions, *, is_sample: bool) -> Varia
     sheets, notes = _open(path, options)
     tables = {name: sheet for name, sheet in sheets.items() if sheet.has_numbers}
     if wordy := [repr(name) for name, sheet in sheets.items() if tables and name not in tables and sheet.head]:
-        notes.append(f"left out sheets without a table: {listing(wordy)}")
+        notes.append(Caveat(f"left out sheets without a table: {listing(wordy)}"))
     tables = tables or dict([item for item in sheets.items() if item[1].head][:1])
     if not tables:
         raise NoTable("the workbook has no sheet with anything on it")
@@ -74,8 +77,9 @@ def read_workbook(path: Path, options: ReadOptions, *, is_sample: bool) -> Varia
 
 
 def _open(path: Path, options: ReadOptions) -> tuple[dict[str, _Worksheet], list[str]]:
-    """The sheets that are asked for, and a note of any that are hidden."""
-    _require_memory(path)
+    """The sheets that are asked for, and caveats of any that are hidden or have formulas without values."""
+    with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        require_memory(4 * sum(member.file_size for member in archive.infolist()), "the unpacked workbook")
     try:
         with path.open("rb") as file:  # given a path, calamine would go by its extension
             book = CalamineWorkbook.from_filelike(file)
@@ -90,20 +94,29 @@ def _open(path: Path, options: ReadOptions) -> tuple[dict[str, _Worksheet], list
         names, hidden = [options.variable], []
     else:
         raise InputError(f"there is no sheet {options.variable!r}; {option('variable')} can be {listing(names)}")
-    sheets = {name: _Worksheet(book.get_sheet_by_name(name), options.decimal) for name in names}
-    return sheets, [f"left out hidden sheets: {listing(map(repr, hidden))}"] if hidden else []
+    notes = [*_inspect(path, names), *[Caveat(f"left out hidden sheets: {listing(map(repr, hidden))}")] * bool(hidden)]
+    try:
+        return {name: _Worksheet(book.get_sheet_by_name(name), options.decimal) for name in names}, notes
+    except CalamineError as error:
+        raise InputError(f"a sheet is damaged, or has a stray cell far from its table ({error})") from error
 
 
-def _require_memory(path: Path) -> None:
-    """calamine fills the whole rectangle of a sheet's cells, so one stray cell far away can take all memory."""
-    if not zipfile.is_zipfile(path):
-        return
-    with zipfile.ZipFile(path) as archive:
-        require_memory(4 * sum(member.file_size for member in archive.infolist()), "the unpacked workbook")
-        for name in (name for name in archive.namelist() if name.startswith("xl/worksheets/")):
-            with archive.open(name) as member:
-                corner = _DIMENSION.search(member.read(4096))
-            if corner:
-                columns = sum((letter - ord("@")) * 26**place for place, letter in enumerate(corner[1][::-1]))
-                what = f"a sheet that reaches to cell {b''.join(corner.groups()).decode()}"
-                require_memory(_BYTES_PER_CELL * columns * int(corner[2]), what)
+def _inspect(path: Path, names: list[str]) -> Iterator[str]:
+    """Look in an .xlsx file for what calamine passes over: formulas that were never calculated, and its own size.
+
+    It fills the whole rectangle of a sheet's values, so one stray value far away can take all memory.
+    """
+    with suppress(zipfile.BadZipFile, KeyError), zipfile.ZipFile(path) as archive:  # the other formats lack these parts
+        links, book = (ElementTree.XML(archive.read(f"xl/{n}")) for n in ("_rels/workbook.xml.rels", "workbook.xml"))
+        parts = {link.get("Id"): "xl/" + link.attrib["Target"].removeprefix("/xl/") for link in links}
+        for sheet in (sheet for sheet in book.iterfind("{*}sheets/*") if sheet.get("name") in names):
+            xml = archive.read(next(parts[link] for key, link in sheet.items() if key.endswith("}id")))
+            letters, numbers = map(set, zip((b"A", b"1"), *_FILLED_CELL.findall(xml)))
+            last, height = max(letters, key=lambda name: (len(name), name)).decode(), max(map(int, numbers))
+            width = sum((ord(letter) - ord("@")) * 26**place for place, letter in enumerate(last[::-1]))
+            require_memory(_BYTES_PER_CELL * width * height, f"a sheet that reaches to cell {last}{height}")
+            if cells := listing(map(bytes.decode, _UNSAVED_FORMULA.findall(xml)), 3):
+                yield Caveat(
+                    f"on the sheet {sheet.get('name')!r}, the formulas in {cells} have no saved value and are read "
+                    "as empty; open the workbook in a spreadsheet program and save it"
+                )
