@@ -93,7 +93,7 @@ def test_a_shape_whose_product_overflows():
 
 def test_an_exact_fit_among_many_zeros_is_seen_to_be_exact():
     array = coo_array((reference.exact().ravel(), np.nonzero(reference.exact())), (300, 200, 100))
-    assert cpa.fit(array, 2, tol=1e-14).relative_error < (1e-9 if np.finfo(np.longdouble).eps < 1e-18 else 1e-7)
+    assert cpa.fit(array, 2, tol=1e-14).relative_error < 1e-13
 
 
 def test_other_libraries_and_other_calls():

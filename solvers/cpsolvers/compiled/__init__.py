@@ -6,6 +6,7 @@ name an instruction set, in place of the best that the machine has.
 """
 
 import os
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
@@ -21,16 +22,20 @@ MAX_RANK = 64
 REAL = np.dtype(np.float64)
 core: Any = None
 
+_LONG_SECONDS = 5.0  # after so much work, the speed of the core is worth a reinstallation
+_is_warning_due = False
+
 
 def select(name: str | None) -> str:
     """Use these kernels if they are to be had, or with None the best. Returns the name of those now in use."""
-    global core
+    global core, _is_warning_due
     if name is not None and name not in CHOICES:
         raise ValueError(f"CPANALYSIS_KERNELS must be one of {', '.join(CHOICES)}, not {name!r}")
     try:
         core = None if name == "numpy" else import_module("cpsolvers.compiled._core")
     except ImportError:
         core = None
+    _is_warning_due = core is None and name != "numpy"
     for choice in CHOICES[CHOICES.index(name or "avx512") :] if core else ():
         if core.use(choice) == choice:
             break
@@ -39,6 +44,18 @@ def select(name: str | None) -> str:
 
 def in_use() -> str:
     return "numpy" if core is None else str(core.use(None))
+
+
+def warn_if_missed(seconds: float) -> None:
+    """Say once, after long work, that the core was not built. pip hides the warning that the build gives."""
+    global _is_warning_due
+    if _is_warning_due and seconds > _LONG_SECONDS:
+        _is_warning_due = False
+        warnings.warn(
+            "cpanalysis was installed without its compiled kernels, so it runs on NumPy, which is slower. Install it "
+            "again where GCC or Clang is available, or set CPANALYSIS_KERNELS=numpy to silence this",
+            stacklevel=2,
+        )
 
 
 def allow_threads(number: int) -> None:

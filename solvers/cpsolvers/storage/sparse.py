@@ -1,8 +1,10 @@
 """A tensor given by its nonzero entries. Its other entries are zeros."""
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
 from itertools import product
 from math import prod
+from operator import mul
 from typing import Any, NoReturn
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy.linalg import norm
 from scipy.sparse import coo_array
 
 from cpsolvers.arrays import Array, Factors, Modes
+from cpsolvers.storage.compensated import Pair
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.fibers import Fibers, padded
 from cpsolvers.storage.store import Partial, Reading, Survey
@@ -17,6 +20,8 @@ from cpsolvers.storage.store import Partial, Reading, Survey
 _LARGEST_SIZE = 2**31 - 1
 # The components of one pass in a product with matrices, and the entries in one step of a residual.
 _WIDEST, _BATCH = 32, 2**16
+# A difference of sums is trusted if it is this many times their rounding error, which leaves it six digits.
+_ABOVE_ROUNDING = 1e6
 
 
 class SparseStore:
@@ -115,20 +120,35 @@ class SparseStore:
         return np.moveaxis(np.hstack(parts).reshape(-1, *map(len, others)), 0, kept)
 
     def squared_residual(self, factors: Factors, scale: float) -> float:
-        """Where zeros abound, the model's part on them is a difference, in extended precision: good to 1e-19."""
+        """Where zeros abound, the model's part on them is a difference, in as many digits as that needs."""
         coordinates, values = self._entries()
         if prod(self.shape) <= max(4 * self.stored, _BATCH):
             dense = np.zeros(self.shape, self.dtype)
             dense[tuple(coordinates)] = values
             return DenseStore(dense).squared_residual(factors, scale)
         wide = [factor.astype(np.result_type(factor, np.longdouble)) for factor in factors]
-        on_zeros, on_entries = np.prod([factor.conj() @ factor.T for factor in wide], axis=0).sum().real, 0.0
+        terms = np.prod([factor.conj() @ factor.T for factor in wide], axis=0)
+        on_zeros, on_entries = terms.sum().real, 0.0
         for first in range(0, self.stored, _BATCH):
             part = slice(first, first + _BATCH)
             model = np.prod([factor[:, index[part]] for factor, index in zip(wide, coordinates)], axis=0).sum(axis=0)
             on_zeros -= np.sum(abs(model) ** 2)
             on_entries += np.sum(abs(model - values[part] / scale) ** 2)
+        if on_entries + on_zeros < _ABOVE_ROUNDING * np.finfo(terms.dtype).eps * abs(terms).sum():
+            on_zeros = _on_zeros(factors, coordinates)
         return float(on_entries + max(on_zeros, 0))
+
+
+def _on_zeros(factors: Factors, coordinates: list[Array]) -> float:
+    """The squared norm of a model less that of its entries at these coordinates, to 1e-30 of either."""
+    total, columns = Pair.of(np.zeros((), factors[0].dtype)), [Pair.of(factor.T) for factor in factors]
+    for r in range(len(factors[0])):
+        total += reduce(mul, ((pair * pair[:, r, None].conj()).sum() for pair in columns)).sum()
+    for first in range(0, len(coordinates[0]), _BATCH):
+        rows = (Pair.of(factor[:, index[first : first + _BATCH]]) for factor, index in zip(factors, coordinates))
+        model = reduce(mul, rows).sum()
+        total += -(model * model.conj()).sum()
+    return float(total.high.real)
 
 
 def _checked(coordinates: Factors, shape: tuple[int, ...]) -> list[Array]:

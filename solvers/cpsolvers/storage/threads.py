@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
+from time import perf_counter
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that the controller finds it too)
@@ -21,6 +22,7 @@ from cpsolvers import compiled
 # Below this many multiplications, waking a thread costs more than it saves.
 _WORK_PER_THREAD = 1_200_000
 _SLICES_PER_THREAD = 4
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 class _State:
@@ -29,6 +31,8 @@ class _State:
     """The thread that has limited BLAS. Only it can lift the limit: threadpoolctl may ignore any other."""
     threads = 1
     limits = ExitStack()
+    began = worked = 0.0
+    """When the owner took over, and the seconds of work before that."""
 
 
 class _Nesting(threading.local):
@@ -66,15 +70,24 @@ def slab_threads() -> Iterator[None]:
             with _State.lock:
                 _State.limits.close()
                 _State.owner, _State.threads = None, 1
+                _State.worked += perf_counter() - _State.began
+            compiled.warn_if_missed(_State.worked)
 
 
 def _take_over() -> None:
     with _State.lock:
         if _State.owner is None:
-            _State.owner = threading.get_ident()
-            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=os.cpu_count() or 1)
+            _State.owner, _State.began = threading.get_ident(), perf_counter()
+            _State.threads = max((lib.num_threads for lib in _blas().lib_controllers), default=0) or _allowed_threads()
             compiled.allow_threads(_State.threads)
             _State.limits.enter_context(_blas().limit(limits=1))
+
+
+def _allowed_threads() -> int:
+    """What the environment and the affinity allow, for a BLAS that threadpoolctl cannot ask, such as Accelerate."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    settings = (os.environ.get(name, "").partition(",")[0].strip() for name in _THREAD_VARIABLES)
+    return min([cores, *(int(setting) for setting in settings if setting.isdecimal() and int(setting))])
 
 
 def share(task: Callable[[slice], object], length: int, work: int) -> None:
@@ -82,6 +95,8 @@ def share(task: Callable[[slice], object], length: int, work: int) -> None:
 
     Threads take slices as they become free, so one that wakes late or shares its core holds nobody up.
     """
+    if _State.owner == threading.get_ident():  # one long fit should not keep the warning until its end
+        compiled.warn_if_missed(_State.worked + perf_counter() - _State.began)
     threads = min(_State.threads, length, work // _WORK_PER_THREAD)
     if threads < 2:
         task(slice(0, length))

@@ -1,0 +1,92 @@
+"""Limits and libraries that differ between machines, simulated where this one has no such difference."""
+
+import doctest
+import os
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.sparse import coo_array
+
+import cpanalysis as cpa
+import reference
+from cpanalysis import files, interop, limits
+from cpsolvers import compiled
+from cpsolvers.storage import threads
+from cpsolvers.storage.sparse import SparseStore
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
+@pytest.mark.parametrize(("kilobytes", "codes"), [(600_000, (0, 2)), (1_530_000, (0,))])
+def test_a_small_table_is_fitted_or_refused_under_a_limit_on_address_space(tmp_path, kilobytes, codes):
+    import resource
+
+    rows = [f"s{i},{j},{k},{(i + 1) * (j + 2) * (k + 3)}.5" for i, j, k in np.ndindex(3, 3, 3)]
+    (tmp_path / "t.csv").write_text("\n".join(["site,day,depth,value", *rows]) + "\n")
+    result = subprocess.run(
+        [sys.executable, "-m", "cpanalysis", "fit", "t.csv", "-r1"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        timeout=60,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (1024 * kilobytes, 1024 * kilobytes)),
+    )
+    assert result.returncode in codes, result.stderr
+    assert ("address space" if result.returncode else "wrote t-rank1.npz") in result.stderr
+
+
+@pytest.mark.parametrize(("setting", "cores", "expected"), [("1", 8, 1), ("3,2", 8, 3), ("16", 4, 4), ("many", 5, 5)])
+def test_limits_on_threads_hold_with_an_unknown_blas(monkeypatch, setting, cores, expected):
+    unknown = threads._blas().select(internal_api="unknown")
+    monkeypatch.setattr(threads, "_blas", lambda: unknown)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores), raising=False)
+    monkeypatch.setattr(os, "environ", {"OMP_NUM_THREADS": setting})
+    monkeypatch.setattr(compiled, "allow_threads", (allowed := []).append)
+    with threads.slab_threads():
+        assert allowed == [expected]
+
+
+@pytest.mark.parametrize("unit", [1, np.exp(0.3j)])
+@pytest.mark.parametrize("error", [0, 1e-12, 1e-8, 1e-3])
+def test_a_sparse_residual_is_right_without_a_wide_longdouble(monkeypatch, unit, error):
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    rng = np.random.default_rng(0)
+    factors = [np.pad(unit * rng.random((2, size)), ((0, 0), (0, 60))) for size in (3, 4, 5)]
+    dense = np.einsum("ri,rj,rk->ijk", *factors)
+    factors[0][:, -1] = error  # a part of the model that lies on the zeros
+    expected = np.linalg.norm(np.einsum("ri,rj,rk->ijk", *factors) - dense)
+    found = SparseStore(coo_array(dense)).squared_residual(factors, 1.0) ** 0.5
+    assert found == pytest.approx(expected, rel=1e-6, abs=1e-14)
+
+
+@pytest.mark.parametrize("kernels", [None, "numpy"])
+def test_long_work_says_once_that_the_core_is_missing_unless_that_was_chosen(monkeypatch, recwarn, kernels):
+    def absent(name):
+        raise ImportError(name)
+
+    for name in ("core", "_is_warning_due"):
+        monkeypatch.setattr(compiled, name, getattr(compiled, name))  # to be restored
+    monkeypatch.setattr(compiled, "import_module", absent)
+    monkeypatch.setattr(threads._State, "worked", 0.0)
+    monkeypatch.setattr(threads, "perf_counter", lambda: clock.seconds)
+    clock = SimpleNamespace(seconds=0.0)
+    compiled.select(kernels)
+    cpa.fit(reference.exact(), 1, "als", max_iter=3)
+    assert not recwarn
+    for _ in range(2):
+        cpa.fit(
+            reference.exact(), 1, "als", max_iter=3, callback=lambda _: setattr(clock, "seconds", clock.seconds + 9)
+        )
+    assert ["runs on NumPy" in str(warning.message) for warning in recwarn] == [True] * (kernels is None)
+
+
+def test_the_examples_in_docstrings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for thing in (getattr(module, name) for module in (files, interop, limits) for name in module.__all__):
+        if callable(thing) and ">>>" in thing.__doc__:
+            (example, *_) = doctest.DocTestFinder().find(thing)
+            runner.run(example)
+    assert runner.tries > 15 and runner.failures == 0
