@@ -48,7 +48,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             if was_interrupted() and isinstance(error.__cause__ or error, ImportError | KeyboardInterrupt):
                 fail("interrupted", NO_RESULT)  # a compiled module reports Ctrl-C as a failure of its import
             if isinstance(error, ImportError):
-                raise
+                fail(f"a library could not be loaded, as may happen when memory is short: {error}", NO_RESULT)
             fail(error, BAD_INPUT)
         if _Output.failure and not isinstance(_Output.failure, BrokenPipeError):  # `head` has read all it wanted
             fail(f"cannot write to standard output: {_Output.failure.strerror}", NO_RESULT)

@@ -165,6 +165,21 @@ def test_a_failure_leaves_the_earlier_set_whole_and_keeps_the_new_model(monkeypa
     assert contents("d") == before and cpa.load_model("t-rank1.npz").rank == 1
 
 
+def test_the_model_is_kept_if_the_plotting_library_cannot_be_loaded(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cpanalysis.report.folder", None)
+    assert "error: a library could not be loaded" in invoke(f"{FIT} --out d", code=1).stderr
+    assert contents("d").keys() == {"model.npz"}
+
+
+def test_checkpoints_go_beside_the_earlier_set_until_the_run_ends(monkeypatch):
+    invoke("fit t.npy -r2 --out d")
+    before, seen, save = contents("d"), [], cpa.Run.save
+    monkeypatch.setattr(cpa.Run, "save", lambda run, path: (save(run, path), seen or seen.append(contents("d"))))
+    invoke(f"{FIT} --out d --save-every 1e-9")
+    assert seen[0].pop("model-unfinished.npz") and seen[0] == before
+    assert contents("d").keys() == FIT_FILES
+
+
 @pytest.mark.parametrize(("number", "code"), [(errno.EPIPE, 0), (errno.ENOSPC, 1)])
 @pytest.mark.parametrize("line", [ANALYZE, "ranks t.npy --up-to 1 --starts 1"])
 def test_files_are_written_though_nothing_can_be_printed(monkeypatch, line, number, code):
