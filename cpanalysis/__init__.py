@@ -14,7 +14,7 @@ from cpanalysis.analysis.tensor.analysis import Analysis, analyze
 from cpanalysis.analysis.tensor.limit_model import LimitModel
 from cpanalysis.analysis.tensor.model import ModelAnalysis, analyze_model
 from cpanalysis.analysis.tensor.ranks import RankScan, scan_ranks
-from cpanalysis.files import load, load_model, save_model
+from cpanalysis.files import ReadingWarning, load, load_model, save_model
 from cpanalysis.fitting.fit import fit
 from cpanalysis.fitting.multistart import Multistart, multistart
 from cpanalysis.fitting.race import Race, compare, performance_profile
@@ -50,6 +50,7 @@ __all__ = [
     "Race",
     "RankScan",
     "Rate",
+    "ReadingWarning",
     "Run",
     "SpectralAnalysis",
     "Status",

@@ -32,7 +32,8 @@ def fit_sections(result: Fields) -> list[Section]:
     status = Status(result["status"])
     effort = f"{result['iterations']} iterations, {result['passes']} passes over the tensor, {result['seconds']:.3g} s"
     lines = [*source_lines(result), fit_line(result), f"{result['method']}: {status}, {status.message} ({effort})."]
-    return [Section("", lines + result["notes"])]
+    shown = result["source"]["warnings"] if result["source"] else ()  # the first line has them
+    return [Section("", lines + [note for note in result["notes"] if note not in shown])]
 
 
 def multistart_sections(result: Fields) -> list[Section]:

@@ -90,7 +90,14 @@ class Race(Displayed):
             "interrupted": self.interrupted,
             "methods": self.summary(),
             "runs": [entry.to_dict() for entry in self.entries],
-            "notes": sorted({f"{e.method}: {n}" for e in self.entries[: len(self.methods)] for n in e.run.notes}),
+            "notes": sorted(
+                {
+                    f"{entry.method}: {note}"
+                    for entry in self.entries[: len(self.methods)]
+                    for note in entry.run.notes
+                    if note not in (entry.run.source.warnings if entry.run.source else ())
+                }
+            ),
         }
 
     def __repr__(self) -> str:

@@ -165,5 +165,5 @@ def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[st
         notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)
     notes += tuple(filter(None, [about_removal(point)]))
     model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)
-    details = problem.data.missing, source, notes, point.penalty
+    details = problem.data.missing, source, (*(source.warnings if source else ()), *notes), point.penalty
     return Run(labelled(model, source), method, status, error, gradient, history, *details), point
