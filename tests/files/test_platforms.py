@@ -19,8 +19,8 @@ from cpsolvers.storage.sparse import SparseStore
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces ulimit -v")
-@pytest.mark.parametrize(("kilobytes", "codes"), [(600_000, (0, 2)), (1_530_000, (0,))])
-def test_a_small_table_is_fitted_or_refused_under_a_limit_on_address_space(tmp_path, kilobytes, codes):
+def test_a_small_table_is_fitted_under_a_limit_on_address_space(tmp_path):
+    """The limit leaves room for the 1 GB that Arrow's own allocator would reserve, but then none for BLAS."""
     import resource
 
     rows = [f"s{i},{j},{k},{(i + 1) * (j + 2) * (k + 3)}.5" for i, j, k in np.ndindex(3, 3, 3)]
@@ -31,10 +31,16 @@ def test_a_small_table_is_fitted_or_refused_under_a_limit_on_address_space(tmp_p
         capture_output=True,
         text=True,
         timeout=60,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (1024 * kilobytes, 1024 * kilobytes)),
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (1024 * 1_530_000,) * 2),
     )
-    assert result.returncode in codes, result.stderr
-    assert ("address space" if result.returncode else "wrote t-rank1.npz") in result.stderr
+    assert (result.returncode, result.stderr) == (0, "wrote t-rank1.npz\n")
+
+
+def test_too_little_address_space_for_blas_is_refused_before_it_can_hang(monkeypatch):
+    monkeypatch.setattr(limits, "_address_room", lambda: [10**7])
+    limits._claim_blas_buffers.cache_clear()
+    with pytest.raises(limits.LimitError, match="linear algebra needs 80 MB of address space"):
+        cpa.fit(reference.exact(), 1)
 
 
 @pytest.mark.parametrize(("setting", "cores", "expected"), [("1", 8, 1), ("3,2", 8, 3), ("16", 4, 4), ("many", 5, 5)])
