@@ -87,7 +87,7 @@ class _Block:
     def header(self, wanted: bool | None) -> int | None:
         """The position of the row that labels the columns: the best of the nearest rows that span them.
 
-        Under a row that can be the header, an entry is data, unless it is a scale and that row is none.
+        A labelled row of numbers under a row that can be the header is data, unless it is plainly a scale.
         """
         if wanted is False:
             return None
