@@ -5,7 +5,7 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives fit methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo test test-numpy test-sanitized lint figures experiments survey forecasts real-data bench clean
+.PHONY: demo test test-numpy test-sanitized lint figures experiments survey forecasts laws real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
@@ -43,6 +43,10 @@ survey: $(VENV)/.figures
 forecasts: $(VENV)/.figures
 	$(BIN)/python figures/forecasts.py
 	$(BIN)/python figures/collinearity.py
+
+laws: $(VENV)/.figures
+	$(BIN)/python figures/laws.py picture
+	$(BIN)/python figures/laws.py survey
 
 real-data: $(VENV)/.figures
 	$(BIN)/python figures/real_data.py commands

@@ -1,7 +1,6 @@
-"""`cpanalysis analyze` on every real tensor at hand: does it end with a rate, at the best minimum, and how soon?"""
+"""`cpanalysis analyze` on every real tensor at hand: does it end with a law, at the best minimum, and how soon?"""
 
 import json
-import shlex
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,7 @@ import numpy as np
 
 import cpanalysis as cpa
 from cpanalysis.report import Table
-from real_tensors import at_hand, real_tensor
+from real_tensors import MULTIWAY, at_hand, real_tensor
 from style import publish
 
 RANKS = (2, 3, 4, 5, 6)
@@ -34,21 +33,21 @@ def command(arguments: list[str], folder: Path) -> tuple[dict[str, Any], float]:
     return fields, seconds
 
 
-def outcome(name: str, rank: int, folder: Path) -> list[str]:
-    """Where there is no rate, the command that the verdict names is run in turn."""
-    fields, seconds = command(["analyze", f"{name}.npy", "--rank", str(rank)], folder)
-    found, remedy = fields, ""
-    if fields["rho"] is None and fields["next_step"]:
-        words = shlex.split(fields["next_step"]["command"])[1:]
-        found, remedy = command(words, folder)[0], " ".join(words[2:])
-    search, point = fields["search"], "diverges" if fields["diagnosis"]["diverging"] else fields["point"]
+def outcome(name: str, rank: int, folder: Path, *flags: str) -> list[str]:
+    fields, seconds = command(["analyze", f"{name}.npy", "--rank", str(rank), *flags], folder)
+    search, law = fields["search"], fields["law"]
+    point = " + ".join({2: "pair", 3: "triple"}.get(len(g), f"{len(g)} diverge") for g in law["groups"])
+    if law["kind"] == "linear":
+        described = " to ".join(dict.fromkeys(f"{rho:.{7 if fields['spectrum'] else 4}f}" for rho in law["rho_range"]))
+    else:
+        described = f"{law['constant']:.4g} / k" if law["exponent"] == 1 else law["kind"]
     return [
-        f"{name} {rank}",
-        point + ("*" if search["lower_diverging_error"] and fields["rho"] else ""),
-        remedy,
-        f"{search['agreed']} of {search['starts']}" if fields["rho"] else f"0 of {search['starts']}",
-        f"{found['relative_error']:.8f}",
-        "none" if found["rho"] is None else f"{found['rho']:.7f}",
+        f"{name} {rank}{', nonnegative' * bool(flags)}",
+        (point or fields["point"]) + ("*" if search["lower_diverging_error"] and fields["rho"] else ""),
+        f"{search['agreed']} of {search['starts']}",
+        f"{law['relative_error'] or fields['relative_error']:.8f}",
+        described,
+        f"{fields['law_run']['ratio']:.2f}" if fields["law_run"] else "",
         f"{seconds:.1f}",
     ]
 
@@ -56,11 +55,13 @@ def outcome(name: str, rank: int, folder: Path) -> list[str]:
 def commands() -> None:
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        for name in at_hand():
+        for name in at_hand() + at_hand(*MULTIWAY):
             np.save(Path(scratch) / f"{name}.npy", real_tensor(name))
-            rows += [outcome(name, rank, Path(scratch)) for rank in RANKS + (16,) * (name == "pines")]
-    header = ["tensor, rank", "verdict", "command named", "starts that agree", "relative error", "rho", "seconds"]
-    publish(Table(header, rows, text_columns=3), "real_data")
+            ranks = (2, 3) if name in MULTIWAY else RANKS + (16,) * (name == "pines")
+            rows += [outcome(name, rank, Path(scratch)) for rank in ranks]
+            rows += [outcome(name, rank, Path(scratch), "--nonnegative") for rank in (5, 10) if name == "umls"]
+    header = ["tensor, rank", "point", "starts that agree", "relative error", "law", "forecast / run", "seconds"]
+    publish(Table(header, rows, text_columns=2), "real_data")
 
 
 def searches(seeds: int) -> None:

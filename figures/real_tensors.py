@@ -22,6 +22,14 @@ _SAMPLES = {
 }
 
 
+_MULTIWAY = {
+    name: f"multiway/{name}.npy" for name in ["bus", "girls", "elind", "va3way", "fujita", "fujita_cs", "ploeg_cs"]
+}
+_MULTIWAY["umls"] = "multiway/umls.tns"
+MULTIWAY = tuple(_MULTIWAY)
+"""Tensors from other fields, which are used only where they are asked for by name."""
+
+
 def sample_path(name: str) -> Path | None:
     folder = os.environ.get("CPANALYSIS_SAMPLES")
     return path if folder and (path := Path(folder) / name).exists() else None
@@ -29,14 +37,16 @@ def sample_path(name: str) -> Path | None:
 
 def at_hand(*names: str) -> list[str]:
     """Those of these tensors, or of all, that can be had."""
-    return [name for name in names or (*_SAMPLES, *_SHIPPED) if name in _SHIPPED or sample_path(_SAMPLES[name])]
+    files = _SAMPLES | _MULTIWAY
+    return [name for name in names or (*_SAMPLES, *_SHIPPED) if name in _SHIPPED or sample_path(files[name])]
 
 
 @cache
 def real_tensor(name: str) -> NDArray:
     """In C order, with NaN for missing entries."""
-    if name in _SAMPLES:
-        return np.ascontiguousarray(cpa.load(sample_path(_SAMPLES[name])))
+    if file := (_SAMPLES | _MULTIWAY).get(name):
+        tensor = cpa.load(sample_path(file))
+        return np.ascontiguousarray(tensor.toarray() if hasattr(tensor, "toarray") else tensor)
     found = _SHIPPED[name]()
     tensor = np.array(found.tensor, float, order="C")
     return np.where(found.missing_values_position, np.nan, tensor) if name == "kinetic" else tensor

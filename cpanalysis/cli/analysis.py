@@ -172,8 +172,8 @@ def _deliver(
 
             command = command_line(["cpanalysis", *sys.argv[1:]])
             page = write_analysis(analysis, fields, out, command, keep=keep, with_model=True)
-    if as_json or fields["rates"]:
-        show(fields, as_json, later_sections(fields), gap=True)
+    if (rest := later_sections(fields)) or as_json:
+        show(fields, as_json, rest, gap=True)
     if out is not None:
         wrote(page)
 

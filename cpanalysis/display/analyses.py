@@ -48,8 +48,12 @@ def _power_law(result: Fields) -> list[Section]:
     if milestones := (result.get("limit") or {}).get("milestones"):
         keys = {"excess": ".0e", "relative_error": ".10g", "sweeps": ".2g", "largest_norm": ".3g"}
         rows = [[format(milestone[key], spec) for key, spec in keys.items()] for milestone in milestones]
-        table = Table(["f - f_inf", "relative error", "further sweeps", "largest component / |T|"], rows, 0)
-        sections.append(Section("Forecast", ["How the fit would go on, for the tensor scaled to unit norm."], table))
+        lead, sweeps = "How the fit would go on, for the tensor scaled to unit norm.", "further sweeps"
+        if not result["limit"]["on_course"]:
+            lead = "The given model does not yet move at the pace of the law. This is how a run goes on once it does."
+            sweeps = "sweeps in all"
+        table = Table(["f - f_inf", "relative error", sweeps, "largest component / |T|"], rows, 0)
+        sections.append(Section("Forecast", [lead], table))
     if run := result["law_run"]:
         text = (
             f"In a real run of {run['iterations']} iterations the excess fell from {run['first_error']:.3g} to "

@@ -74,6 +74,8 @@ class Located(NamedTuple):
     """At the balanced point, in canonical order."""
     searched: Searched
     given: GivenModel | None = None
+    start: ModelPoint | None = None
+    """The given model, before it was polished."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ class Locator:
             and outcome.point.gradient_norm <= STATIONARY
         )
         given = GivenModel(*before, distance, converged, looks_nonnegative)
-        return self._alone(outcome, "newton", setup)._replace(given=given)
+        return self._alone(outcome, "newton", setup)._replace(given=given, start=start)
 
     def _best(self, search: Search, setup: FitSetup) -> Located:
         """Polish from the lowest endpoint upwards, until one is a minimum. Failing that, the lowest is the result."""

@@ -10,8 +10,11 @@ from numpy.typing import NDArray
 
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.fitting.race import performance_profile
+from cpanalysis.iteration.law import Law
+from cpanalysis.iteration.law_run import LawRun
 from cpanalysis.plots.style import axes, line_style, literal
 from cpsolvers import History
+from cptheory import HypothesisError
 
 _SHOWN = ("saa1", "saa2", "sngmres1", "aa10", "nesterov")
 
@@ -39,7 +42,14 @@ def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[f
 
 
 def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequence[str] | None = None) -> Axes:
-    """The measured runs of an analysis, with the predicted slope or, for six digits, the band of the forecast."""
+    """The measured runs of an analysis, with the predicted slope or, for six digits, the band of the forecast.
+
+    Under a power law it is the run of the plain iteration, on logarithmic axes, with the course that the law predicts.
+    """
+    if not methods and analysis.law_run is not None:
+        return _plot_power_law(analysis.law_run, axes(ax))
+    if not analysis.runs:
+        raise HypothesisError(f"there are no runs to plot. {analysis.verdict}")
     if methods:
         runs = {name: analysis.runs[name] for name in methods}
     else:
@@ -60,6 +70,20 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
             low, _, high = run.history.gradient_norm[0] * forecast.band()
             ax.fill_between(np.arange(len(low)), low, high, color=line_style(index)["color"], alpha=0.25, linewidth=0)
     ax.set(ylim=limits, title="Runs, predicted slopes (dotted) and forecasts (bands)")
+    return ax
+
+
+def _plot_power_law(run: LawRun, ax: Axes) -> Axes:
+    law, shown = run.law, (run.ages > 0) & (run.errors > 0)
+    ages, errors = run.ages[shown], run.errors[shown]
+    span = np.geomspace(max(ages[0] / 3, 1), 300 * ages[-1], 200)
+    power = "k" if law.exponent == 1 else f"k^{{{law.exponent:g}}}"
+    ax.plot(ages, errors, label=f"{run.method}, a real run", **line_style(0, linewidth=3.5, marker=""))
+    ax.plot(span, law.error_at(span), color=line_style(1)["color"], linewidth=1.2, label="forecast")
+    ax.plot(span, Law.error_at(law, span), ":", color="black", linewidth=1.2, label=f"${law.constant:.4g} / {power}$")
+    ax.set(xscale="log", yscale="log", xlabel="sweeps $k$", ylabel=r"excess $f_k - f_\infty$")
+    ax.set_title("A real run against the power law")
+    ax.legend(loc="upper right")
     return ax
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from cpanalysis.fitting.run import Run
+from cpanalysis.model import Model
 from cpanalysis.plots.style import axes, line_style, literal
 
 _MOST_LABELS = 25
@@ -11,10 +12,11 @@ _MOST_TICKS = 8
 _LONGEST = 24
 
 
-def plot_loadings(run: Run, ax: Axes | None = None, *, mode: int = 0) -> Axes:
-    """The columns of one factor against that mode's labels; moduli, if they are complex."""
+def plot_loadings(run: Run | Model, ax: Axes | None = None, *, mode: int = 0) -> Axes:
+    """The columns of one factor of a run or a model, against that mode's labels; moduli, if they are complex."""
     ax, factor = axes(ax), run.factors[mode]
-    labels, name = (run.source.labels[mode], run.source.mode_names[mode]) if run.source else (None, f"mode {mode}")
+    named = run.source if isinstance(run, Run) else run if run.mode_names else None
+    labels, name = (named.labels[mode], named.mode_names[mode]) if named else (None, f"mode {mode}")
     are_names = labels is not None and isinstance(labels[0], str)
     x = np.arange(len(factor)) if labels is None or are_names else np.asarray(labels, float)
     order = np.argsort(x, kind="stable")

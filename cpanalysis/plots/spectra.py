@@ -42,7 +42,7 @@ def plot_eigenvalues(
 
 
 def _rho(analysis: Convergence) -> float:
-    if analysis.rho is None:
+    if analysis.rho is None or not analysis.eigenvalues.size:
         raise HypothesisError(analysis.verdict)
     return analysis.rho
 

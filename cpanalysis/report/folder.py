@@ -123,6 +123,10 @@ def _write_report(analysis: Convergence, fields: dict[str, Any], folder: Path, c
             )
             for mode in range(len(run.factors))
         }
+    if isinstance(analysis, Analysis) and (limit := analysis.limit):
+        limit.model.save(folder / "limit-model.npz")
+        if limit.converging:
+            limit.converging.save(folder / "converging-model.npz")
     name = Path(analysis.source.path).name if analysis.source and analysis.source.path else ""
     title = f"Convergence analysis of {name}" if name else "Convergence analysis"
     closing = [*_details(fields), _provenance(fields["settings"] | ({"command": command} if command else {}))]
@@ -134,6 +138,8 @@ def _write_report(analysis: Convergence, fields: dict[str, Any], folder: Path, c
 
 
 def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[str, str, Draw]]:
+    if fields["law_run"]:
+        yield "runs.png", "A real run from close to the limit.", partial(plots.plot_runs, analysis)
     if isinstance(analysis, Analysis) and analysis.rho is None:
         history = {"fit": analysis.run.history}
         yield "history.png", "The fit that led to this point.", partial(plots.plot_histories, history)
@@ -142,6 +148,8 @@ def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[s
     if fields["runs"]:
         text = "Runs from near x*. Dotted lines have the predicted slopes, and bands are forecasts."
         yield "runs.png", text, partial(plots.plot_runs, analysis)
+    if not fields["spectrum"]:
+        return
     if any(fields["forecasts"].values()):
         text = "How many earlier steps an accelerator should keep: forecasts, with their 10% to 90% range."
         yield "windows.png", text, partial(plots.plot_windows, analysis)

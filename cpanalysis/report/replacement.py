@@ -45,7 +45,11 @@ FIT = ResultSet("fit.json", {"model", "source"}, _FITTED)
 RACE = ResultSet("race.json", {"methods", "runs"}, r"race\.csv|(convergence|profile)-(seconds|passes)\.png")
 RANKS = ResultSet("ranks.json", {"ranks", "source"}, r"ranks\.(csv|png)|model-rank\d+\.npz")
 MAP_ANALYSIS = ResultSet("analysis.json", {"verdict", "rates"}, _REPORT)
-ANALYSIS = ResultSet("analysis.json", {"verdict", "rates", "fit"}, rf"{_REPORT}|{_FITTED}|loadings-\d+\.png")
+ANALYSIS = ResultSet(
+    "analysis.json",
+    {"verdict", "rates", "fit"},
+    rf"{_REPORT}|{_FITTED}|loadings-\d+\.png|(limit|converging)-model\.npz",
+)
 
 
 def earlier_results(folder: Path) -> list[Path]:

@@ -88,12 +88,12 @@ def _vanishes(linear: Linearization, found: Curvature, route: Route) -> bool:
     """Whether the smallest eigenvalue is only what is left of a zero one, as at the bottom of a quartic valley.
 
     If the Newton-Kantorovich condition holds with a wide margin, a regular stationary point is near. If not,
-    take the Newton step along the softest direction: at a regular point that leaves the eigenvalue as it is.
+    take the Newton step: at a regular point that leaves the eigenvalue as it is.
     """
     point = linear.point
     if found.smallest**2 > 1e3 * point.gradient_norm:
         return False
-    moved = linear.at(
-        linear.x - float(linear.active.restrict(point.gradient) @ found.softest) / found.smallest * found.softest
-    )
+    gradient = linear.active.restrict(point.gradient)
+    across = Linearization(point, linear.active, found.softest[:, None])
+    moved = linear.at(linear.x - gradient @ found.softest / found.smallest * found.softest - across.solve(gradient))
     return abs(curvature(Linearization(moved), route).smallest - found.smallest) > 0.05 * abs(found.smallest)

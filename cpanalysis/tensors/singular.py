@@ -20,6 +20,8 @@ from cpsolvers.engine import ModelPoint, Stopping, Sweep, diverging_terms, drive
 
 # A run under a power law has at most so many sweeps and flops, and starts where it can gain this factor in k.
 _SWEEPS, _RUN_FLOPS, _SPAN = 3000, 8e9, 30
+# So many sweeps show whether a model moves at the pace that its law expects.
+_TRIAL_SWEEPS = 40
 # Runs at a kink start this close, so that no other loading meets or leaves zero.
 _KINK_RADIUS = 1e-6
 
@@ -130,10 +132,7 @@ class SingularPoint:
         """A real run from close to the limit, if the law is a power with a known constant."""
         if law.constant is None or (ends := self._start_and_limit(law)) is None:
             return None
-        _, status, history = drive(sweep, ends[0], Stopping(0, self._sweeps, check_every=self._sweeps))
-        if status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        return LawRun(name, law, history.objective - ends[1].f)
+        return LawRun(name, law, _objectives(sweep, ends[0], self._sweeps) - ends[1].f)
 
     def _start_and_limit(self, law: Law) -> tuple[ModelPoint, ModelPoint] | None:
         if isinstance(law, DriftLaw) and self.limit:
@@ -141,3 +140,19 @@ class SingularPoint:
             return self.limit.model_at(law.spreads_at(age)), self.limit.point
         start = self._flat and Valley(self._flat.linear).start()
         return (start, self._point) if start else None
+
+
+def _objectives(sweep: Sweep, start: ModelPoint, sweeps: int) -> NDArray:
+    _, status, history = drive(sweep, start, Stopping(0, sweeps, check_every=sweeps))
+    if status is Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    return history.objective
+
+
+def is_on_course(point: ModelPoint, sweep: Sweep, law: Law, limit: Limit) -> bool:
+    """Whether the sweep moves a model at the pace that the law has at its excess. One that is further out may not."""
+    if law.constant is None or (excess := point.f - limit.point.f) < -point.f_noise:
+        return False
+    if excess <= 0 or excess - law.error_after(_TRIAL_SWEEPS / 2, excess) < 10 * point.f_noise:
+        return True  # it is so close to the limit that rounding hides its pace
+    return not LawRun("", law, _objectives(sweep, point, _TRIAL_SWEEPS) - limit.point.f).contradicts

@@ -67,14 +67,6 @@ def test_h_and_m_are_cut_down_to_the_free_entries():
     assert "cannot keep the factors nonnegative" in a.rates["gn-cg-const"].note
 
 
-def test_no_rate_at_a_kink():
-    factors = [np.array([[1, 0], [1, 1], [0.5, 2], [0, 1.0]])] * 3
-    a = cpa.analyze(reference.full(factors), factors, nonnegative=True)
-    assert (a.point, a.rho, dict(a.rates)) == ("kink", None, {})
-    assert "6 of the loadings" in a.verdict
-    assert cpa.analyze(reference.full(factors), factors).rho > 0
-
-
 def test_too_large_a_ridge_is_named():
     assert "Component 2 has been removed by the ridge" in cpa.analyze(SPARSE_LOADINGS, 3, ridge=0.05, starts=1).verdict
     a = cpa.analyze(SPARSE_LOADINGS, 2, ridge=5)

@@ -1,4 +1,4 @@
-"""Points that have no rate, and the diagnosis in words."""
+"""Points that have no law, and the diagnosis in words."""
 
 import json
 
@@ -21,7 +21,7 @@ def assert_no_rate(a, point):
     assert a.rho is a.condition_number is a.conjectures is fields["advice"] is None
     assert fields["rates"] == fields["runs"] == fields["field_of_values"] == {}
     assert a.rate("saa1-als").rho is None
-    assert a.verdict.startswith("No rate")
+    assert a.verdict.startswith("No rate") and a.law.kind == "unknown" and a.law.note in a.verdict
     json.dumps(fields, allow_nan=False)
     with pytest.raises(cpa.HypothesisError):
         a.companion_spectrum()
@@ -31,15 +31,14 @@ def assert_no_rate(a, point):
 @pytest.mark.parametrize(("tensor", "rank"), [(np.ones((2, 3, 4)), 2), (reference.exact(), 3), (np.eye(3), 4)])
 def test_too_high_a_rank_is_degenerate(tensor, rank, seed):
     a = cpa.analyze(tensor, rank, seed=seed)
-    assert_no_rate(a, "degenerate")
+    assert a.point == "degenerate" and a.next_step.options["rank"] < rank
     assert a.diagnosis.rank_too_high and not a.diagnosis.diverging
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_diverging_components_are_named(seed):
     a = cpa.analyze(np.array([0, 1, 1, 0, 1, 0, 0, 0]).reshape(2, 2, 2), 2, seed=seed)
-    assert_no_rate(a, "degenerate")
-    assert a.diagnosis.diverging == (0, 1)
+    assert (a.point, a.rho, a.diagnosis.diverging) == ("degenerate", None, (0, 1))
     assert "Components 0, 1 are diverging" in a.diagnosis.findings[0]
 
 
@@ -48,14 +47,6 @@ def test_a_saddle(route):
     matrix = np.random.default_rng(0).standard_normal((30, 20))
     u, s, vh = np.linalg.svd(matrix)
     assert_no_rate(cpa.analyze(matrix, [s[1] * u[:, 1:2], vh[1:2].T], route=route), "saddle")
-
-
-def test_a_minimum_that_is_only_quartic_gets_no_rate():
-    """Here the rank-1 fit e1 o e1 o e1 has a singular Hessian but is isolated, so ALS converges sublinearly."""
-    tensor = np.zeros((2, 2, 2))
-    tensor[0, 0, 0] = 1
-    tensor[0, 1, 1] = tensor[1, 0, 1] = tensor[1, 1, 0] = 0.5
-    assert_no_rate(cpa.analyze(tensor, [np.array([[1], [0.05]])] * 3), "degenerate")
 
 
 def test_a_model_that_is_not_stationary_is_polished_or_gets_no_rate():

@@ -116,3 +116,10 @@ def test_a_start_is_turned_over_before_it_is_clipped():
 def test_bad_constraints_are_refused_by_name(tensor, rank, constraints, message):
     with pytest.raises(ValueError, match=message):
         cpa.fit(tensor, rank, **constraints)
+
+
+@pytest.mark.parametrize("method", ["auto", "als", "hals"])
+def test_a_free_mode_changes_its_sign_rather_than_lose_a_component(method):
+    factors = [np.arange(1.0, size)[:, None] for size in (4, 5, 6)]
+    run = cpa.fit(reference.full(factors), 1, method, [factors[0], -factors[1], factors[2]], nonnegative=(0,))
+    assert run.status == "converged" and run.relative_error < 1e-9

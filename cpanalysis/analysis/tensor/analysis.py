@@ -123,9 +123,7 @@ class Analysis(Convergence):
     @cached_property
     def limit(self) -> LimitModel | None:
         """If components diverge, the model that they tend to, with a forecast. Otherwise None."""
-        if (limit := self._local.limit) is None or not limit.groups:
-            return None
-        return limit_model(limit, self.law, (self._located.given or self.run).relative_error, self.source)
+        return limit_model(self._located, self.source)
 
     @cached_property
     def law_run(self) -> LawRun | None:

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.fitting.intake import labelled
+from cpanalysis.fitting.locate import Located
 from cpanalysis.fitting.setup import model_of
-from cpanalysis.iteration.law import Law
 from cpanalysis.model import Model
 from cpanalysis.source import Source
 from cpanalysis.tensors.drift import DriftLaw
 from cpanalysis.tensors.limit import Limit
-from cpsolvers.engine import Groups, canonical
+from cpanalysis.tensors.singular import is_on_course
+from cpsolvers.engine import SWEEPS, Groups, canonical
 
 # A forecast lists so many decades of the excess.
 _DECADES = 4
@@ -27,7 +28,7 @@ class Milestone:
     """f - f_inf, for the tensor scaled to unit norm."""
     relative_error: float
     sweeps: float
-    """Those that it takes to get there, from the fit that `LimitModel.excess` is about."""
+    """Those that it takes to get there: from the fit if that is on course, and otherwise in all."""
     largest_norm: float
     """That of a component by then, relative to the tensor's."""
 
@@ -46,7 +47,8 @@ class LimitModel:
         multipliers: For each group, how fast f rises as a model moves away from the limit. That all are positive
             proves that the divergence is real. They are zero if the limit fits exactly.
         excess: f - f_inf of the model that was given or, without one, of the fit, for the tensor at unit norm.
-        milestones: The forecast for the next decades of that excess.
+        on_course: Whether that model already moves at the pace of the law. If not, nothing is forecast from it.
+        milestones: The forecast for the next decades of the excess.
     """
 
     model: Model
@@ -56,6 +58,7 @@ class LimitModel:
     relative_error: float
     multipliers: tuple[float, ...]
     excess: float
+    on_course: bool
     milestones: tuple[Milestone, ...] = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
@@ -63,14 +66,18 @@ class LimitModel:
             "relative_error": self.relative_error,
             "groups": [list(group) for group in self.groups],
             "converging": list(self.components),
+            "models": [model.metadata for model in (self.model, self.converging) if model],
             "multipliers": list(self.multipliers),
             "excess": self.excess,
+            "on_course": self.on_course,
             "milestones": [vars(milestone) for milestone in self.milestones],
         }
 
 
-def limit_model(limit: Limit, law: Law, fit_error: float, source: Source | None) -> LimitModel:
-    """`fit_error` is the relative error from which the forecast starts."""
+def limit_model(located: Located, source: Source | None) -> LimitModel | None:
+    local, law = located.local, located.local.law
+    if (limit := local.limit) is None or not limit.groups:
+        return None
     ordinary = sorted(set(range(limit.plain.structure.rank)).difference(*limit.groups))
 
     plain, factors = limit.plain, limit.point.factors
@@ -80,9 +87,13 @@ def limit_model(limit: Limit, law: Law, fit_error: float, source: Source | None)
     def first(count: int) -> Model:
         """The model of so many terms, in their order."""
         problem = plain.under(nonnegative=()).at_rank(count)
-        return labelled(model_of(problem.point([np.vstack(rows) for rows in zip(*terms[:count])])), source)
+        point = problem.point([np.vstack(rows) for rows in zip(*terms[:count])])
+        return labelled(model_of(point, relative_error=point.relative_error), source)
 
-    excess = max((fit_error**2 - limit.relative_error**2) / 2, 1e-300)
+    excess = max(((located.given or located.run).relative_error ** 2 - limit.relative_error**2) / 2, 1e-300)
+    on_course = law.constant is not None and (
+        located.start is None or is_on_course(located.start, SWEEPS[local.base], law, limit)
+    )
     return LimitModel(
         first(len(terms)),
         first(len(ordinary)) if ordinary else None,
@@ -91,12 +102,13 @@ def limit_model(limit: Limit, law: Law, fit_error: float, source: Source | None)
         limit.relative_error,
         tuple(limit.multipliers.tolist()),
         excess,
-        _milestones(limit, law, excess) if isinstance(law, DriftLaw) else (),
+        on_course,
+        _milestones(limit, law, excess if on_course else np.inf) if isinstance(law, DriftLaw) else (),
     )
 
 
 def _milestones(limit: Limit, law: DriftLaw, start: float) -> tuple[Milestone, ...]:
-    first = min(floor(log10(start / 2)), floor(log10(law.error_at(1000))))  # the law says little of earlier sweeps
+    first = floor(log10(min(start / 2, law.error_at(1000))))  # the law says little of earlier sweeps
     found = []
     for excess in (10.0**power for power in range(first, first - _DECADES, -1)):
         norm = float(limit.model_at(law.spreads_at(law.age(excess))).component_norms.max())

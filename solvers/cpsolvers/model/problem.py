@@ -161,7 +161,19 @@ class ModelPoint(Point):
 
     def settled(self) -> "ModelPoint":
         """What ends a step of a base map. Under a ridge, balancing lowers f and removes ALS's slowest modes."""
-        return self.problem.balanced_point(self.blocks) if self.problem.constraints.ridge else self
+        constraints = self.problem.constraints
+        point = self._revived() if 0 < len(constraints.nonnegative) < len(self.blocks) else self
+        return self.problem.balanced_point(point.blocks) if constraints.ridge else point
+
+    def _revived(self) -> "ModelPoint":
+        """A component that a bound has set to zero changes its sign in a free mode, so that it can grow again."""
+        modes = self.problem.constraints.nonnegative
+        if (is_alive := np.all([self.blocks[n].any(axis=1) for n in modes], axis=0)).all():
+            return self
+        free = min(set(range(len(self.blocks))) - set(modes))
+        return self.problem.point(
+            [np.where(is_alive[:, None], block, -block) if n == free else block for n, block in enumerate(self.blocks)]
+        )
 
     @lazy
     def x(self) -> Array:

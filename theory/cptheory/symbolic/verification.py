@@ -8,13 +8,23 @@ from cptheory.symbolic import (
     cp_claims,
     descent_claims,
     gmres_claims,
+    limit_claims,
     scheme_claims,
     spectrum_claims,
     theorem_claims,
 )
 from cptheory.symbolic.prover import Claim, Kind
 
-_MODULES = (scheme_claims, spectrum_claims, descent_claims, gmres_claims, theorem_claims, cp_claims, collinear_claims)
+_MODULES = (
+    scheme_claims,
+    spectrum_claims,
+    descent_claims,
+    gmres_claims,
+    theorem_claims,
+    cp_claims,
+    collinear_claims,
+    limit_claims,
+)
 _CLAIMS = {claim.name: claim for module in _MODULES for claim in module.CLAIMS}
 
 
