@@ -1,6 +1,5 @@
 """The commands that analyze: demo, analyze, ranks and spectrum."""
 
-import sys
 from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
@@ -10,14 +9,14 @@ import typer
 from typer import Argument, Option
 
 import cpanalysis as cpa
-from cpanalysis.analysis.invocation import Invocation, command_line
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
-from cpanalysis.cli.options import Json, Out, Seed
+from cpanalysis.cli.options import Full, Json, Out, Seed
 from cpanalysis.cli.outputs import ModelFile, prepare_folder
-from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
+from cpanalysis.cli.terminal import NO_RESULT, progress, show, typed_command, wrote
 from cpanalysis.display.analyses import later_sections, leading_sections
 from cpanalysis.display.ranks import rank_sections
 from cpanalysis.files import load_spectrum
@@ -28,13 +27,13 @@ from cpanalysis.source import Source
 from cpsolvers.engine import SWEEPS
 
 
-def demo(as_json: Json = False, out: Out = None, seed: Seed = 0) -> None:
+def demo(as_json: Json = False, full: Full = False, out: Out = None, seed: Seed = 0) -> None:
     """Analyze De Sterck and He's 50 x 50 x 50 tensor with collinearity 0.5."""
     out = prepare_folder(out, ANALYSIS)
     with progress() as report:
         analysis = cpa.analyze(cpa.gallery.paper_tensor(0.5), 3, seed=seed, progress=report)
     with ModelFile(Path("demo"), out).safeguarding(analysis.run) if out else nullcontext():
-        _deliver(analysis, out, as_json, runs=True, tol=1e-10)
+        _deliver(analysis, out, as_json, full, runs=True, tol=1e-10)
     _exit_unless_stationary(analysis)
 
 
@@ -59,6 +58,7 @@ def analyze(
     ] = False,
     route: options.Route = "auto",
     as_json: Json = False,
+    full: Full = False,
     out: Out = None,
     seed: Seed = 0,
     workers: options.Workers = None,
@@ -89,7 +89,7 @@ def analyze(
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
         analysis._invocation = Invocation(inputs.tensor_words(file, reading))
         with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
-            _deliver(analysis, out, as_json, runs, tol, keep=[*reads, *start_file])
+            _deliver(analysis, out, as_json, full, runs, tol, keep=[*reads, *start_file])
     _exit_unless_stationary(analysis)
 
 
@@ -109,6 +109,7 @@ def ranks(
     ] = None,
     route: options.Route = "auto",
     as_json: Json = False,
+    full: Full = False,
     out: Out = None,
     seed: Seed = 0,
     workers: options.Workers = None,
@@ -128,9 +129,8 @@ def ranks(
     if out is not None:
         from cpanalysis.report.folder import write_ranks
 
-        write_ranks(scan, out, keep=reads)
-        wrote(out / "ranks.png")
-    show(fields := scan.to_dict(), as_json, rank_sections(fields))
+        wrote(write_ranks(scan, out, typed_command(), keep=reads))
+    show(fields := scan.to_dict(), as_json, rank_sections(fields), full=full)
     if scan.interrupted:
         raise typer.Exit(NO_RESULT)
 
@@ -142,6 +142,7 @@ def spectrum(
     neutral: Annotated[int, options.analysis(help="How many eigenvalues 1 belong to a continuum of fixed points.")] = 0,
     variable: Annotated[str | None, Option(help="The array to read, in a file that holds several.")] = None,
     as_json: Json = False,
+    full: Full = False,
     out: Out = None,
     seed: Seed = 0,
 ) -> None:
@@ -152,28 +153,33 @@ def spectrum(
         analysis = cpa.analyze_spectrum(values, neutral=neutral)
         read_as = "taken as a Jacobian" if values.ndim == 2 else "taken as eigenvalues"
         analysis.source = Source(str(file), "spectrum", variable, values.shape, None, notes=(read_as,))
-    _deliver(analysis, out, as_json, runs=False, tol=1e-10, keep=reads)
+    _deliver(analysis, out, as_json, full, runs=False, tol=1e-10, keep=reads)
 
 
 def _deliver(
-    analysis: Convergence, out: Path | None, as_json: bool, runs: bool, tol: float, keep: Sequence[Path] = ()
+    analysis: Convergence,
+    out: Path | None,
+    as_json: bool,
+    full: bool,
+    runs: bool,
+    tol: float,
+    keep: Sequence[Path] = (),
 ) -> None:
     """Print the verdict once it is known, then write the files, and then print the rest."""
     if isinstance(analysis, cpa.Analysis) and analysis.run.status is cpa.Status.INTERRUPTED:
         raise KeyboardInterrupt
     with progress() as analysis._progress:
         headline = analysis._headline()
-    if not as_json and not show(headline, False, leading_sections(headline)) and out is None:
+    if not as_json and not show(headline, False, leading_sections(headline), full=full) and out is None:
         return
     with progress() as analysis._progress:
         fields = analysis.to_dict(runs=runs, tol=tol)
         if out is not None:
             from cpanalysis.report.folder import write_analysis
 
-            command = command_line(["cpanalysis", *sys.argv[1:]])
-            page = write_analysis(analysis, fields, out, command, keep=keep, with_model=True)
+            page = write_analysis(analysis, fields, out, typed_command(), keep=keep, with_model=True)
     if (rest := later_sections(fields)) or as_json:
-        show(fields, as_json, rest, gap=True)
+        show(fields, as_json, rest, full=full, gap=True)
     if out is not None:
         wrote(page)
 

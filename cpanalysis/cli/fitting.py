@@ -12,9 +12,9 @@ import cpanalysis as cpa
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
-from cpanalysis.cli.options import Json, Out, Seed
+from cpanalysis.cli.options import Full, Json, Out, Seed
 from cpanalysis.cli.outputs import ModelFile, prepare_folder
-from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
+from cpanalysis.cli.terminal import NO_RESULT, progress, show, typed_command, wrote
 from cpanalysis.display.fits import fit_sections, multistart_sections, race_sections
 from cpanalysis.fitting.intake import names_a_kind
 from cpanalysis.fitting.race import DEFAULT_METHODS
@@ -52,6 +52,7 @@ def fit(
     ] = None,
     save_every: Annotated[float, options.output(help="Seconds between writes of the best iterate so far.")] = 30.0,
     as_json: Json = False,
+    full: Full = False,
     out: Out = None,
     seed: Seed = 0,
     workers: options.Workers = None,
@@ -85,9 +86,9 @@ def fit(
                 from cpanalysis.report.folder import write_fit
 
                 keep = [*reads, *start_file, *([save.expanduser()] if save else [])]
-                write_fit(run, fields, out, keep=keep, with_model=model_file.in_folder)
+                wrote(write_fit(run, fields, out, typed_command(), keep=keep, with_model=model_file.in_folder))
     wrote(fields["model"])
-    show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields))
+    show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields), full=full)
     is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
     if fields.get("interrupted") or not is_done:
         raise typer.Exit(NO_RESULT)
@@ -115,6 +116,7 @@ def compare(
     max_iter: options.MaxIter = 10_000,
     max_time: options.MaxTime = inf,
     as_json: Json = False,
+    full: Full = False,
     out: Out = None,
     seed: Seed = 0,
     workers: options.Workers = None,
@@ -140,9 +142,8 @@ def compare(
     if out is not None:
         from cpanalysis.report.folder import write_race
 
-        write_race(race, out, keep=reads)
-        wrote(out / "race.json")
-    show(fields := race.to_dict(), as_json, race_sections(fields))
+        wrote(write_race(race, out, typed_command(), keep=reads))
+    show(fields := race.to_dict(), as_json, race_sections(fields), full=full)
     if race.interrupted or not any(entry.success for entry in race.entries):
         raise typer.Exit(NO_RESULT)
 

@@ -24,7 +24,10 @@ Nonnegative = Annotated[bool | None, model(help="Keep the loadings of every mode
 NonnegativeModes = Annotated[str | None, model(help="The same for some modes, counted from 0, such as 1,2.")]
 Ridge = Annotated[float | None, model(help="A penalty on the size of the factors, such as 1e-3. It stops divergence.")]
 Json = Annotated[bool, output("--json", help="Print everything, as JSON.")]
-Out = Annotated[Path | None, output(help="A folder for the result files.", metavar="DIR")]
+Full = Annotated[bool, output("--full", help="Print every table and finding, and not only one screen.")]
+Out = Annotated[
+    Path | None, output(help="A folder for the result files, with a page to open in a browser.", metavar="DIR")
+]
 Seed = Annotated[int, fitting(help="Seeds the random starts.")]
 Starts = Annotated[int | None, fitting(help="The starts of the search for the best minimum; by default, as it needs.")]
 Tol = Annotated[float, fitting(help="The scale-free gradient norm to reach.")]

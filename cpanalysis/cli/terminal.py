@@ -11,6 +11,7 @@ from typing import Any, NoReturn, TextIO
 
 import typer
 
+from cpanalysis.analysis.invocation import command_line
 from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
 from cpanalysis.display.displayed import Progress
 from cpanalysis.display.tables import Section, as_text
@@ -77,11 +78,19 @@ def progress() -> Iterator[Progress | None]:
         yield lambda text: status.update(Text(text))
 
 
-def show(fields: dict[str, Any], as_json: bool, sections: list[Section], *, gap: bool = False) -> bool:
+def show(
+    fields: dict[str, Any], as_json: bool, sections: list[Section], *, full: bool = True, gap: bool = False
+) -> bool:
     """Print a result, and return whether anyone still reads. With `gap`, text is set off from what came before."""
+    sections = sections if full else [section for section in sections if not section.is_detail]
     text = to_json(fields) if as_json else "\n" * gap + as_text(sections)
     _Output.failure = _Output.failure or _print(text, sys.stdout)
     return _Output.failure is None
+
+
+def typed_command() -> str:
+    """The command that is running, as it could be typed again."""
+    return command_line(["cpanalysis", *sys.argv[1:]])
 
 
 def tell(text: str) -> None:

@@ -39,8 +39,8 @@ def later_sections(result: Fields) -> list[Section]:
     if against := [name for name, run in runs.items() if run["contradicts"]]:
         sections.insert(0, Section("Caution", [f"Real runs contradict the rates of {', '.join(against)}."]))
     sections += [_stationary(rates, runs), *_adaptive(runs, result["forecasts"])]
-    sections += [Section("Theory", lines)] if (lines := _theory(result)) else []
-    return [*sections, Section("The methods", _glossary(rates | runs))]
+    sections += [Section("Theory", lines, is_detail=True)] if (lines := _theory(result)) else []
+    return [*sections, Section("The methods", _glossary(rates | runs), is_detail=True)]
 
 
 def _power_law(result: Fields) -> list[Section]:

@@ -50,6 +50,8 @@ class Section:
     notes: Sequence[str] = ()
     command: str = ""
     """A line to paste, which follows the paragraphs and is never broken."""
+    is_detail: bool = False
+    """Whether the terminal leaves it out unless everything is asked for."""
 
 
 def number(value: float | None, spec: str = ".4f") -> str:

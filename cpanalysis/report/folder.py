@@ -52,8 +52,14 @@ def _plot(path: Path, draw: Draw, width: float = 4.6, texts: Iterable[object] = 
 
 
 def write_fit(
-    run: Run, fields: dict[str, Any], folder: Path, *, keep: Sequence[Path] = (), with_model: bool = False
-) -> None:
+    run: Run,
+    fields: dict[str, Any],
+    folder: Path,
+    command: str | None = None,
+    *,
+    keep: Sequence[Path] = (),
+    with_model: bool = False,
+) -> Path:
     """fit.json, history.png and loadings.csv, and if asked model.npz."""
     with replacing(folder, keep) as new:
         if with_model:
@@ -61,9 +67,10 @@ def write_fit(
         write_json(new / "fit.json", fields)
         _write_loadings(run, new)
         _plot(new / "history.png", partial(plots.plot_histories, {run.method: run.history}))
+    return folder / "fit.json"
 
 
-def write_race(race: Race, folder: Path, *, keep: Sequence[Path] = ()) -> None:
+def write_race(race: Race, folder: Path, command: str | None = None, *, keep: Sequence[Path] = ()) -> Path:
     """race.json, race.csv, and plots of convergence and of performance profiles."""
     fields = race.to_dict()
     first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
@@ -73,9 +80,10 @@ def write_race(race: Race, folder: Path, *, keep: Sequence[Path] = ()) -> None:
         for cost in ("seconds", "passes"):
             _plot(new / f"convergence-{cost}.png", partial(plots.plot_histories, first, against=cost))
             _plot(new / f"profile-{cost}.png", partial(plots.plot_profile, race.costs(cost), cost=cost))
+    return folder / "race.json"
 
 
-def write_ranks(scan: RankScan, folder: Path, *, keep: Sequence[Path] = ()) -> None:
+def write_ranks(scan: RankScan, folder: Path, command: str | None = None, *, keep: Sequence[Path] = ()) -> Path:
     """ranks.json, ranks.csv, ranks.png, and the model of each rank."""
     with replacing(folder, keep) as new:
         for row in scan.rows:
@@ -84,6 +92,7 @@ def write_ranks(scan: RankScan, folder: Path, *, keep: Sequence[Path] = ()) -> N
         rows = [row | {"objections": "; ".join(row["objections"])} for row in fields["ranks"]]
         write_csv(new / "ranks.csv", list(rows[0]), [list(row.values()) for row in rows])
         _plot(new / "ranks.png", partial(plots.plot_ranks, scan), width=6.2)
+    return folder / "ranks.png"
 
 
 def write_analysis(
