@@ -129,7 +129,8 @@ def ranks(
     if out is not None:
         from cpanalysis.report.folder import write_ranks
 
-        wrote(write_ranks(scan, out, typed_command(), keep=reads))
+        invocation = Invocation(inputs.tensor_words(file, reading))
+        wrote(write_ranks(scan, out, typed_command(), invocation, keep=reads))
     show(fields := scan.to_dict(), as_json, rank_sections(fields), full=full)
     if scan.interrupted:
         raise typer.Exit(NO_RESULT)

@@ -9,6 +9,7 @@ import typer
 from typer import Argument
 
 import cpanalysis as cpa
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
@@ -86,7 +87,11 @@ def fit(
                 from cpanalysis.report.folder import write_fit
 
                 keep = [*reads, *start_file, *([save.expanduser()] if save else [])]
-                wrote(write_fit(run, fields, out, typed_command(), keep=keep, with_model=model_file.in_folder))
+                invocation = Invocation(inputs.tensor_words(file, reading))
+                page = write_fit(
+                    run, fields, out, typed_command(), invocation, keep=keep, with_model=model_file.in_folder
+                )
+                wrote(page)
     wrote(fields["model"])
     show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields), full=full)
     is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
@@ -142,7 +147,8 @@ def compare(
     if out is not None:
         from cpanalysis.report.folder import write_race
 
-        wrote(write_race(race, out, typed_command(), keep=reads))
+        invocation = Invocation(inputs.tensor_words(file, reading)) if file else None
+        wrote(write_race(race, out, typed_command(), invocation, keep=reads))
     show(fields := race.to_dict(), as_json, race_sections(fields), full=full)
     if race.interrupted or not any(entry.success for entry in race.entries):
         raise typer.Exit(NO_RESULT)

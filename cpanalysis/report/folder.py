@@ -18,6 +18,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cpanalysis import plots
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.analysis import Analysis
 from cpanalysis.analysis.tensor.ranks import RankScan
@@ -56,6 +57,7 @@ def write_fit(
     fields: dict[str, Any],
     folder: Path,
     command: str | None = None,
+    invocation: Invocation | None = None,
     *,
     keep: Sequence[Path] = (),
     with_model: bool = False,
@@ -70,7 +72,14 @@ def write_fit(
     return folder / "fit.json"
 
 
-def write_race(race: Race, folder: Path, command: str | None = None, *, keep: Sequence[Path] = ()) -> Path:
+def write_race(
+    race: Race,
+    folder: Path,
+    command: str | None = None,
+    invocation: Invocation | None = None,
+    *,
+    keep: Sequence[Path] = (),
+) -> Path:
     """race.json, race.csv, and plots of convergence and of performance profiles."""
     fields = race.to_dict()
     first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
@@ -83,7 +92,14 @@ def write_race(race: Race, folder: Path, command: str | None = None, *, keep: Se
     return folder / "race.json"
 
 
-def write_ranks(scan: RankScan, folder: Path, command: str | None = None, *, keep: Sequence[Path] = ()) -> Path:
+def write_ranks(
+    scan: RankScan,
+    folder: Path,
+    command: str | None = None,
+    invocation: Invocation | None = None,
+    *,
+    keep: Sequence[Path] = (),
+) -> Path:
     """ranks.json, ranks.csv, ranks.png, and the model of each rank."""
     with replacing(folder, keep) as new:
         for row in scan.rows:
