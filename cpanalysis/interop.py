@@ -19,6 +19,7 @@ from cpanalysis.files.loading import is_frame, read_to_fit, realize
 from cpanalysis.files.models.foreign import weighted_model
 from cpanalysis.limits import prepare_address_space
 from cpanalysis.model import Model
+from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Source, announced, as_labels
 
 __all__ = ["as_array", "as_model"]
@@ -177,6 +178,13 @@ def _model_of_dataset(dataset: Any) -> Model:
     factors = [dataset[name].transpose(..., "component") for name in names]
     sources = list(map(_source_of_data_array, factors))
     mode_names, labels = zip(*((source.mode_names[0], source.labels[0]) for source in sources))
+    dims = [factor.dims[0] for factor in factors]
+    steps = {
+        str(name): part.expand_dims([dim for dim in dims if dim not in part.dims]).transpose(*dims).values
+        for name, part in dataset.data_vars.items()
+        if str(name).startswith(("means_", "scales_"))
+    }
+    extras["preprocessing"] = Preprocessing.from_arrays(steps, len(dims)) if steps else None
     return Model([factor.values for factor in factors], **extras, mode_names=mode_names, labels=labels)
 
 

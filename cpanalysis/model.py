@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.limits import require_memory, require_order
+from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Labels, Numeral, Source, as_labels
 from cpanalysis.strict_json import to_json
 from cpsolvers.engine import full
@@ -32,6 +33,7 @@ class Model:
         mode_names: A name for each mode, or none at all.
         labels: For each mode, None or one label per row of its factor; or none at all. By these and the names,
             a model is matched to a tensor whose slices or modes are in another order.
+        preprocessing: How the tensor was centred and scaled before the fit, if it was. `predict` undoes that.
     """
 
     factors: list[np.ndarray]
@@ -40,6 +42,7 @@ class Model:
     metadata: dict[str, Any] = field(default_factory=dict)
     mode_names: tuple[str, ...] = ()
     labels: tuple[Labels, ...] = ()
+    preprocessing: Preprocessing | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.metadata, dict) or not all(isinstance(key, str) for key in self.metadata):
@@ -47,6 +50,8 @@ class Model:
         object.__setattr__(self, "metadata", dict(self.metadata))
         object.__setattr__(self, "factors", _checked_factors(self.factors))
         object.__setattr__(self, "shared_modes", _integers(self.shared_modes, "shared_modes"))
+        if self.preprocessing and not self.preprocessing.fits(self.shape):
+            raise ValueError(f"the means and scales of the preprocessing do not fit a model of shape {self.shape}")
         if self.mode_names or self.labels:
             self._check_labels()
         if self.block_sizes is not None:
@@ -85,6 +90,10 @@ class Model:
         require_memory(math.prod(self.shape) * self.factors[0].itemsize, f"the full tensor of shape {self.shape}")
         return full([factor.T for factor in self.factors])
 
+    def predict(self) -> np.ndarray:
+        """The dense tensor in the data's own units: `full()`, with any scaling and centring undone."""
+        return self.preprocessing.restore(self.full()) if self.preprocessing else self.full()
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a model file, whose extension chooses the format; see `cpanalysis.files.save_model`."""
         from cpanalysis.files import save_model
@@ -112,8 +121,12 @@ class Model:
         dims = _distinct(source.mode_names, taken={"component", *names})
         coords = {dim: list(labels) for dim, labels in zip(dims, source.labels) if labels is not None}
         extras = {key: getattr(self, key) for key in ("block_sizes", "shared_modes", "metadata")}
+        steps = {
+            name: ([dim for dim, size in zip(dims, part.shape) if size > 1], part.squeeze().copy())
+            for name, part in (self.preprocessing.arrays() if self.preprocessing else {}).items()
+        }
         return _optional("xarray").Dataset(
-            {name: ((dim, "component"), f.copy()) for name, dim, f in zip(names, dims, self.factors)},
+            {name: ((dim, "component"), f.copy()) for name, dim, f in zip(names, dims, self.factors)} | steps,
             coords={**coords, "component": np.arange(self.rank)},
             attrs={key: to_json(value) for key, value in extras.items()},  # text, which netCDF can store
         )

@@ -3,10 +3,12 @@
 import re
 import shlex
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
-from cpsolvers.engine import Constraints, Structure
+from cpanalysis.preprocessing import Preprocessing
+from cpsolvers.engine import Problem, Structure
 
 
 def command_line(words: Iterable[str]) -> str:
@@ -23,37 +25,53 @@ def _quoted_for_windows(word: str) -> str:
 
 @dataclass(frozen=True)
 class Invocation:
-    """How the user gave the tensor: by these `words` on the command line or, without any, in Python."""
+    """How the user gave the tensor: by these `words` on the command line or, without any, in Python.
+
+    `names` has the variables or the files that stand for "mask", "weights" and "init".
+    """
 
     words: tuple[str, ...] = ()
-    masked: bool = False
+    names: Mapping[str, str] | None = None
 
-    def spell(self, verb: str, structure: Structure, constraints: Constraints, starts: int | None = None) -> str:
-        """`verb` is "fit" or "analyze"."""
+    def spell(self, verb: str, problem: Problem, starts: int | None = None, **changes: Any) -> str:
+        """`verb` is "fit" or "analyze", and `changes` are keywords that differ from the problem's."""
+        structure, steps = problem.structure, problem.data.preprocessing or Preprocessing()
+        given = {"init": "model", **(self.names or {})}
+        if not problem.constraints.fixed:
+            del given["init"]
+        is_poisson = problem.data.loss == "poisson"
+        settings: dict[str, Any] = {
+            "rank": structure.rank,
+            "nonnegative": () if is_poisson else problem.constraints.nonnegative,
+            "ridge": problem.constraints.ridge,
+            "loss": is_poisson and "poisson",
+            "center": tuple(steps.means),
+            "scale": tuple(steps.scales),
+            "fixed_modes": problem.constraints.fixed,
+            "starts": starts,
+        } | changes
+        if len(settings["nonnegative"]) == structure.order:
+            settings["nonnegative"] = True
+        settings = {name: value for name, value in settings.items() if value}
         if self.words:
-            return command_line(["cpanalysis", verb, *self.words, *_flags(structure, constraints, starts)])
-        size = (
-            f"cpa.BlockTerms({structure.sizes}, {structure.shared_modes})" if structure.shared_modes else structure.rank
-        )
-        arguments = ["tensor", str(size), *(["mask=mask"] if self.masked else [])]
-        if modes := constraints.nonnegative:
-            arguments.append(f"nonnegative={len(modes) == structure.order or modes}")
-        if constraints.ridge:
-            arguments.append(f"ridge={constraints.ridge!r}")
-        if starts and verb == "fit":
-            return f"cpa.multistart({', '.join(arguments)}, starts={starts}).best"
-        return f"cpa.{verb}({', '.join([*arguments, *([f'starts={starts}'] if starts else [])])})"
+            return command_line(["cpanalysis", verb, *self.words, *_flags(structure, settings | given)])
+        size = settings.pop("rank")
+        size = f"cpa.BlockTerms({structure.sizes}, {structure.shared_modes})" if structure.shared_modes else size
+        keywords = given | {name: repr(_bare(name, value)) for name, value in settings.items()}
+        arguments = ", ".join(["tensor", str(size), *(f"{name}={value}" for name, value in keywords.items())])
+        return f"cpa.multistart({arguments}).best" if starts and verb == "fit" else f"cpa.{verb}({arguments})"
 
 
-def _flags(structure: Structure, constraints: Constraints, starts: int | None) -> list[str]:
-    flags = ["--rank", str(structure.rank)]
+def _bare(name: str, value: Any) -> Any:
+    return value[0] if name in ("center", "scale") and len(value) == 1 else value
+
+
+def _flags(structure: Structure, settings: dict[str, Any]) -> Iterator[str]:
     if structure.shared_modes:
-        flags = ["--terms", _commas(structure.sizes), "--shared-modes", _commas(structure.shared_modes)]
-    if modes := constraints.nonnegative:
-        flags += ["--nonnegative"] if len(modes) == structure.order else ["--nonnegative-modes", _commas(modes)]
-    flags += ["--ridge", repr(constraints.ridge)] if constraints.ridge else []
-    return flags + (["--starts", str(starts)] if starts else [])
-
-
-def _commas(numbers: tuple[int, ...]) -> str:
-    return ",".join(map(str, numbers))
+        del settings["rank"]
+        settings = {"terms": structure.sizes, "shared_modes": structure.shared_modes} | settings
+    for name, value in settings.items():
+        flag = "nonnegative_modes" if name == "nonnegative" and value is not True else name
+        yield f"--{flag.replace('_', '-')}"
+        if value is not True:
+            yield ",".join(map(str, value)) if isinstance(value, tuple) else str(value)

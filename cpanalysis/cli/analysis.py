@@ -38,15 +38,13 @@ def demo(as_json: Json = False, full: Full = False, out: Out = None, seed: Seed 
 
 
 @inputs.with_reading_options
+@options.with_problem_options()
 def analyze(
     file: inputs.File,
     rank: options.Rank = None,
     model: Annotated[Path | None, options.model(help="A model file to polish and analyze, in place of a fit.")] = None,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
-    nonnegative: options.Nonnegative = None,
-    nonnegative_modes: options.NonnegativeModes = None,
-    ridge: options.Ridge = None,
     init: Annotated[str | None, options.fitting(help=f"{options.INIT_HELP}.")] = None,
     starts: options.Starts = None,
     base: Annotated[str, options.analysis(help=f"The iteration to analyze: {', '.join(SWEEPS)}.")] = "als",
@@ -65,6 +63,7 @@ def analyze(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
+    problem: dict[str, Any],
 ) -> None:
     """Find the best minimum, say how fast each method converges to it and why, and what to run."""
     size = options.model_size(rank, terms, shared_modes, optional=model is not None)
@@ -72,10 +71,10 @@ def analyze(
         raise ValueError("give either --model or --init, not both")
     if not 0 < tol < 1:
         raise ValueError(f"--tol must be between 0 and 1, not {tol}")
-    settings = options.constraints(nonnegative, nonnegative_modes, ridge)
+    settings = dict(problem)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
     settings["base"] = base
-    reads = inputs.files_read(file, reading)
+    reads = inputs.files_read(file, reading) + options.files_of(problem)
     out = prepare_folder(out, ANALYSIS, reads)
     start_file = [Path(name).expanduser() for name in (model, init) if name and not names_a_kind(name)]
     model_file = ModelFile(file, out, None, *start_file)
@@ -87,20 +86,20 @@ def analyze(
     with cluster(workers, scheduler) as client:
         with progress() as report:
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
-        analysis._invocation = Invocation(inputs.tensor_words(file, reading))
+        names = {"weights": problem.get("weights"), "init": model or init}
+        files = {name: str(path) for name, path in names.items() if path}
+        analysis._invocation = Invocation(inputs.tensor_words(file, reading), files)
         with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
             _deliver(analysis, out, as_json, full, runs, tol, keep=[*reads, *start_file])
     _exit_unless_stationary(analysis)
 
 
 @inputs.with_reading_options
+@options.with_problem_options(without="fixed_modes")
 def ranks(
     file: inputs.File,
     up_to: Annotated[int, options.model(help="The highest rank to try.")] = 6,
     lowest: Annotated[int, options.model("--from", help="The lowest rank to try.")] = 1,
-    nonnegative: options.Nonnegative = None,
-    nonnegative_modes: options.NonnegativeModes = None,
-    ridge: options.Ridge = None,
     starts: options.Starts = None,
     max_iter: options.MaxIter = 2000,
     split_mode: Annotated[
@@ -116,13 +115,14 @@ def ranks(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
+    problem: dict[str, Any],
 ) -> None:
     """Weigh the evidence for each rank."""
     if not 1 <= lowest <= up_to:
         raise ValueError(f"--from and --up-to must be ranks in rising order, not {lowest} and {up_to}")
-    settings = options.constraints(nonnegative, nonnegative_modes, ridge)
+    settings = dict(problem)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "split_mode": split_mode}
-    out = prepare_folder(out, RANKS, reads := inputs.files_read(file, reading))
+    out = prepare_folder(out, RANKS, reads := inputs.files_read(file, reading) + options.files_of(problem))
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(file, reading, spread=client is not None)
         scan = cpa.scan_ranks(tensor, range(lowest, up_to + 1), progress=report, **settings)

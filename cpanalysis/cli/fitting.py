@@ -25,6 +25,7 @@ from cpsolvers.engine import make_method
 
 
 @inputs.with_reading_options
+@options.with_problem_options()
 def fit(
     file: inputs.File,
     rank: options.Rank = None,
@@ -35,9 +36,6 @@ def fit(
     ] = None,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
-    nonnegative: options.Nonnegative = None,
-    nonnegative_modes: options.NonnegativeModes = None,
-    ridge: options.Ridge = None,
     init: Annotated[
         str, options.fitting("--init", "--model", help=f"{options.INIT_HELP}; or a model file to resume from.")
     ] = "random",
@@ -60,13 +58,14 @@ def fit(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
+    problem: dict[str, Any],
 ) -> None:
     """Fit a model and write it to a file, also after Ctrl-C."""
     size = options.model_size(rank, terms, shared_modes, optional=not names_a_kind(init))
     checked_starts(starts)
     make_method(method, **(settings := options.method_options(option or [])))
-    settings |= options.constraints(nonnegative, nonnegative_modes, ridge)
-    reads = inputs.files_read(file, reading)
+    settings |= problem
+    reads = inputs.files_read(file, reading) + options.files_of(problem)
     out = prepare_folder(out, FIT, reads)
     start_file = [] if names_a_kind(init) else [Path(init).expanduser()]
     model_file = ModelFile(file, out, save and save.expanduser(), *start_file)
@@ -100,6 +99,7 @@ def fit(
 
 
 @inputs.with_reading_options
+@options.with_problem_options()
 def compare(
     words: Annotated[
         list[str] | None, Argument(help="The tensor, unless --gallery is given.", metavar="FILE...")
@@ -113,9 +113,6 @@ def compare(
     starts: Annotated[int, options.fitting(help="The number of starts; in a class, each has a tensor of its own.")] = 5,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
-    nonnegative: options.Nonnegative = None,
-    nonnegative_modes: options.NonnegativeModes = None,
-    ridge: options.Ridge = None,
     init: Annotated[str, options.fitting(help=f"{options.INIT_HELP}.")] = "random",
     tol: options.Tol = 1e-10,
     max_iter: options.MaxIter = 10_000,
@@ -128,15 +125,16 @@ def compare(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
+    problem: dict[str, Any],
 ) -> None:
     """Race methods from the same starts: success rate, iterations, passes over the tensor, and time."""
     files, names = _files_and_methods(words or [], methods or [], gallery)
     size = options.model_size(rank, terms, shared_modes, optional=gallery is not None)
-    given: dict[str, Any] = {"max_time": max_time} | options.constraints(nonnegative, nonnegative_modes, ridge)
+    given: dict[str, Any] = {"max_time": max_time} | problem
     if gallery is not None and gallery not in cpa.gallery.CLASSES:
         raise ValueError(f"unknown class {gallery!r} for --gallery; choose from {', '.join(cpa.gallery.CLASSES)}")
     file = inputs.gathered(files, reading) if gallery is None else None
-    reads = inputs.files_read(file, reading) if file else []
+    reads = (inputs.files_read(file, reading) if file else []) + options.files_of(problem)
     reads += [] if names_a_kind(init) else [Path(init).expanduser()]
     out = prepare_folder(out, RACE, reads)
     with cluster(workers, scheduler) as client, progress() as report:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
+from functools import partial, wraps
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -20,9 +21,16 @@ model, fitting, analysis, output, _cluster = map(_panel, ("The model", "Fitting"
 Rank = Annotated[int | None, model("--rank", "-r", help="The number of CP components.")]
 Terms = Annotated[str | None, model(help="In place of --rank, the ranks of block terms, such as 3,3,3.")]
 SharedModes = Annotated[str, model(help="The modes, from 0, in which each block term has one vector; -1 is the last.")]
-Nonnegative = Annotated[bool | None, model(help="Keep the loadings of every mode from going negative.")]
-NonnegativeModes = Annotated[str | None, model(help="The same for some modes, counted from 0, such as 1,2.")]
-Ridge = Annotated[float | None, model(help="A penalty on the size of the factors, such as 1e-3. It stops divergence.")]
+_PROBLEM = {
+    "nonnegative": Annotated[bool | None, model(help="Keep the loadings of every mode from going negative.")],
+    "nonnegative_modes": Annotated[str | None, model(help="The same for some modes, counted from 0, such as 1,2.")],
+    "ridge": Annotated[float | None, model(help="A penalty on the factors' size, such as 1e-3. It stops divergence.")],
+    "weights": Annotated[Path | None, model(help="A file of the entries' inverse variances.", metavar="FILE")],
+    "loss": Annotated[str | None, model(help="squares, or poisson for counts.")],
+    "center": Annotated[str | None, model(help="Subtract the means across these modes, such as 0.", metavar="MODES")],
+    "scale": Annotated[str | None, model(help="Then scale the slices of these modes, such as 1.", metavar="MODES")],
+    "fixed_modes": Annotated[str | None, model(help="Keep these modes as the given model has them.", metavar="MODES")],
+}
 Json = Annotated[bool, output("--json", help="Print everything, as JSON.")]
 Full = Annotated[bool, output("--full", help="Print every table and finding, and not only one screen.")]
 Out = Annotated[
@@ -50,12 +58,35 @@ def model_size(rank: int | None, terms: str | None, shared_modes: str, *, option
     return rank
 
 
-def constraints(nonnegative: bool | None, modes: str | None, ridge: float | None) -> dict[str, Any]:
-    """The keywords for those of the flags that were given."""
-    if nonnegative is not None and modes is not None:
+def with_problem_options(*, without: str = "") -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags that pose the problem. Those that are used reach it as the keywords `problem`."""
+    flags = {name: annotation for name, annotation in _PROBLEM.items() if name != without}
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            problem = _keywords({name: value for name in flags if (value := arguments.pop(name)) is not None})
+            command(**arguments, problem=problem)
+
+        own = [parameter for parameter in signature(command).parameters.values() if parameter.name != "problem"]
+        added = [Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=flags[name]) for name in flags]
+        run.__signature__ = Signature(own + added)  # type: ignore[attr-defined]
+        return run
+
+    return decorate
+
+
+def _keywords(given: dict[str, Any]) -> dict[str, Any]:
+    if {"nonnegative", "nonnegative_modes"} <= given.keys():
         raise ValueError("give either --nonnegative or --nonnegative-modes, not both")
-    given = {"nonnegative": nonnegative if modes is None else _integers(modes, "--nonnegative-modes"), "ridge": ridge}
-    return {name: value for name, value in given.items() if value is not None}
+    for name in given.keys() & {"nonnegative_modes", "center", "scale", "fixed_modes"}:
+        given[name] = () if given[name] == "none" else _integers(given[name], f"--{name.replace('_', '-')}")
+    return {"nonnegative" if name == "nonnegative_modes" else name: given[name] for name in given}
+
+
+def files_of(problem: dict[str, Any]) -> list[Path]:
+    """The files that the problem reads besides its tensor."""
+    return [problem["weights"].expanduser()] if "weights" in problem else []
 
 
 def _integers(text: str, flag: str) -> tuple[int, ...]:

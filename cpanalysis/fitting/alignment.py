@@ -1,6 +1,7 @@
-"""Matching the modes and slices of a model or a mask to those of a tensor, by their names and labels."""
+"""Matching the modes and slices of a model, a mask or weights to those of a tensor, by their names and labels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from cpanalysis.model import Model
@@ -23,21 +24,28 @@ def aligned_model(model: Model, source: Source) -> tuple[Model, tuple[str, ...]]
     modes, indices, notes = _match(model, source, "model", "give its `factors` alone to match them by position")
     factors = [model.factors[mode][rows or slice(None)] for mode, rows in zip(modes, indices)]
     metadata = dict(model.metadata)
-    if isinstance(constrained := metadata.get("nonnegative"), list | tuple):
-        metadata["nonnegative"] = [ours for ours, theirs in enumerate(modes) if theirs in constrained]
+    for key in ("nonnegative", "fixed_modes"):
+        if isinstance(constrained := metadata.get(key), list | tuple):
+            metadata[key] = [ours for ours, theirs in enumerate(modes) if theirs in constrained]
     shared = tuple(ours for ours, theirs in enumerate(modes) if theirs in model.shared_modes)
-    return Model(factors, model.block_sizes, shared, metadata), notes
+    steps = model.preprocessing and model.preprocessing.rearranged(modes, indices)
+    return Model(factors, model.block_sizes, shared, metadata, preprocessing=steps), notes
 
 
-def aligned_mask(mask: Any, own: Source, source: Source) -> tuple[Any, tuple[str, ...]]:
-    """The same for a mask, which `own` describes."""
+def aligned_array(array: Any, own: Source, source: Source, what: str) -> tuple[Any, tuple[str, ...]]:
+    """The same for a mask or for weights, which `own` describes. Modes that it lacks by name get the length 1."""
+    lacking = tuple(name for name in source.mode_names if name not in own.mode_names)
+    if len(own.shape) + len(lacking) == len(source.shape) and "mode 0" not in own.mode_names:
+        array = array.reshape(array.shape + (1,) * len(lacking))
+        names, labels = own.mode_names + lacking, own.labels + (None,) * len(lacking)
+        own = replace(own, shape=array.shape, mode_names=names, labels=labels)
     if len(own.shape) != len(source.shape):
-        return mask, ()
-    modes, indices, notes = _match(own, source, "mask", "give a plain array to match them by position")
-    mask = mask.transpose(modes)
+        return array, ()
+    modes, indices, notes = _match(own, source, what, "give a plain array to match them by position")
+    array = array.transpose(modes)
     for mode, rows in enumerate(indices):
-        mask = mask if rows is None else mask[(slice(None),) * mode + (rows,)]
-    return mask, notes
+        array = array if rows is None else array[(slice(None),) * mode + (rows,)]
+    return array, notes
 
 
 def _match(other: Model | Source, source: Source, what: str, remedy: str) -> Match:

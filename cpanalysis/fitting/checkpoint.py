@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from math import inf, nan
 from numbers import Real
 from os import PathLike
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from cpanalysis.files import check_model_path
+from cpanalysis.files.output import is_among
 from cpanalysis.fitting.run import Iterate, Run, finish
 from cpanalysis.source import Source
 from cpsolvers import History, Status
@@ -33,11 +35,15 @@ class Checkpoint:
         self._best: tuple[float, Callable[[], Run]] | None = None
 
     @classmethod
-    def to(cls, destination: Destination | None, every: float) -> "Checkpoint | None":
+    def to(cls, destination: Destination | None, every: float, *inputs: Any) -> "Checkpoint | None":
+        """The file may be none of the `inputs`."""
         require(isinstance(every, Real) and every > 0, "checkpoint_every", "a positive number of seconds", every)
         if destination is None or callable(destination):
             return None if destination is None else cls(destination, every)
         check_model_path(destination)
+        read = [Path(name).expanduser() for name in inputs if isinstance(name, str | PathLike)]
+        if is_among(Path(destination).expanduser(), read):
+            raise ValueError(f"the checkpoint {destination} would replace a file that the fit reads; choose another")
         return cls(lambda run: run.save(destination), every)
 
     def watching(

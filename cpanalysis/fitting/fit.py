@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from difflib import get_close_matches
+from inspect import signature
 from math import inf
 from time import perf_counter
 from typing import Any
@@ -10,10 +12,10 @@ from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.checkpoint import Checkpoint, Destination
 from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.run import Iterate, Run, finish, solve
-from cpanalysis.fitting.setup import FitSetup, Modes, require_applicable, set_up, start_point
+from cpanalysis.fitting.setup import FitSetup, Modes, SomeModes, require_applicable, set_up, start_point
 from cpanalysis.fitting.tuning import tuned
 from cpsolvers import BlockTerms, Method, Stationary
-from cpsolvers.engine import Stopping, make_method
+from cpsolvers.engine import Stopping, make_method, settings_of
 
 
 def fit(
@@ -28,6 +30,11 @@ def fit(
     mask: Any = None,
     nonnegative: Modes | None = None,
     ridge: float | None = None,
+    weights: Any = None,
+    loss: str | None = None,
+    center: SomeModes | None = None,
+    scale: SomeModes | None = None,
+    fixed_modes: SomeModes | None = None,
     max_time: float = inf,
     check_every: int | None = None,
     callback: Callable[[Iterate], object] | None = None,
@@ -44,24 +51,65 @@ def fit(
         method: A name from `cpanalysis methods`, or a method made of `cpsolvers` parts.
         init: "random" (the default), "uniform", "orthogonal", "svd" or "gevd"; or a model, run or model file.
         seed: Seeds the start.
+        max_iter: The most iterations.
         tol: Bounds the gradient norm |g| / |T|^(2 - 1/N) at balanced factors. With 0, `max_iter` iterations run.
         mask: True where an entry is observed.
         nonnegative: True, or the modes whose factors must not be negative.
         ridge: Adds ridge / 2 times the squared norms of the factors to f, for the tensor scaled to unit norm.
-            Both are off by default, unless `init` is a model that remembers them.
+        weights: Multiply each entry's loss, so they are inverse variances. An array that broadcasts against the
+            tensor, or a file; with labels, it is matched by them. A weight of 0 marks a missing entry.
+        loss: "squares", or "poisson" for counts, whose model is nonnegative.
+        center: The mode, or modes, across which to subtract the means of the fibres.
+        scale: The mode, or modes, within which to divide each slice by its root mean square, after centring.
+        fixed_modes: The modes that keep the factors of the model `init`. The others may have new slices.
+            All options from `nonnegative` to here, but the weights, default to what a model `init` remembers.
         max_time: A limit in seconds.
         check_every: The spacing of gradient checks. Block sweeps check every second iterate, where it is free.
         callback: Called with each `Iterate`.
         progress: Called with a line of text at each iterate.
-        checkpoint: A model file, or a function of a `Run`, that gets the best iterate every `checkpoint_every` seconds.
+        checkpoint: A model file, or a function of a `Run`, that gets the best iterate from time to time.
+        checkpoint_every: The seconds between those times.
         options: Settings of the method, such as `beta`, `omega`, `alpha`, `damping` or `safeguard`.
+
+    Returns:
+        The run: its model, its status, and its history.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> run = cpa.fit(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.1), 2)
+        >>> print(run.status, [factor.shape for factor in run.factors])
+        converged [(6, 2), (5, 2), (4, 2)]
+
+    References:
+        Kolda and Bader, Tensor decompositions and applications, SIAM Review 51, 2009.
     """
     stopping = Stopping(tol, max_iter, max_time, check_every)
-    name, chosen = str(method), make_method(method, **options)
-    keeper = Checkpoint.to(checkpoint, checkpoint_every)
-    setup = set_up(tensor, rank, init, mask, nonnegative, ridge)
+    name, chosen = str(method), method_for(fit, method, options)
+    keeper = Checkpoint.to(checkpoint, checkpoint_every, tensor, mask, weights)
+    setup = set_up(
+        tensor,
+        rank,
+        init,
+        mask,
+        nonnegative,
+        ridge,
+        weights=weights,
+        loss=loss,
+        center=center,
+        scale=scale,
+        fixed_modes=fixed_modes,
+    )
     require_applicable(chosen, name, setup.problem)
     return run_method(setup, name, chosen, seed, stopping, callback, progress, keeper)
+
+
+def method_for(entry_point: Callable[..., Any], method: str | Method, options: dict[str, Any]) -> Method:
+    """An option that the method does not know may be a mistyped keyword of the function that was called."""
+    keywords, settings = list(signature(entry_point).parameters)[:-1], settings_of(make_method(method))
+    for option in options.keys() - settings.keys():
+        if close := [name for name in get_close_matches(option, [*keywords, *settings], 1) if name in keywords]:
+            raise ValueError(f"{entry_point.__name__} has no keyword or option {option!r}; did you mean {close[0]}?")
+    return make_method(method, **options)
 
 
 def run_method(
@@ -75,14 +123,14 @@ def run_method(
     checkpoint: Checkpoint | None = None,
 ) -> Run:
     """Run on a problem that is already checked, with its own caches and counters."""
-    notes: tuple[str, ...] = ()
+    notes = setup.notes
     if isinstance(method, Stationary) and method.beta is None:
         began = perf_counter()
         if isinstance(
             found := tuned(setup, name, method, Locator(seed, progress=progress, max_time=stopping.max_time)), Run
         ):
             return found
-        method, notes = found[0], found[1:]
+        method, notes = found[0], (*notes, found[1])
         stopping = replace(stopping, max_time=max(stopping.max_time - (perf_counter() - began), 1e-9))
     if checkpoint is not None:
         callback = checkpoint.watching(name, setup.source, callback)

@@ -1,18 +1,17 @@
-"""A user's tensor, mask and start, in whatever form they come, brought together."""
+"""A user's tensor, mask and weights, in whatever form they come, brought together."""
 
 from dataclasses import replace
-from functools import partial
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpanalysis.fitting.alignment import aligned_mask, aligned_model
-from cpanalysis.interop import as_array, as_model, as_tensor, is_sparse
-from cpanalysis.limits import require_memory
+from cpanalysis.fitting.alignment import aligned_array
+from cpanalysis.interop import as_array, as_tensor, is_sparse
 from cpanalysis.model import Model
 from cpanalysis.source import Source
 from cpanalysis.wording import listing, option
-from cpsolvers.engine import TensorData, as_data, is_chunked
+from cpsolvers.engine import is_chunked
 
 
 class Sourced(NamedTuple):
@@ -26,24 +25,32 @@ def names_a_kind(init: object) -> bool:
     return isinstance(init, str) and init.isalpha()
 
 
-def take_in(tensor: Any, init: Any, mask: Any) -> tuple[TensorData, Source | None, Model | str]:
-    """The checked data, where they came from, and the start: a model, or the name of a kind of start.
+def take_in(tensor: Any, mask: Any, weights: Any) -> tuple[Any, Source | None, Any]:
+    """The array with NaN where it is masked, where it came from, and the weights in a shape that broadcasts.
 
-    A mask or a model that has labels is matched to the tensor by them, and the source gains a note of that.
+    A mask or weights that have labels are matched to the tensor by them, and the source gains a note of that.
     """
-    if mask is not None and is_sparse(tensor):
-        raise ValueError("a sparse tensor cannot take a mask, since its absent entries are zeros; use a dense array")
-    array, source = tensor if isinstance(tensor, Sourced) else (as_tensor if mask is None else as_array)(tensor)
-    start = "random" if init is None else init if names_a_kind(init) else as_model(init)
-    notes: tuple[str, ...] = ()
+    may_be_sparse = is_sparse(tensor) or (mask is None and weights is None)
+    array, source = tensor if isinstance(tensor, Sourced) else (as_tensor if may_be_sparse else as_array)(tensor)
+    if is_sparse(array):
+        return array, source, weights
     if mask is not None:
-        array, notes = _masked(array, source, mask)
-    if source and isinstance(start, Model):
-        start, moves = aligned_model(start, source)
-        notes += moves
-    if source and notes:
-        source = replace(source, notes=tuple(dict.fromkeys(source.notes + notes)))
-    return as_data(array, require_memory, partial(_explain_empty, source, mask is not None)), source, start
+        observed, source = _matched(mask, source, "mask")
+        if observed.shape != array.shape:
+            raise ValueError(f"the mask has shape {observed.shape}, but the tensor has shape {array.shape}")
+        if observed.dtype != bool and not ((observed == 0) | (observed == 1)).all():
+            raise ValueError("the mask must hold only True or 1 (observed) and False or 0 (missing)")
+        array = np.where(observed.astype(bool), array, np.nan)
+    if weights is not None:
+        weights, source = _matched(weights, source, "array of weights")
+        weights = _checked_weights(weights, array)
+        if (weights == 0).any():  # so that centring leaves those entries out too
+            array = np.where(weights > 0, array, np.nan)
+    return array, source, weights
+
+
+def noted(source: Source | None, notes: tuple[str, ...]) -> Source | None:
+    return replace(source, notes=tuple(dict.fromkeys(source.notes + notes))) if source and notes else source
 
 
 def labelled(model: Model, source: Source | None) -> Model:
@@ -53,17 +60,37 @@ def labelled(model: Model, source: Source | None) -> Model:
     return replace(model, mode_names=source.mode_names, labels=source.labels)
 
 
-def _masked(array: Any, source: Source | None, mask: Any) -> tuple[Any, tuple[str, ...]]:
-    observed, own = (mask, None) if is_chunked(mask) or type(mask) is np.ndarray else as_array(mask)
-    observed, notes = aligned_mask(observed, own, source) if own and source else (observed, ())
-    if observed.shape != array.shape:
-        raise ValueError(f"the mask has shape {observed.shape}, but the tensor has shape {array.shape}")
-    if observed.dtype != bool and not ((observed == 0) | (observed == 1)).all():
-        raise ValueError("the mask must hold only True or 1 (observed) and False or 0 (missing)")
-    return np.where(observed.astype(bool), array, np.nan), notes
+def _matched(given: Any, source: Source | None, what: str) -> tuple[Any, Source | None]:
+    if is_chunked(given) or type(given) is np.ndarray or isinstance(given, Number | list | tuple):
+        return given if is_chunked(given) else np.asarray(given), source
+    if len(getattr(given, "dims", ())) == 1:  # an xarray along one mode, which is read as a matrix with one row
+        names = source.mode_names if source else ()
+        given = given.expand_dims(next(name for name in (*names, "", " ") if name not in given.dims))
+    array, own = as_array(given)
+    array, notes = aligned_array(array, own, source, what) if own and source else (array, ())
+    return array, noted(source, notes)
 
 
-def _explain_empty(source: Source | None, is_masked: bool, empty: list[list[int]]) -> str:
+def _checked_weights(weights: Any, array: Any) -> Any:
+    """NaN may stand for the weight of a missing entry."""
+    if weights.dtype.kind not in "biuf":
+        raise ValueError(f"weights must be real numbers, not of type {weights.dtype}")
+    sizes = zip(weights.shape[::-1], array.shape[::-1])
+    if weights.ndim > array.ndim or any(size not in (1, length) for size, length in sizes):
+        raise ValueError(
+            f"weights of shape {weights.shape} do not broadcast against the tensor's shape {array.shape}; "
+            "give them the length 1 in each mode along which they are constant"
+        )
+    weights = np.asarray(weights, float) if not (is_chunked(weights) and is_chunked(array)) else weights.astype(float)
+    if np.isnan(weights).any():
+        weights = np.where(np.isnan(weights) & np.isnan(array), 0.0, weights)
+    if (is_bad := ~((weights >= 0) & (weights < np.inf))).any():
+        index = tuple(map(int, np.unravel_index(int(is_bad.argmax()), weights.shape)))
+        raise ValueError(f"weights must be finite and not negative, but the one at {index} is {float(weights[index])}")
+    return weights
+
+
+def explain_empty(source: Source | None, is_masked: bool, empty: list[list[int]]) -> str:
     faults = []
     for mode, indices in enumerate(empty):
         place = f"index {listing(map(str, indices))} (counting from 0)"

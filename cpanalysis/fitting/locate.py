@@ -92,6 +92,8 @@ class Locator:
     def __call__(self, setup: FitSetup, starts: int | None = 1, effort: float = EFFORT) -> Located:
         setup = setup._replace(problem=setup.problem.fresh())
         starts = starts if starts is None else checked_starts(starts)
+        if starts not in (None, 1):
+            setup = setup.from_fresh_starts()
         if isinstance(setup.init, Model):
             if starts not in (None, 1):
                 raise ValueError("several starts need a rank, not one model")
@@ -117,7 +119,7 @@ class Locator:
         return outcome
 
     def _finished(self, outcome: Outcome, name: str, setup: FitSetup) -> tuple[Run, TensorPoint]:
-        run, point = finish(outcome._replace(point=_without_traces(outcome)), name, setup.source)
+        run, point = finish(outcome._replace(point=_without_traces(outcome)), name, setup.source, setup.notes)
         return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED, base=self.base)
 
     def _alone(self, outcome: Outcome, name: str, setup: FitSetup) -> Located:

@@ -43,16 +43,18 @@ def distinct_minima(runs: list[Run], norm: float) -> list[Minimum]:
 
 def _unit_fit(run: Run, norm: float) -> SimpleNamespace:
     factors = [factor.T / norm ** (1 / len(run.factors)) for factor in run.factors]
-    return SimpleNamespace(factors=factors, misfit=run.relative_error**2 / 2, gradient_norm=run.gradient_norm)
+    return SimpleNamespace(factors=factors, misfit=run.objective - run.penalty, gradient_norm=run.gradient_norm)
 
 
 def same_minimum(first: Any, second: Any) -> bool:
     """Whether two converged points of the unit-norm problem have the same model tensor, however it is factorized.
 
-    The tensors may differ by a hundredth of the misfit, by what their gradients leave open, and by rounding.
+    The tensors may differ by a hundredth of the misfit or of themselves, by what their gradients leave open, and
+    by rounding.
     """
     stacked = [np.vstack(pair) for pair in zip(first.factors, second.factors)]
     products = np.prod([factor.conj() @ factor.T for factor in stacked], axis=0).real
     signs = np.repeat([1, -1], [len(first.factors[0]), len(second.factors[0])])
     unsettled = min(1e3 * max(first.gradient_norm, second.gradient_norm), 1e-2)
-    return bool(signs @ products @ signs <= 2e-4 * abs(first.misfit) + unsettled**2 + 1e-14 * np.abs(products).sum())
+    allowed = 2e-4 * min(abs(first.misfit), products.sum() / 4) + unsettled**2 + 1e-14 * np.abs(products).sum()
+    return bool(signs @ products @ signs <= allowed)

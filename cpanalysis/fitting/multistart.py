@@ -9,13 +9,13 @@ from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import multistart_sections
 from cpanalysis.fitting.batch import run_all
 from cpanalysis.fitting.checkpoint import Checkpoint, Destination
-from cpanalysis.fitting.fit import run_method
+from cpanalysis.fitting.fit import method_for, run_method
 from cpanalysis.fitting.minima import Minimum, distinct_minima
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.seeds import start_seeds
-from cpanalysis.fitting.setup import Modes, require_applicable, set_up
+from cpanalysis.fitting.setup import Modes, SomeModes, require_applicable, set_up
 from cpsolvers import BlockTerms, Method, Status
-from cpsolvers.engine import Stopping, make_method
+from cpsolvers.engine import Stopping
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,14 +51,19 @@ def multistart(
     rank: int | BlockTerms | None,
     starts: int = 10,
     method: str | Method = "auto",
-    init: str = "random",
+    init: Any = "random",
     seed: int | None = 0,
     tol: float = 1e-10,
     max_iter: int = 10_000,
     *,
     mask: Any = None,
-    nonnegative: Modes = False,
-    ridge: float = 0.0,
+    nonnegative: Modes | None = None,
+    ridge: float | None = None,
+    weights: Any = None,
+    loss: str | None = None,
+    center: SomeModes | None = None,
+    scale: SomeModes | None = None,
+    fixed_modes: SomeModes | None = None,
     max_time: float = inf,
     client: Any = None,
     progress: Progress | None = None,
@@ -66,14 +71,60 @@ def multistart(
     checkpoint_every: float = 30.0,
     **options: Any,
 ) -> Multistart:
-    """Fit from several starts, side by side if a Dask `client` is given. Other arguments are those of `fit`."""
+    """Fit from several starts, and tell the distinct minima apart.
+
+    Args:
+        tensor: As for `fit`.
+        rank: The number of components, or `BlockTerms`.
+        starts: The number of starts.
+        method: As for `fit`.
+        init: A kind of start, as for `fit`; or, with `fixed_modes`, the model that has them.
+        seed: That of the first start. The next has `seed + 1`, and so on.
+        tol: As for `fit`.
+        max_iter: The most iterations for each start.
+        mask: As for `fit`.
+        nonnegative: As for `fit`.
+        ridge: As for `fit`.
+        weights: As for `fit`.
+        loss: As for `fit`.
+        center: As for `fit`.
+        scale: As for `fit`.
+        fixed_modes: As for `fit`.
+        max_time: A limit in seconds for each start.
+        client: A Dask client, on whose workers the starts run side by side.
+        progress: Called with a line of text as each run begins.
+        checkpoint: As for `fit`. It gets the best iterate of all the runs.
+        checkpoint_every: As for `fit`.
+        options: Settings of the method.
+
+    Returns:
+        The runs, their distinct minima, and the best run.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> found = cpa.multistart(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.1), 2, starts=3)
+        >>> len(found.runs), found.minima[0].count
+        (3, 3)
+    """
     chosen, stopping, seeds = (
-        make_method(method, **options),
+        method_for(multistart, method, options),
         Stopping(tol, max_iter, max_time),
         start_seeds(seed, starts),
     )
-    keeper = Checkpoint.to(checkpoint, checkpoint_every)
-    setup = set_up(tensor, rank, init, mask, nonnegative, ridge)
+    keeper = Checkpoint.to(checkpoint, checkpoint_every, tensor, mask, weights)
+    setup = set_up(
+        tensor,
+        rank,
+        init,
+        mask,
+        nonnegative,
+        ridge,
+        weights=weights,
+        loss=loss,
+        center=center,
+        scale=scale,
+        fixed_modes=fixed_modes,
+    ).from_fresh_starts()
     require_applicable(chosen, str(method), setup.problem)
     if not isinstance(setup.init, str):
         raise ValueError("several starts need a kind of start for init, such as 'random', not one model")

@@ -16,7 +16,7 @@ from cpanalysis.fitting.batch import run_all
 from cpanalysis.fitting.fit import run_method
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.seeds import start_seeds
-from cpanalysis.fitting.setup import FitSetup, Modes, require_applicable, set_up
+from cpanalysis.fitting.setup import FitSetup, Modes, SomeModes, require_applicable, set_up
 from cpanalysis.gallery import ProblemClass
 from cpanalysis.source import Source
 from cpsolvers import BlockTerms, Method, Status
@@ -119,23 +119,55 @@ def compare(
     rank: int | BlockTerms | None = None,
     methods: Sequence[str] | Mapping[str, str | Method] = DEFAULT_METHODS,
     starts: int = 5,
-    init: str = "random",
+    init: Any = "random",
     seed: int | None = 0,
     tol: float = 1e-10,
     max_iter: int = 10_000,
     *,
     mask: Any = None,
-    nonnegative: Modes = False,
-    ridge: float = 0.0,
+    nonnegative: Modes | None = None,
+    ridge: float | None = None,
+    weights: Any = None,
+    loss: str | None = None,
+    center: SomeModes | None = None,
+    scale: SomeModes | None = None,
+    fixed_modes: SomeModes | None = None,
     max_time: float = inf,
     client: Any = None,
     progress: Progress | None = None,
 ) -> Race:
-    """Race methods on a tensor, or on a class from `gallery.CLASSES`, which gives each start a tensor of its own.
+    """Race methods against each other, each from the same starts.
 
-    `methods` are names, or a mapping from labels to names or methods; of the default ones, those run
-    that can take the constraints. With a Dask `client` the runs go side by
-    side. Other arguments are those of `fit`.
+    Args:
+        tensor: As for `fit`; or a class from `gallery.CLASSES`, which gives each start a tensor of its own.
+        rank: The number of components, or `BlockTerms`. A class has its own.
+        methods: Names, or a mapping from labels to names or methods. Of the default ones, those run that can take
+            the problem.
+        starts: The number of starts.
+        init: As for `fit`.
+        seed: That of the first start. The next has `seed + 1`, and so on.
+        tol: As for `fit`.
+        max_iter: The most iterations for each run.
+        mask: As for `fit`.
+        nonnegative: As for `fit`.
+        ridge: As for `fit`.
+        weights: As for `fit`.
+        loss: As for `fit`.
+        center: As for `fit`.
+        scale: As for `fit`.
+        fixed_modes: As for `fit`.
+        max_time: A limit in seconds for each run.
+        client: A Dask client, on whose workers the runs go side by side.
+        progress: Called with a line of text as each run begins.
+
+    Returns:
+        Every run, with whether it reached the least error that any run converged to.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> race = cpa.compare(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.1), 2, ["auto", "als"], starts=2)
+        >>> race.summary()["auto"]["success_rate"]
+        1.0
     """
     named = (
         methods
@@ -146,11 +178,12 @@ def compare(
         raise ValueError("methods is empty: name at least one")
     chosen = {str(label): make_method(method) for label, method in named.items()}
     stopping, seeds = Stopping(tol, max_iter, max_time), start_seeds(seed, starts)
+    posed = partial(set_up, weights=weights, loss=loss, center=center, scale=scale, fixed_modes=fixed_modes)
     if isinstance(tensor, ProblemClass):
         rank = tensor.rank if rank is None else rank
-        problems = [set_up(tensor.make(seed=each), rank, init, None, nonnegative, ridge) for each in seeds]
+        problems = [posed(tensor.make(seed=each), rank, init, None, nonnegative, ridge) for each in seeds]
     else:
-        problems = [set_up(tensor, rank, init, mask, nonnegative, ridge)] * len(seeds)
+        problems = [posed(tensor, rank, init, mask, nonnegative, ridge).from_fresh_starts()] * len(seeds)
     if methods is DEFAULT_METHODS:
         chosen = {name: m for name, m in chosen.items() if not m.unmet(problems[0].problem)}
     for label, method in chosen.items():

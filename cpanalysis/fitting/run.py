@@ -1,7 +1,7 @@
 """One run of a method on a tensor, and its result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import nan
 from os import PathLike
@@ -14,8 +14,9 @@ from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.fits import fit_sections
 from cpanalysis.fitting.intake import labelled
 from cpanalysis.fitting.setup import model_of
-from cpanalysis.fitting.symptoms import about_divergence, about_removal
+from cpanalysis.fitting.symptoms import about_divergence, about_removal, about_vanishing
 from cpanalysis.model import Model
+from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Source
 from cpsolvers import History, Method, Status
 from cpsolvers.engine import ModelPoint, Outcome, Stopping, canonical, diverging_terms, drive, hidden_terms
@@ -29,7 +30,7 @@ class Run(Displayed):
     method: str
     status: Status
     relative_error: float
-    """|T - model| / |T| over the observed entries."""
+    """|T - model| / |T| over the observed entries, with any weights, after any centring and scaling."""
     gradient_norm: float
     """|g| / |T|^(2 - 1/N) at balanced factors; under nonnegativity, g is the projected gradient."""
     history: History
@@ -38,6 +39,9 @@ class Run(Displayed):
     notes: tuple[str, ...] = field(default=())
     penalty: float = 0.0
     """What a ridge adds to the objective."""
+    deviance: float | None = None
+    """For the Poisson loss, 2 sum(T log(T / model) - T + model), with any weights."""
+    _misfit: float | None = None
 
     _sections = staticmethod(fit_sections)
 
@@ -48,8 +52,19 @@ class Run(Displayed):
 
     @property
     def objective(self) -> float:
-        """f / |T|^2, with any ridge penalty: what the fit minimizes, and what runs are compared by."""
-        return self.relative_error**2 / 2 + self.penalty
+        """What the fit minimizes, and what runs are compared by.
+
+        It is f / |T|^2 with any ridge penalty or, for the Poisson loss, half the deviance over the sum of the counts.
+        """
+        return (self.relative_error**2 / 2 if self._misfit is None else self._misfit) + self.penalty
+
+    @property
+    def loss(self) -> str:
+        return str(self.model.metadata.get("loss", "squares"))
+
+    def predict(self) -> NDArray:
+        """The model's tensor in the data's own units, with any scaling and centring undone."""
+        return self.model.predict()
 
     @property
     def nonnegative(self) -> tuple[int, ...]:
@@ -87,6 +102,7 @@ class Run(Displayed):
 
     def summary(self) -> dict[str, Any]:
         """The fields of `to_dict` without the source and the history."""
+        steps = self.model.preprocessing or Preprocessing()
         return {
             "shape": list(self.model.shape),
             "rank": self.model.rank,
@@ -94,6 +110,12 @@ class Run(Displayed):
             "missing": self.missing,
             "nonnegative": list(self.nonnegative),
             "ridge": self.ridge,
+            "loss": self.loss,
+            "deviance": self.deviance,
+            "weighted": bool(self.model.metadata.get("weighted")),
+            "center": list(steps.means),
+            "scale": list(steps.scales),
+            "fixed_modes": list(self.model.metadata.get("fixed_modes", ())),
             "method": self.method,
             "status": str(self.status),
             "relative_error": self.relative_error,
@@ -126,6 +148,26 @@ class Iterate:
         return model_of(self._point).factors
 
 
+def misfit_text(point: ModelPoint) -> str:
+    """The relative error or the deviance, without a pass over the tensor."""
+    if point.problem.data.loss == "squares":
+        return f"relative error {(2 * max(point.misfit, 0)) ** 0.5:.8g}"
+    return f"deviance {_deviance(point):.10g}"
+
+
+def _deviance(point: ModelPoint) -> float:
+    data = point.problem.data
+    return 2 * max(point.misfit, 0) * (data.loss_unit * data.scale) * data.scale
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _DevianceHistory(History):
+    @property
+    def relative_error(self) -> NDArray:
+        """The objective of the Poisson loss does not tell it."""
+        return np.full(len(self), nan)
+
+
 def solve(
     method: Method,
     start: ModelPoint,
@@ -140,7 +182,7 @@ def solve(
         if callback is not None:
             callback(Iterate(iteration, point))
         if progress is not None:
-            progress(f"iteration {iteration}, relative error {(2 * max(point.misfit, 0)) ** 0.5:.8g}")
+            progress(f"iteration {iteration}, {misfit_text(point)}")
 
     outcome = drive(method, start, stopping, observe if callback or progress else None, began)
     if outcome.status in (Status.CONVERGED, Status.STALLED) and diverging_terms(outcome.point):
@@ -163,7 +205,10 @@ def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[st
     point = problem.point(canonical(problem.structure, point.blocks, problem.constraints))
     if is_at_hand and status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
         notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)
-    notes += tuple(filter(None, [about_removal(point)]))
+    notes += tuple(filter(None, [about_removal(point), about_vanishing(point)]))
     model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)
     details = problem.data.missing, source, (*(source.warnings if source else ()), *notes), point.penalty
-    return Run(labelled(model, source), method, status, error, gradient, history, *details), point
+    run = Run(labelled(model, source), method, status, error, gradient, history, *details)
+    if problem.data.loss != "squares":
+        run = replace(run, deviance=_deviance(point), _misfit=point.misfit, history=_DevianceHistory(**vars(history)))
+    return run, point

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.minima import same_minimum
-from cpanalysis.fitting.run import solve
+from cpanalysis.fitting.run import misfit_text, solve
 from cpanalysis.fitting.seeds import generator
 from cpanalysis.fitting.setup import start_point
 from cpanalysis.tensors.limit import Limit, limit_of
@@ -23,11 +23,13 @@ from cpsolvers.engine import (
     Outcome,
     Problem,
     Stopping,
+    can_regrow,
     compression_pays,
     diverging_terms,
     drive,
     opening_sweeps,
     redrawn,
+    regrown,
 )
 
 EFFORT = 4.0
@@ -40,6 +42,8 @@ _FEWEST, _UNANIMOUS, _CONVINCING, _MOST = 2, 4, 6, 40
 _NO_MINIMUM = 20
 # A diverging run ends at most this share of f above its limit.
 _CLOSE = 1e-2
+# Below this relative error, a missing component may be too weak for a random one to find.
+_CLOSE_FIT = 1e-2
 # Of the endpoints of a search on a core, so many go on to the tensor itself.
 _LIFTED = 4
 
@@ -111,8 +115,7 @@ class Search:
         if outcome.status in (Status.DIVERGED, Status.MAX_ITER) and limit < self.max_iter:
             self._follow(end)
         if self.progress is not None:
-            error = (2 * max(self.ends[0].outcome.point.misfit, 0)) ** 0.5
-            self.progress(f"searching: {self.starts} starts, least relative error {error:.8g}")
+            self.progress(f"searching: {self.starts} starts, least {misfit_text(self.ends[0].outcome.point)}")
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt
 
@@ -150,6 +153,8 @@ class Search:
         by_weakness = np.argsort(structure.sums @ point.component_norms**2)
         turn = 0 if end.left % 2 == 0 else (1 + end.left // 2) % len(by_weakness)  # every other time, the weakest
         end.left += 1
+        if can_regrow(self.problem) and (terms or point.misfit < _CLOSE_FIT**2 / 2) and end.left % 2:
+            return regrown(point, terms[-1] if terms else by_weakness[0], rng)
         return redrawn(point, terms or [by_weakness[turn]], rng)
 
     def _is_enough(self, spent: float) -> bool:
@@ -163,7 +168,9 @@ class Search:
         if self.ends[0].limit and not self.minima:
             return len(self.ends[0].starts) >= (_CONVINCING if spent >= 0.5 else _NO_MINIMUM)
         agreed = len(self.ends[0].starts) if self.ends[0].status is Status.CONVERGED else 0
-        return agreed >= (_UNANIMOUS if len(self.ends) == 1 else _CONVINCING)
+        # Constraints make further minima, which often lie close together and have basins of similar size.
+        caution = 2 if self.problem.constraints.nonnegative or self.problem.constraints.ridge else 1
+        return agreed >= caution * (_UNANIMOUS if len(self.ends) == 1 else _CONVINCING)
 
     def _on_core(self, core: Core, kind: str, seed: int | None, starts: int | None, effort: float) -> None:
         small = Search(core.problem, self.max_iter, self.progress)

@@ -35,3 +35,10 @@ def about_removal(point: ModelPoint) -> str:
     left = point.problem.structure.rank - len(terms)
     start = components(terms, "has", "have")
     return f"{start} been removed by the ridge, which leaves a model of rank {left}. A smaller ridge keeps more."
+
+
+def about_vanishing(point: ModelPoint) -> str:
+    constraints = point.problem.constraints
+    if not constraints.nonnegative or constraints.ridge or point.component_norms.any():
+        return ""
+    return "No nonnegative model was found that fits better than zero: the data are negative wherever it could grow."

@@ -1,7 +1,7 @@
 """Which method reaches a tolerance soonest from near x*."""
 
-from collections.abc import Hashable, Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import asdict, dataclass, replace
 from math import ceil, log10
 from typing import Any
 
@@ -10,7 +10,13 @@ import numpy as np
 from cpanalysis.display.tables import settings_text
 from cpanalysis.iteration.forecast import Forecast
 from cpanalysis.iteration.rates import per_digit
-from cpanalysis.iteration.runs import MeasuredRun
+from cpanalysis.iteration.runs import MeasuredRun, Neighbourhood
+from cpsolvers import Method
+
+REFIT = 1e-3
+"""The relative change, of the model or of the data, that advice for a refit must hold for."""
+# So many methods are tried from the start of a refit. Each gets this multiple of its estimate, within a limit.
+_MOST_TRIALS, _PATIENCE, _MOST_ITERATIONS = 4, 3, 300
 
 
 @dataclass(frozen=True)
@@ -34,6 +40,8 @@ class Advice:
     baseline: str
     fresh: str = ""
     """What to run from a cold start, where the ranking does not hold."""
+    distance: float | None = None
+    """|x - x*| / |x*| of the start from which a real run has confirmed the quickest method."""
 
     @property
     def method(self) -> str:
@@ -48,7 +56,8 @@ class Advice:
         """The head of the ranking, in words."""
         best = self.ranking[0]
         plain = next((estimate for estimate in self.ranking if estimate.method == self.baseline), best)
-        text = f"From near this point, as in a refit, {_described(best)} reaches {self.tol:g} soonest"
+        where = "near" if self.distance is None else f"{self.distance:.1%} away from"
+        text = f"From {where} this point, as in a refit, {_described(best)} reaches {self.tol:g} soonest"
         text += f", in {best.iterations} iterations"
         if plain is not best:
             text += f"; {plain.method} needs {plain.iterations}, and {plain.seconds / best.seconds:.1f} times as long"
@@ -58,7 +67,7 @@ class Advice:
         return text + "."
 
     def to_dict(self) -> dict[str, Any]:
-        named = {name: getattr(self, name) for name in ("method", "tol", "text", "fresh", "near")}
+        named = {name: getattr(self, name) for name in ("method", "tol", "text", "fresh", "near", "distance")}
         return named | {"ranking": [asdict(estimate) for estimate in self.ranking]}
 
 
@@ -87,6 +96,56 @@ def advise(
             seconds = found * _step_seconds(like, found)
             estimates.append(Estimate(name, run.options, found, seconds, found > run.iterations))
     return Advice(tol, tuple(sorted(estimates, key=lambda e: e.seconds)), baseline) if estimates else None
+
+
+def confirmed(
+    advice: Advice,
+    runs: Mapping[str, MeasuredRun],
+    refit: Neighbourhood,
+    near: Neighbourhood | None,
+    method: Callable[..., Method],
+) -> Advice:
+    """The ranking from the start of a refit, with a method at its head that really arrives from there.
+
+    Rates are measured so close to x* that, in a flat valley, the gradient is below the tolerance from the outset.
+    """
+    further = log10(max(refit.radius / near.radius, 1)) if near else 0.0
+    tried: dict[str, bool] = {}
+
+    def moved_out(estimate: Estimate) -> Estimate:
+        run = runs[estimate.method]
+        count = estimate.iterations + ceil(further * (per_digit(run.predicted) or 0))
+        return _with_iterations(estimate, count, estimate.extrapolated or count > estimate.iterations)
+
+    def trial(estimate: Estimate) -> Estimate | None:
+        limit = min(_PATIENCE * estimate.iterations + 30, _MOST_ITERATIONS)
+        norms = refit.run(method(estimate.method, **estimate.options), 0, limit, advice.tol / 20).gradient_norm
+        tried[estimate.method] = has_arrived = bool(norms[-1] <= advice.tol)
+        if has_arrived:
+            return _with_iterations(estimate, max(1, len(norms) - 1), False)
+        if (steps := per_digit(runs[estimate.method].predicted)) is None or not norms[-1] < norms[0]:
+            return None
+        return _with_iterations(estimate, len(norms) + ceil(steps * log10(norms[-1] / advice.tol)), True)
+
+    ranking = {estimate.method: moved_out(estimate) for estimate in advice.ranking}
+    pending = [name for name in ("auto", advice.baseline) if name in ranking]
+    while ranking and len(tried) < _MOST_TRIALS + 2:
+        name = pending.pop() if pending else min(ranking, key=lambda name: ranking[name].seconds)
+        if name in tried:
+            break
+        if (found := trial(ranking.pop(name))) is not None:
+            ranking[name] = found
+    if not (arrived := [ranking[name] for name in ranking if tried.get(name)]):
+        return advice
+    best = min(arrived, key=lambda estimate: estimate.seconds)
+    rest = sorted((other for other in ranking.values() if other.seconds > best.seconds), key=lambda e: e.seconds)
+    return replace(advice, ranking=(best, *rest), distance=refit.radius / float(np.linalg.norm(refit.x)))
+
+
+def _with_iterations(estimate: Estimate, count: int, extrapolated: bool) -> Estimate:
+    return replace(
+        estimate, iterations=count, seconds=estimate.seconds * count / estimate.iterations, extrapolated=extrapolated
+    )
 
 
 def _iterations(run: MeasuredRun, forecast: Forecast | None, first: float, tol: float) -> int | None:

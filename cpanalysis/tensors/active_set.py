@@ -8,7 +8,7 @@ from cpsolvers.engine import ModelPoint
 
 
 class ActiveSet:
-    """It holds the zeros of nonnegative modes, and the entries of components that a ridge has removed.
+    """It holds fixed modes, the zeros of nonnegative modes, and the entries of components that a ridge has removed.
 
     An interior method never reaches those zeros, so for it they count as free.
     """
@@ -20,7 +20,7 @@ class ActiveSet:
         """The R x I_n mask of each mode that has an entry which is not free."""
         for mode, block in enumerate(point.blocks if constraints else ()):
             is_held = mode in constraints.nonnegative and not point.problem.is_interior
-            mask = block > 0 if is_held else np.ones(block.shape, bool)
+            mask = (block > 0 if is_held else np.ones(block.shape, bool)) & (mode not in constraints.fixed)
             if not (mask := mask & present if constraints.ridge else mask).all():
                 self.masks[mode] = mask
         entries = [self.masks.get(n, np.ones(block.shape, bool)).ravel() for n, block in enumerate(point.blocks)]
@@ -34,10 +34,9 @@ class ActiveSet:
     @property
     def constrained(self) -> NDArray:
         """The entries of the flat vector that must not be negative, or that a ridge has removed."""
-        structure, modes = self._point.problem.structure, self._point.problem.constraints.nonnegative
-        return ~self.free | np.repeat(
-            [n in modes for n in range(structure.order)], [r.stop - r.start for r in structure.ranges]
-        )
+        structure, constraints = self._point.problem.structure, self._point.problem.constraints
+        modes = np.repeat(np.arange(structure.order), [part.stop - part.start for part in structure.ranges])
+        return (~self.free | np.isin(modes, constraints.nonnegative)) & ~np.isin(modes, constraints.fixed)
 
     @property
     def multipliers(self) -> NDArray:
@@ -55,6 +54,10 @@ class ActiveSet:
         whole = np.zeros((*x.shape[:-1], len(self.free)))
         whole[..., self.free] = x
         return whole
+
+    def filled(self, x: NDArray) -> NDArray:
+        """The flat vector with these free entries, and the point's own elsewhere."""
+        return self.embed(x) + self._point.x * ~self.free if self.masks else x
 
     def restricted(self, action: Action) -> Action:
         """An action on all the entries, cut down to the free ones."""

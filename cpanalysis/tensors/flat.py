@@ -27,6 +27,7 @@ _MOST_FOUND_SINGLY = 16
 _MOST_QUARTIC = 3
 
 _NOT_FOLLOWED = Law(note="the point is degenerate, and the floor of its valley could not be followed")
+_TOO_FLAT = Law(note="the point is degenerate, in a valley that is not level but too flat to follow")
 
 
 class Flat(NamedTuple):
@@ -97,7 +98,7 @@ class Valley:
         else:
             return _NOT_FOLLOWED
         if np.abs(slopes).max() <= self._noise:
-            return None
+            return None if self._is_level(steps[0, 0]) else _TOO_FLAT
         outward = np.vecdot(slopes.reshape(steps.shape), steps) / length
         powers = np.log2(np.maximum(outward[:2].sum(axis=0), 1e-300) / np.maximum(2 * outward[2:].sum(axis=0), 1e-300))
         if outward.min() < -self._noise:
@@ -107,6 +108,14 @@ class Valley:
         if np.allclose(powers, 1, atol=0.25):
             return Law(note="the point is a proper minimum, in a valley so flat that rounding hides 1 - rho")
         return Law(note="the point is degenerate, and neither on a continuum of minima nor a quartic minimum")
+
+    def _is_level(self, step: NDArray) -> bool:
+        """Where the fit is close, the relative error shows a rise or a fall long after the slope has become noise."""
+        here, there = self._linear.point, self.floor_at(step)
+        if there is None or here.problem.data.loss != "squares" or here.problem.constraints.ridge:
+            return there is not None
+        before, after = (point.problem.data.residual_norm(point.factors) for point in (here, there))
+        return abs(after - before) <= 1e-9 * before + 100 * self._noise
 
     def _quartic_law(self, length: float) -> Law:
         """ALS follows m dy/dk = -slope(y), where m is M on the null space. With a cubic slope, f falls as C / k^2."""

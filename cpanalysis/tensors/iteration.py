@@ -1,10 +1,12 @@
 """A base map at a minimum of a tensor's problem, as a local iteration."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.iteration.advice import REFIT
 from cpanalysis.iteration.local import LocalIteration
 from cpanalysis.iteration.runs import Neighbourhood
 from cpanalysis.iteration.system import PreconditionedSystem
@@ -30,6 +32,7 @@ class TensorIteration(LocalIteration):
         if linear.active.masks and (method.is_interior or method.derivative(linear.blocks) is None):
             points = [each.interior for each in points]
         self.linear = linear = points[0]
+        self._curvature = perturbation.curvature
         self._is_als = is_als(method.derivative(linear.blocks))
         spectrum, *others = (self._spectrum_at(at, perturbation) for at in points)
         spectrum.neighbours = others
@@ -72,6 +75,16 @@ class TensorIteration(LocalIteration):
             linear.x, self._start, without(linear.null), radius, floor, max_iter, seed, leading.vector.real, reach
         )
 
+    def refit_neighbourhood(self, seed: int | None) -> Neighbourhood:
+        """Starts of a refit: 0.1% from x*, or as far as noise of 0.1% in the data moves it along a valley."""
+        near, size = self.neighbourhood(seed), float(np.linalg.norm(self.linear.x))
+        data, softest = self.linear.point.problem.data, self._curvature.smallest
+        moved = REFIT / ((data.size - data.missing) * softest) ** 0.5
+        return replace(near, radius=float(np.clip(moved, REFIT * size, 0.1 * size)), reach=None, at=self._feasible)
+
+    def _feasible(self, x: NDArray) -> ModelPoint:
+        return self.linear.point.at(self.linear.active.filled(np.where(self._zeros, np.abs(x), x)))
+
     def _start(self, x: NDArray) -> ModelPoint:
         """An interior method could never leave a zero, so it starts on the positive side."""
         return self.linear.at(np.where(self._zeros, np.abs(x), x))
@@ -91,7 +104,7 @@ class TensorIteration(LocalIteration):
         """How far a start may lie along a direction, with room to spare, before a loading meets or leaves zero."""
         linear, active = self.linear, self.linear.active
         moved = active.embed(direction)
-        own = [linear.point.equations(n).gram.apply(block) for n, block in enumerate(linear.structure.unpack(moved))]
+        own = [linear.point.gram(n).apply(block) for n, block in enumerate(linear.structure.unpack(moved))]
         change = np.abs(np.where(active.free, moved, linear.across_modes(moved) + linear.structure.pack(own)))
         room, counts = np.where(active.free, linear.point.x, active.multipliers), active.constrained & (change > 1e-14)
         counts &= active.embed(~self._zeros) > 0 if self._zeros.any() else True

@@ -125,7 +125,12 @@ def limit_of(point: ModelPoint) -> Limit | None:
     None if neither was found. The limit model is fitted without constraints, and counts only if it meets them.
     """
     plain = point.problem
-    if plain.structure.shared_modes or plain.constraints.ridge:
+    if (
+        plain.structure.shared_modes
+        or plain.constraints.ridge
+        or plain.constraints.fixed
+        or plain.data.loss != "squares"
+    ):
         return None
     pending = [(groups, coefficients(point.factors, groups, _carrier(plain))) for groups in _groupings(point)]
     for _ in range(_MOST_FITS):

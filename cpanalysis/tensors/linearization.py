@@ -53,11 +53,11 @@ class Linearization:
 
     def at(self, x: NDArray) -> ModelPoint:
         """The point with these free entries, whatever their signs."""
-        return self.point.problem.point(self.unpack(x))
+        return self.point.problem.point(self.structure.unpack(self.active.filled(x)))
 
     def moved(self, step: NDArray) -> "Linearization":
         """That of a point close by, on the same free entries."""
-        return Linearization(self.point.at(self.active.embed(self.x + step)), self.active, self.flat)
+        return Linearization(self.point.at(self.active.filled(self.x + step)), self.active, self.flat)
 
     @cached_property
     def interior(self) -> "Linearization":
@@ -85,7 +85,7 @@ class Linearization:
 
     def gram(self, mode: int) -> Gram:
         """A diagonal block of H."""
-        gram = self.point.equations(mode).gram
+        gram = self.point.gram(mode)
         return gram.restricted(self.active.masks[mode]) if mode in self.active.masks else gram
 
     def across_modes(self, x: NDArray) -> NDArray:

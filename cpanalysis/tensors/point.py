@@ -106,7 +106,9 @@ class TensorPoint(FixedPoint):
     @cached_property
     def others(self) -> dict[str, str]:
         problem, found = self.point.problem, {"als": "Plain ALS"}
-        if not (problem.constraints.ridge or problem.structure.shared_modes):
+        if problem.data.loss == "poisson":
+            found["mu"] = "The multiplicative update (mu), of which pyttb's cp_apr takes 10 for each block,"
+        elif not (problem.constraints.ridge or problem.structure.shared_modes or problem.data.weights is not None):
             if problem.data.missing and not problem.constraints.nonnegative:
                 found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
             if not self.unmet(Multiplicative()):

@@ -74,7 +74,7 @@ class SingularPoint:
         """That of a sweep, unless the point is on a smooth continuum, where its Jacobian gives it."""
         if self.undecided.any():
             return self._kink(sweep)[0]
-        is_als = type(sweep) is Als or (type(sweep) is EmAls and not self._point.problem.data.missing)
+        is_als = type(sweep) is Als or (type(sweep) is EmAls and self._point.problem.data.is_uniform)
         if self.limit and self.limit.groups:
             law = drift_law(self.limit, imputing=not is_als) if type(sweep) in (Als, EmAls) else None
             why = "its groups do not keep one pace" if type(sweep) in (Als, EmAls) else "the law is derived for ALS"
@@ -116,10 +116,10 @@ class SingularPoint:
         """Starts on the side from which the sweep is slowest."""
         if not self.undecided.any() or (slowest := self._kink(sweep)[1]) is None:
             return None
-        point = self._point
+        point, moving = self._point, self._linear.active.free | self.undecided
 
         def beside(error: NDArray) -> NDArray:
-            return slowest + 1e-2 * error / np.linalg.norm(error)
+            return slowest + 1e-2 * moving * error / np.linalg.norm(error)
 
         radius = _KINK_RADIUS * float(np.linalg.norm(point.x))
         return Neighbourhood(point.x, point.at, beside, radius, point.f_noise / 30, 2 * self._sweeps, seed)

@@ -6,17 +6,21 @@ from itertools import combinations, count, islice
 from math import inf, isfinite
 from typing import Any
 
+import numpy as np
+
 from cpsolvers.accelerators.momentum import Nesterov
 from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als
+from cpsolvers.data.equations import Equations
+from cpsolvers.data.masked import MaskedData
 from cpsolvers.model.core import Core, compression_pays
 from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import DivergenceWatch, diverging_terms
 from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.problem import ModelPoint, Problem
-from cpsolvers.model.starts import random_stream, redrawn
+from cpsolvers.model.starts import random_stream, redrawn, start_blocks
 from cpsolvers.point import Method, Point
-from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, Requirement
+from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_FIXED_MODES, Requirement
 from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
 from cpsolvers.settings import require, require_count
@@ -32,7 +36,7 @@ _WARM = 1e-2
 def _is_bulky(problem: Problem) -> bool:
     """Whether the mask's pair contractions, which Newton steps need, would take much memory beside the tensor's."""
     pairs = sum(first * second for first, second in combinations(problem.structure.shape, 2))
-    return bool(problem.data.missing) and problem.structure.rank**2 * pairs > max(1e7, problem.data.size / 8)
+    return isinstance(problem.data, MaskedData) and problem.structure.rank**2 * pairs > max(1e7, problem.data.size / 8)
 
 
 def opening_sweeps(problem: Problem) -> int:
@@ -42,7 +46,7 @@ def opening_sweeps(problem: Problem) -> int:
     """
     if _is_bulky(problem):
         return 200
-    is_dear = problem.data.missing or problem.constraints.nonnegative
+    is_dear = not problem.data.is_uniform or problem.constraints.nonnegative
     solve = min(elimination_flops(problem.structure), 5e8) if is_dear else 0
     return 20 + int(40 * solve / (8e6 + 8 * problem.pass_flops))
 
@@ -77,7 +81,7 @@ class Compressed(Method):
 
     @property
     def requires(self) -> tuple[Requirement, ...]:
-        return (NO_BOUNDS, COMPLETE_DATA, *self.base.requires)
+        return (NO_BOUNDS, COMPLETE_DATA, NO_FIXED_MODES, *self.base.requires)
 
     def iterates(self, start: ModelPoint) -> Iterator[Point]:
         point = yield from self.on_core(start)
@@ -144,6 +148,32 @@ class DampedNewton(Method):
         return ExactGaussNewton(point, matrix) if direct else InexactGaussNewton(point, matrix, 1e-2, 50)
 
 
+def can_regrow(problem: Problem) -> bool:
+    return problem.structure.rank > 1 and not (problem.structure.shared_modes or problem.constraints.fixed)
+
+
+def regrown(point: ModelPoint, term: int, rng: np.random.Generator) -> ModelPoint:
+    """The model refitted without one component, and then with one more that is fitted to its residual.
+
+    That finds a component which is so weak that a random one would be drawn to the others.
+    """
+    problem = point.problem
+    rest = problem.at_rank(problem.structure.rank - 1).point([np.delete(block, term, 0) for block in point.blocks])
+    rest = [rest, *_until(DampedNewton(), Als()(rest), 1e-10, 15)][-1]
+    drawn = start_blocks(problem.at_rank(1), "random", rng)
+    point = problem.balanced_point([np.vstack([old, 1e-2 * new]) for old, new in zip(rest.blocks, drawn)])
+
+    def last_alone(mode: int, equations: Equations, block: Array) -> Array:
+        slope, stiffness = equations.value_and_slope(block)[1], np.atleast_2d(equations.curvature(block).diagonal).T
+        row = block[-1] - slope[-1] / stiffness[-1]
+        return np.vstack([block[:-1], np.maximum(row, block[-1] / 100) if mode in modes else row])
+
+    modes = problem.constraints.nonnegative
+    for _ in range(10):
+        point = point.sweep(last_alone)
+    return problem.balanced_point(point.blocks)
+
+
 @dataclass(frozen=True)
 class Auto(Method):
     """ALS, Nesterov-ALS, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor.
@@ -188,7 +218,9 @@ class Auto(Method):
         """A better point whose components do not diverge, if new starts for those that do lead to one."""
         terms = diverging_terms(stuck, suspected=True)
         for attempt in range(self.redraws):
-            point = Als()(redrawn(stuck, terms, random_stream(attempt, purpose=3)))
+            rng = random_stream(attempt, purpose=3)
+            is_regrown = attempt == 1 and terms and can_regrow(stuck.problem)
+            point = Als()(regrown(stuck, terms[-1], rng) if is_regrown else redrawn(stuck, terms, rng))
             for point in _until(DampedNewton(), point, 1e-7, 60):  # noqa: B007, B020
                 yield stuck.twin()  # it stays the iterate until a better one is found
             if point.f < stuck.f and not diverging_terms(point, suspected=True):

@@ -6,7 +6,7 @@ This face is for the project's own use, and may change between releases.
 # ruff: noqa: F401
 
 from cpsolvers.arrays import squared_row_norms
-from cpsolvers.auto import Auto, Compressed, DampedNewton, opening_sweeps
+from cpsolvers.auto import Auto, Compressed, DampedNewton, can_regrow, opening_sweeps, regrown
 from cpsolvers.base.linear_map import InteriorLinearPoint, LinearPoint, LinearStep
 from cpsolvers.base.sweeps import Sweep
 from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
@@ -19,7 +19,7 @@ from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Outcome, Stopping, drive
 from cpsolvers.maps.sizes import Scale, outward
 from cpsolvers.model.compression import gaussian
-from cpsolvers.model.constraints import Constraints
+from cpsolvers.model.constraints import Constraints, as_modes
 from cpsolvers.model.core import Core, compression_pays
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
 from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries

@@ -21,7 +21,17 @@ NO_BOUNDS = Requirement(
     "use auto, als, hals, ibpg or an accelerator",
 )
 NO_RIDGE = Requirement(lambda problem: not problem.constraints.ridge, "cannot take a ridge", "use als")
-COMPLETE_DATA = Requirement(lambda problem: not problem.data.missing, "needs complete data", "use auto or als")
+NO_FIXED_MODES = Requirement(
+    lambda problem: not problem.constraints.fixed, "cannot keep modes fixed", "use auto or als"
+)
+COMPLETE_DATA = Requirement(
+    lambda problem: problem.data.is_uniform, "needs complete data, with equal weights", "use auto or als"
+)
+LEAST_SQUARES = Requirement(
+    lambda problem: problem.data.loss == "squares",
+    "cannot take the Poisson loss",
+    "use auto, als, mu or an accelerator",
+)
 NONNEGATIVE_FACTORS = Requirement(
     lambda problem: len(problem.constraints.nonnegative) == problem.structure.order,
     "needs a fit that is nonnegative in every mode",

@@ -22,6 +22,10 @@ KINDS = {name: (*problem, {}) for name, problem in PROBLEMS.items()} | {
     "nonnegative": (COUNTS, 2, {"nonnegative": True}),
     "nonnegative, missing": (with_holes(COUNTS), 2, {"nonnegative": True}),
     "nonnegative, sparse": (coo_array(COUNTS), 2, {"nonnegative": True}),
+    "weights": (PROBLEMS["real"][0], 2, {"weights": np.linspace(0.1, 2, 210).reshape(6, 7, 5)}),
+    "weights, nonnegative": (COUNTS, 2, {"weights": 1 / (1 + COUNTS), "nonnegative": True}),
+    "counts": (np.round(2 * COUNTS), 2, {"loss": "poisson"}),
+    "counts, missing": (with_holes(np.round(2 * COUNTS)), 2, {"loss": "poisson"}),
     "one nonnegative mode": (SPARSE_LOADINGS, 2, {"nonnegative": (1,)}),
     "ridge, missing": (with_holes(SPARSE_LOADINGS), 2, {"ridge": 1e-2}),
     "nonnegative, ridge": (COUNTS, 2, {"nonnegative": True, "ridge": 1e-2}),
@@ -48,15 +52,15 @@ def derivative_error(a, method, **options):
 @pytest.mark.parametrize("base", BASES)
 def test_every_base_map_has_the_derivative_of_its_step_or_is_refused_as_fit_refuses_it(base, kind):
     tensor, options = KINDS[kind][0], {"alpha": 1e-3} if base == "sd" else {}
-    a = cpa.analyze(tensor, minimum(kind))
+    a = cpa.analyze(tensor, minimum(kind), **KINDS[kind][2])
     try:
-        cpa.fit(tensor, None, base, minimum(kind), max_iter=1, **options)
+        cpa.fit(tensor, None, base, minimum(kind), max_iter=1, **options, **KINDS[kind][2])
     except ValueError as refusal:
         assert a.rate(base, **options).rho is None
         with pytest.raises(ValueError, match=str(refusal).removeprefix(f"method '{base}' ")[:20]):
             a.forecast(f"aa5-{base}", **options)
         return
-    a = cpa.analyze(tensor, minimum(kind), base=base) if BASES[base].is_interior else a
+    a = cpa.analyze(tensor, minimum(kind), base=base, **KINDS[kind][2]) if BASES[base].is_interior else a
     assert derivative_error(a, base, **options) < 1e-6
 
 

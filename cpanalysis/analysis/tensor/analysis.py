@@ -1,6 +1,7 @@
 """`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -11,26 +12,31 @@ from numpy.typing import ArrayLike, NDArray
 from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.on_demand import OnDemand
 from cpanalysis.analysis.result import Convergence
+from cpanalysis.analysis.tensor.alternatives import about_preprocessing, better_minimum
 from cpanalysis.analysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.analysis.tensor.limit_model import LimitModel, limit_model
 from cpanalysis.analysis.tensor.next_steps import NextStep, fresh_fit, remedy
+from cpanalysis.analysis.tensor.uncertainty import is_affordable, standard_errors
 from cpanalysis.analysis.tensor.verdict import with_rate, without_jacobian
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.locate import Locator
 from cpanalysis.fitting.minima import Minimum
-from cpanalysis.fitting.setup import FitSetup, Modes, is_rank, require_applicable, set_up
+from cpanalysis.fitting.setup import FitSetup, Modes, SomeModes, is_rank, require_applicable, set_up
 from cpanalysis.interop import as_model
-from cpanalysis.iteration.advice import Advice
+from cpanalysis.iteration.advice import Advice, confirmed
 from cpanalysis.iteration.law import LawKind
 from cpanalysis.iteration.law_run import LawRun
 from cpanalysis.iteration.rates import Rate
 from cpanalysis.iteration.runs import MeasuredRun, Neighbourhood
+from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
 from cpanalysis.spectra import Operator, Route, dense_for
+from cpanalysis.tensors.iteration import TensorIteration
 from cpanalysis.tensors.linearization import Linearization
 from cpanalysis.tensors.point import TensorPoint
 from cpsolvers import Method
 from cpsolvers.engine import NONNEGATIVE_FACTORS, SWEEPS, Sweep, require
+from cptheory import HypothesisError
 
 
 class Analysis(Convergence):
@@ -112,9 +118,47 @@ class Analysis(Convergence):
     @property
     def verdict(self) -> str:
         if self._spectrum is not None:
-            return with_rate(self._located, self._spectrum, self.summary.others)
-        reason, step = without_jacobian(self._located, self.limit), not self._is_minimum and self.next_step
-        return f"{reason} {step.text}" if step else reason
+            return f"{with_rate(self._located, self._spectrum, self.summary.others)} {self._better_minimum}".rstrip()
+        step = not self._is_minimum and self.next_step
+        rest = step.text if step else self._better_minimum
+        return f"{without_jacobian(self._located, self.limit)} {rest}".rstrip()
+
+    @cached_property
+    def _better_minimum(self) -> str:
+        """A given model is compared with a search, unless the user has asked for this one point."""
+        if self._located.given is None or not self._settings["polish"] or self._settings["starts"]:
+            return ""
+        self._report("looking for a better minimum")
+        return better_minimum(self._located, self._seed)
+
+    def standard_errors(self, kind: str = "sandwich") -> list[NDArray]:
+        """The standard errors of the loadings, for the columns of `factors` scaled to unit norm.
+
+        Args:
+            kind: "sandwich" holds however unevenly the noise is spread over the entries. "classical" assumes that
+                its variance is everywhere the same multiple of the one that the loss and the weights imply.
+
+        Returns:
+            One I_n x R array for each mode. A loading that is fixed, or held at zero, has the error 0.
+
+        Example:
+            >>> import cpanalysis as cpa
+            >>> a = cpa.analyze(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.05), 2, starts=1)
+            >>> [errors.shape for errors in a.standard_errors()]
+            [(6, 2), (5, 2), (4, 2)]
+
+        References:
+            MacKinnon and White, Some heteroskedasticity-consistent covariance matrix estimators with improved finite
+            sample properties, Journal of Econometrics 29, 1985.
+        """
+        return standard_errors(self._local, kind)
+
+    @cached_property
+    def affordable_standard_errors(self) -> list[NDArray] | None:
+        """Those that a summary shows: None if there are none, or if they would take more than about a second."""
+        with suppress(HypothesisError, LimitError, np.linalg.LinAlgError):
+            return self.standard_errors() if is_affordable(self._local) else None
+        return None
 
     @property
     def _is_minimum(self) -> bool:
@@ -206,6 +250,9 @@ class Analysis(Convergence):
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """What to run for a fresh fit, and the methods by the time that they take to reach `tol` from near x*."""
         near = super().advice(tol)
+        if near and isinstance(iteration := self._local.iteration, TensorIteration):
+            start = iteration.refit_neighbourhood(self._seed)
+            near = confirmed(near, self.summary.runs, start, self._neighbourhood, self._local.method)
         return replace(near, fresh=self.next_step.text) if near and self.next_step else near
 
     @cached_property
@@ -213,7 +260,9 @@ class Analysis(Convergence):
         """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
         order = self._problem.structure.order
         names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
-        return diagnose(self._located, names)
+        found = diagnose(self._located, names, self.source and self.source.labels, self.affordable_standard_errors)
+        prepared = about_preprocessing(self._located, self._invocation, self._seed)
+        return replace(found, findings=(*found.findings, prepared)) if prepared else found
 
     def _own_fields(self) -> dict[str, Any]:
         curvature = self._local.curvature
@@ -246,6 +295,11 @@ def analyze(
     mask: Any = None,
     nonnegative: Modes | None = None,
     ridge: float | None = None,
+    weights: Any = None,
+    loss: str | None = None,
+    center: SomeModes | None = None,
+    scale: SomeModes | None = None,
+    fixed_modes: SomeModes | None = None,
     starts: int | None = None,
     base: str = "als",
     all_runs: bool = False,
@@ -263,8 +317,13 @@ def analyze(
         init: The start of that fit, as for `fit`.
         seed: Seeds the start of the fit and those of the measured runs.
         mask: True where an entry is observed.
-        nonnegative, ridge: As for `fit`. Unless `nonnegative` is given, another tool's model is kept nonnegative if
-            it looks so.
+        nonnegative: As for `fit`. Unless it is given, another tool's model is kept nonnegative if it looks so.
+        ridge: As for `fit`.
+        weights: As for `fit`.
+        loss: As for `fit`.
+        center: As for `fit`.
+        scale: As for `fit`.
+        fixed_modes: As for `fit`.
         starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
             With 1, the point is the one that `fit` finds.
         base: The iteration that `rho`, the verdict and the tables are about: "als", "emals", "mu", "hals", "ahals"
@@ -274,14 +333,40 @@ def analyze(
         max_iter: Limits the fit or the polishing.
         route: "dense" or "matrix-free" eigenvalues; by default the size decides.
         progress: Called with a line of text as each part is computed.
+
+    Returns:
+        The analysis: the verdict, the law, the rates and the runs that bear them out.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> a = cpa.analyze(cpa.gallery.collinear((8, 7, 6), 3, c=0.7), 3, starts=1)
+        >>> print(a.point, a.law.kind, a.rates["saa1-als"].rho < a.rho < 1)
+        minimum linear True
+
+    References:
+        De Sterck and He, On the asymptotic linear convergence speed of Anderson acceleration, Nesterov acceleration,
+        and nonlinear GMRES, SIAM Journal on Scientific Computing 43, 2021.
     """
     is_a_fit = not is_rank(rank) and not isinstance(rank, list | tuple)
     if not is_rank(rank):
         if init is not None:
             raise ValueError("give either a model, or a rank with its init, not a model and an init")
         rank, init = None, as_model(rank)
-    setup = set_up(tensor, rank, init, mask, nonnegative, ridge)._replace(is_a_fit=is_a_fit)
+    setup = set_up(
+        tensor,
+        rank,
+        init,
+        mask,
+        nonnegative,
+        ridge,
+        weights=weights,
+        loss=loss,
+        center=center,
+        scale=scale,
+        fixed_modes=fixed_modes,
+    )._replace(is_a_fit=is_a_fit)
     settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
     analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, base=base, **settings)
-    analysis._invocation = Invocation(masked=mask is not None)
+    named = {"mask": mask, "weights": weights}
+    analysis._invocation = Invocation(names={name: name for name, value in named.items() if value is not None})
     return analysis

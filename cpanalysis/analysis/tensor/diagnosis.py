@@ -1,6 +1,7 @@
 """Why a fit is slow or untrustworthy, in figures and in plain words. Components and modes count from 0."""
 
 from dataclasses import asdict, dataclass
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,22 @@ from numpy.typing import NDArray
 
 from cpanalysis.analysis.tensor.model import analyze_model
 from cpanalysis.analysis.tensor.rank_evidence import core_consistency, excess_rank
+from cpanalysis.analysis.tensor.uncertainty import badly_fitted_slices
 from cpanalysis.display.digits import sweeps
 from cpanalysis.fitting.locate import GivenModel, Located
-from cpanalysis.fitting.symptoms import about_divergence
+from cpanalysis.fitting.symptoms import about_divergence, components
 from cpanalysis.iteration.rates import per_digit
 from cpanalysis.tensors.curvature import PointKind
 from cpanalysis.tensors.iteration import TensorIteration
 from cpanalysis.tensors.limit import Limit
+from cpanalysis.wording import listing
 from cpsolvers import Als
 from cpsolvers.engine import SWEEPS, ModelPoint, congruence, squared_row_norms
 
 # Sweeps per digit below which there is no slowness to explain.
 _SLOW = 3
+# A unit column is undetermined if its standard errors have this length: its 95% region then spans some 30 degrees.
+_UNDETERMINED = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +52,8 @@ class Diagnosis:
         }
 
 
-def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
+def diagnose(located: Located, mode_names: list[str], labels: Any, errors: list[NDArray] | None) -> Diagnosis:
+    """`labels` are those of a `Source`, and `errors` the standard errors of the loadings, if they are known."""
     point, kind = located.local.point, located.local.kind
     cosines, norms = congruence(point)
     diverging = located.local.diverging
@@ -66,6 +72,8 @@ def diagnose(located: Located, mode_names: list[str]) -> Diagnosis:
         shares is not None and _about_slowest(shares, mode_names, SWEEPS[located.local.base].title),
         not diverging and _about_congruence(cosines),
         consistency is not None and _about_consistency(consistency),
+        errors and _about_undetermined(errors, mode_names),
+        kind is not PointKind.NOT_STATIONARY and _about_slices(point, mode_names, labels),
     ]
     texts = tuple(finding for finding in findings if isinstance(finding, str) and finding)
     return Diagnosis(located.given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts, ideal)
@@ -123,6 +131,27 @@ def _about_zeros(point: ModelPoint, is_interior: bool) -> str:
     return f"Loadings held at zero: {zeros}. {rest}."
 
 
+def _about_undetermined(errors: list[NDArray], mode_names: list[str]) -> str:
+    lengths = np.array([np.linalg.norm(each, axis=0) for each in errors])
+    if not (terms := np.flatnonzero(lengths.max(axis=0) > _UNDETERMINED).tolist()):
+        return ""
+    worst = mode_names[int(lengths.max(axis=1).argmax())]
+    return (
+        f"{components(terms)} hardly determined by the data: in {worst}, the standard errors of a column add up to "
+        f"{lengths.max():.0%} of its length."
+    )
+
+
+def _about_slices(point: ModelPoint, mode_names: list[str], labels: Any) -> str:
+    def named(mode: int, index: int, ratio: float) -> str:
+        label = f"= {labels[mode][index]}" if labels and labels[mode] else f"at index {index}"
+        return f"{mode_names[mode]} {label} ({ratio:.1f} times)"
+
+    if not (slices := badly_fitted_slices(point)):
+        return ""
+    return f"Some slices have a far larger residual than is typical: {listing(starmap(named, slices), 5)}."
+
+
 def _about_consistency(consistency: float) -> str:
     if consistency >= 50:
         return f"Core consistency is {consistency:.1f}%."
@@ -136,7 +165,8 @@ def _about_cause(rho: float, ideal: float, point: ModelPoint) -> str:
     actual, alone = per_digit(rho), per_digit(ideal)
     if actual is None or alone is None or actual < _SLOW:
         return ""
-    rest = "misfit and missing entries" if point.problem.data.missing else "misfit"
+    data = point.problem.data
+    rest = "misfit" + (" and weights" if data.weights is not None else " and missing entries" * bool(data.missing))
     if alone >= 2 / 3 * actual:
         cause = "Collinearity of the components is what slows ALS"
     else:

@@ -1,6 +1,6 @@
 """What to run next: for a fresh fit of the minimum that was found or, without one, to get one."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from math import ceil, log
 from typing import Any
 
@@ -9,10 +9,10 @@ from cpanalysis.fitting.locate import Located, Locator
 from cpanalysis.fitting.run import solve
 from cpanalysis.fitting.search import EFFORT
 from cpanalysis.fitting.setup import FitSetup
-from cpanalysis.fitting.symptoms import removed_terms
+from cpanalysis.fitting.symptoms import about_vanishing, removed_terms
 from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import Status
-from cpsolvers.engine import Auto, Stopping, Structure
+from cpsolvers.engine import Auto, Stopping
 
 _RIDGES = (1e-3, 1e-4, 1e-5, 1e-6)
 _RISK, _MOST_STARTS, _STARTS_IF_UNKNOWN = 0.02, 100, 10
@@ -45,7 +45,7 @@ def fresh_fit(located: Located, invocation: Invocation) -> NextStep:
         starts = min(_MOST_STARTS, max(2, ceil(log(_RISK) / log(1 - share))))
         why = f"since {found.agreed} of {found.starts} reached this minimum"
     reason = f"For a fresh fit, run the default method, auto, from {starts} starts, {why}"
-    command = invocation.spell("fit", problem.structure, problem.constraints, starts)
+    command = invocation.spell("fit", problem, starts)
     return NextStep(reason, command, {"method": "auto", "starts": starts})
 
 
@@ -55,9 +55,7 @@ def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextS
     structure, constraints = point.problem.structure, point.problem.constraints
 
     def step(reason: str, **changes: Any) -> NextStep:
-        size = Structure.of(structure.shape, changes["rank"], structure.is_complex) if "rank" in changes else structure
-        changed = replace(constraints, **{k: v for k, v in changes.items() if k != "rank"})
-        return NextStep(reason, invocation.spell("analyze", size, changed), changes)
+        return NextStep(reason, invocation.spell("analyze", point.problem, **changes), changes)
 
     if located.run.status is Status.INTERRUPTED:
         return None
@@ -65,13 +63,17 @@ def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextS
         return step("Use a smaller ridge", ridge=min(_RIDGES[0], constraints.ridge / 10))
     if located.searched.starts == 1 and (kind is PointKind.SADDLE or (diverges and structure.shared_modes)):
         return step("Search from several starts")
-    if structure.shared_modes or (kind is PointKind.NOT_STATIONARY and not diverges):
+    if about_vanishing(point):
+        return step("Let the loadings go negative", nonnegative=())
+    if structure.shared_modes or constraints.fixed or (kind is PointKind.NOT_STATIONARY and not diverges):
         return None
     if kind is PointKind.KINK:
         return None
     if not diverges and structure.rank > 1:
         changes = _lower_rank(located)
         return step("Try a lower rank" + ", with a ridge" * ("ridge" in changes), **changes)
+    if point.problem.data.loss != "squares":
+        return None
     return step("With a ridge a minimum always exists", ridge=_gentle_ridge(located))
 
 
@@ -86,7 +88,7 @@ def _lower_rank(located: Located) -> dict[str, Any]:
             raise KeyboardInterrupt
         if lower.local.kind in (PointKind.MINIMUM, PointKind.KINK):
             break
-        if lower.local.diverging:
+        if lower.local.diverging and problem.data.loss == "squares":
             return {"rank": rank, "ridge": _gentle_ridge(lower)}
         spent += lower.local.point.problem.effort
     return {"rank": rank}

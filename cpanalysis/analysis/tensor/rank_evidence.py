@@ -20,6 +20,8 @@ def core_consistency(point: ModelPoint) -> float | None:
     Missing entries are filled in from the model.
     """
     structure, data = point.problem.structure, point.problem.data
+    if data.loss != "squares" or point.problem.constraints.fixed:
+        return None
     if structure.shared_modes or structure.order < 3 or structure.rank**structure.order > _LARGEST_CORE:
         return None
     if data.is_sparse and data.stored * structure.rank ** (structure.order - 1) > _COSTLIEST_CORE:
@@ -37,6 +39,8 @@ def noise_gain(problem: Problem, error: float) -> float:
     The best rank-1 fit to such noise, of variance s^2, has a squared norm below s^2 (sum of the roots of the sizes)^2.
     """
     structure, data = problem.structure, problem.data
+    if data.loss != "squares":
+        return 0.0
     freedom = data.size - data.missing - structure.rank * (sum(structure.shape) - structure.order + 1)
     return error**2 * float(np.sqrt(structure.shape).sum()) ** 2 / freedom if freedom > data.size / 4 else 0.0
 
@@ -47,7 +51,7 @@ def excess_rank(point: ModelPoint, kind: PointKind, *, doubtful: bool) -> str:
     Low core consistency and divergence are none: data that are not trilinear show them at every rank.
     """
     problem, (cosines, norms) = point.problem, congruence(point)
-    if kind is PointKind.NOT_STATIONARY or problem.constraints.ridge:
+    if kind is PointKind.NOT_STATIONARY or problem.constraints.ridge or problem.constraints.fixed or not norms.any():
         return ""
     if vanished := np.flatnonzero(norms < 1e-7).tolist():
         return f"{components(vanished, 'has', 'have').lower()} vanished"

@@ -7,12 +7,17 @@ from itertools import islice
 from numbers import Integral
 from typing import Any
 
+from numpy.typing import NDArray
+
 from cpanalysis.analysis.tensor.analysis import Analysis
+from cpanalysis.analysis.tensor.held_out import held_out_losses
+from cpanalysis.analysis.tensor.rank_choice import HALVES_DISAGREE, LOW_CONSISTENCY, NO_HALF, Choice, choose
 from cpanalysis.analysis.tensor.rank_evidence import noise_gain
 from cpanalysis.analysis.tensor.split_half import split_half_similarity
 from cpanalysis.display.displayed import Displayed, Progress
 from cpanalysis.display.ranks import rank_sections
-from cpanalysis.fitting.setup import Modes, set_up
+from cpanalysis.fitting.seeds import generator
+from cpanalysis.fitting.setup import Modes, SomeModes, set_up
 from cpanalysis.fitting.symptoms import removed_terms
 from cpanalysis.iteration.rates import per_digit
 from cpanalysis.limits import LimitError
@@ -28,7 +33,6 @@ CONSISTENT, SIMILAR = 70.0, 0.9
 
 # The halves of fewer samples seldom hold every component.
 _FEWEST_SAMPLES = 8
-_HALVES_DISAGREE, _LOW_CONSISTENCY = "the two halves disagree", "core consistency is low"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +54,12 @@ class RankRow:
     objections: tuple[str, ...]
     """What speaks against this rank."""
     analysis: Analysis = field(repr=False)
+    held_out_error: float | None = None
+    """The relative error on entries that were left out of the fit; for counts, the root of their deviance per count."""
+    _losses: NDArray | None = field(default=None, repr=False)
 
     def to_dict(self) -> dict[str, Any]:
-        own = {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.name != "analysis"}
+        own = {spec.name: getattr(self, spec.name) for spec in fields(self) if spec.repr}
         return own | {"objections": list(self.objections)}
 
 
@@ -68,45 +75,35 @@ class RankScan(Displayed):
     _sections = staticmethod(rank_sections)
 
     @property
+    def _choice(self) -> Choice:
+        return choose(self.rows)
+
+    @property
+    def best_supported(self) -> int:
+        """The rank that the evidence supports best, however weakly."""
+        return self._choice.rank
+
+    @property
+    def firmness(self) -> str:
+        """How firmly it does: "firm", "tentative" or "undecided"."""
+        return self._choice.firmness
+
+    @property
     def favoured(self) -> int | None:
-        """The rank that the evidence favours, or None if it does not decide."""
-        return self._conclusion()[0]
+        """That rank, or None if the evidence does not decide."""
+        return None if self.firmness == "undecided" else self.best_supported
 
     @property
     def verdict(self) -> str:
-        return self._conclusion()[1]
-
-    def _conclusion(self) -> tuple[int | None, str]:
-        passed = [row for row in self.rows if not row.objections]
-        if not passed:
-            return None, "The evidence does not decide: something speaks against every rank that was tried."
-        best = passed[-1]
-        above = self.rows[self.rows.index(best) + 1 :]
-        if best.relative_error < 1e-9:
-            return best.rank, f"The evidence favours rank {best.rank}, which fits exactly."
-        if not above:
-            return None, f"The evidence does not decide: nothing speaks against rank {best.rank}, so try higher ones."
-        against = f"Against rank {above[0].rank}: {'; '.join(above[0].objections)}."
-        if above[0].rank > best.rank + 1:
-            return None, f"The evidence does not decide: rank {best.rank} passes, but the next was not tried. {against}"
-        # Components that recur in both halves are real, even if they do not make a multilinear model.
-        if stable := [row for row in above if _is_reproducible(row)]:
-            return None, (
-                f"The evidence does not decide between ranks {best.rank} and {stable[-1].rank}. Nothing speaks "
-                "against the first. The second has a low core consistency, but its components recur in both halves."
-            )
-        if above[0].objections == (_HALVES_DISAGREE,) and above[0].core_consistency is not None:
-            return None, (
-                f"The evidence does not decide between ranks {best.rank} and {above[0].rank}. Nothing speaks against "
-                "the first. The second has a high core consistency, but its halves disagree, as outliers can cause."
-            )
-        return best.rank, f"The evidence favours rank {best.rank}, the highest that nothing speaks against. {against}"
+        return self._choice.text
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as `ranks --json` prints it."""
         return {
             "source": self.source and self.source.to_dict(),
             "favoured": self.favoured,
+            "best_supported": self.best_supported,
+            "firmness": self.firmness,
             "verdict": self.verdict,
             "split_mode": self.split_mode,
             "interrupted": self.interrupted,
@@ -115,10 +112,6 @@ class RankScan(Displayed):
 
     def __repr__(self) -> str:
         return f"RankScan(ranks {[row.rank for row in self.rows]}, favoured={self.favoured})"
-
-
-def _is_reproducible(row: RankRow) -> bool:
-    return row.objections == (_LOW_CONSISTENCY,) and (row.split_half or 0) >= SIMILAR
 
 
 def scan_ranks(
@@ -130,6 +123,10 @@ def scan_ranks(
     mask: Any = None,
     nonnegative: Modes = False,
     ridge: float = 0.0,
+    weights: Any = None,
+    loss: str | None = None,
+    center: SomeModes | None = None,
+    scale: SomeModes | None = None,
     starts: int | None = None,
     max_iter: int = 2000,
     route: Route = "auto",
@@ -138,11 +135,41 @@ def scan_ranks(
 ) -> RankScan:
     """Search for the best minimum at each rank, and weigh the evidence. After Ctrl-C, the ranks done are kept.
 
-    `split_mode` is the mode of the samples, which the split-half test divides: by default the first or, if that is
-    too short to halve, the longest. Other arguments are those of `analyze`.
+    Args:
+        tensor: As for `fit`.
+        ranks: The ranks to try.
+        init: A kind of start, as for `fit`.
+        seed: Seeds the starts, and the choice of the entries that are held out.
+        mask: As for `fit`.
+        nonnegative: As for `fit`.
+        ridge: As for `fit`.
+        weights: As for `fit`.
+        loss: As for `fit`.
+        center: As for `fit`.
+        scale: As for `fit`.
+        starts: As for `analyze`.
+        max_iter: As for `analyze`.
+        route: As for `analyze`.
+        split_mode: The mode of the samples, which the split-half test divides: by default the first or, if that is
+            too short to halve, the longest.
+        progress: Called with a line of text as each part is computed.
+
+    Returns:
+        A row of evidence for each rank, and the rank that it supports best.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> cpa.scan_ranks(cpa.gallery.random_cp((9, 8, 7), 2, noise=0.02), [1, 2, 3], starts=2).favoured
+        2
+
+    References:
+        Bro and Kiers, A new efficient method for determining the number of components in PARAFAC models, Journal of
+        Chemometrics 17, 2003.
     """
     wanted = _checked_ranks(ranks)
-    setup = set_up(tensor, wanted[-1], init, mask, nonnegative, ridge)
+    setup = set_up(
+        tensor, wanted[-1], init, mask, nonnegative, ridge, weights=weights, loss=loss, center=center, scale=scale
+    )
     order = setup.problem.structure.order
     require(isinstance(setup.init, str), "init", "a kind of start, such as 'random'", init)
     if split_mode is None:
@@ -151,6 +178,7 @@ def scan_ranks(
     is_mode = isinstance(split_mode, Integral) and -order <= split_mode < order
     require(is_mode, "split_mode", f"a mode from 0 to {order - 1}", split_mode)
     rows: list[RankRow] = []
+    folds = int(generator(seed).integers(2**62)) if seed is None else seed  # all ranks hold out the same entries
     try:
         for rank in wanted:
             report = progress and partial(_report, progress, rank)
@@ -158,7 +186,7 @@ def scan_ranks(
             analysis = Analysis(setup._replace(problem=setup.problem.at_rank(rank)), progress=report, **settings)
             if analysis.run.status is Status.INTERRUPTED:
                 raise KeyboardInterrupt
-            rows.append(_row(analysis, rows, split_mode % order, seed))
+            rows.append(_row(analysis, rows, split_mode % order, folds))
     except KeyboardInterrupt:
         if not rows:
             raise
@@ -191,24 +219,27 @@ def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) 
     is_needed = error < 1e-9 and analysis.rho is not None and not diagnosis.rank_too_high  # exact, on a continuum
     consistency = diagnosis.core_consistency
     similarity = split_half_similarity(point, mode, seed) if is_proper else None
-    gains = _gains({row.rank: row.relative_error for row in lower} | {rank: error})
+    fits = [each.run for each in (*(row.analysis for row in lower), analysis)]
+    gains = _gains({run.model.rank: (2 * (run.objective - run.penalty)) ** 0.5 for run in fits})
     gain, sound = gains.get(rank), [gains[row.rank] for row in lower if row.rank in gains and not row.objections]
     is_slight = gain is not None and bool(sound) and gain < sound[-1] / 100
     is_disputed = is_proper and 3 * searched.agreed <= 2 * searched.starts
     latest = next((row.core_consistency for row in reversed(lower) if row.core_consistency is not None), 100)
     can_be_halved = is_proper and any(row.split_half is not None for row in lower)
+    losses = held_out_losses(point, seed)
     objections = {
         "its components diverge": diagnosis.diverging,
         "it has no proper minimum": not is_proper and not diagnosis.diverging and not is_needed,
         "fits that diverge go lower": is_proper and searched.diverging,
         "the ridge removes a component": removed_terms(point),
         "its last component gains no more than it would on noise": gain is not None
+        and point.problem.data.loss == "squares"
         and gain < max(1e-18, noise_gain(point.problem, error)),
-        _LOW_CONSISTENCY: consistency is not None and consistency < CONSISTENT,
+        LOW_CONSISTENCY: consistency is not None and consistency < CONSISTENT,
         "core consistency is undefined, and was low before": is_proper and consistency is None and latest < CONSISTENT,
         "it adds little, and the starts disagree": is_slight and is_disputed,
-        "a half of the data has no minimum": can_be_halved and similarity is None,
-        _HALVES_DISAGREE: similarity is not None and similarity < SIMILAR,
+        NO_HALF: can_be_halved and similarity is None,
+        HALVES_DISAGREE: similarity is not None and similarity < SIMILAR,
     }
     return RankRow(
         rank,
@@ -224,4 +255,6 @@ def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) 
         similarity,
         tuple(text for text, holds in objections.items() if holds),
         analysis,
+        None if losses is None else float(losses.sum()) ** 0.5,
+        losses,
     )

@@ -35,7 +35,8 @@ def _fitted_half(point: ModelPoint, mode: int, indices: np.ndarray, seed: int | 
     """The best minimum from fresh starts and from the whole tensor's own model."""
     whole = point.problem
     try:
-        data = as_data(whole.data.subset(mode, indices))
+        weights = None if whole.data.weights is None else whole.data.weights[(slice(None),) * mode + (indices,)]
+        data = as_data(whole.data.subset(mode, indices), weights=weights, loss=whole.data.loss)
     except ValueError:  # the half is all zero, or has a wholly missing slice
         return None
     problem = Problem(

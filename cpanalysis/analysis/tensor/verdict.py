@@ -5,11 +5,12 @@ from collections.abc import Mapping
 from cpanalysis.analysis.tensor.limit_model import LimitModel
 from cpanalysis.display.digits import speed, supported, sweeps
 from cpanalysis.fitting.locate import Located
-from cpanalysis.fitting.symptoms import about_removal, components
+from cpanalysis.fitting.symptoms import about_removal, about_vanishing, components
 from cpanalysis.iteration.law import Law, LawKind
 from cpanalysis.iteration.rates import Rate
 from cpanalysis.spectra import Spectrum
 from cpanalysis.tensors.curvature import PointKind
+from cpanalysis.wording import listing
 from cpsolvers.engine import SWEEPS
 
 _LISTED = 4
@@ -52,6 +53,8 @@ def without_jacobian(located: Located, limit: LimitModel | None) -> str:
         return f"{_place(law)} {kink} {title} converges to it {_speeds(law)}. {_starts(located)}".rstrip()
     if local.kind is PointKind.DEGENERATE and (removal := about_removal(local.point)):
         return f"No rate: the point is degenerate. {removal}"
+    if vanished := about_vanishing(local.point):
+        return f"No rate. {vanished}"
     if local.diverging:
         return f"No rate: {law.note}.{_no_minimum(located)}"
     return f"No rate: {law.note}{f'; {located.run.status.message}' * (local.kind is PointKind.NOT_STATIONARY)}."
@@ -101,12 +104,18 @@ def _starts(located: Located) -> str:
     found = located.searched
     if found.starts == 1:
         return ""
-    others = [f"{minimum.relative_error:.6g}" for minimum in found.minima if minimum.run is not located.run]
+    others = [minimum for minimum in found.minima if minimum.run is not located.run]
     text = f"It is the best minimum found: {found.agreed} of {found.starts} starts reached it"
     text += "." if found.agreed else ", but redrawing a component did."
+    elsewhere = sum(minimum.count for minimum in others)
     if others:
-        more = f" and {len(others) - _LISTED} more" if len(others) > _LISTED else ""
-        text += f" Other local minima have relative error {', '.join(others[:_LISTED])}{more}."
+        name, figures = "relative error", [f"{minimum.relative_error:.6g}" for minimum in others]
+        if located.run.deviance is not None:
+            name, figures = "deviance", [f"{minimum.run.deviance:.8g}" for minimum in others]
+        how = f"{elsewhere} reached" if elsewhere else "Redrawing components led to"
+        text += f" {how} other local minima, with {name} {listing(figures, _LISTED)}."
+    if unfinished := found.starts - found.agreed - elsewhere:
+        text += f" {unfinished} diverged or did not finish."
     if found.diverging:
         least = found.diverging.relative_error if found.limit_error is None else found.limit_error
         text += (

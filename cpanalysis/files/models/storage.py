@@ -18,10 +18,11 @@ from cpanalysis.files.output import atomic_write, check_writable
 from cpanalysis.files.text.coordinates import read_ktensor, toolbox_keyword, without_comments, write_ktensor
 from cpanalysis.files.text.decoding import read_text
 from cpanalysis.model import Model
+from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Numeral
 from cpanalysis.strict_json import to_json
 
-FORMAT_VERSION = 2  # adds labels; a model without any is still written as version 1
+FORMAT_VERSION = 3  # 2 adds labels and 3 preprocessing; a model is written in the lowest version that holds it
 _VERSION_KEY = "cpanalysis_model_version"
 _TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 
@@ -29,7 +30,7 @@ _TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model atomically as .npz, .mat, or ktensor text (.ktensor, .tns or .txt).
 
-    Text holds the factors exactly but no labels or metadata, and refuses complex and block term models.
+    Text holds the factors exactly but no labels or metadata, and refuses complex, block term and preprocessed models.
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with as_model")
@@ -73,7 +74,7 @@ def _writer(path: PathLike) -> Callable[[Model, BinaryIO], None]:
 
 def _extras(model: Model) -> dict[str, Any]:
     extras = {
-        _VERSION_KEY: FORMAT_VERSION if model.labels else 1,
+        _VERSION_KEY: 3 if model.preprocessing else 2 if model.labels else 1,
         "block_sizes": np.array(model.block_sizes or (), dtype=np.int64),
         "shared_modes": np.array(model.shared_modes, dtype=np.int64),
         "metadata": to_json(model.metadata),
@@ -82,7 +83,9 @@ def _extras(model: Model) -> dict[str, Any]:
         {"name": name, "labels": labels and list(map(str, labels)), "numeric": isinstance(labels and labels[0], float)}
         for name, labels in zip(model.mode_names, model.labels)
     ]
-    return extras | ({"modes": json.dumps(modes)} if modes else {})
+    if steps := model.preprocessing and model.preprocessing.arrays():
+        extras |= {"preprocessing": json.dumps(list(steps)), **steps}
+    return extras | ({"modes": json.dumps(modes)} if modes or steps else {})
 
 
 def _labels(mode: dict[str, Any]) -> Any:
@@ -103,8 +106,8 @@ def _write_mat(model: Model, file: BinaryIO) -> None:
 
 
 def _write_text(model: Model, file: BinaryIO) -> None:
-    if model.block_sizes is not None or np.iscomplexobj(model.factors[0]):
-        kind = "complex" if model.block_sizes is None else "block term"
+    if model.block_sizes is not None or np.iscomplexobj(model.factors[0]) or model.preprocessing:
+        kind = "block term" if model.block_sizes else "centred or scaled" if model.preprocessing else "complex"
         raise InputError(f"ktensor text cannot hold a {kind} model; save it as .npz or .mat")
     write_ktensor(model.factors, file)
 
@@ -158,6 +161,8 @@ def _own_model(
 ) -> Model:
     modes = json.loads(text(_part(contents, "modes"))) if version > 1 else []
     sizes, shared = (_part(contents, key).stored().ravel().tolist() for key in ("block_sizes", "shared_modes"))
+    names = json.loads(text(_part(contents, "preprocessing"))) if version > 2 else []
+    steps = {name: _part(contents, name).stored() for name in names}
     return checked_model(
         [factor.read() for factor in factors],
         block_sizes=sizes or None,
@@ -165,4 +170,5 @@ def _own_model(
         metadata=json.loads(text(_part(contents, "metadata"))),
         mode_names=tuple(mode["name"] for mode in modes),
         labels=tuple(map(_labels, modes)),
+        preprocessing=Preprocessing.from_arrays(steps, len(factors)) if steps else None,
     )

@@ -6,6 +6,7 @@ from cpsolvers.base.sweeps import Als
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import BlockEquations, ModelPoint
 from cpsolvers.model.splitting import Splitting
+from cpsolvers.requirements import LEAST_SQUARES
 
 
 @dataclass(frozen=True)
@@ -15,7 +16,7 @@ class EmAls(Als):
     This is the EM algorithm. Its P is the block lower triangle of the Hessian of that complete problem.
     """
 
-    title = "Imputing ALS"
+    title, requires = "Imputing ALS", (LEAST_SQUARES,)
 
     def equations(self, start: ModelPoint) -> BlockEquations:
         return start.problem.imputed(start.factors).equations

@@ -10,6 +10,7 @@ from cpsolvers.data.equations import Equations
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
 from cpsolvers.point import Method
+from cpsolvers.requirements import LEAST_SQUARES
 from cpsolvers.settings import positive_integer, require
 
 
@@ -39,7 +40,8 @@ class Her(Method):
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point, previous, beta, cap = start, None, self.beta, self.ceiling
-        plain, last = list(start.blocks), len(start.blocks) - 1
+        plain, last = list(start.blocks), start.problem.moving_modes[-1]
+        beta *= len(start.problem.moving_modes) > 1  # a single block has no others to run ahead of
 
         def update(mode: int, equations: Equations, block: Array) -> Array:
             plain[mode] = self.base.update(mode, equations, block)
@@ -65,7 +67,7 @@ class Ibpg(Method):
     """Inertial block proximal gradient, with `cycles` steps on each block: Algorithm 1 of Ang et al."""
 
     cycles: int = 10
-    check_every = 2
+    check_every, requires = 2, (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
         positive_integer(self.cycles, "cycles")

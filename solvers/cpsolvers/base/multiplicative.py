@@ -23,7 +23,8 @@ _RESTART = 1e-8
 class Multiplicative(Sweep):
     """A <- A * MTTKRP / (A Gamma), `cycles` times for each block (Lee and Seung 2001).
 
-    Missing entries are filled in from the model before each block. A loading whose limit is zero never gets there:
+    Missing entries are filled in from the model before each block. For the Poisson loss it is the update of Chi and
+    Kolda (2012), with which pyttb's `cp_apr` takes 10 cycles. A loading whose limit is zero never gets there:
     it shrinks by its own ratio at each update, and that ratio is an eigenvalue of q'.
     """
 
@@ -38,7 +39,8 @@ class Multiplicative(Sweep):
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         for _ in range(self.cycles):
-            ratio = np.maximum(equations.rhs, 0) / np.maximum(equations.gram.apply(block), _ZERO)
+            pull, push = equations.pull_and_push(block)
+            ratio = np.maximum(pull, 0) / np.maximum(push, _ZERO)
             block = np.where(np.abs(block) > _ZERO, block * ratio, (ratio > 1 + 1e-9) * _RESTART * block.max())
         return block
 
@@ -46,6 +48,8 @@ class Multiplicative(Sweep):
         point, complete = hessian.point, hessian.imputed()
         blocks = [block + _ZERO for block in point.blocks]  # a row of zeros gets the limit along equal entries
         divisors = [gram.apply(block) for gram, block in zip((complete or hessian).grams, blocks)]
+        if point.problem.data.loss != "squares":
+            divisors = [np.maximum(point.equations(n).pull_and_push(block)[1], _ZERO) for n, block in enumerate(blocks)]
         ratios = [1 - point.equations(n).value_and_slope(block)[1] / divisors[n] for n, block in enumerate(blocks)]
 
         def rule(mode: int, equations: Equations, change: Array) -> Array:

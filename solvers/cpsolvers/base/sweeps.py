@@ -13,7 +13,7 @@ from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import BlockEquations, ModelPoint
 from cpsolvers.model.splitting import Splitting
 from cpsolvers.point import BaseMap, Method
-from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_RIDGE
+from cpsolvers.requirements import COMPLETE_DATA, LEAST_SQUARES, NO_BOUNDS, NO_FIXED_MODES, NO_RIDGE
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import khatri_rao
 
@@ -58,7 +58,7 @@ class Hals(Sweep):
     """Hierarchical ALS, one component at a time; with several `cycles` over each block, A-HALS."""
 
     cycles: int = 1
-    title = "HALS"
+    title, requires = "HALS", (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
         positive_integer(self.cycles, "cycles")
@@ -76,7 +76,7 @@ class Hals(Sweep):
 class BlockGradient(Sweep):
     """One gradient step per block, of length 1 / L for that block's Lipschitz constant L."""
 
-    title = "The block gradient method"
+    title, requires = "The block gradient method", (LEAST_SQUARES,)
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         gram, rhs = equations
@@ -112,7 +112,7 @@ class RegularizedAls(Method):
 
     damping: float = 1e-3
     halve_every: int = 100
-    check_every = 2
+    check_every, requires = 2, (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
         require(self.damping >= 0, "damping", "zero or more", self.damping)
@@ -136,7 +136,7 @@ class AccurateAls(BaseMap):
     The Khatri-Rao product is never formed: its QR factorization follows from those of the factors.
     """
 
-    requires = (NO_BOUNDS, NO_RIDGE, COMPLETE_DATA)
+    requires = (NO_BOUNDS, NO_RIDGE, COMPLETE_DATA, NO_FIXED_MODES)
     derivative = Als.derivative
 
     def __call__(self, point: ModelPoint) -> ModelPoint:

@@ -27,6 +27,14 @@ class Equations(NamedTuple):
         slope = gram.apply(block) - rhs
         return inner(block, slope - rhs) / 2, slope
 
+    def curvature(self, block: Array) -> Gram:
+        """The Hessian of this block."""
+        return self.gram
+
+    def pull_and_push(self, block: Array) -> tuple[Array, Array]:
+        """The parts of the gradient, push - pull, whose ratio multiplies a nonnegative block."""
+        return self.rhs, self.gram.apply(block)
+
     def minimizer(self, block: Array) -> Array:
         """The best block. What the equations leave open is kept as in `block`."""
         return self.gram.minimizer(self.rhs, block)

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from math import isfinite, prod
 from typing import Any
 
+import numpy as np
 from scipy.sparse import issparse
 
 from cpsolvers.data.complete import CompleteData
-from cpsolvers.data.masked import MaskedData
+from cpsolvers.data.masked import MaskedData, WeightedData
+from cpsolvers.data.poisson import PoissonData
 from cpsolvers.data.sparse import SparseData
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.storage.dense import DenseStore
@@ -31,24 +33,57 @@ def as_data(
     array: Any,
     reserve: Callable[[int, str], object] = lambda nbytes, purpose: None,
     explain_empty: Callable[[list[list[int]]], str] = "these slices of each mode are wholly missing: {}".format,
+    *,
+    weights: Any = None,
+    loss: str = "squares",
 ) -> TensorData:
     """Wrap a float64 or complex128 array, of NumPy, Dask or SciPy's COO kind, after one pass that checks its entries.
 
     `reserve` is told of each copy before it is made, and may refuse it by raising. A tensor with a wholly
     missing slice is refused, in the words that `explain_empty` finds for the empty indices of each mode.
+    `weights` are finite, not negative, and broadcast against a dense array.
     """
+    unit = 1.0 if weights is None else float(weights.max())
+    if weights is not None and (weights == 0).any():
+        reserve(array.nbytes, "a tensor with some weights of zero")
+        array = np.where(weights > 0, array, np.nan)
+    data = _unweighted(array, reserve, explain_empty)
+    if weights is not None and ((weights > 0) & (weights < unit)).any():
+        reserve(3 * array.nbytes * (not is_chunked(array)), "the weights, and the tensor times its weights")
+        data = _weighted(data, weights / unit)
+    data.weight_unit = unit
+    if loss == "squares":
+        return data
+    if (index := data.first_negative) is not None:
+        raise ValueError(f"the Poisson loss needs counts, but the tensor has a negative entry, first at index {index}")
+    reserve(8 * data.stored * len(data.shape) * (len(data.shape) + 3), "the sorted copies of the counts")
+    return PoissonData(data)
+
+
+def _store(array: Any) -> Store:
+    if is_chunked(array):
+        from cpsolvers.storage.chunked import ChunkedStore
+
+        return ChunkedStore(array)
+    return DenseStore(array)
+
+
+def _weighted(plain: TensorData, weights: Any) -> TensorData:
+    is_missing = np.isnan(plain.array)
+    weights, filled = np.where(is_missing, 0.0, weights), np.where(is_missing, 0.0, plain.array)
+    _check(survey := Survey(_store(np.sqrt(weights) * filled).survey().norm, plain.missing), plain.size)
+    return WeightedData(plain._raw, _store(weights), _store(weights * filled), survey)
+
+
+def _unweighted(
+    array: Any, reserve: Callable[[int, str], object], explain_empty: Callable[[list[list[int]]], str]
+) -> TensorData:
     if issparse(array):
         reserve(SparseStore.nbytes(array), f"the sorted copies of a sparse tensor with {array.nnz} entries")
         entries = SparseStore(array)
         _check(survey := entries.survey(), prod(entries.shape))
         return SparseData(entries, survey)
-    store: Store
-    if is_chunked(array):
-        from cpsolvers.storage.chunked import ChunkedStore
-
-        store = ChunkedStore(array)
-    else:
-        store = DenseStore(array)
+    store = _store(array)
     survey = store.survey()
     _check(survey, prod(store.shape))
     if not survey.missing:

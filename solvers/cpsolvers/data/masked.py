@@ -3,6 +3,7 @@
 from functools import cache
 from itertools import combinations
 from operator import mul
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,13 @@ from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.coupling import Coupling, MaskedCoupling
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.tensor import FLOPS, PerFactor, TensorData
+from cpsolvers.storage.kernels import full
 from cpsolvers.storage.store import Reading, Store, Survey
 from cpsolvers.storage.tree import DimensionTree
 
 _upper_triangle = cache(np.triu_indices)
+# The entries of a weighted residual that are formed at once.
+_SLAB = 2**21
 
 
 class MaskedData(TensorData):
@@ -24,6 +28,8 @@ class MaskedData(TensorData):
     Sums of conj(k_r) k_s over observed entries are contractions of the 0/1 mask with the products of pairs of
     components, so the mask goes through the same dimension tree as the tensor, at rank R (R + 1) / 2.
     """
+
+    is_uniform = False
 
     def __init__(self, raw: Store, survey: Survey) -> None:
         self._mask = raw.read_as(Reading.ONE_IF_OBSERVED)
@@ -79,6 +85,26 @@ class MaskedData(TensorData):
         """For each mode, the indices at which no entry is observed."""
         tree, ones = DimensionTree(self._mask), [np.ones((1, size)) for size in self.shape]
         return [np.flatnonzero(tree.mttkrp(ones, mode)[0] == 0).tolist() for mode in range(len(self.shape))]
+
+
+class WeightedData(MaskedData):
+    """Weights take the place of the mask. `weighted` holds the tensor times its weights, and `survey` its norm."""
+
+    def __init__(self, raw: Store, weights: Store, weighted: Store, survey: Survey) -> None:
+        self._mask = weights
+        TensorData.__init__(self, raw, weighted, survey)
+
+    @property
+    def weights(self) -> Any:
+        return self._mask.array
+
+    def residual_norm(self, factors: Factors) -> float:
+        self._other_passes += 1
+        total, height = 0.0, max(1, _SLAB * self.shape[0] // self.size)
+        for rows in (slice(top, top + height) for top in range(0, self.shape[0], height)):
+            residual = np.asarray(self.array[rows]) / self.scale - full([factors[0][:, rows], *factors[1:]])
+            total += np.nansum(np.asarray(self.weights[rows]) * np.abs(residual) ** 2)
+        return float(total) ** 0.5
 
 
 class ImputedData(CompleteData):

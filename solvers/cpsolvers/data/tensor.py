@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling
+from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.residual import ResidualTerm, StoredResidual
 from cpsolvers.storage.store import Store, Survey
@@ -22,6 +23,19 @@ class TensorData(ABC):
     """The contractions of T / |T| over its observed entries. Holds caches, so use one object per thread."""
 
     is_sparse = False
+    loss = "squares"
+    is_uniform = True
+    """Whether the loss is the plain sum of squares over all entries, so that Gram matrices describe it."""
+    weights: Any = None
+    """Those of the entries, with 1 for the largest and 0 for a missing one; unless they are all 0 or 1."""
+    weight_unit = 1.0
+    """The largest weight that the user gave."""
+    preprocessing: Any = None
+    """Whatever made these data from the user's own, for a model to remember."""
+    total = 1.0
+    """What divides the sum of the losses of the entries, to give f."""
+    offset = 0.5
+    """The part of f that does not depend on the model, and that the equations of a block leave out."""
 
     def __init__(self, raw: Store, filled: Store, survey: Survey) -> None:
         self.shape, self.dtype = raw.shape, raw.dtype
@@ -71,9 +85,23 @@ class TensorData(ABC):
     def pass_cost(self, rank: int) -> float:
         return self._filled.pass_cost(rank)
 
+    @property
+    def array(self) -> Any:
+        """The tensor in its own units, with NaN for missing entries."""
+        return self._raw.array
+
     def subset(self, mode: int, indices: Array) -> Any:
-        """The array of these slices, in the tensor's own units."""
+        """The array of these slices."""
         return self._raw.take(mode, indices)
+
+    @property
+    def loss_unit(self) -> float:
+        """What takes f to the tensor's own units, over the square of `scale`."""
+        return self.weight_unit
+
+    def equations(self, factors: Factors, mode: int) -> Equations:
+        """The problem of one block, with the others held fixed."""
+        return Equations(self.gram(factors, mode), self.mttkrp(factors, mode))
 
     def multiply(self, matrices: Sequence[Array | None]) -> Array:
         """Multiply each mode by its k x I_n matrix, or leave it alone for None. Missing entries count as zero."""

@@ -11,7 +11,12 @@ from cpsolvers.model.starts import random_stream
 
 def compression_pays(problem: Problem, margin: int) -> bool:
     """Whether a core is possible, and much smaller than the tensor."""
-    if problem.data.missing or problem.data.is_sparse or problem.constraints.nonnegative:
+    if (
+        not problem.data.is_uniform
+        or problem.data.is_sparse
+        or problem.constraints.nonnegative
+        or problem.constraints.fixed
+    ):
         return False
     core = prod(min(size, rows + margin) for rows, size in problem.structure.block_shapes)
     return problem.data.size > max(20 * core, 2e5)

@@ -35,7 +35,7 @@ class GaussNewtonMatrix:
     def at(point: ModelPoint, free: Mapping[int, Array] | None = None) -> "GaussNewtonMatrix":
         """On the entries in `free`: by default, those that the constraints let move downhill."""
         free = {n: mask for n, mask in (point.free if free is None else free).items() if not mask.all()}
-        grams = [point.equations(mode).gram for mode in range(len(point.blocks))]
+        grams = [point.gram(mode) for mode in range(len(point.blocks))]
         grams = [gram.restricted(free[n]) if n in free else gram for n, gram in enumerate(grams)]
         return GaussNewtonMatrix(point.problem.structure, grams, point.problem.data.coupling(point.factors), free)
 

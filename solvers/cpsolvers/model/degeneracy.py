@@ -27,7 +27,7 @@ def congruence(point: ModelPoint) -> tuple[Array, Array]:
 def _observed_cosines(point: ModelPoint) -> tuple[Array, Array]:
     """As `congruence`, with the inner products summed over the observed entries only."""
     cosines, norms = congruence(point)
-    if point.problem.data.missing:
+    if point.problem.data.missing or point.problem.data.weights is not None:
         sums, last = point.problem.structure.sums, point.factors[-1]
         gram = point.problem.data.gram(point.factors, len(point.factors) - 1).matrix
         divisors = np.where(norms > 0, norms, 1.0)

@@ -52,12 +52,12 @@ def canonical(structure: Structure, blocks: Factors, constraints: Constraints | 
     """The same model, balanced, with terms by falling norm and each row's largest entry positive.
 
     The first free mode that may be negative takes up the signs. Matrix terms without constraints are put in
-    singular value form.
+    singular value form. With fixed modes the components keep their order, and those modes their signs.
     """
     blocks = balanced(structure, blocks if constraints else _orthogonalized(structure, blocks))
     if constraints and constraints.ridge:
         blocks = [block * (component_norms(blocks) > _REMOVED)[:, None] for block in blocks]
-    unsigned = constraints.nonnegative if constraints else ()
+    unsigned = constraints.nonnegative + constraints.fixed if constraints else ()
     carrier = next((mode for mode in structure.free_modes if mode not in unsigned), 0)
     for mode, block in enumerate(blocks):
         if mode != carrier and mode not in unsigned:
@@ -65,6 +65,8 @@ def canonical(structure: Structure, blocks: Factors, constraints: Constraints | 
             phase[phase == 0] = 1
             blocks[mode] = block / phase
             blocks[carrier] = blocks[carrier] * structure.expand(mode, phase)
+    if constraints and constraints.fixed:
+        return blocks
     norms = component_norms(structure.expand_all(blocks))
     terms, sizes = np.arange(len(structure.sizes)), np.array(structure.sizes)
     term_norms = np.bincount(structure.term_of, norms**2)
@@ -113,7 +115,7 @@ class Gauge:
 
     def __init__(self, structure: Structure, blocks: Factors, constraints: Constraints | None = None) -> None:
         self._structure, self._blocks, self._constraints = structure, blocks, constraints or Constraints()
-        self._scalings_only = not structure.shared_modes and not any(_matrix_terms(structure))
+        self._scalings_only = not (structure.shared_modes or self._constraints.fixed or any(_matrix_terms(structure)))
 
     @cached_property
     def basis(self) -> Array:
@@ -174,8 +176,8 @@ class Gauge:
         if isinstance(structure, LimitStructure):
             yield from (structure.pack(move).view(structure.dtype) for move in structure.symmetries(blocks))
             return
-        carrier = structure.free_modes[0]
-        for mode in set(range(structure.order)) - {carrier}:
+        carrier = next(mode for mode in structure.free_modes if mode not in self._constraints.fixed)
+        for mode in set(range(structure.order)) - {carrier, *self._constraints.fixed}:
             for row in range(len(blocks[mode])):
                 move, parts = self._still()
                 rows = structure.term_of == row if mode in structure.shared_modes else row
@@ -186,7 +188,7 @@ class Gauge:
         structure, blocks = self._structure, self._blocks
         weights = np.ones(structure.rank) * np.prod([blocks[n][:, 0] for n in _singleton_modes(structure)], axis=0)
         for first, second, group in _matrix_terms(structure):
-            for one, other in permutations(group, 2):
+            for one, other in permutations(() if {first, second} & set(self._constraints.fixed) else group, 2):
                 move, parts = self._still()
                 parts[first][one] = weights[other] * blocks[first][other]
                 parts[second][other] = -weights[one] * blocks[second][one]

@@ -1,6 +1,6 @@
-"""The objective f = |T - model|^2 / 2, with any ridge, for a tensor scaled to unit norm, and its iterates."""
+"""The objective, by default f = |T - model|^2 / 2, for a tensor scaled to unit norm, and its iterates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -9,6 +9,7 @@ import numpy as np
 from cpsolvers import compiled
 from cpsolvers.arrays import EPS, Array, Factors, inner, squared_row_norms
 from cpsolvers.data.equations import Equations, NonnegativeEquations
+from cpsolvers.data.gram import Gram
 from cpsolvers.data.tensor import FLOPS, TensorData
 from cpsolvers.lazy import lazy
 from cpsolvers.model import gauge
@@ -34,20 +35,34 @@ class Problem:
     is_interior = False
     """Whether iterates stay positive, as those of multiplicative updates do."""
 
+    fixed_blocks: Mapping[int, Array] = {}
+    """The rows that the fixed modes were given, in any scale."""
+
     def __init__(self, data: TensorData, structure: Structure, constraints: Constraints | None = None) -> None:
         self.data, self.structure, self.constraints = data, structure, constraints or Constraints()
         self._flops, self._systems = 0.0, 0
 
     def fresh(self, *, interior: bool = False) -> "Problem":
         """The same problem with empty caches and no work counted."""
-        problem = Problem(self.data.fresh(), self.structure, self.constraints)
+        problem = self.on(self.data.fresh())
         problem.is_interior = interior
         return problem
+
+    def on(self, data: TensorData) -> "Problem":
+        """The same model and constraints, for other data of the same shape."""
+        problem = Problem(data, self.structure, self.constraints)
+        problem.fixed_blocks = self.fixed_blocks
+        return problem
+
+    @property
+    def moving_modes(self) -> Sequence[int]:
+        modes, fixed = range(self.structure.order), self.constraints.fixed
+        return [mode for mode in modes if mode not in fixed] if fixed else modes
 
     def imputed(self, model: Factors) -> "Problem":
         """The problem whose missing entries are filled in from a model."""
         data = self.data.imputed(model)
-        return self if data is self.data else Problem(data, self.structure, self.constraints)
+        return self if data is self.data else self.on(data)
 
     def at_rank(self, rank: int) -> "Problem":
         """The same data and constraints, for a CP model of another rank."""
@@ -55,7 +70,9 @@ class Problem:
 
     def under(self, **changes: Any) -> "Problem":
         """The same data and model, under other constraints."""
-        return Problem(self.data, self.structure, replace(self.constraints, **changes))
+        problem = self.on(self.data)
+        problem.constraints = replace(self.constraints, **changes)
+        return problem
 
     @property
     def factor_unit(self) -> float:
@@ -66,7 +83,7 @@ class Problem:
     def curvature_unit(self) -> float:
         """What takes the Hessian of the unit-norm problem to the tensor's own units."""
         root = self.data.scale / self.factor_unit
-        return root * root
+        return root * root * self.data.loss_unit
 
     def count(self, flops: float) -> None:
         """Record arithmetic other than passes over the tensor."""
@@ -96,7 +113,10 @@ class Problem:
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         self._systems += 1
-        gram, rhs = self.data.gram(factors, mode), self.data.mttkrp(factors, mode)
+        equations = self.data.equations(factors, mode)
+        if self.data.loss != "squares":
+            return equations
+        gram, rhs = equations
         if mode in self.structure.shared_modes:
             return Equations(gram.collapsed(self.structure.repeats(mode)), self.structure.collapse(mode, rhs))
         if ridge := self.constraints.ridge:
@@ -130,6 +150,8 @@ class ModelPoint(Point):
         point = type(self)(problem, blocks, problem.structure.expand_all(blocks), {})
         if not problem.constraints.nonnegative:
             point.__dict__["x"] = x
+        elif problem.data.loss != "squares" and ((x <= 0) & (self.x > 0)).any() and point.f == np.inf:
+            return self.at(np.maximum(x, self.x / 10))  # the zeros would make a count impossible
         return point
 
     def _kept_positive(self, x: Array) -> Array:
@@ -143,6 +165,10 @@ class ModelPoint(Point):
             self._equations[mode] = self.problem.equations(self.factors, mode)
         return self._equations[mode]
 
+    def gram(self, mode: int) -> Gram:
+        """A diagonal block of the Hessian."""
+        return self.equations(mode).curvature(self.blocks[mode])
+
     def with_block(self, mode: int, block: Array) -> "ModelPoint":
         """This point with one block replaced, which leaves that block's equations as they are."""
         blocks, factors = list(self.blocks), list(self.factors)
@@ -153,9 +179,9 @@ class ModelPoint(Point):
     def sweep(self, update: BlockUpdate, surrogate: BlockEquations | None = None) -> "ModelPoint":
         """Replace each block in turn, each seeing the new blocks before it, in the problem's equations or in others."""
         problem, blocks, factors = self.problem, list(self.blocks), list(self.factors)
-        for mode, block in enumerate(self.blocks):
-            equations = (surrogate or problem.equations)(factors, mode) if mode or surrogate else self.equations(0)
-            blocks[mode] = update(mode, equations, block)
+        for count, mode in enumerate(problem.moving_modes):
+            equations = (surrogate or problem.equations)(factors, mode) if count or surrogate else self.equations(mode)
+            blocks[mode] = update(mode, equations, blocks[mode])
             factors[mode] = problem.structure.expand(mode, blocks[mode])
         return ModelPoint(problem, blocks, factors, {} if surrogate else {mode: equations})
 
@@ -170,7 +196,8 @@ class ModelPoint(Point):
         modes = self.problem.constraints.nonnegative
         if (is_alive := np.all([self.blocks[n].any(axis=1) for n in modes], axis=0)).all():
             return self
-        free = min(set(range(len(self.blocks))) - set(modes))
+        if (free := min(set(self.problem.moving_modes) - set(modes), default=None)) is None:
+            return self
         return self.problem.point(
             [np.where(is_alive[:, None], block, -block) if n == free else block for n, block in enumerate(self.blocks)]
         )
@@ -182,7 +209,8 @@ class ModelPoint(Point):
     @lazy
     def f(self) -> float:
         mode = next(iter(self._equations), 0)
-        return 0.5 + self.equations(mode).value_and_slope(self.blocks[mode])[0] + self._penalty(but=mode)
+        value = self.equations(mode).value_and_slope(self.blocks[mode])[0]
+        return self.problem.data.offset + value + self._penalty(but=mode)
 
     def _penalty(self, but: int | None = None) -> float:
         ridge = self.problem.constraints.ridge
@@ -195,7 +223,7 @@ class ModelPoint(Point):
     @lazy
     def f_noise(self) -> float:
         size = 1 + float(self.component_norms.sum())
-        return 8 * EPS * size * size
+        return 8 * EPS * (size * size if self.problem.data.loss == "squares" else 4 + min(self.f, 100))
 
     @lazy
     def component_norms(self) -> Array:
@@ -205,7 +233,7 @@ class ModelPoint(Point):
     @lazy
     def relative_error(self) -> float:
         """|T - model| / |T|. Costs a pass when f, which comes from expanding the square, has lost its digits."""
-        if self.misfit > 1e9 * self.f_noise:
+        if self.problem.data.loss == "squares" and self.misfit > 1e9 * self.f_noise:
             return (2 * self.misfit) ** 0.5
         return self.problem.data.residual_norm(self.factors)
 
@@ -216,25 +244,34 @@ class ModelPoint(Point):
 
     @lazy
     def free(self) -> dict[int, Array]:
-        """For each nonnegative mode, the entries that can move downhill: all but zeros with a slope of 0 or more."""
-        return {n: (self.blocks[n] > 0) | (self.slopes[n] < 0) for n in self.problem.constraints.nonnegative}
+        """For each constrained mode, the entries that can move downhill: none if it is fixed, and otherwise all but
+        the zeros with a slope of 0 or more."""
+        constraints = self.problem.constraints
+        fixed = {n: np.zeros(self.blocks[n].shape, bool) for n in constraints.fixed}
+        return {n: (self.blocks[n] > 0) | (self.slopes[n] < 0) for n in constraints.nonnegative} | fixed
 
     @lazy
     def block_gradients(self) -> list[Array]:
         """The projected gradient. An interior point's is cut off at what would take an entry to zero."""
-        if not self.problem.constraints.nonnegative:
+        if not (self.problem.constraints.nonnegative or self.problem.constraints.fixed):
             return self.slopes
         if self.problem.is_interior:
-            return [np.minimum(slope, self.stiffness(n) * self.blocks[n]) for n, slope in enumerate(self.slopes)]
+            return [
+                np.minimum(slope, self.stiffness(n) * self.blocks[n]) * (n in self.problem.moving_modes)
+                for n, slope in enumerate(self.slopes)
+            ]
         return [slope * self.free[n] if n in self.free else slope for n, slope in enumerate(self.slopes)]
 
     def stiffness(self, mode: int) -> Array:
         """The diagonal of the Hessian, in the shape of a block."""
-        return np.broadcast_to(np.atleast_2d(self.equations(mode).gram.diagonal).T, self.blocks[mode].shape)
+        return np.broadcast_to(np.atleast_2d(self.gram(mode).diagonal).T, self.blocks[mode].shape)
 
     def on_the_boundary(self) -> "ModelPoint":
         """This interior point with zeros for the entries that are on their way there."""
-        return self.problem.point([b * (self.stiffness(n) * b > self.slopes[n]) for n, b in enumerate(self.blocks)])
+        blocks = list(self.blocks)
+        for mode in self.problem.moving_modes:
+            blocks[mode] = blocks[mode] * (self.stiffness(mode) * blocks[mode] > self.slopes[mode])
+        return self.problem.point(blocks)
 
     @lazy
     def gradient(self) -> Array:

@@ -43,8 +43,8 @@ def _gevd(problem: Problem, rng: np.random.Generator) -> list[Array]:
     """The decomposition from a pencil of two compressed slices, exact for noiseless data (Leurgans et al. 1993)."""
     structure, rank = problem.structure, problem.structure.rank
     first, second = sorted(structure.free_modes, key=lambda mode: -structure.shape[mode])[:2]
-    if problem.data.missing:
-        raise ValueError("the 'gevd' start needs complete data; use 'svd' or 'random'")
+    if not problem.data.is_uniform:
+        raise ValueError("the 'gevd' start needs complete data and plain least squares; use 'svd' or 'random'")
     if structure.shape[second] < rank or problem.data.size < 2 * structure.shape[first] * structure.shape[second]:
         raise ValueError(
             f"the 'gevd' start needs two modes of size at least {rank} and a third of size at least 2, "
@@ -108,6 +108,8 @@ def start_blocks(problem: Problem, kind: str, rng: np.random.Generator) -> Facto
         raise ValueError(f"unknown start {kind!r} for init; choose from {', '.join(STARTS)}, or give a model")
     blocks = STARTS[kind](problem, rng)
     blocks = [np.abs(block) if n in problem.constraints.nonnegative else block for n, block in enumerate(blocks)]
+    for mode, given in problem.fixed_blocks.items():
+        blocks[mode] = given / np.abs(given).max(axis=1, keepdims=True)
     if kind == "gevd":
         return blocks
     size = np.linalg.norm(gauge.component_norms(problem.structure.expand_all(blocks)))

@@ -46,6 +46,10 @@ class ChunkedStore:
     def pass_cost(self, rank: int) -> float:
         return self._array.size * (8 + rank) + _TASK_COST * (10 + self.chunks.size)
 
+    @property
+    def array(self) -> Any:
+        return self._array
+
     def take(self, mode: int, indices: Array) -> Any:
         return self._array[(slice(None),) * mode + (indices,)]
 

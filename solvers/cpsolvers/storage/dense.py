@@ -33,8 +33,12 @@ class DenseStore:
     def pass_cost(self, rank: int) -> float:
         return self._array.size * (8 + rank)
 
+    @property
+    def array(self) -> Array:
+        return self._array.transpose(self._axes)
+
     def take(self, mode: int, indices: Array) -> Array:
-        return self._array.transpose(self._axes).take(indices, mode)
+        return self.array.take(indices, mode)
 
     def survey(self) -> Survey:
         with np.errstate(all="ignore"):

@@ -38,3 +38,4 @@ class KruskalStore:
         raise ValueError("a model's tensor is never formed, so its entries cannot be read")
 
     take = first_negative = read_as = squared_residual = _has_no_entries
+    array = property(_has_no_entries)

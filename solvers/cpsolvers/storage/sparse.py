@@ -47,6 +47,11 @@ class SparseStore:
     def pass_cost(self, rank: int) -> float:
         return (self.stored * len(self.shape) * 3 + sum(self.shape) * 30) * (8 + rank)
 
+    @property
+    def array(self) -> Any:
+        coordinates, values = self._entries()
+        return coo_array((values, tuple(coordinates)), self.shape)
+
     def take(self, mode: int, indices: Array) -> Any:
         (coordinates, values), places = self._entries(), np.full(self.shape[mode], -1)
         places[indices] = np.arange(len(indices))

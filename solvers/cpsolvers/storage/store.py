@@ -70,6 +70,10 @@ class Store(Protocol):
     def pass_cost(self, rank: int) -> float:
         """The flops that would take as long as a contraction at this rank."""
 
+    @property
+    def array(self) -> Any:
+        """The array, of the kind that this store was made from."""
+
     def take(self, mode: int, indices: Array) -> Any:
         """An array, of the kind that this store was made from, of these slices."""
 
