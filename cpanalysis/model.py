@@ -132,6 +132,12 @@ class Model:
         )
 
 
+def unit_columns(factor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A factor with its columns scaled to unit norm, and their norms. A column of zeros stays as it is."""
+    norms = np.hypot.reduce(np.abs(factor), axis=0)  # squares could overflow
+    return factor / np.where(norms > 0, norms, 1), norms
+
+
 def _checked_factors(factors: Iterable[Any]) -> list[np.ndarray]:
     if not isinstance(factors, list | tuple) or len(factors) < 2:
         raise ValueError("a model needs a list of at least two factor matrices, one for each mode")

@@ -31,6 +31,8 @@ _BOUND_STEPS, _BOUND_PRODUCT = 40, 2e-3
 _STARTS, _FEWEST, _ITERATIONS = 12, 5, 2000
 # The products that a start takes to prepare, and what they may cost in all.
 _PRODUCTS, _FORECASTS_EFFORT = 60, 1.5
+# The most and the fewest steps of a run along the slowest direction, and the rate above which one is worth making.
+_SHORT_RUN, _FEWEST_STEPS, _SLOW = 300, 12, 0.5
 _LEFT_OUT = "not {}, to save time: use --all-runs, or read a.{}[name] in Python"
 
 
@@ -106,8 +108,10 @@ class Summary:
     def runs(self) -> Mapping[str, MeasuredRun]:
         """The main methods come first in the budget."""
         runs, local = self._analysis.runs, self._local
-        if self._complete or not runs or local.iteration is None:
+        if not runs or local.iteration is None:
             return runs
+        if self._complete:
+            return {**runs, local.base: self._confirmed(runs[local.base])}
         main = [local.base, *local.unrated, *map(local.named, ("aa10", "saa1"))]
         main += [*local.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
         left, taken = RUNS_EFFORT, {}
@@ -122,7 +126,28 @@ class Summary:
             else:
                 options |= {} if reference else rate.options
                 taken[name] = not_run(rate.rho, options, _LEFT_OUT.format("run", "runs"), reference)
+        taken[local.base] = self._confirmed(taken[local.base])
         return {name: taken[name] for name in runs}
+
+    def _confirmed(self, run: MeasuredRun) -> MeasuredRun:
+        """The run of the base map, with a measured rate even if a run from a random start is too long to wait for.
+
+        An error that lies along the slowest direction from the start falls at the asymptotic rate at once, so a short
+        real run shows that rate.
+        """
+        near, iteration = self._analysis._neighbourhood, self._analysis._iteration
+        if run.measured is not None or run.diverges or near is None or (slowest := near.slowest) is None:
+            return run
+        steps = int(min(_SHORT_RUN, HEADLINE_EFFORT / 2 / max(iteration.step_effort, 1e-9)))
+        if steps < _FEWEST_STEPS or not _SLOW < iteration.spectrum.rho < 1:
+            return run
+        method = self._analysis._studied(self._local.base, {})[0]
+        if not run.iterations:  # the other methods are drawn and timed against a run from an ordinary start
+            run = replace(run, history=near.run(method, 0, min(steps, _SHORT_RUN // 3)))
+        along = replace(near, project=lambda _: slowest.copy(), radius=near.radius / 10)
+        if (rho := _steady_factor(along.run(method, 0, steps).gradient_norm)) is None:
+            return run
+        return replace(run, measured=rho, note="from a start along the slowest direction, to keep the run short")
 
     def _expected_iterations(self, name: str, rate: Rate) -> float:
         if name in self.rates and (near := self._analysis._neighbourhood):
@@ -143,3 +168,13 @@ class Summary:
         base: Any = method.base_map
         norms = [np.linalg.norm(p.x - base(p).x) for p in chain([start], islice(method.iterates(start), steps))]
         return np.array(norms) / norms[0]
+
+
+def _steady_factor(norms: NDArray) -> float | None:
+    """The factor per step in the second half of a run, if its two quarters agree on the pace to within a tenth."""
+    steps = np.flatnonzero(norms > 0)
+    if len(steps) < _FEWEST_STEPS / 2:
+        return None
+    marks = steps[[len(steps) // 2, 3 * len(steps) // 4, -1]]
+    earlier, later = np.diff(np.log(norms[marks])) / np.diff(marks)
+    return float(np.exp(later)) if later < 0 and abs(earlier - later) <= 0.1 * -later else None

@@ -14,7 +14,7 @@ import typer
 from cpanalysis.analysis.invocation import command_line
 from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
 from cpanalysis.display.displayed import Progress
-from cpanalysis.display.tables import Section, as_text
+from cpanalysis.display.tables import Section, as_text, in_brief
 from cpanalysis.files import ReadingWarning, to_json
 from cpanalysis.files.errors import WriteError
 from cptheory import ConvergenceError
@@ -82,7 +82,7 @@ def show(
     fields: dict[str, Any], as_json: bool, sections: list[Section], *, full: bool = True, gap: bool = False
 ) -> bool:
     """Print a result, and return whether anyone still reads. With `gap`, text is set off from what came before."""
-    sections = sections if full else [section for section in sections if not section.is_detail]
+    sections = sections if full else in_brief(sections)
     text = to_json(fields) if as_json else "\n" * gap + as_text(sections)
     _Output.failure = _Output.failure or _print(text, sys.stdout)
     return _Output.failure is None

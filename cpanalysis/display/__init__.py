@@ -1,1 +1,1 @@
-"""A result's fields as text, or as an HTML fragment."""
+"""A result's fields in words and tables, for the terminal and for its page."""

@@ -1,50 +1,100 @@
 """The account of an analysis: first what the user should know and do, then the figures behind it."""
 
+from dataclasses import replace
 from string import ascii_lowercase
 
-from cpanalysis.display.digits import supported
+from cpanalysis.display.digits import rounded, supported
 from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_line, source_lines
-from cpanalysis.display.tables import Section, Table, factor, number, settings_text
-from cpsolvers.engine import family_of
+from cpanalysis.display.methods import in_words, step_word
+from cpanalysis.display.tables import Section, Table, as_text, factor, number, settings_text
+from cpanalysis.display.work import base_of, coefficients, work_bars, work_section
+
+# One screen has 35 lines. The verdict and the diagnosis may take so many, and a table of so many methods follows.
+_LEADING_LINES, _METHODS = 21, 4
 
 
 def analysis_sections(result: Fields) -> list[Section]:
     return [*leading_sections(result), *later_sections(result)]
 
 
+def verdict_alone(result: Fields) -> str:
+    """The verdict without the next step, with which it ends where there is no minimum."""
+    step = result.get("next_step")
+    return result["verdict"].removesuffix(f" {step['reason']}: {step['command']}" if step else "")
+
+
 def leading_sections(result: Fields) -> list[Section]:
-    """What can be said as soon as rho is known."""
-    verdict, step = result["verdict"], result.get("next_step")
-    sections = [
-        Section("Verdict", [verdict.removesuffix(f" {step['reason']}: {step['command']}") if step else verdict])
-    ]
-    if step:
+    """What can be said as soon as rho is known. The findings that do not fit on one screen count as details."""
+    sections = [Section("Verdict", [verdict_alone(result)])]
+    if step := result.get("next_step"):
         sections.append(Section("What to run", [f"{step['reason']}:"], command=step["command"]))
-    lines = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else [])
+    shown, rest = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else []), []
+    for finding in findings(result):
+        fits = as_text([*sections, Section("Diagnosis", [*shown, finding])]).count("\n") < _LEADING_LINES
+        (shown if fits and not rest else rest).append(finding)
+    sections += [Section("Diagnosis", shown), Section("", rest, is_detail=True)]
+    return [section for section in sections if section.paragraphs]
+
+
+def findings(result: Fields) -> list[str]:
+    """Why the iteration behaves as it does, the most important first."""
+    lines = list(result.get("diagnosis", {}).get("findings", []))
     if result.get("condition_number"):
         lines.append(f"The Hessian's condition number, kappa-bar, is {result['condition_number']:.6g}.")
     if result.get("jacobian_error"):
         lines.append(f"The Jacobian is numerical, with an estimated relative error of {result['jacobian_error']:.0e}.")
-    lines += result.get("diagnosis", {}).get("findings", [])
-    return sections + ([Section("Diagnosis", lines)] if lines else [])
+    return lines
 
 
 def later_sections(result: Fields) -> list[Section]:
     """What needs the other rates, and the runs."""
-    rates, runs = result["rates"], result["runs"]
-    if not rates:
-        return _power_law(result)
+    checks = [*filter(None, [check_by_run(result)]), *cautions(result)]
+    sections = [Section("Caution" if cautions(result) else "", checks)] if checks else []
+    sections += [work_section(result, _METHODS)] if result["rates"] and work_bars(result) else []
+    return [*sections, *forecast_sections(result), *(replace(s, is_detail=True) for s in detailed_sections(result))]
+
+
+def cautions(result: Fields) -> list[str]:
+    against = [name for name, run in result["runs"].items() if run["contradicts"]]
+    lines = [f"Real runs contradict the rates of {', '.join(against)}."] if against else []
+    return lines + ["The real run contradicts the law."] * bool(result["law_run"] and result["law_run"]["contradicts"])
+
+
+def check_by_run(result: Fields) -> str:
+    """What a real run says of the headline rate or law, or why there is no such run."""
+    if run := result["law_run"]:
+        return (
+            f"In a real run of {run['iterations']} iterations the error fell from {run['first_error']:.3g} to "
+            f"{run['last_error']:.3g}. The law predicts {run['ratio']:.0%} of the length of that run's second half."
+        )
+    if not result["rates"] or result["law"]["kind"] != "linear":
+        return "No real run was made to check this law." * (result["law"]["kind"] == "power")
+    base = base_of(result)
+    if not (run := result["runs"].get(base)):
+        has_step = "unknowns" in result
+        why = "the runs were switched off" if has_step else "there is no iteration to run, only its linearization"
+        return f"No real run confirms this rate, because {why}."
+    predicted, measured = run["predicted_iterations_per_digit"], run["measured_iterations_per_digit"]
+    if measured is None or predicted is None:
+        return f"No real run confirms this rate ({run['note'] or 'the run does not converge'})."
+    # This is the margin within which `MeasuredRun.contradicts` lets a run pass.
+    outcome = "confirms the rate" if 0.75 * predicted - 0.2 <= measured <= predicted / 0.75 + 0.2 else "differs"
+    how = f" ({run['note']})" if run["note"] else ""
+    return f"A real run {outcome}: it took {rounded(measured)} {step_word(base)} per digit{how}."
+
+
+def detailed_sections(result: Fields) -> list[Section]:
+    """The full tables, and the theory."""
+    if not result["rates"]:
+        return []
     sections = [Section("Quickest near the solution", [result["advice"]["near"]])] if result["advice"] else []
-    if against := [name for name, run in runs.items() if run["contradicts"]]:
-        sections.insert(0, Section("Caution", [f"Real runs contradict the rates of {', '.join(against)}."]))
-    sections += [_stationary(rates, runs), *_adaptive(runs, result["forecasts"])]
-    sections += [Section("Theory", lines, is_detail=True)] if (lines := _theory(result)) else []
-    return [*sections, Section("The methods", _glossary(rates | runs), is_detail=True)]
+    sections += [_rates(result), *_runs(result), *_forecasts(result)]
+    return sections + ([Section("Theory", lines)] if (lines := _theory(result)) else [])
 
 
-def _power_law(result: Fields) -> list[Section]:
-    sections = []
+def forecast_sections(result: Fields) -> list[Section]:
+    """How a fit whose components diverge would go on."""
     if milestones := (result.get("limit") or {}).get("milestones"):
         keys = {"excess": ".0e", "relative_error": ".10g", "sweeps": ".2g", "largest_norm": ".3g"}
         rows = [[format(milestone[key], spec) for key, spec in keys.items()] for milestone in milestones]
@@ -53,70 +103,88 @@ def _power_law(result: Fields) -> list[Section]:
             lead = "The given model does not yet move at the pace of the law. This is how a run goes on once it does."
             sweeps = "sweeps in all"
         table = Table(["f - f_inf", "relative error", sweeps, "largest component / |T|"], rows, 0)
-        sections.append(Section("Forecast", [lead], table))
-    if run := result["law_run"]:
-        text = (
-            f"In a real run of {run['iterations']} iterations the excess fell from {run['first_error']:.3g} to "
-            f"{run['last_error']:.3g}. The law forecasts {run['ratio']:.0%} of the length of its second half."
-        )
-        sections.append(Section("Caution" if run["contradicts"] else "A real run", [text]))
-    return sections
-
-
-def _glossary(methods: Fields) -> list[str]:
-    families: dict[str, list[str]] = {}
-    for name in methods:
-        if found := family_of(name) or family_of(f"{name}-als"):
-            families.setdefault(found[0].summary, []).append(name)
-    return [f"{', '.join(names)}: {summary}." for summary, names in families.items()]
+        return [Section("Forecast", [lead], table)]
+    return []
 
 
 class _Footnotes:
-    """Notes under a table, each with a mark that the rows carry."""
+    """Remarks on some rows of a table. They stand under it, each with a mark that those rows carry."""
 
     def __init__(self) -> None:
         self._marks: dict[str, str] = {}
 
-    def mark(self, note: str | None) -> str:
-        return self._marks.setdefault(note, f"({ascii_lowercase[len(self._marks) % 26]})") if note else ""
+    def marked(self, name: str, note: str | None) -> str:
+        mark = self._marks.setdefault(note, f"({ascii_lowercase[len(self._marks) % 26]})") if note else ""
+        return f"{name} {mark}".rstrip()
 
-    def under(self, title: str, lead: str, header: list[str], rows: list[list[str]], text_columns: int) -> Section:
-        """The section of a table whose last column holds the marks."""
-        keep = slice(None) if self._marks else slice(-1)
-        table = Table([*header, "note"][keep], [row[keep] for row in rows], text_columns)
-        return Section(title, [lead], table, [f"{mark} {note.rstrip('.')}." for note, mark in self._marks.items()])
+    def lines(self) -> list[str]:
+        return [f"{mark} {note.rstrip('.')}." for note, mark in self._marks.items()]
 
 
-def _stationary(rates: Fields, runs: Fields) -> Section:
-    rows, notes = [], _Footnotes()
-    for name, rate in rates.items():
-        run = runs.get(name, {})
-        options = {key: rate[key] for key in ("alpha", "beta", "omega", "damping") if key in rate}
-        predicted = [supported(rate["rho"], rate["error"], most=4), _steps(rate["iterations_per_digit"])]
-        measured = [factor(run.get("measured")), _steps(run.get("measured_iterations_per_digit"))] if runs else []
-        note = rate["note"] or run.get("note") or ("the run contradicts the prediction" * run.get("contradicts", 0))
-        rows.append([name, settings_text(options), *predicted, *measured, notes.mark(note)])
-    header = ["method", "coefficients", "predicted", "its/digit", *(["measured", "its/digit"] if runs else [])]
-    lead = "A rate is the factor by which each iteration shrinks the error near the solution: smaller is faster."
-    return notes.under("Rates", lead, header, rows, 2)
+def _left_out(reasons: dict[str, str]) -> list[str]:
+    """A sentence for each reason, in place of a row of dashes for each method."""
+    names: dict[str, list[str]] = {}
+    for name, reason in reasons.items():
+        names.setdefault(reason, []).append(name)
+    return [f"{', '.join(listed)}: {reason.rstrip('.')}." for reason, listed in names.items() if reason]
 
 
-def _adaptive(runs: Fields, forecasts: Fields) -> list[Section]:
-    rows, notes = [], _Footnotes()
+def _rates(result: Fields) -> Section:
+    rates, notes = result["rates"], _Footnotes()
+    rows = [
+        [
+            notes.marked(name, rate["note"]),
+            in_words(name, base_of(result)),
+            settings_text(coefficients(rate)),
+            supported(rate["rho"], rate["error"], most=4),
+            _steps(rate["iterations_per_digit"]),
+        ]
+        for name, rate in rates.items()
+        if rate["rho"] is not None
+    ]
+    lead = "A rate is the factor by which each iteration shrinks the error near the solution, so smaller is faster."
+    table = Table(["method", "what it is", "best coefficients", "rate", "its/digit"], rows, 3)
+    absent = _left_out({name: rate["note"] for name, rate in rates.items() if rate["rho"] is None})
+    return Section("Predicted rates", [lead], table, notes.lines() + absent)
+
+
+def _runs(result: Fields) -> list[Section]:
+    runs, notes = {name: run for name, run in result["runs"].items() if name in result["rates"]}, _Footnotes()
+    rows = [
+        [
+            notes.marked(name, run["note"] or "the run contradicts the prediction" * run["contradicts"]),
+            *(factor(run[key]) for key in ("predicted", "measured")),
+            *(_steps(run[f"{key}_iterations_per_digit"]) for key in ("predicted", "measured")),
+        ]
+        for name, run in runs.items()
+        if run["measured"] is not None
+    ]
+    table = Table(["method", "predicted rate", "measured rate", "predicted its/digit", "measured its/digit"], rows)
+    absent = _left_out({name: run["note"] for name, run in result["runs"].items() if run["measured"] is None})
+    return [Section("Real runs", [], table if rows else None, notes.lines() + absent)] if runs else []
+
+
+def _forecasts(result: Fields) -> list[Section]:
+    rows, notes, runs, forecasts = [], _Footnotes(), result["runs"], result["forecasts"]
     for name in forecasts | {name: run for name, run in runs.items() if run["reference"]}:
-        forecast, run = forecasts.get(name) or {}, runs.get(name, {})
-        span = f"{number(forecast['low'], '.0f')} to {number(forecast['high'], '.0f')}" if forecast else "-"
-        row = [name, number(forecast.get("median"), ".0f"), span]
-        if runs:
-            row += [number(run["iterations_for_six_digits"], ".0f"), factor(run["measured"])]
-            row += [" to ".join(map(factor, run["measured_range"] or [None]))]
-        rows.append([*row, notes.mark(run.get("note") or forecast.get("note"))])
+        forecast, run = forecasts.get(name), runs.get(name, {})
+        figures = []
+        if forecast:
+            median, low, high = (number(forecast[key], ".0f") for key in ("median", "low", "high"))
+            figures.append(f"forecast {median} ({low} to {high})")
+        if count := run.get("iterations_for_six_digits"):
+            figures.append(f"measured {count:.0f}")
+        if run.get("measured"):
+            figures.append(f"rate {' to '.join(map(factor, run['measured_range']))}")
+        if figures:
+            note = (run.get("measured") and run["note"]) or (forecast and forecast["note"])
+            rows.append([notes.marked(name, note), in_words(name, base_of(result)), ", ".join(figures)])
     lead = (
-        "These choose their coefficients as they go, so their speed depends on the start. The forecast and the count "
-        "that was measured are of the iterations in which the gradient falls by six digits."
+        "These methods choose their coefficients as they go, so their speed depends on the start. A forecast gives the "
+        "median over many starts, and in brackets the range from 10% to 90%."
     )
-    header = ["method", "forecast", "10% to 90%", *(["measured", "rate", "rate over starts"] if runs else [])]
-    return [notes.under("Adaptive methods", lead, header, rows, 1)] if rows else []
+    table = Table(["method", "what it is", "iterations for six digits"], rows, 3)
+    return [Section("Adaptive methods", [lead], table, notes.lines())] if rows else []
 
 
 def _steps(value: float | None) -> str:
@@ -151,12 +219,14 @@ def _theory(result: Fields) -> list[str]:
             for key, origin in (("rho", "the field of values"), ("rho_box", "its box"))
             if field[key] is not None
         ]
-        lines.append(f"GMRES bound, {name}: {', '.join(bounds) or 'none'}. {field['note']}".rstrip())
+        lines.append(f"In the {name} norm the bound is {', and '.join(bounds) or 'absent'}. {field['note']}".rstrip())
     if sharp := result.get("gmres_bound"):
         steps = next((k for k, bound in enumerate(sharp) if bound <= 1e-8), len(sharp) - 1)
         reached = f"{max(sharp[steps], 1e-8):.0e} in {steps} steps"
-        lines.append(f"A sharper bound, from a polynomial: whatever the start, GMRES reaches {reached}.")
+        lines.append(f"A polynomial gives a sharper bound: whatever the start, GMRES reaches {reached}.")
     if (spectrum := result["spectrum"]) and spectrum["route"] != "dense":
         residual = number(spectrum["residual"], ".0e")
-        lines.append(f"Matrix-free route: {len(spectrum['eigenvalues'])} eigenvalues, residual {residual}.")
+        lines.append(
+            f"The matrix-free route found {len(spectrum['eigenvalues'])} eigenvalues, with residual {residual}."
+        )
     return lines

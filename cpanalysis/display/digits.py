@@ -38,5 +38,9 @@ def speed(rho: float, error: float) -> str:
 
 
 def sweeps(rho: float) -> str:
-    steps = iterations_per_digit(rho)
-    return "countless" if rho >= 1 else f"{steps:.3g}" if steps < 100 else f"{float(f'{steps:.4g}'):.0f}"
+    return "countless" if rho >= 1 else rounded(iterations_per_digit(rho))
+
+
+def rounded(steps: float) -> str:
+    """A count of steps in three or four digits, with no exponent."""
+    return f"{steps:.3g}" if steps < 100 else f"{float(f'{steps:.4g}'):.0f}"

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from cpanalysis.display.html import fragment
 from cpanalysis.display.tables import Section, as_text
 
 Fields = dict[str, Any]
@@ -15,7 +14,7 @@ Progress = Callable[[str], object]
 
 
 class Displayed(ABC):
-    """Both views are made from `to_dict`, so they say nothing that the JSON does not."""
+    """The text and the page are made from `to_dict`, so they say nothing that the JSON does not."""
 
     @abstractmethod
     def to_dict(self) -> Fields: ...
@@ -29,4 +28,6 @@ class Displayed(ABC):
         return as_text(self._sections(self.to_dict()))
 
     def _repr_html_(self) -> str:
-        return fragment(self._sections(self.to_dict()))
+        from cpanalysis.report.html import first_screen
+
+        return first_screen(self)

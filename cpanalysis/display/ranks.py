@@ -1,34 +1,75 @@
 """The account of a scan of ranks."""
 
+from collections.abc import Callable
+from typing import Any
+
 from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import source_lines
-from cpanalysis.display.tables import Section, Table, number
+from cpanalysis.display.overview import KeyFigure, Overview, Step
+from cpanalysis.display.tables import Section, Table
+
+_STOPPED = "The scan was interrupted; these are the ranks that it got through."
+_COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "relative_error": ("relative error", "{:.6g}".format),
+    "held_out_error": ("held-out error", "{:.6g}".format),
+    "sweeps_per_digit": ("sweeps/digit", "{:.1f}".format),
+    "condition_number": ("kappa-bar", "{:.4g}".format),
+    "agreement": ("agreement", str),
+    "core_consistency": ("core, %", lambda value: "< 0" if value < 0 else f"{value:.1f}"),
+    "split_half": ("split-half", "{:.3f}".format),
+}
 
 
 def rank_sections(result: Fields) -> list[Section]:
+    return [Section("Verdict", [result["verdict"], *[_STOPPED] * result["interrupted"]]), *evidence_sections(result)]
+
+
+def evidence_sections(result: Fields) -> list[Section]:
+    """The figures of each rank, and what speaks against it. A figure that no rank has gets no column."""
+    ranks = [row | {"agreement": f"{row['agreed']} of {row['starts']}"} for row in result["ranks"]]
+    columns = {key: column for key, column in _COLUMNS.items() if any(row.get(key) is not None for row in ranks)}
     rows = [
-        [
-            str(row["rank"]),
-            row["point"],
-            f"{row['relative_error']:.6g}",
-            number(row["sweeps_per_digit"], ".1f"),
-            number(row["condition_number"], ".4g"),
-            f"{row['agreed']} of {row['starts']}",
-            "< 0" if (row["core_consistency"] or 0) < 0 else number(row["core_consistency"], ".1f"),
-            number(row["split_half"], ".3f"),
-        ]
-        for row in result["ranks"]
+        [str(row["rank"]), row["point"], *("" if row[k] is None else show(row[k]) for k, (_, show) in columns.items())]
+        for row in ranks
     ]
-    header = ["rank", "verdict", "relative error", "sweeps/digit", "kappa-bar", "agreement", "core, %", "split-half"]
+    table = Table(["rank", "verdict", *(heading for heading, _ in columns.values())], rows, 2)
     legend = (
         "Agreement is the number of starts that reached the best minimum. Core consistency is near 100% for a "
         "multilinear model of the right rank. Split-half similarity is near 1 if the even and the odd slices of "
         f"mode {result['split_mode']}, fitted apart, give the same components."
     )
-    against = [f"Rank {row['rank']}: {'; '.join(row['objections'])}." for row in result["ranks"] if row["objections"]]
-    stopped = ["The scan was interrupted; these are the ranks that it got through."] if result["interrupted"] else []
+    legend += " The held-out error is that on entries which a fit was not shown." * ("held_out_error" in columns)
+    against = [f"Rank {row['rank']}: {'; '.join(row['objections'])}." for row in ranks if row["objections"]]
     return [
-        Section("Verdict", [result["verdict"], *stopped]),
-        Section("Ranks", source_lines(result), Table(header, rows, 2), [legend]),
+        Section("Ranks", source_lines(result), table, [legend]),
         *([Section("Against", against)] if against else []),
     ]
+
+
+def chosen_rank(result: Fields) -> int | None:
+    """The rank to go on with: the favoured one, the best supported, or the highest that nothing speaks against."""
+    passed = [row["rank"] for row in result["ranks"] if not row["objections"]]
+    return result["favoured"] or result.get("best_supported") or max(passed, default=None)
+
+
+def rank_overview(result: Fields, step: Step | None) -> Overview:
+    rank, stopped = chosen_rank(result), [_STOPPED] * result["interrupted"]
+    if rank is None:
+        return Overview("The evidence supports none of these ranks.", [result["verdict"]], [], step, stopped)
+    row = next(row for row in result["ranks"] if row["rank"] == rank)
+    figures = [
+        KeyFigure(f"{1 - row['relative_error'] ** 2:.2%}", f"of the sum of squares is explained at rank {rank}"),
+        *(
+            KeyFigure(_COLUMNS[key][1](row[key]) + unit, meaning)
+            for key, unit, meaning in (
+                ("held_out_error", "", "is its relative error on held-out entries"),
+                ("core_consistency", "%", "is its core consistency"),
+                ("split_half", "", "is the similarity of its two halves"),
+            )
+            if row.get(key) is not None
+        ),
+        KeyFigure(f"{row['agreed']} of {row['starts']}", "starts reached its best minimum"),
+    ]
+    headline = f"Use rank {rank}." if result["favoured"] else f"Rank {rank} is the best supported, but not for certain."
+    firmness = [f"The firmness of this choice: {result['firmness']}."] if result.get("firmness") else []
+    return Overview(headline, [" ".join([result["verdict"], *firmness])], figures[:4], step, stopped)

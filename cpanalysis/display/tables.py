@@ -3,13 +3,15 @@
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cpanalysis.display.latex import PLACEHOLDER, latex_table, latex_text
 from cpanalysis.wording import printable
 
 _WIDTH = 100
+# The rows of a table that leave room for the rest of a result on one screen.
+_MOST_ROWS = 12
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,19 @@ def settings_text(options: Mapping[str, Any]) -> str:
         return format(value, ".4g") if isinstance(value, float) else str(value).lower()
 
     return " ".join(f"{name}={shown(value)}" for name, value in options.items())
+
+
+def in_brief(sections: Sequence[Section]) -> list[Section]:
+    """The sections that are no details, with long tables cut short."""
+
+    def cut(section: Section) -> Section:
+        table = section.table and replace(section.table, rows=list(section.table.rows)[:_MOST_ROWS])
+        more = ["The table goes on: --full prints all of it."] * (
+            len(section.table.rows if section.table else ()) > _MOST_ROWS
+        )
+        return replace(section, table=table, notes=[*more, *section.notes])
+
+    return [cut(section) for section in sections if not section.is_detail]
 
 
 def as_text(sections: Iterable[Section]) -> str:

@@ -9,14 +9,17 @@ from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from cpanalysis.analysis.result import Convergence
+from cpanalysis.display.methods import in_words
 from cpanalysis.fitting.race import performance_profile
 from cpanalysis.iteration.law import Law
 from cpanalysis.iteration.law_run import LawRun
+from cpanalysis.iteration.rates import per_digit
 from cpanalysis.plots.style import axes, line_style, literal
 from cpsolvers import History
 from cptheory import HypothesisError
 
-_SHOWN = ("saa1", "saa2", "sngmres1", "aa10", "nesterov")
+# The accelerators whose runs are shown by default, in order of preference, and the most lines that stay legible.
+_SHOWN, _MOST_LINES = ("aa10", "saa1", "nesterov", "sor", "sngmres1", "saa2"), 6
 
 
 def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, against: str = "iterations") -> Axes:
@@ -54,8 +57,11 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
         runs = {name: analysis.runs[name] for name in methods}
     else:
         made = {name: run for name, run in analysis.summary.runs.items() if run.iterations}
-        runs = {name: run for name, run in made.items() if name in (analysis.base, *map(analysis.key, _SHOWN))} or made
-    ax = plot_histories({name: run.history for name, run in runs.items()}, ax)
+        preferred = [name for name in (analysis.base, "auto", *map(analysis.key, _SHOWN)) if name in made]
+        runs = {name: made[name] for name in (preferred or list(made))[:_MOST_LINES]}
+        if not runs:
+            raise HypothesisError("no run was made, to save time; name some with methods=")
+    ax = plot_histories({_label(name, analysis): run.history for name, run in runs.items()}, ax)
     lengths = sorted(run.iterations for run in runs.values())
     ax.set_xlim(0, max(1, min(lengths[-1], 3 * lengths[len(lengths) // 2])))
     for index, run in enumerate(runs.values()):
@@ -71,6 +77,25 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
             ax.fill_between(np.arange(len(low)), low, high, color=line_style(index)["color"], alpha=0.25, linewidth=0)
     ax.set(ylim=limits, title="Runs, predicted slopes (dotted) and forecasts (bands)")
     return ax
+
+
+def plot_predictions(analysis: Convergence, ax: Axes | None = None) -> Axes:
+    """The error that the rates predict for the plain iteration and for its stationary accelerations."""
+    ax, rates = axes(ax), analysis.summary.rates
+    names = [name for name in (analysis.base, *map(analysis.key, _SHOWN)) if name in rates]
+    factors = {name: rho for name in names if (rho := rates[name].rho) is not None}
+    steps = np.linspace(0, max(10, 12 * (per_digit(min(factors.values(), default=None)) or 0)), 60)
+    for index, (name, rho) in enumerate(factors.items()):
+        errors = np.exp(np.clip(steps * np.log(max(rho, 1e-300)), -60, 60))
+        ax.plot(steps, errors, label=_label(name, analysis), **line_style(index))
+    ax.set(xlabel="iterations", ylabel="error, relative to the start", yscale="log", ylim=(1e-12, 10))
+    ax.set_title("The predicted rates")
+    ax.legend(loc="lower left")
+    return ax
+
+
+def _label(name: str, analysis: Convergence) -> str:
+    return f"{name} ({in_words(name, analysis.base)})"
 
 
 def _plot_power_law(run: LawRun, ax: Axes) -> Axes:
@@ -97,7 +122,7 @@ def plot_profile(costs: Mapping[str, NDArray], ax: Axes | None = None, *, cost: 
         ax.plot(taus, shares, drawstyle="steps-post", label=literal(method), **line_style(index))
     ax.set_xscale("log", base=2)
     ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
-    ax.set(xlabel=rf"$\tau$: {cost} over the best method's", ylabel=r"share solved within $\tau$")
+    ax.set(xlabel=f"τ: {cost} over the best method's", ylabel="share solved within τ")
     ax.set(xlim=(1, widest), ylim=(-0.02, 1.02))
     ax.legend(loc="lower right")
     return ax

@@ -50,8 +50,8 @@ def _rho(analysis: Convergence) -> float:
 def plot_spectrum(analysis: Convergence, ax: Axes | None = None) -> Axes:
     """The eigenvalues of q', and the circle of its rate."""
     rho = _rho(analysis)
-    ax = plot_eigenvalues(analysis.eigenvalues, ax, circles={rf"$\rho$ = {factor(rho)}": rho}, neutral=analysis.neutral)
-    ax.set_title("Spectrum of $q'$")
+    ax = plot_eigenvalues(analysis.eigenvalues, ax, circles={f"ρ = {factor(rho)}": rho}, neutral=analysis.neutral)
+    ax.set_title("Spectrum of q′")
     return ax
 
 
@@ -61,9 +61,9 @@ def plot_companion(
     """The eigenvalues of a scheme's T, by default at its optimum, with the circles of T and of q'."""
     values = analysis.companion_spectrum(scheme, beta)
     radius, rho = float(np.abs(values).max()), _rho(analysis)
-    circles = {rf"$\rho(T)$ = {factor(radius)}": radius, rf"$\rho(q')$ = {factor(rho)}": rho}
+    circles = {f"ρ(T) = {factor(radius)}": radius, f"ρ(q′) = {factor(rho)}": rho}
     ax = plot_eigenvalues(values, ax, circles=circles, neutral=analysis.neutral)
-    ax.set_title(f"Spectrum of $T$ for {Scheme.parse(scheme).label}")
+    ax.set_title(f"Spectrum of T for {Scheme.parse(scheme).label}")
     return ax
 
 
@@ -82,7 +82,7 @@ def plot_field_of_values(analysis: Convergence, ax: Axes | None = None, *, inner
     ax.plot(values.real, values.imag, ".", color=COLOURS[0], markersize=4, label="eigenvalues")
     ax.plot(0, 0, "+", color="black", markersize=9, label="origin")
     rho = field.rho_box if field.rho is None else field.rho
-    bound = "no bound" if rho is None else rf"$\rho_\beta$ = {factor(rho)}"
+    bound = "no bound" if rho is None else f"bound {factor(rho)}"
     ax.set(xlabel="real part", ylabel="imaginary part", title=f"Field of values, {inner_product}: {bound}")
     ax.margins(0.06, 0.3)
     ax.set_aspect("equal", adjustable="datalim")
@@ -102,7 +102,7 @@ def plot_rho_beta(analysis: Convergence, ax: Axes | None = None) -> Axes:
         ax.plot(betas, rates, label=f"{optimum.scheme.label}: {factor(optimum.rho)}", **marked)
     ax.axhline(rho, color="0.4", linestyle=":", label=f"{analysis.base}: {factor(rho)}")
     low, high = min(optimum.rho for optimum in optima), max(1.0, rho)
-    ax.set(xlabel=r"$\beta$", ylabel=r"$\rho(T)$", title="Rate against coefficient")
+    ax.set(xlabel="β", ylabel="ρ(T)", title="Rate against coefficient")
     ax.set_ylim(low - 0.1 * (high - low), high + 0.15 * (high - low) + 1e-9)
     ax.legend()
     return ax

@@ -41,7 +41,7 @@ def plot_gmres(analysis: Convergence, ax: Axes | None = None, *, runs: bool = Tr
     bound = analysis.gmres_bound(40) if bound is None else bound
     steps = int(np.append(bound[:-1] <= 1e-8, True).argmax())
     curves = {"GMRES": analysis.gmres("linearized", steps)}
-    for name, label in {"aainf": r"AA($\infty$)", "ngmresinf": r"NGMRES($\infty$)"}.items() if runs else ():
+    for name, label in {"aainf": "AA(∞)", "ngmresinf": "NGMRES(∞)"}.items() if runs else ():
         curves[label] = analysis.summary.residuals(analysis.key(name), steps)
     ax.plot(bound[: steps + 1], color="black", linewidth=2, label="polynomial bound")
     for name, field in analysis.field_of_values.items():
@@ -52,7 +52,7 @@ def plot_gmres(analysis: Convergence, ax: Axes | None = None, *, runs: bool = Tr
             break
     for index, (label, curve) in enumerate(curves.items()):
         ax.plot(np.where(curve > 0, curve, np.nan), label=label, **line_style(index, markevery=1))
-    ax.set(xlabel="iteration", ylabel="|x - q(x)|, relative to the start", yscale="log", title="Unlimited window")
+    ax.set(xlabel="iteration", ylabel="|x − q(x)|, relative to the start", yscale="log", title="Unlimited window")
     ax.locator_params(axis="x", integer=True)
     ax.legend()
     return ax

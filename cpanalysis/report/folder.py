@@ -1,60 +1,37 @@
 """What `--out` writes for each kind of result. The files replace those of an earlier run as a set.
 
-Each function leaves the files in `keep` where they are. A new file needs its name in `replacement.py` too.
+Each function leaves the files in `keep` where they are, and returns the path of its page. `command` is the command that
+made the result, and `invocation` tells how the tensor was given. A new file needs its name in `replacement.py` too.
 """
 
-import platform
-from base64 import b64encode
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import partial
-from importlib.metadata import version
-from io import BytesIO
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-from matplotlib import rc_context
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from cpanalysis import plots
 from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.analysis import Analysis
 from cpanalysis.analysis.tensor.ranks import RankScan
 from cpanalysis.display.analyses import analysis_sections
-from cpanalysis.display.html import render
-from cpanalysis.display.tables import Section, Table, as_latex, number, settings_text
+from cpanalysis.display.displayed import Fields
+from cpanalysis.display.tables import as_latex
 from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
-from cpanalysis.plots.style import fonts_for
+from cpanalysis.report.analysis_page import analysis_page, standard_errors
+from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
+from cpanalysis.report.html import render
+from cpanalysis.report.loadings import write_loadings, write_normalized_loadings
+from cpanalysis.report.page import Page, provenance
+from cpanalysis.report.pictures import drawn
 from cpanalysis.report.replacement import MODEL, earlier_results, replacing
-from cpsolvers.engine import kernels_in_use
-
-Draw = Callable[[Axes], object]
-
-
-def _write(path: Path, content: bytes) -> bytes:
-    with atomic_write(path) as file:
-        file.write(content)
-    return content
-
-
-def _plot(path: Path, draw: Draw, width: float = 4.6, texts: Iterable[object] = ()) -> bytes:
-    with rc_context(plots.STYLE | fonts_for(texts)):
-        figure, image = Figure(figsize=(width, 4.3), layout="constrained"), BytesIO()
-        draw(ax := figure.subplots())
-        if legend := ax.get_legend():  # below the axes it hides nothing
-            legend.remove()
-            figure.legend(loc="outside lower center", ncols=3, columnspacing=1)
-        figure.savefig(image, format="png", dpi=150)
-    return _write(path, image.getvalue())
 
 
 def write_fit(
     run: Run,
-    fields: dict[str, Any],
+    fields: Fields,
     folder: Path,
     command: str | None = None,
     invocation: Invocation | None = None,
@@ -62,14 +39,14 @@ def write_fit(
     keep: Sequence[Path] = (),
     with_model: bool = False,
 ) -> Path:
-    """fit.json, history.png and loadings.csv, and if asked model.npz."""
+    """fit.html, fit.json, history.png and the loadings, and if asked model.npz."""
     with replacing(folder, keep) as new:
         if with_model:
             run.save(new / MODEL)
         write_json(new / "fit.json", fields)
         _write_loadings(run, new)
-        _plot(new / "history.png", partial(plots.plot_histories, {run.method: run.history}))
-    return folder / "fit.json"
+        _write_page(new / "fit.html", fit_page(run, fields, invocation or Invocation()), command)
+    return folder / "fit.html"
 
 
 def write_race(
@@ -80,16 +57,12 @@ def write_race(
     *,
     keep: Sequence[Path] = (),
 ) -> Path:
-    """race.json, race.csv, and plots of convergence and of performance profiles."""
-    fields = race.to_dict()
-    first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
+    """race.html, race.json, race.csv, and plots of convergence and of performance profiles."""
     with replacing(folder, keep) as new:
-        write_json(new / "race.json", fields)
+        write_json(new / "race.json", fields := race.to_dict())
         write_csv(new / "race.csv", list(fields["runs"][0]), [list(row.values()) for row in fields["runs"]])
-        for cost in ("seconds", "passes"):
-            _plot(new / f"convergence-{cost}.png", partial(plots.plot_histories, first, against=cost))
-            _plot(new / f"profile-{cost}.png", partial(plots.plot_profile, race.costs(cost), cost=cost))
-    return folder / "race.json"
+        _write_page(new / "race.html", race_page(race, fields, invocation), command)
+    return folder / "race.html"
 
 
 def write_ranks(
@@ -100,152 +73,61 @@ def write_ranks(
     *,
     keep: Sequence[Path] = (),
 ) -> Path:
-    """ranks.json, ranks.csv, ranks.png, and the model of each rank."""
+    """ranks.html, ranks.json, ranks.csv, ranks.png, and the model of each rank."""
     with replacing(folder, keep) as new:
         for row in scan.rows:
             row.analysis.run.save(new / f"model-rank{row.rank}.npz")
         write_json(new / "ranks.json", fields := scan.to_dict())
         rows = [row | {"objections": "; ".join(row["objections"])} for row in fields["ranks"]]
         write_csv(new / "ranks.csv", list(rows[0]), [list(row.values()) for row in rows])
-        _plot(new / "ranks.png", partial(plots.plot_ranks, scan), width=6.2)
-    return folder / "ranks.png"
+        _write_page(new / "ranks.html", rank_page(scan, fields, invocation or Invocation()), command)
+    return folder / "ranks.html"
 
 
 def write_analysis(
     analysis: Convergence,
-    fields: dict[str, Any],
+    fields: Fields,
     folder: Path,
     command: str | None = None,
     *,
     keep: Sequence[Path] = (),
     with_model: bool = False,
 ) -> Path:
-    """analysis.json, tables.tex, the plots, and report.html, whose path is returned.
+    """report.html, analysis.json, tables.tex and the plots, and for a tensor its loadings.
 
     A tensor's model is written too if that is asked for, or if the earlier results have one.
     """
     folder = folder.expanduser()
     with replacing(folder, keep) as new:
-        if isinstance(analysis, Analysis) and (with_model or folder / MODEL in earlier_results(folder)):
-            analysis.run.save(new / MODEL)
-        _write_report(analysis, fields, new, command)
+        write_json(new / "analysis.json", fields)
+        _write(new / "tables.tex", as_latex(analysis_sections(fields)).encode())
+        if isinstance(analysis, Analysis):
+            if with_model or folder / MODEL in earlier_results(folder):
+                analysis.run.save(new / MODEL)
+            _write_loadings(analysis.run, new, standard_errors(analysis))
+            if limit := analysis.limit:
+                limit.model.save(new / "limit-model.npz")
+                if limit.converging:
+                    limit.converging.save(new / "converging-model.npz")
+        _write_page(new / "report.html", analysis_page(analysis, fields), command)
     return folder / "report.html"
 
 
-def _write_report(analysis: Convergence, fields: dict[str, Any], folder: Path, command: str | None) -> None:
-    run = analysis.run if isinstance(analysis, Analysis) else None
-    write_json(folder / "analysis.json", fields)
-    sections = analysis_sections(fields)
-    _write(folder / "tables.tex", as_latex(sections).encode())
-    galleries = {
-        "Spectra and runs": {text: _plot(folder / name, draw) for name, text, draw in _pictures(analysis, fields)}
-    }
-    if run is not None:
-        _write_loadings(run, folder)
-        galleries["Factor loadings"] = {
-            f"Mode {mode}, balanced.": _plot(
-                folder / f"loadings-{mode}.png", partial(plots.plot_loadings, run, mode=mode), texts=_texts(run, mode)
-            )
-            for mode in range(len(run.factors))
-        }
-    if isinstance(analysis, Analysis) and (limit := analysis.limit):
-        limit.model.save(folder / "limit-model.npz")
-        if limit.converging:
-            limit.converging.save(folder / "converging-model.npz")
-    name = Path(analysis.source.path).name if analysis.source and analysis.source.path else ""
-    title = f"Convergence analysis of {name}" if name else "Convergence analysis"
-    closing = [*_details(fields), _provenance(fields["settings"] | ({"command": command} if command else {}))]
-    encoded = {
-        key: {k: b64encode(v).decode() for k, v in images.items()} for key, images in galleries.items() if images
-    }
-    page = render("cpanalysis.report", "page.html", title=title, leading=sections, galleries=encoded, closing=closing)
-    _write(folder / "report.html", page.encode(errors="replace"))
+def _write(path: Path, content: bytes) -> None:
+    with atomic_write(path) as file:
+        file.write(content)
 
 
-def _pictures(analysis: Convergence, fields: dict[str, Any]) -> Iterator[tuple[str, str, Draw]]:
-    if fields["law_run"]:
-        yield "runs.png", "A real run from close to the limit.", partial(plots.plot_runs, analysis)
-    if isinstance(analysis, Analysis) and analysis.rho is None:
-        history = {"fit": analysis.run.history}
-        yield "history.png", "The fit that led to this point.", partial(plots.plot_histories, history)
-    if analysis.rho is None:
-        return
-    if fields["runs"]:
-        text = "Runs from near x*. Dotted lines have the predicted slopes, and bands are forecasts."
-        yield "runs.png", text, partial(plots.plot_runs, analysis)
-    if not fields["spectrum"]:
-        return
-    if any(fields["forecasts"].values()):
-        text = "How many earlier steps an accelerator should keep: forecasts, with their 10% to 90% range."
-        yield "windows.png", text, partial(plots.plot_windows, analysis)
-    yield ("spectrum.png", "Eigenvalues of q'. The inner circle is its rate.", partial(plots.plot_spectrum, analysis))
-    if fields["rates"][analysis.key("saa1")]["rho"] is not None:
-        yield "companion.png", "Eigenvalues of T for optimal sAA(1).", partial(plots.plot_companion, analysis)
-        yield "rho-beta.png", "The rate against the coefficient.", partial(plots.plot_rho_beta, analysis)
-    for name, field in analysis.summary.field_of_values.items():
-        if field.box is not None:
-            draw = partial(plots.plot_field_of_values, analysis, inner_product=name)
-            yield f"field-{name}.png", f"Field of values of I - q', {name} inner product.", draw
-    if fields["gmres_bound"]:
-        draw = partial(plots.plot_gmres, analysis, runs=bool(fields["runs"]))
-        yield "gmres.png", "With unlimited memory: the bounds on GMRES, and real runs.", draw
+def _write_loadings(run: Run, folder: Path, errors: Sequence[NDArray] | None = None) -> None:
+    write_loadings(run, folder / "loadings.csv")
+    write_normalized_loadings(run, folder / "loadings-normalized.csv", errors)
 
 
-def _texts(run: Run, mode: int) -> list[object]:
-    """The user's own words on a plot of this mode."""
-    return [run.source.mode_names[mode], *(run.source.labels[mode] or ())] if run.source else []
-
-
-def _write_loadings(run: Run, folder: Path) -> None:
-    rows = []
-    for mode, factor in enumerate(run.factors):
-        labels = (run.source and run.source.labels[mode]) or range(len(factor))
-        name = run.source.mode_names[mode] if run.source else f"mode {mode}"
-        rows += [[name, label, *row] for label, row in zip(labels, factor.view(np.float64).tolist())]
-    parts = (" re", " im") if np.iscomplexobj(run.factors[0]) else ("",)
-    header = [f"component {r}{part}" for r in range(run.model.rank) for part in parts]
-    write_csv(folder / "loadings.csv", ["mode", "label", *header], rows)
-
-
-def _details(fields: dict[str, Any]) -> Iterator[Section]:
-    if diagnosis := fields.get("diagnosis"):
-        cosines = np.array(diagnosis["congruence"])
-        np.fill_diagonal(cosines, 0)
-        rows = [
-            [
-                str(r),
-                f"{norm:.4g}",
-                f"{cosines[r, closest]:.4f} (with {closest})" if len(cosines) > 1 else "-",
-                number(diagnosis["slowest"] and sum(diagnosis["slowest"][r]), ".0%"),
-            ]
-            for r, (norm, closest) in enumerate(zip(diagnosis["norms"], np.abs(cosines).argmax(axis=1)))
-        ]
-        header = ["component", "norm / |T|", "largest congruence", "share of slowest direction"]
-        yield Section("Components", table=Table(header, rows))
-    if advice := fields["advice"]:
-        rows = [
-            [
-                e["method"],
-                settings_text(e["options"]),
-                f"{e['iterations']}{'*' * e['extrapolated']}",
-                f"{e['seconds']:.3g}",
-            ]
-            for e in advice["ranking"]
-        ]
-        table = Table(["method", "options", "iterations", "seconds"], rows, 2)
-        notes = ["* From the method's rate or forecast. Times are from the machine that made this report."]
-        yield Section(f"Time to {advice['tol']:g} from near x*", table=table, notes=notes)
-
-
-def _provenance(settings: Mapping[str, Any]) -> Section:
-    versions = {name: version(name) for name in ("cpanalysis", "numpy", "scipy", "matplotlib")}
-    rows = (
-        dict(settings)
-        | versions
-        | {
-            "Python": platform.python_version(),
-            "system": f"{platform.system()} {platform.machine()}",
-            "kernels": kernels_in_use(),
-        }
-    )
-    return Section("To repeat this", table=Table(["setting", "value"], [[k, str(v)] for k, v in rows.items()], 2))
+def _write_page(path: Path, page: Page, command: str | None) -> None:
+    """The page, and beside it those of its pictures that are also files."""
+    drawings = {each: drawn(each, wide=each is page.picture, png=bool(each.file)) for each in page.pictures}
+    for picture, drawing in drawings.items():
+        if picture.file:
+            _write(path.with_name(picture.file), drawing.png)
+    page = replace(page, parts=[*page.parts, provenance(page.result.get("settings", {}), command)])
+    _write(path, render("page.html", page, drawings).encode(errors="replace"))

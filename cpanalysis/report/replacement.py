@@ -39,11 +39,11 @@ class ResultSet(NamedTuple):
 
 
 _REPORT = r"report\.html|tables\.tex|(runs|windows|spectrum|companion|rho-beta|gmres|field-(euclidean|energy))\.png"
-_FITTED = r"model\.npz|loadings\.csv|history\.png"
+_FITTED = r"model\.npz|loadings(-normalized)?\.csv|history\.png"
 
-FIT = ResultSet("fit.json", {"model", "source"}, _FITTED)
-RACE = ResultSet("race.json", {"methods", "runs"}, r"race\.csv|(convergence|profile)-(seconds|passes)\.png")
-RANKS = ResultSet("ranks.json", {"ranks", "source"}, r"ranks\.(csv|png)|model-rank\d+\.npz")
+FIT = ResultSet("fit.json", {"model", "source"}, rf"{_FITTED}|fit\.html")
+RACE = ResultSet("race.json", {"methods", "runs"}, r"race\.(csv|html)|(convergence|profile)-(seconds|passes)\.png")
+RANKS = ResultSet("ranks.json", {"ranks", "source"}, r"ranks\.(csv|png|html)|model-rank\d+\.npz")
 MAP_ANALYSIS = ResultSet("analysis.json", {"verdict", "rates"}, _REPORT)
 ANALYSIS = ResultSet(
     "analysis.json",

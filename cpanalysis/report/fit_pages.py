@@ -1,0 +1,80 @@
+"""The pages of a fit, of a race and of a scan of ranks."""
+
+from functools import partial
+
+import numpy as np
+
+from cpanalysis import plots
+from cpanalysis.analysis.invocation import Invocation, command_line
+from cpanalysis.analysis.tensor.ranks import RankScan
+from cpanalysis.display.displayed import Fields
+from cpanalysis.display.fits import fit_overview, multistart_sections, race_bars, race_overview, race_sections, winner
+from cpanalysis.display.overview import Step
+from cpanalysis.display.ranks import chosen_rank, evidence_sections, rank_overview
+from cpanalysis.fitting.race import Race
+from cpanalysis.fitting.run import Run
+from cpanalysis.fitting.setup import rank_of
+from cpanalysis.report.page import Chart, Page, Part, loading_pictures
+from cpanalysis.report.pictures import Picture
+from cpsolvers import Status
+from cpsolvers.engine import Constraints, Structure
+
+
+def fit_page(run: Run, result: Fields, invocation: Invocation) -> Page:
+    """`result` is that of the run, or of the several starts of which it is the best."""
+    if invocation.words:
+        command = command_line(["cpanalysis", "analyze", *invocation.words, "--model", result["model"]])
+    else:
+        command = "cpa.analyze(tensor, run)"
+    aim = (
+        "check that this is a proper minimum" if run.status is Status.CONVERGED else "finish the fit, if it has an end"
+    )
+    overview = fit_overview(result, Step(f"Analyze the model, to {aim} and to see what limits the speed.", command))
+    draw = partial(plots.plot_histories, {run.method: run.history})
+    picture = Picture("The gradient along the fit. It is zero at a solution.", draw, "history.png")
+    minima = multistart_sections(result)[-1:] if "starts" in result else []
+    parts = [Part("The components", pictures=loading_pictures(run)), Part("The starts", sections=minima)]
+    return Page("Fit", result, overview, picture, parts, next(iter(minima), None))
+
+
+def race_page(race: Race, result: Fields, invocation: Invocation | None) -> Page:
+    """Without an `invocation` the tensors came from the gallery, and there is no command to fit them."""
+    step = None
+    if best := winner(result):
+        run = race.entries[0].run
+        step = Step(f"Fit with {best.key}.", _fit_command(run, best.key, invocation) if invocation else "")
+    first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
+    pictures = []
+    for cost, words in {"seconds": "time", "passes": "passes over the tensor"}.items():
+        draw = partial(plots.plot_histories, first, against=cost)
+        pictures.append(Picture(f"Each method from the first start, against {words}.", draw, f"convergence-{cost}.png"))
+        caption = f"The share of the starts that a method solves within a factor τ of the best, in {words}."
+        pictures.append(
+            Picture(caption, partial(plots.plot_profile, race.costs(cost), cost=cost), f"profile-{cost}.png")
+        )
+    chart = Chart("The median seconds of the runs that succeeded", race_bars(result), False) if best else None
+    table = race_sections(result | {"source": None})[0]
+    parts = [
+        Part("The methods side by side", chart=chart, sections=[table]),
+        Part("Performance profiles, and passes over the tensor", pictures=pictures[1:], is_folded=True),
+    ]
+    return Page("Comparison of methods", result, race_overview(result, step), pictures[0], parts, table)
+
+
+def _fit_command(run: Run, method: str, invocation: Invocation) -> str:
+    structure = Structure.of(run.model.shape, rank_of(run.model), np.iscomplexobj(run.factors[0]))
+    command = invocation.spell("fit", structure, Constraints(run.nonnegative, run.ridge))
+    return f"{command} --method {method}" if invocation.words else f"{command[:-1]}, method={method!r})"
+
+
+def rank_page(scan: RankScan, result: Fields, invocation: Invocation) -> Page:
+    evidence = evidence_sections(result | {"source": None})
+    step, parts = Step("Try lower ranks, or constraints such as nonnegativity."), [Part("Why", sections=evidence)]
+    if chosen := next((row for row in scan.rows if row.rank == chosen_rank(result)), None):
+        problem = chosen.analysis._problem
+        command = invocation.spell("analyze", problem.structure, problem.constraints)
+        step = Step(f"Analyze rank {chosen.rank}, to get its model and to see which method fits it fastest.", command)
+        parts.append(Part(f"The components at rank {chosen.rank}", pictures=loading_pictures(chosen.analysis.run)))
+    caption = "The evidence by rank. The error should have levelled off, and the other curves should be near 1."
+    picture = Picture(caption, partial(plots.plot_ranks, scan), "ranks.png")
+    return Page("Scan of ranks", result, rank_overview(result, step), picture, parts, evidence[0])

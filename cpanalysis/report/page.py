@@ -1,0 +1,95 @@
+"""What a page consists of, and the parts that all pages share."""
+
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import version
+from math import log1p
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from cpanalysis import plots
+from cpanalysis.display.displayed import Fields
+from cpanalysis.display.overview import Bar, Overview
+from cpanalysis.display.tables import Section, Table
+from cpanalysis.fitting.run import Run
+from cpanalysis.report.pictures import Picture
+from cpsolvers.engine import kernels_in_use
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Methods side by side as bars, on a logarithmic scale if their costs may differ a thousandfold."""
+
+    caption: str
+    bars: Sequence[Bar]
+    is_logarithmic: bool
+
+    def length(self, value: float) -> float:
+        """That of a bar, as a share of the longest."""
+        longest = max(cost for bar in self.bars for cost in (bar.predicted, bar.measured) if cost)
+        return log1p(value) / log1p(longest) if self.is_logarithmic else value / longest
+
+
+@dataclass(frozen=True)
+class Part:
+    """A level of a page, which answers one question."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    pictures: Sequence[Picture] = ()
+    sections: Sequence[Section] = ()
+    chart: Chart | None = None
+    is_folded: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.paragraphs or self.pictures or self.sections or self.chart)
+
+
+@dataclass(frozen=True)
+class Page:
+    """The first screen with its one wide picture, and the levels below it."""
+
+    kind: str
+    result: Fields
+    overview: Overview
+    picture: Picture | None
+    parts: Sequence[Part]
+    table: Section | None = None
+    """The short table that a notebook shows in place of the lower levels."""
+
+    @property
+    def title(self) -> str:
+        path = self.result["source"] and self.result["source"]["path"]
+        return f"{self.kind} of {Path(path).name}" if path else self.kind
+
+    @property
+    def pictures(self) -> Iterator[Picture]:
+        yield from filter(None, [self.picture])
+        for part in self.parts:
+            yield from part.pictures
+
+
+def loading_pictures(
+    run: Run, marked: Mapping[int, str] | None = None, errors: Sequence[NDArray] | None = None, *, files: bool = False
+) -> list[Picture]:
+    """One picture for each mode. With `files`, each is also a result file."""
+    pictures = []
+    for mode in range(len(run.factors)):
+        name, labels = (run.source.mode_names[mode], run.source.labels[mode]) if run.source else (f"mode {mode}", None)
+        own = None if errors is None else errors[mode]
+        draw = partial(plots.plot_loadings, run, mode=mode, errors=own, unit_norm=True, marked=marked)
+        file = f"loadings-{mode}.png" if files else None
+        pictures.append(Picture(f"The loadings of {name}, at unit norm.", draw, file, [name, *(labels or ())]))
+    return pictures
+
+
+def provenance(settings: Mapping[str, Any], command: str | None) -> Part:
+    rows = {name: value for name, value in settings.items() if value is not None}
+    rows |= {name: version(name) for name in ("cpanalysis", "numpy", "scipy", "matplotlib")}
+    rows |= {"Python": platform.python_version(), "system": f"{platform.system()} {platform.machine()}"}
+    table = Table(["setting", "value"], [[k, str(v)] for k, v in (rows | {"kernels": kernels_in_use()}).items()], 2)
+    return Part("To repeat this", sections=[Section("", table=table, command=command or "")], is_folded=True)

@@ -1,0 +1,96 @@
+"""Drawing a plot once, and saving it for a page and as a file.
+
+Most of Matplotlib's time goes into laying a figure out, into ticks, and into its parser of mathematics. So a figure is
+laid out once for all its formats, and a logarithmic axis gets few ticks, with plain labels.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from io import BytesIO
+from math import log10
+from typing import Any, NamedTuple
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator
+
+from cpanalysis.plots.style import STYLE, fonts_for
+
+# In inches. At these sizes the text of a plot is legible on a phone, and across a wide screen.
+_NARROW, _WIDE = (4.7, 3.2), (11.0, 2.9)
+# The letters of a legend that fit across the narrow size, and those whose room a line's sample takes.
+_LETTERS, _SAMPLE = 78, 7
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_FOR_PAGES: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "cpanalysis", "axes.titley": 1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """A plot that is yet to be drawn."""
+
+    caption: str
+    draw: Callable[[Axes], object]
+    file: str | None = None
+    """The name of its PNG file among the results, if it has one."""
+    texts: Sequence[object] = ()
+    """The user's own words on it, for which fonts must be found."""
+
+
+class Drawing(NamedTuple):
+    """A picture as SVG for narrow and for wide places, and as PNG. A form that was not asked for is empty."""
+
+    narrow: bytes
+    wide: bytes
+    png: bytes
+
+
+def drawn(picture: Picture, *, wide: bool = False, png: bool = False) -> Drawing:
+    with rc_context(STYLE | _FOR_PAGES | fonts_for(picture.texts)):
+        figure = Figure(dpi=150)
+        canvas = FigureCanvasAgg(figure)
+        picture.draw(ax := figure.subplots())
+        _plain_logarithms(ax)
+        has_legend = (legend := ax.get_legend()) is not None
+        if legend:
+            legend.remove()
+        _lay_out(ax, canvas, has_legend, is_wide=False)
+        narrow, image = _svg(figure), BytesIO()
+        if png:
+            canvas.print_png(image, pil_kwargs={"compress_level": 3})
+        if wide:
+            ax.set_title("")  # the caption says the same
+            _lay_out(ax, canvas, has_legend, is_wide=True)
+        return Drawing(narrow, _svg(figure) if wide else b"", image.getvalue())
+
+
+def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, *, is_wide: bool) -> None:
+    """The legend stands beside or below the axes, where it hides nothing."""
+    figure, (width, height), area = canvas.figure, _WIDE if is_wide else _NARROW, (0.0, 0.0, 1.0, 1.0)
+    figure.legends.clear()
+    if has_legend:
+        longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+        columns = 1 if is_wide else max(1, _LETTERS // (longest + _SAMPLE))
+        legend = figure.legend(loc="center right" if is_wide else "lower center", ncols=columns, columnspacing=1)
+        across, up = legend.get_window_extent(canvas.get_renderer()).size / figure.dpi + 0.05
+        height += 0 if is_wide else up
+        area = (0, 0, 1 - across / width, 1) if is_wide else (0, up / height, 1, 1)
+    figure.set_size_inches(width, height)
+    figure.tight_layout(pad=0.6, rect=area)
+    figure.set_layout_engine(None)
+
+
+def _plain_logarithms(ax: Axes) -> None:
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
+            low, high = sorted(axis.get_view_interval())
+            if high > 100 * low:  # there are at least two powers of ten to label
+                axis.set_major_locator(LogLocator(numticks=7))
+                axis.set_major_formatter(lambda value, _: "10" + f"{round(log10(value))}".translate(_SUPERSCRIPTS))
+                axis.set_minor_locator(NullLocator())
+
+
+def _svg(figure: Figure) -> bytes:
+    figure.savefig(image := BytesIO(), format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return image.getvalue()
