@@ -82,8 +82,7 @@ def show(
     fields: dict[str, Any], as_json: bool, sections: list[Section], *, full: bool = True, gap: bool = False
 ) -> bool:
     """Print a result, and return whether anyone still reads. With `gap`, text is set off from what came before."""
-    sections = sections if full else in_brief(sections)
-    text = to_json(fields) if as_json else "\n" * gap + as_text(sections)
+    text = to_json(fields) if as_json else "\n" * gap + as_text(sections if full else in_brief(sections))
     _Output.failure = _Output.failure or _print(text, sys.stdout)
     return _Output.failure is None
 

@@ -29,7 +29,8 @@ def leading_sections(result: Fields) -> list[Section]:
     sections = [Section("Verdict", [verdict_alone(result)])]
     if step := result.get("next_step"):
         sections.append(Section("What to run", [f"{step['reason']}:"], command=step["command"]))
-    shown, rest = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else []), []
+    shown = source_lines(result) + ([fit_line(result["fit"])] if "fit" in result else [])
+    rest: list[str] = []
     for finding in findings(result):
         fits = as_text([*sections, Section("Diagnosis", [*shown, finding])]).count("\n") < _LEADING_LINES
         (shown if fits and not rest else rest).append(finding)

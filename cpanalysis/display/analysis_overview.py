@@ -5,7 +5,7 @@ from cpanalysis.display.digits import rounded, supported, sweeps
 from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_figure
 from cpanalysis.display.methods import step_word, subject
-from cpanalysis.display.overview import KeyFigure, Overview, Step
+from cpanalysis.display.overview import Bar, KeyFigure, Overview, Step
 from cpanalysis.display.work import coefficients, work_bars
 
 _WITHOUT_LAW = {
@@ -57,7 +57,7 @@ def _factor(result: Fields) -> KeyFigure | None:
 def _pace(law: Fields, base: str) -> KeyFigure | None:
     if law["kind"] == "linear":
         factors = " to ".join(dict.fromkeys(supported(rho, None, 4) for rho in law["rho_range"]))
-        return KeyFigure(_steps(law), f"{step_word(base)} per digit, at the rate rho = {factors}")
+        return KeyFigure(_steps(law), f"{step_word(base)} per digit, at the rate rho\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{factors}")
     if law["kind"] == "power":
         power = "k" if law["exponent"] == 1 else f"k^{law['exponent']:.3g}"
         constant = "C" if law["constant"] is None else f"{law['constant']:.3g}"
@@ -68,13 +68,19 @@ def _pace(law: Fields, base: str) -> KeyFigure | None:
 def _gain(result: Fields, base: str) -> KeyFigure | None:
     bars = work_bars(result) if result["rates"] else []
     plain = next((bar for bar in bars if bar.key == base), None)
-    if not bars or (best := bars[0]) is plain:
+    if not bars or (best := _best(bars, base)) is plain:
         return plain and KeyFigure("No gain", "from any other method that was tried")
-    how = f"{best.key} ({best.words}), as {'measured' if best.measured else 'predicted'}"
+    how = f"{best.key} ({best.words}){'' if best.measured else ', by prediction'}"
     if plain is None:
         return KeyFigure(rounded(best.cost), f"iterations per digit with {how}")
     gain = plain.cost / best.cost
     return KeyFigure(f"{float(f'{gain:.2g}'):g}×", f"as fast near the solution with {how}")
+
+
+def _best(bars: list[Bar], base: str) -> Bar:
+    """A gain that a run has shown counts for more than one that is only predicted."""
+    measured = [bar for bar in bars if bar.measured]
+    return measured[0] if measured and measured[0].key != base else bars[0]
 
 
 def _limit(law: Fields) -> KeyFigure | None:
@@ -95,14 +101,14 @@ def _agreement(result: Fields) -> KeyFigure | None:
 def _step(result: Fields, base: str) -> Step | None:
     if step := result.get("next_step"):
         return Step(f"{step['reason']}.", step["command"])
-    return accelerating_step(result, base) if "condition_number" not in result else None
+    return _accelerating_step(result, base) if "condition_number" not in result else None
 
 
-def accelerating_step(result: Fields, base: str) -> Step | None:
+def _accelerating_step(result: Fields, base: str) -> Step | None:
     """For a map or a spectrum, the call that runs its best method."""
     if not result["rates"] or not (bars := work_bars(result)):
         return None
-    if (best := bars[0]).key == base:
+    if (best := _best(bars, base)).key == base:
         return Step("Keep the plain iteration: none of the accelerators that were tried takes less time.")
     betas = coefficients(result["rates"].get(best.key, {})).get("beta", [])
     arguments = f", beta=[{', '.join(f'{beta:.6g}' for beta in betas)}]" if betas else ""

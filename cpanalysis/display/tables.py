@@ -78,7 +78,7 @@ def settings_text(options: Mapping[str, Any]) -> str:
 
 
 def in_brief(sections: Sequence[Section]) -> list[Section]:
-    """The sections that are no details, with long tables cut short."""
+    """The sections that are no details, with long tables cut short. A line says where the rest can be had."""
 
     def cut(section: Section) -> Section:
         table = section.table and replace(section.table, rows=list(section.table.rows)[:_MOST_ROWS])
@@ -87,7 +87,10 @@ def in_brief(sections: Sequence[Section]) -> list[Section]:
         )
         return replace(section, table=table, notes=[*more, *section.notes])
 
-    return [cut(section) for section in sections if not section.is_detail]
+    kept = [cut(section) for section in sections if not section.is_detail]
+    if kept and any(section.is_detail and section.table for section in sections):
+        kept[-1] = replace(kept[-1], notes=[*kept[-1].notes, "--full prints every finding and table."])
+    return kept
 
 
 def as_text(sections: Iterable[Section]) -> str:

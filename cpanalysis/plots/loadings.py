@@ -88,7 +88,8 @@ def _is_axis(x: NDArray, values: NDArray) -> bool:
 
 
 def _lines(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any], _: int) -> None:
-    ax.plot(x, y, **style | ({"markevery": 1} if len(x) <= _MOST_LABELS else {}))
+    style |= {"markevery": 1} if len(x) <= _MOST_LABELS else {}
+    ax.plot(x, y, **style)
     if margin is not None:
         ax.fill_between(x, y - margin, y + margin, color=style["color"], alpha=0.25, linewidth=0)
 
@@ -96,7 +97,8 @@ def _lines(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict
 def _points(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any], _: int) -> None:
     size = 5 if len(x) <= _MOST_LABELS else 2.5
     # Thousands of marks are smaller and quicker as one image than as shapes.
-    ax.plot(x, y, **style | {"linestyle": "", "markevery": 1, "markersize": size, "rasterized": len(x) > 2000})
+    style |= {"linestyle": "", "markevery": 1, "markersize": size, "rasterized": len(x) > 2000}
+    ax.plot(x, y, **style)
     if margin is not None:
         ax.vlines(x, y - margin, y + margin, color=style["color"], alpha=0.6, linewidth=size / 4)
 

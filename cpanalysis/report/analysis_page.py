@@ -30,7 +30,7 @@ def standard_errors(analysis: Convergence) -> list[NDArray] | None:
 
 
 def analysis_page(analysis: Convergence, result: Fields) -> Page:
-    main, *rest = [*_runs(analysis, result), *_history(analysis)] or [None]
+    courses = [*_runs(analysis, result), *_history(analysis)]
     has_bars = bool(result["rates"] and work_bars(result))
     spectra = list(_spectra(analysis, result))
     if isinstance(analysis, Analysis):
@@ -44,10 +44,10 @@ def analysis_page(analysis: Convergence, result: Fields) -> Page:
         why,
         Part("What to run", chart=chart),
         Part("How the fit would go on", sections=forecast_sections(result)),
-        Part("The mathematics", pictures=[*filter(None, rest), *spectra], sections=tables, is_folded=True),
+        Part("The mathematics", pictures=[*courses[1:], *spectra], sections=tables, is_folded=True),
     ]
     overview, table = analysis_overview(result, analysis.base), work_section(result, 4) if has_bars else None
-    return Page("Convergence analysis", result, overview, main, parts, table)
+    return Page("Convergence analysis", result, overview, next(iter(courses), None), parts, table)
 
 
 def _runs(analysis: Convergence, result: Fields) -> Iterator[Picture]:

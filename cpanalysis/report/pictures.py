@@ -7,7 +7,7 @@ laid out once for all its formats, and a logarithmic axis gets few ticks, with p
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from io import BytesIO
-from math import log10
+from math import ceil, log10
 from typing import Any, NamedTuple
 
 from matplotlib import rc_context
@@ -19,7 +19,7 @@ from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator
 from cpanalysis.plots.style import STYLE, fonts_for
 
 # In inches. At these sizes the text of a plot is legible on a phone, and across a wide screen.
-_NARROW, _WIDE = (4.7, 3.2), (11.0, 2.9)
+_NARROW, _WIDE = (4.7, 2.9), (11.0, 2.9)
 # The letters of a legend that fit across the narrow size, and those whose room a line's sample takes.
 _LETTERS, _SAMPLE = 78, 7
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -69,11 +69,13 @@ def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, *, is_wide: bo
     """The legend stands beside or below the axes, where it hides nothing."""
     figure, (width, height), area = canvas.figure, _WIDE if is_wide else _NARROW, (0.0, 0.0, 1.0, 1.0)
     figure.legends.clear()
-    if has_legend:
-        longest = max(map(len, ax.get_legend_handles_labels()[1]), default=0)
+    if has_legend and (labels := ax.get_legend_handles_labels()[1]):
+        longest = max(map(len, labels))
         columns = 1 if is_wide else max(1, _LETTERS // (longest + _SAMPLE))
+        columns = ceil(len(labels) / ceil(len(labels) / columns))  # no row is left nearly empty
         legend = figure.legend(loc="center right" if is_wide else "lower center", ncols=columns, columnspacing=1)
-        across, up = legend.get_window_extent(canvas.get_renderer()).size / figure.dpi + 0.05
+        box = legend.get_window_extent(canvas.get_renderer())
+        across, up = box.width / figure.dpi + 0.05, box.height / figure.dpi + 0.05
         height += 0 if is_wide else up
         area = (0, 0, 1 - across / width, 1) if is_wide else (0, up / height, 1, 1)
     figure.set_size_inches(width, height)
