@@ -35,19 +35,25 @@ class Invocation:
 
     def spell(self, verb: str, problem: Problem, starts: int | None = None, **changes: Any) -> str:
         """`verb` is "fit" or "analyze", and `changes` are keywords that differ from the problem's."""
-        structure, steps = problem.structure, problem.data.preprocessing or Preprocessing()
+        steps, constraints = problem.data.preprocessing or Preprocessing(), problem.constraints
+        posed = {"nonnegative": constraints.nonnegative, "ridge": constraints.ridge, "loss": problem.data.loss}
+        posed |= {"center": steps.means, "scale": steps.scales, "fixed_modes": constraints.fixed}
+        return self.spell_posed(verb, problem.structure, posed, starts, **changes)
+
+    def spell_posed(
+        self, verb: str, structure: Structure, posed: Mapping[str, Any], starts: int | None = None, **changes: Any
+    ) -> str:
+        """The same for a problem that is known only by the fields that a fit's summary has."""
         given = {"init": "model", **(self.names or {})}
-        if not problem.constraints.fixed:
+        if not posed["fixed_modes"] or "model" in changes:
             del given["init"]
-        is_poisson = problem.data.loss == "poisson"
+        is_poisson = posed["loss"] == "poisson"
         settings: dict[str, Any] = {
             "rank": structure.rank,
-            "nonnegative": () if is_poisson else problem.constraints.nonnegative,
-            "ridge": problem.constraints.ridge,
+            "nonnegative": () if is_poisson else tuple(posed["nonnegative"]),
+            "ridge": posed["ridge"],
             "loss": is_poisson and "poisson",
-            "center": tuple(steps.means),
-            "scale": tuple(steps.scales),
-            "fixed_modes": problem.constraints.fixed,
+            **{name: tuple(posed[name]) for name in ("center", "scale", "fixed_modes")},
             "starts": starts,
         } | changes
         if len(settings["nonnegative"]) == structure.order:

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 # All efforts are in the units of `Problem.effort`.
 RUNS_EFFORT = 3.0
 """What the runs may cost together."""
-HEADLINE_EFFORT = 6.0
-"""What the run of the base map may cost, which confirms rho. It leaves the others at least half of their budget."""
+HEADLINE_EFFORT = 3.0
+"""What the run of the base map may cost, which confirms rho. A dearer one gives way to a short run."""
 
 _CROWDED = ("sngmres0", "sngmres1", "sngmresr1", "sngmresr2", "sor", "sher")
 # The sharp bound is given for so many steps, if a product takes less than this effort.
@@ -88,7 +88,8 @@ class Summary:
             method, options = self._analysis._studied(name, {})
             steps = self._analysis.rates[self._local.named("saa1")].iterations_per_digit or 0
             expected = 10 + DIGITS * steps / max(getattr(method, "window", 1), 1)
-            count = int(_ITERATIONS / expected)
+            # The windows that only a plot shows are many, so each of them gets the fewest starts.
+            count = min(int(_ITERATIONS / expected), _STARTS if name in self._analysis._references else _FEWEST)
             starts, found = self._linear_starts[:count] if count >= _FEWEST else [], None
             if starts:
                 curves = linear_curves(method, starts, DIGITS, "gradient", int(10 * expected))
@@ -143,8 +144,8 @@ class Summary:
             return run
         method = self._analysis._studied(self._local.base, {})[0]
         if not run.iterations:  # the other methods are drawn and timed against a run from an ordinary start
-            run = replace(run, history=near.run(method, 0, min(steps, _SHORT_RUN // 3)))
-        along = replace(near, project=lambda _: slowest.copy(), radius=near.radius / 10)
+            run = replace(run, history=near.run(method, 0, steps))
+        along = replace(near, project=lambda _: slowest.copy())
         if (rho := _steady_factor(along.run(method, 0, steps).gradient_norm)) is None:
             return run
         return replace(run, measured=rho, note="from a start along the slowest direction, to keep the run short")
@@ -171,10 +172,9 @@ class Summary:
 
 
 def _steady_factor(norms: NDArray) -> float | None:
-    """The factor per step in the second half of a run, if its two quarters agree on the pace to within a tenth."""
+    """The factor per step in the last third of a run, if the third before it agrees on the pace to within a tenth."""
     steps = np.flatnonzero(norms > 0)
     if len(steps) < _FEWEST_STEPS / 2:
         return None
-    marks = steps[[len(steps) // 2, 3 * len(steps) // 4, -1]]
-    earlier, later = np.diff(np.log(norms[marks])) / np.diff(marks)
+    earlier, later = (np.polyfit(part, np.log(norms[part]), 1)[0] for part in np.array_split(steps, 3)[1:])
     return float(np.exp(later)) if later < 0 and abs(earlier - later) <= 0.1 * -later else None

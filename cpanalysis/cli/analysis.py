@@ -9,7 +9,6 @@ import typer
 from typer import Argument, Option
 
 import cpanalysis as cpa
-from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
@@ -86,9 +85,7 @@ def analyze(
     with cluster(workers, scheduler) as client:
         with progress() as report:
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
-        names = {"weights": problem.get("weights"), "init": model or init}
-        files = {name: str(path) for name, path in names.items() if path}
-        analysis._invocation = Invocation(inputs.tensor_words(file, reading), files)
+        analysis._invocation = inputs.invocation(file, reading, problem, model or init)
         with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
             _deliver(analysis, out, as_json, full, runs, tol, keep=[*reads, *start_file])
     _exit_unless_stationary(analysis)
@@ -129,7 +126,7 @@ def ranks(
     if out is not None:
         from cpanalysis.report.folder import write_ranks
 
-        invocation = Invocation(inputs.tensor_words(file, reading))
+        invocation = inputs.invocation(file, reading, problem)
         wrote(write_ranks(scan, out, typed_command(), invocation, keep=reads))
     show(fields := scan.to_dict(), as_json, rank_sections(fields), full=full)
     if scan.interrupted:

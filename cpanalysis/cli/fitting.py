@@ -9,7 +9,6 @@ import typer
 from typer import Argument
 
 import cpanalysis as cpa
-from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
@@ -86,7 +85,7 @@ def fit(
                 from cpanalysis.report.folder import write_fit
 
                 keep = [*reads, *start_file, *([save.expanduser()] if save else [])]
-                invocation = Invocation(inputs.tensor_words(file, reading))
+                invocation = inputs.invocation(file, reading, problem, init)
                 page = write_fit(
                     run, fields, out, typed_command(), invocation, keep=keep, with_model=model_file.in_folder
                 )
@@ -145,7 +144,7 @@ def compare(
     if out is not None:
         from cpanalysis.report.folder import write_race
 
-        invocation = Invocation(inputs.tensor_words(file, reading)) if file else None
+        invocation = inputs.invocation(file, reading, problem, init) if file else None
         wrote(write_race(race, out, typed_command(), invocation, keep=reads))
     show(fields := race.to_dict(), as_json, race_sections(fields), full=full)
     if race.interrupted or not any(entry.success for entry in race.entries):

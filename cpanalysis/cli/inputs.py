@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.files import ReadOptions
 from cpanalysis.files.errors import as_path
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
@@ -67,6 +68,12 @@ def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
         elif name != _FILES:
             words += [f"--{flag}={item}" for item in (value if isinstance(value, list) else [value])]
     return tuple(words)
+
+
+def invocation(file: Path, reading: dict[str, Any], problem: dict[str, Any], start: object = None) -> Invocation:
+    """How the tensor, its weights and the starting model were given."""
+    files = {"weights": problem.get("weights"), "init": start}
+    return Invocation(tensor_words(file, reading), {name: str(path) for name, path in files.items() if path})
 
 
 def gathered(files: list[Path], reading: dict[str, Any]) -> Path:

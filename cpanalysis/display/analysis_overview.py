@@ -19,7 +19,7 @@ _WITHOUT_LAW = {
 def analysis_overview(result: Fields, base: str) -> Overview:
     """`base` is the key of the iteration that the analysis is about."""
     figures = [
-        fit_figure(result["fit"]) if "fit" in result else _factor(result),
+        fit_figure(result["fit"]) if "fit" in result else None,
         _pace(result["law"], base),
         _gain(result, base) or _limit(result["law"]),
         _agreement(result),
@@ -48,16 +48,12 @@ def _steps(law: Fields) -> str:
     return " to ".join(dict.fromkeys(map(sweeps, law["rho_range"])))
 
 
-def _factor(result: Fields) -> KeyFigure | None:
-    if (rho := result["rho"]) is None:
-        return None
-    return KeyFigure(f"rho = {supported(rho, None, 4)}", "is the factor by which each iteration multiplies the error")
-
-
 def _pace(law: Fields, base: str) -> KeyFigure | None:
     if law["kind"] == "linear":
         factors = " to ".join(dict.fromkeys(supported(rho, None, 4) for rho in law["rho_range"]))
-        return KeyFigure(_steps(law), f"{step_word(base)} per digit, at the rate rho\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{factors}")
+        return KeyFigure(
+            _steps(law), f"{step_word(base)} per digit, at the rate rho\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{factors}"
+        )
     if law["kind"] == "power":
         power = "k" if law["exponent"] == 1 else f"k^{law['exponent']:.3g}"
         constant = "C" if law["constant"] is None else f"{law['constant']:.3g}"

@@ -35,8 +35,7 @@ def _treatment(fit: Fields) -> list[str]:
     """How the problem differs from plain least squares on the data as they were read."""
     words = ["Poisson loss"] * (fit.get("loss") == "poisson") + ["weighted"] * bool(fit.get("weighted"))
     for key, verb in {"center": "centred across", "scale": "scaled within", "fixed_modes": "fixed in"}.items():
-        modes = fit.get(key)
-        if modes := [modes] if isinstance(modes, int) else modes:
+        if modes := fit.get(key):
             words.append(f"{verb} mode{'s' * (len(modes) > 1)} {','.join(map(str, modes))}")
     return words
 
@@ -73,7 +72,7 @@ def fit_overview(result: Fields, step: Step) -> Overview:
     if status is Status.CONVERGED:
         headline = f"The fit converged in {result['iterations']} iterations."
     else:
-        headline = f"The fit did not converge: {status.message.partition(';')[0]}."
+        headline = f"The fit stopped after {result['iterations']} iterations without converging."
     figures = [
         fit_figure(result),
         KeyFigure(f"{result['seconds']:.2g} s", f"with {result['method']} ({in_words(result['method'])})"),
@@ -127,7 +126,7 @@ def race_overview(result: Fields, step: Step | None) -> Overview:
     methods, starts = result["methods"], max(row["runs"] for row in result["methods"].values())
     stopped = ["The race was interrupted; these are the runs that it got through."] * result["interrupted"]
     least = KeyFigure(
-        f"{min(row['best_relative_error'] for row in methods.values()):.8g}", "is the least relative error"
+        f"{min(row['best_relative_error'] for row in methods.values()):.5g}", "is the least relative error"
     )
     if (best := winner(result)) is None:
         again = Step("Raise the limit on iterations or time, loosen the tolerance, or try a lower rank.")

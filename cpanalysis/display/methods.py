@@ -48,4 +48,4 @@ def subject(base: str) -> str:
 
 def step_word(base: str) -> str:
     """What the steps of a base map are called."""
-    return "sweeps" if base in SWEEPS else "iterations"
+    return "sweeps" if base in SWEEPS else "steps"

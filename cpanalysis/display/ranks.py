@@ -9,6 +9,11 @@ from cpanalysis.display.overview import KeyFigure, Overview, Step
 from cpanalysis.display.tables import Section, Table
 
 _STOPPED = "The scan was interrupted; these are the ranks that it got through."
+_HEADLINES = {
+    "firm": "The evidence firmly supports rank {}.",
+    "tentative": "The evidence supports rank {}, but only tentatively.",
+    "undecided": "The evidence does not decide, though rank {} is the best supported.",
+}
 _COLUMNS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "relative_error": ("relative error", "{:.6g}".format),
     "held_out_error": ("held-out error", "{:.6g}".format),
@@ -46,23 +51,15 @@ def evidence_sections(result: Fields) -> list[Section]:
     ]
 
 
-def chosen_rank(result: Fields) -> int | None:
-    """The rank to go on with: the favoured one, the best supported, or the highest that nothing speaks against."""
-    passed = [row["rank"] for row in result["ranks"] if not row["objections"]]
-    return result["favoured"] or result.get("best_supported") or max(passed, default=None)
-
-
-def rank_overview(result: Fields, step: Step | None) -> Overview:
-    rank, stopped = chosen_rank(result), [_STOPPED] * result["interrupted"]
-    if rank is None:
-        return Overview("The evidence supports none of these ranks.", [result["verdict"]], [], step, stopped)
+def rank_overview(result: Fields, step: Step) -> Overview:
+    rank, stopped = result["best_supported"], [_STOPPED] * result["interrupted"]
     row = next(row for row in result["ranks"] if row["rank"] == rank)
     figures = [
         KeyFigure(f"{1 - row['relative_error'] ** 2:.2%}", f"of the sum of squares is explained at rank {rank}"),
         *(
             KeyFigure(_COLUMNS[key][1](row[key]) + unit, meaning)
             for key, unit, meaning in (
-                ("held_out_error", "", "is its relative error on held-out entries"),
+                ("held_out_error", "", "is its error on held-out entries"),
                 ("core_consistency", "%", "is its core consistency"),
                 ("split_half", "", "is the similarity of its two halves"),
             )
@@ -70,6 +67,4 @@ def rank_overview(result: Fields, step: Step | None) -> Overview:
         ),
         KeyFigure(f"{row['agreed']} of {row['starts']}", "starts reached its best minimum"),
     ]
-    headline = f"Use rank {rank}." if result["favoured"] else f"Rank {rank} is the best supported, but not for certain."
-    firmness = [f"The firmness of this choice: {result['firmness']}."] if result.get("firmness") else []
-    return Overview(headline, [" ".join([result["verdict"], *firmness])], figures[:4], step, stopped)
+    return Overview(_HEADLINES[result["firmness"]].format(rank), [result["verdict"]], figures[:4], step, stopped)

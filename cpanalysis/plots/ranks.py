@@ -17,17 +17,15 @@ def plot_ranks(scan: RankScan, ax: Axes | None = None) -> Axes:
         "split-half similarity": [row.split_half for row in rows],
         "starts that agree": [row.agreed / row.starts for row in rows],
     }
-    if any(held_out := [row.to_dict().get("held_out_error") for row in rows]):
-        curves["held-out error, likewise"] = [error and error / (first.relative_error or 1) for error in held_out]
+    if any(held_out := [row.held_out_error for row in rows]):
+        curves["held-out error over its largest"] = [
+            error and error / max(filter(None, held_out)) for error in held_out
+        ]
     for index, (label, values) in enumerate(curves.items()):
         style = line_style(index, markevery=1, markersize=7 - index, linestyle=("-", "--", "-.", ":")[index % 4])
         ax.plot(ranks, np.array(values, float), label=label, **style)
-    if scan.favoured is not None:
-        ax.axvspan(scan.favoured - 0.3, scan.favoured + 0.3, color="0.9", zorder=0, label="favoured")
-    speeds = ["-" if row.sweeps_per_digit is None else f"{row.sweeps_per_digit:.0f}" for row in rows]
-    ax.set_xticks(ranks, [f"{rank}\n{speed}" for rank, speed in zip(ranks, speeds)])
-    ax.set(
-        xlabel="rank, and under it ALS's sweeps per digit", ylabel="share", ylim=(-0.03, 1.08), title="Evidence by rank"
-    )
+    ax.axvspan(scan.best_supported - 0.3, scan.best_supported + 0.3, color="0.9", zorder=0, label="best supported")
+    ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    ax.set(xlabel="rank", ylabel="share", ylim=(-0.03, 1.08), title="Evidence by rank")
     ax.legend()
     return ax

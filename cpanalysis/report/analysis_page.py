@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpanalysis import plots
 from cpanalysis.analysis.result import Convergence
@@ -25,20 +24,16 @@ _BARS = 8
 _MAIN_SHARE = 0.85
 
 
-def standard_errors(analysis: Convergence) -> list[NDArray] | None:
-    return getattr(analysis, "affordable_standard_errors", None)
-
-
 def analysis_page(analysis: Convergence, result: Fields) -> Page:
     courses = [*_runs(analysis, result), *_history(analysis)]
     has_bars = bool(result["rates"] and work_bars(result))
     spectra = list(_spectra(analysis, result))
     if isinstance(analysis, Analysis):
-        loadings = loading_pictures(analysis.run, _marked(result), standard_errors(analysis), files=True)
+        loadings = loading_pictures(analysis.run, _marked(result), analysis.affordable_standard_errors, files=True)
         why = Part("Why", [*findings(result), fit_line(result["fit"])], loadings)
     else:
         why, spectra = Part("Why", [*_about_spectrum(result), *findings(result)], spectra[:1]), spectra[1:]
-    chart = Chart(work_unit(result), work_bars(result, _BARS), is_logarithmic=True) if has_bars else None
+    chart = Chart(work_unit(result), work_bars(result, _BARS)) if has_bars else None
     tables = [*detailed_sections(result), *_components(result), *_times(result)]
     parts = [
         why,

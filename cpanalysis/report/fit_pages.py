@@ -1,31 +1,32 @@
 """The pages of a fit, of a race and of a scan of ranks."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from cpanalysis import plots
-from cpanalysis.analysis.invocation import Invocation, command_line
+from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.analysis.tensor.ranks import RankScan
 from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_overview, multistart_sections, race_bars, race_overview, race_sections, winner
 from cpanalysis.display.overview import Step
-from cpanalysis.display.ranks import chosen_rank, evidence_sections, rank_overview
+from cpanalysis.display.ranks import evidence_sections, rank_overview
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
 from cpanalysis.fitting.setup import rank_of
 from cpanalysis.report.page import Chart, Page, Part, loading_pictures
 from cpanalysis.report.pictures import Picture
 from cpsolvers import Status
-from cpsolvers.engine import Constraints, Structure
+from cpsolvers.engine import Structure
 
 
 def fit_page(run: Run, result: Fields, invocation: Invocation) -> Page:
     """`result` is that of the run, or of the several starts of which it is the best."""
     if invocation.words:
-        command = command_line(["cpanalysis", "analyze", *invocation.words, "--model", result["model"]])
+        command = _command("analyze", run, invocation, model=result["model"])
     else:
-        command = "cpa.analyze(tensor, run)"
+        command = f"cpa.analyze(tensor, run{', weights=weights' * result['weighted']})"
     aim = (
         "check that this is a proper minimum" if run.status is Status.CONVERGED else "finish the fit, if it has an end"
     )
@@ -42,7 +43,7 @@ def race_page(race: Race, result: Fields, invocation: Invocation | None) -> Page
     step = None
     if best := winner(result):
         run = race.entries[0].run
-        step = Step(f"Fit with {best.key}.", _fit_command(run, best.key, invocation) if invocation else "")
+        step = Step(f"Fit with {best.key}.", _command("fit", run, invocation, method=best.key) if invocation else "")
     first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
     pictures = []
     for cost, words in {"seconds": "time", "passes": "passes over the tensor"}.items():
@@ -52,7 +53,7 @@ def race_page(race: Race, result: Fields, invocation: Invocation | None) -> Page
         pictures.append(
             Picture(caption, partial(plots.plot_profile, race.costs(cost), cost=cost), f"profile-{cost}.png")
         )
-    chart = Chart("The median seconds of the runs that succeeded", race_bars(result), False) if best else None
+    chart = Chart("The median seconds of the runs that succeeded", race_bars(result)) if best else None
     table = race_sections(result | {"source": None})[0]
     parts = [
         Part("The methods side by side", chart=chart, sections=[table]),
@@ -61,20 +62,21 @@ def race_page(race: Race, result: Fields, invocation: Invocation | None) -> Page
     return Page("Comparison of methods", result, race_overview(result, step), pictures[0], parts, table)
 
 
-def _fit_command(run: Run, method: str, invocation: Invocation) -> str:
+def _command(verb: str, run: Run, invocation: Invocation, **changes: str) -> str:
+    """A command for the problem that this run solved."""
     structure = Structure.of(run.model.shape, rank_of(run.model), np.iscomplexobj(run.factors[0]))
-    command = invocation.spell("fit", structure, Constraints(run.nonnegative, run.ridge))
-    return f"{command} --method {method}" if invocation.words else f"{command[:-1]}, method={method!r})"
+    return invocation.spell_posed(verb, structure, run.summary(), None, **changes)
 
 
 def rank_page(scan: RankScan, result: Fields, invocation: Invocation) -> Page:
     evidence = evidence_sections(result | {"source": None})
-    step, parts = Step("Try lower ranks, or constraints such as nonnegativity."), [Part("Why", sections=evidence)]
-    if chosen := next((row for row in scan.rows if row.rank == chosen_rank(result)), None):
-        problem = chosen.analysis._problem
-        command = invocation.spell("analyze", problem.structure, problem.constraints)
-        step = Step(f"Analyze rank {chosen.rank}, to get its model and to see which method fits it fastest.", command)
-        parts.append(Part(f"The components at rank {chosen.rank}", pictures=loading_pictures(chosen.analysis.run)))
-    caption = "The evidence by rank. The error should have levelled off, and the other curves should be near 1."
+    chosen = next(row for row in scan.rows if row.rank == scan.best_supported)
+    reason = f"Analyze rank {chosen.rank}, to check its solution and to see which method fits it fastest."
+    step = Step(reason, invocation.spell("analyze", chosen.analysis._problem))
+    parts = [
+        Part("Why", sections=[replace(evidence[0], title=""), *evidence[1:]]),
+        Part(f"The components at rank {chosen.rank}", pictures=loading_pictures(chosen.analysis.run)),
+    ]
+    caption = "At a good rank the errors have levelled off, and the other curves are still near 1."
     picture = Picture(caption, partial(plots.plot_ranks, scan), "ranks.png")
     return Page("Scan of ranks", result, rank_overview(result, step), picture, parts, evidence[0])

@@ -20,7 +20,7 @@ from cpanalysis.display.tables import as_latex
 from cpanalysis.files import atomic_write, write_csv, write_json
 from cpanalysis.fitting.race import Race
 from cpanalysis.fitting.run import Run
-from cpanalysis.report.analysis_page import analysis_page, standard_errors
+from cpanalysis.report.analysis_page import analysis_page
 from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
 from cpanalysis.report.html import render
 from cpanalysis.report.loadings import write_loadings, write_normalized_loadings
@@ -104,7 +104,7 @@ def write_analysis(
         if isinstance(analysis, Analysis):
             if with_model or folder / MODEL in earlier_results(folder):
                 analysis.run.save(new / MODEL)
-            _write_loadings(analysis.run, new, standard_errors(analysis))
+            _write_loadings(analysis.run, new, analysis.affordable_standard_errors)
             if limit := analysis.limit:
                 limit.model.save(new / "limit-model.npz")
                 if limit.converging:

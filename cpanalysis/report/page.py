@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import version
-from math import log1p
+from math import log
 from pathlib import Path
 from typing import Any
 
@@ -22,16 +22,24 @@ from cpsolvers.engine import kernels_in_use
 
 @dataclass(frozen=True)
 class Chart:
-    """Methods side by side as bars, on a logarithmic scale if their costs may differ a thousandfold."""
+    """Methods side by side as bars."""
 
     caption: str
     bars: Sequence[Bar]
-    is_logarithmic: bool
+
+    @property
+    def _costs(self) -> list[float]:
+        return [cost for bar in self.bars for cost in (bar.predicted, bar.measured) if cost]
+
+    @property
+    def is_logarithmic(self) -> bool:
+        """Beside a bar that is fifty times as long, the differences among the best would not show."""
+        return max(self._costs) > 50 * min(self._costs)
 
     def length(self, value: float) -> float:
         """That of a bar, as a share of the longest."""
-        longest = max(cost for bar in self.bars for cost in (bar.predicted, bar.measured) if cost)
-        return log1p(value) / log1p(longest) if self.is_logarithmic else value / longest
+        shortest, longest = min(self._costs), max(self._costs)
+        return log(2 * value / shortest) / log(2 * longest / shortest) if self.is_logarithmic else value / longest
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,7 @@ class Page:
     @property
     def title(self) -> str:
         path = self.result["source"] and self.result["source"]["path"]
-        return f"{self.kind} of {Path(path).name}" if path else self.kind
+        return f"{self.kind}: {Path(path).name}" if path else self.kind
 
     @property
     def pictures(self) -> Iterator[Picture]:

@@ -23,11 +23,12 @@ from cpanalysis.analysis.invocation import command_line
 from cpanalysis.cli import app
 from cpanalysis.plots.style import fonts_for
 from cpanalysis.report import folder as report
+from cpanalysis.report.pictures import Drawing
 from reference import PROBLEMS
 
 NOISY = PROBLEMS["real"][0]
 FIT = "fit t.npy -r1"
-FIT_FILES = {"fit.json", "history.png", "loadings.csv", "model.npz"}
+FIT_FILES = {"fit.html", "fit.json", "history.png", "loadings.csv", "loadings-normalized.csv", "model.npz"}
 ANALYZE = "analyze t.npy -r1 --starts 1 --no-runs"
 posix = pytest.mark.skipif(os.name != "posix", reason="POSIX links, pipes and limits")
 
@@ -35,7 +36,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="POSIX links, pipes and li
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     """Drawing takes most of a command's time, and these tests are about which files there are."""
-    monkeypatch.setattr(report, "_plot", lambda path, *_, **__: report._write(path, b"picture"))
+    monkeypatch.setattr(report, "drawn", lambda *_, **__: Drawing(b"narrow", b"wide", b"picture"))
     with chdir(tmp_path):
         np.save("t.npy", NOISY)
         np.save("j.npy", np.diag([0.5, 0.2]))
@@ -103,7 +104,7 @@ def test_each_run_replaces_the_last_as_a_set():
         Path("d", name).write_bytes(content)
     lines = ["ranks t.npy --up-to 2 --starts 1", "ranks t.npy --up-to 1 --starts 1", "analyze t.npy -r2 --starts 1"]
     lines += ["spectrum j.npy", "compare t.npy -r1 --starts 1 --methods als", FIT, f"{FIT} --save m.npz"]
-    expected = [{"ranks.json", "ranks.csv", "ranks.png", "model-rank1.npz", "model-rank2.npz"}]
+    expected = [{"ranks.html", "ranks.json", "ranks.csv", "ranks.png", "model-rank1.npz", "model-rank2.npz"}]
     expected += [expected[0] - {"model-rank2.npz"}, None, None, None, FIT_FILES, FIT_FILES - {"model.npz"}]
     earlier = set()
     for line, names in zip(lines, expected):
@@ -154,12 +155,12 @@ def test_a_failure_leaves_the_earlier_set_whole_and_keeps_the_new_model(monkeypa
     invoke("fit t.npy -r2 --out d")
     before, move, full = contents("d"), Path.replace, [OSError(errno.ENOSPC, "No space left on device")]
 
-    def fail_once(path, target, **_):
+    def fail_once(path, target=None, **_):
         if full and (stage == "write" or target == Path("d/model.npz")):
             raise full.pop()
         return move(path, target)
 
-    monkeypatch.setattr(*((report, "_plot") if stage == "write" else (Path, "replace")), fail_once)
+    monkeypatch.setattr(*((report, "drawn") if stage == "write" else (Path, "replace")), fail_once)
     errors = invoke(f"{line} --out d", code=1).stderr
     assert errors == "wrote t-rank1.npz\nerror: cannot write the results to d: No space left on device\n"
     assert contents("d") == before and cpa.load_model("t-rank1.npz").rank == 1

@@ -50,8 +50,8 @@ def test_demo_prints_the_documented_keys_and_writes_its_files(folder):
     assert {"predicted", "measured", "iterations"} <= fields["runs"]["als"].keys()
     assert json.loads((folder / "a/b/analysis.json").read_text()) == fields
     page = (folder / "a/b/report.html").read_text()
-    assert page.count("data:image/png") == len(list(folder.glob("a/b/*.png"))) == 11
-    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert page.count("<img") == len(list(folder.glob("a/b/*.png"))) == 11
+    assert not re.search(r'(src|srcset|href)="(?!data:)', page)
     assert cpa.load_model("a/b/model.npz").rank == 3
 
 
@@ -63,15 +63,17 @@ def test_fit_then_analyze_the_model_and_resume():
     resumed = as_json("fit t.npy --init t-rank2.npz")
     assert resumed["model"] == "t-rank2-2.npz"  # the earlier model is not replaced
     assert resumed["relative_error"] == pytest.approx(fields["relative_error"])
-    text = invoke("analyze t.npy --model t-rank2-2.npz").stdout
+    text = invoke("analyze t.npy --model t-rank2-2.npz --full").stdout
     assert "Read t.npy: 6 x 7 x 5, 0 missing" in text
-    assert re.search(rf"\nals +{fields['rho']:.4f} ", text)
+    assert re.search(rf"\nals +alternating least squares +{fields['rho']:.4f} ", text)
 
 
 def test_fit_with_options_terms_and_starts(folder):
     fields = as_json("fit t.npy -r 2 --method saa2-als --option beta=0.3,-0.02 --option safeguard=false --out o")
     assert (fields["status"], fields["notes"]) == ("converged", [])
-    assert {path.name for path in folder.glob("o/*")} == {"model.npz", "fit.json", "history.png", "loadings.csv"}
+    assert {path.name for path in folder.glob("o/*")} == {
+        *("model.npz", "fit.html", "fit.json", "history.png", "loadings.csv", "loadings-normalized.csv")
+    }
     np.save("b.npy", PROBLEMS["blocks"][0])
     assert as_json("fit b.npy --terms 2,1 --starts 3 --save b.mat")["minima"][0]["starts"]
     assert cpa.load_model("b.mat").block_sizes == (2, 1)
@@ -173,13 +175,14 @@ def test_labels_and_file_names_stay_text(folder):
 def test_a_report_from_python():
     page = cpa.analyze_map(np.cos, [1.0]).write_report("new/folder").read_text()
     assert "converges with factor 0.673612" in page
-    assert page.count("data:image/png") == 7
+    assert page.count("<img") == 7
 
 
 def test_results_show_in_a_notebook():
     for result in (cpa.fit(NOISY, 2), cpa.multistart(NOISY, 2, 2), cpa.compare(NOISY, 2, ["als"], 1)):
         assert f"{cpa.fit(NOISY, 2).relative_error:.8g}" in result._repr_html_()
-    assert "<table" in cpa.analyze_spectrum([0.9])._repr_html_()
+    cell = cpa.analyze_spectrum([0.9])._repr_html_()
+    assert "needs 21.9 steps" in cell and "<table" in cell and cell.count("<img") == 1 and "<details" not in cell
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
