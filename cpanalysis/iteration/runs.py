@@ -138,7 +138,7 @@ class Neighbourhood:
         return self.at(self.x + min(self.radius, self.reach(direction) if self.reach else inf) * direction)
 
     def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
-        stopping = Stopping(20 * (floor or self.floor), min(max_iter, self.max_iter))
+        stopping = Stopping(20 * (floor or self.floor), min(max_iter, self.max_iter), check_every=method.check_every)
         outcome = drive(method, self.start(number), stopping)
         if outcome.status is Status.INTERRUPTED:
             raise KeyboardInterrupt

@@ -36,7 +36,7 @@ class Operator(LinearOperator):
         return _on_parts(self.apply, np.asarray(x).reshape(-1))
 
     def _matmat(self, columns: NDArray) -> NDArray:
-        return _on_parts(self.apply, np.asarray(columns).T).T
+        return _on_parts(self.apply, np.asarray(columns).T).T if columns.size else np.zeros(columns.shape)
 
     def _rmatvec(self, x: NDArray) -> NDArray:
         return self._adjoint()._matvec(x)

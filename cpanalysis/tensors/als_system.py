@@ -40,7 +40,7 @@ class AlsSystem(PreconditionedSystem):
         linear = self._linear
         own = max(linear.ranges, key=lambda part: part.stop - part.start)
         rest = np.delete(np.arange(linear.size), own)
-        if 3 * len(rest) + 2 * self.normals.shape[1] > 0.9 * linear.size:
+        if not rest.size or 3 * len(rest) + 2 * self.normals.shape[1] > 0.9 * linear.size:
             return self.whole
         coupled = linear.hessian.toarray()[own][:, rest]
         alone = np.zeros((linear.size, len(rest)))

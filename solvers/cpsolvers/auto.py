@@ -10,7 +10,7 @@ import numpy as np
 
 from cpsolvers.accelerators.momentum import Nesterov
 from cpsolvers.arrays import Array
-from cpsolvers.base.sweeps import Als
+from cpsolvers.base.sweeps import Als, Sweep
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.masked import MaskedData
 from cpsolvers.model.core import Core, compression_pays
@@ -31,6 +31,18 @@ _NEWTON_FLOOR = 1e-13
 _CHEAP_PASS = 2e7
 # A start with a smaller gradient is near enough for Newton steps.
 _WARM = 1e-2
+
+
+@dataclass(frozen=True)
+class _InexactAls(Sweep):
+    """For the Poisson loss, one Newton step on each block, which is all that a sweep between other steps needs."""
+
+    def update(self, mode: int, equations: Any, block: Array) -> Array:
+        return equations.minimizer(block, most_steps=1)
+
+
+def _sweep_for(problem: Problem) -> Sweep:
+    return Als() if problem.data.loss == "squares" else _InexactAls()
 
 
 def _is_bulky(problem: Problem) -> bool:
@@ -120,11 +132,11 @@ class DampedNewton(Method):
     def iterates(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
         """Ends, returning the last point, if components diverge."""
         point, exact_hessian, watch = start, start.gradient_norm < 1e-5, DivergenceWatch()
-        damping = min(self.damping, max(start.gradient_norm, DAMPING_FLOOR))
+        damping, sweep = min(self.damping, max(start.gradient_norm, DAMPING_FLOOR)), _sweep_for(start.problem)
 
         def land(x: Array) -> ModelPoint:
-            swept = Als()(start.at(x))
-            return Als()(swept) if start.problem.pass_flops < _CHEAP_PASS else swept
+            swept = sweep(start.at(x))
+            return sweep(swept) if start.problem.pass_flops < _CHEAP_PASS else swept
 
         while True:
             # Balance between steps, never within one: tiny gains can only be measured between nearby points.
@@ -195,7 +207,10 @@ class Auto(Method):
         else:
             point = yield from self._sweeps(start)
             if start.gradient_norm > _WARM:
-                nesterov, tol = Nesterov(Als(), gradient_restart=True), 1e-11 if _is_bulky(start.problem) else 1e-6
+                nesterov, tol = (
+                    Nesterov(_sweep_for(start.problem), gradient_restart=True),
+                    1e-11 if _is_bulky(start.problem) else 1e-6,
+                )
                 for point in _until(nesterov, point, tol, opening_sweeps(start.problem)):  # noqa: B020
                     yield point
             point = yield from DampedNewton().iterates(point)
@@ -207,7 +222,7 @@ class Auto(Method):
     def _sweeps(point: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
         gain = inf
         for sweep in count(1):
-            following = Als()(point)
+            following = _sweep_for(point.problem)(point)
             yield following
             gain, earlier_gain, point = point.f - following.f, gain, following
             if sweep >= 2 and not 0 < gain < 0.1 * earlier_gain:

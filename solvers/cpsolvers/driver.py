@@ -19,6 +19,8 @@ from cpsolvers.storage.threads import slab_threads
 _PATIENCE = 300
 # A sum of squares that comes out below this has been swamped by the rounding of huge terms.
 _LEAST_OBJECTIVE = -1e-6
+# A method that needs no gradient has it checked at this spacing, until it is within this factor of the tolerance.
+_SPARING, _NEAR = 5, 1e4
 _COSTS = ("seconds", "passes", "evaluations")
 
 
@@ -126,7 +128,7 @@ class _Record:
         self.rows: list[tuple[float, float, float, int, float, float]] = []
         self.best = self.last = self._milestone = start
         self._milestone_at = 0
-        self._least_gradient, self._began = inf, began
+        self.least_gradient, self._began = inf, began
 
     def add(self, point: Point, check: bool) -> tuple[float, float]:
         """Record an iterate; return its gradient norm (NaN unless checked) and the time so far."""
@@ -134,8 +136,8 @@ class _Record:
         if _LEAST_OBJECTIVE < point.f < self.best.f:
             self.best = point
             self._mark(point)
-        if gradient < self._least_gradient:
-            self._least_gradient = gradient
+        if gradient < self.least_gradient:
+            self.least_gradient = gradient
             self._mark(point)
         seconds = perf_counter() - self._began
         self.rows.append((point.f, gradient, seconds, *point.work, point.penalty))
@@ -183,12 +185,15 @@ def drive(
 def _loop(method: Method, record: _Record, stopping: Stopping, callback: Callback | None) -> Status:
     point, repeated = record.last, False
     iterates, spacing = method.iterates(point), stopping.check_every or method.check_every
+    is_sparing = point.is_gradient_dear and not (method.needs_gradient or stopping.check_every)
     for iteration in range(stopping.max_iter + 1):
         if iteration:
             following = next(iterates, None)
             if following is None:
                 return Status.DIVERGED
             point, repeated = following, following is point
+        if is_sparing:
+            spacing = _SPARING if record.least_gradient > _NEAR * stopping.tol else 1
         gradient, seconds = record.add(point, iteration % spacing == 0 or iteration == stopping.max_iter)
         if not _LEAST_OBJECTIVE < point.f < inf or gradient == inf:
             return Status.DIVERGED

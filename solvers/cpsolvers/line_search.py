@@ -21,9 +21,6 @@ def more_thuente(origin: P, direction: Array, step: float = 1.0, curvature: floa
     The constants are those of Mitchell et al.: 1e-4 for descent, 1e-2 for curvature, at most 20 trials. If no
     trial meets the conditions the lowest one is returned, which is `origin` when the direction leads uphill.
     """
-    # SciPy's port of MINPACK's dcsrch; its public `line_search` is a different algorithm.
-    from scipy.optimize._dcsrch import DCSRCH
-
     slope = float(origin.gradient @ direction)
     if not slope < 0:
         return origin, 0.0
@@ -32,6 +29,7 @@ def more_thuente(origin: P, direction: Array, step: float = 1.0, curvature: floa
     def rise(length: float) -> float:
         if length not in trials:
             point = origin.at(origin.x + length * direction)
+            point.gradient  # noqa: B018  (it is needed too, and comes with f if it is asked for first)
             value = point.rise_from(origin) / -slope
             trials[length] = (value if isfinite(value) else 1e100, point)
         return trials[length][0]
@@ -39,6 +37,11 @@ def more_thuente(origin: P, direction: Array, step: float = 1.0, curvature: floa
     def derivative(length: float) -> float:
         value = float(trials[length][1].gradient @ direction) / -slope
         return value if isfinite(value) else 1e100
+
+    if rise(step) <= -1e-4 * step and abs(derivative(step)) <= curvature:  # as an accelerator's own step mostly does
+        return trials[step][1], step
+    # SciPy's port of MINPACK's dcsrch; its public `line_search` is a different algorithm.
+    from scipy.optimize._dcsrch import DCSRCH
 
     search = DCSRCH(rise, derivative, ftol=1e-4, gtol=curvature, xtol=1e-15, stpmin=1e-15 * step, stpmax=1e15 * step)
     found = search(step, phi0=0.0, derphi0=-1.0, maxiter=21)[0]

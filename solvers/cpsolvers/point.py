@@ -23,6 +23,8 @@ class Point(ABC):
 
     has_slope: bool
     """Whether `gradient` is the derivative of `f`, as line searches need."""
+    is_gradient_dear = False
+    """Whether it takes work that a step of the base map does not."""
 
     @property
     @abstractmethod
@@ -65,6 +67,10 @@ class Point(ABC):
     def at(self, x: Array) -> Self:
         """Another point of the same problem."""
 
+    def extrapolated(self, earlier: Self, beta: float) -> Self:
+        """The point at x + beta (x - earlier.x)."""
+        return self.at(self.x + beta * (self.x - earlier.x))
+
     def rebalanced(self) -> "Point | None":
         """An equivalent point to restart from, if this one has drifted too far along the neutral directions."""
         return None
@@ -93,6 +99,8 @@ class Method(ABC):
 
     check_every = 1
     """The spacing of the iterates at which the gradient comes at little or no extra cost."""
+    needs_gradient = True
+    """If not, and the gradient takes a pass of its own, it is checked only now and then until `tol` is near."""
     cost = 2.0
     """The time of an iteration with its gradient, roughly, in sweeps."""
 

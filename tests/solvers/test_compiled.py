@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 import cpanalysis as cpa
 import reference
 from cpsolvers import compiled
+from cpsolvers.accelerators.window import Window
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import RowGram, SharedGram
 from cpsolvers.storage.dense import DenseStore
@@ -119,6 +120,44 @@ def test_whole_fits(kernels, name, constraints):
     assert_same(kernels, work, 1e-9)
 
 
+@each_set
+@given(seeds, shapes, st.integers(1, 3), st.permutations(range(4)), st.sampled_from(["als", "nesterov-als", "aa2-als"]))
+def test_whole_sweeps_in_any_memory_order(kernels, seed, shape, rank, axes, method):
+    tensor = np.random.default_rng(seed).standard_normal([size + 3 for size in shape])
+    tensor = tensor.transpose([axis for axis in axes if axis < tensor.ndim])
+
+    def work():
+        history = cpa.fit(tensor, rank, method, tol=0, max_iter=5, check_every=1 + seed % 2).history
+        return [history.objective, np.nan_to_num(history.gradient_norm)]
+
+    assert_same(kernels, work, 1e-8)
+
+
+@each_set
+@given(seeds, st.integers(1, 37), st.sampled_from([1, 3, 7, np.inf]))
+def test_windows(kernels, seed, length, size):
+    def work():
+        rng, window, found = np.random.default_rng(seed), Window(length + 12, size), []
+        for column, step, residual in rng.standard_normal((10, 3, length + 12)):
+            found += [window.correction(residual), window.correction(residual, (column, step))]
+            window.push(column, step)
+        return found
+
+    assert_same(kernels, work, 1e-10)
+
+
+@each_set
+@pytest.mark.parametrize("rank", [1, 3, 7])
+def test_poisson_sweeps(kernels, rank):
+    counts = np.random.default_rng(rank).poisson(3, (9, 8, 7)) * (np.arange(7) != 2)
+
+    def work():
+        runs = [cpa.fit(counts, rank, method, loss="poisson", max_iter=2) for method in ("als", "mu")]
+        return [part for run in runs for part in (run.model.full(), run.history.objective)]
+
+    assert_same(kernels, work, 1e-8)
+
+
 @pytest.mark.skipif(not SETS, reason="there is no compiled core")
 def test_arguments_that_do_not_fit_are_refused():
     matrix, block = np.eye(3), np.ones((3, 5))
@@ -132,6 +171,12 @@ def test_arguments_that_do_not_fit_are_refused():
             lambda: compiled.solve(np.eye(65), np.ones((65, 1))),
             lambda: compiled.solve(matrix, block, block[:, :2]),
             lambda: compiled.slope(matrix, block, block[:2]),
+            lambda: compiled.poisson_pass(np.array([0, 9, 2, 3, 4, 5]), np.ones(5), block, block, True),
+            lambda: compiled.core.append_pair(block, matrix, block.copy(), 3, block[0], block[0], 1.0),
+            lambda: compiled.core.drop_pair(block, matrix, block.copy(), 0),
+            lambda: compiled.core.sweep(
+                np.ones((5, 5)), 1.0, [block] * 2, np.array([[1, 0, 0, 0], [0, 1, 2, 1]]), *[block.copy()] * 3, 0.0, 0
+            ),
         ):
             with pytest.raises(ValueError):
                 call()

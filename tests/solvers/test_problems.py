@@ -250,7 +250,7 @@ def test_an_analysis_with_fixed_modes(tensor, options):
     model = cpa.Model([factor + 0.05 for factor in cpa.fit(tensor, 2, **options).factors])
     a = cpa.analyze(tensor, model, fixed_modes=1, **options)
     np.testing.assert_allclose(a.jacobian.toarray(), differences(a.step, a.x, 1e-6), atol=1e-6)
-    assert a.neutral == 2 and a.runs["als"].measured == pytest.approx(a.rho, abs=0.02)
+    assert a.neutral == 2 and a.runs["sor-als"].history.gradient_norm[-1] < 1e-13 and not a.runs["als"].contradicts
     again = eval(a.next_step.command, {"cpa": cpa, "tensor": tensor, "model": model})
     assert again.objective == pytest.approx(a.run.objective)
     last = cpa.analyze(tensor, model, fixed_modes=(1, 2), **options)

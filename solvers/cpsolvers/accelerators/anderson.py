@@ -28,6 +28,10 @@ class Anderson(Method):
         require(self.window >= 1, "the window of Anderson acceleration", "at least 1", self.window)
         require_curvature(self.curvature)
 
+    @property
+    def needs_gradient(self) -> bool:  # type: ignore[override]
+        return self.safeguard
+
     def iterates(self, start: Point) -> Iterator[Point]:
         window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
         # An eigenvalue mu of q' has the gain mu / (1 - mu), which is below -1 if mu is beyond 1.

@@ -52,7 +52,7 @@ class Nesterov(Method):
                 if self.gradient_restart and point.gradient @ (point.x - past[0].x) > 0:
                     beta, t = 0.0, 1.0
                 yield point
-            pushed = point.at(point.x + beta * (point.x - past[0].x)) if beta else point
+            pushed = point.extrapolated(past[0], beta) if beta else point
             past.appendleft(point)
             point, age = self.base(pushed), age + 1
 

@@ -41,6 +41,10 @@ class Stationary(Method):
             require(beta.shape == (count,) and bool(np.isfinite(beta).all()), "beta", f"{count} number(s)", self.beta)
             object.__setattr__(self, "beta", tuple(beta.tolist()))
 
+    @property
+    def needs_gradient(self) -> bool:  # type: ignore[override]
+        return self.safeguard
+
     def iterates(self, start: Point) -> Iterator[Point]:
         if self.beta is None:
             raise ValueError("a stationary method needs its coefficients, beta")
@@ -50,6 +54,6 @@ class Stationary(Method):
         while True:
             plain = self.base(point)
             past.appendleft(plain.x if self.family == "saa" else point.x)
-            proposal = plain.x + sum(beta * (plain.x - y) for beta, y in zip(weights, past))
+            proposal = sum((beta * (plain.x - y) for beta, y in zip(weights, past) if beta), plain.x)
             point = guard(plain, proposal, origin=point) or plain
             yield point

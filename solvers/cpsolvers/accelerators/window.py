@@ -1,10 +1,12 @@
 """A sliding least-squares problem, kept as an updated QR factorization."""
 
+from copy import deepcopy
 from math import inf
 
 import numpy as np
 from scipy.linalg import lapack, qr_delete
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array, norm
 
 # Oldest columns go while the condition number of the unit-length columns is above this.
@@ -13,77 +15,89 @@ _LATEST = 5
 
 
 class Window:
-    """Up to `size` pairs of a residual difference and the difference of iterates that goes with it."""
+    """Up to `size` pairs of a residual difference and the difference of iterates that goes with it.
+
+    The columns of Q and the steps are the first rows of arrays that are updated in place, and grow when they must.
+    """
 
     def __init__(self, length: int, size: float = inf) -> None:
-        self._length, self._size = length, min(size, length)
-        self.clear()
+        self._length, self._size, self._used = length, min(size, length), 0
+        self._q, self._r, self._steps = np.empty((0, length)), np.empty((0, 0)), np.empty((0, length))
 
     def clear(self) -> None:
-        self._q, self._r = np.empty((self._length, 0)), np.empty((0, 0))
-        self._steps = np.empty((0, self._length))
+        self._used = 0
 
     def forget_older_half(self) -> None:
         """Drop the older half of the pairs, but keep five."""
-        for _ in range(min(len(self) // 2, len(self) - 5)):
+        for _ in range(min(self._used // 2, self._used - 5)):
             self._drop_oldest()
 
     def __len__(self) -> int:
-        return len(self._steps)
+        return self._used
 
     def push(self, residual_change: Array, step: Array) -> None:
         """Add a pair, dropping old ones to make room or to keep the problem well posed."""
-        length = norm(residual_change)
-        if not 0 < length < inf or self._size == 0:
-            return
-        if len(self) >= self._size:
-            self._drop_oldest()
-        while not self._append(residual_change / length, step / length):
-            self._drop_oldest()
+        if self._size and 0 < (length := norm(residual_change)) < inf:
+            if self._used >= self._size:
+                self._drop_oldest()
+            self._insist(residual_change, step, length)
 
     def correction(self, residual: Array, extra: tuple[Array, Array] | None = None) -> Array:
         """The combination of the steps whose residual changes best cancel `residual`.
 
         `extra` is one more pair, used this once.
         """
-        saved = self._q, self._r, self._steps
-        if extra is not None and 0 < (length := norm(extra[0])) < inf:
-            while not self._append(extra[0] / length, extra[1] / length):
-                self._drop_oldest()
-        correction = np.zeros(self._length)
-        if len(self):
-            correction = -lapack.dtrtrs(self._r, self._q.T @ residual)[0] @ self._steps
-        self._q, self._r, self._steps = saved
-        return correction
+        if extra is None or not 0 < (length := norm(extra[0])) < inf:
+            return self._combination(residual, self._used)
+        if self._fits(*extra, length):
+            return self._combination(residual, self._used + 1)
+        (shorter := deepcopy(self))._insist(*extra, length)
+        return shorter.correction(residual)
 
     def least_gain(self) -> float:
         """The least real part of an eigenvalue of the map from residual changes to steps, on the latest pairs."""
-        if not len(self):
+        if not (used := self._used):
             return inf
-        latest = slice(-_LATEST, None)
-        gains = np.linalg.lstsq(self._r[:, latest], (self._steps[latest] @ self._q).T)[0]
+        latest = slice(max(used - _LATEST, 0), used)
+        gains = np.linalg.lstsq(self._r[:used, latest], self._q[:used] @ self._steps[latest].T)[0]
         return float(np.linalg.eigvals(gains).real.min()) if np.isfinite(gains).all() else -inf
 
-    def _append(self, column: Array, step: Array) -> bool:
-        """Gram-Schmidt, twice; nothing changes if the column is numerically dependent on the others."""
-        count = len(self)
-        r = np.zeros((count + 1, count + 1))
-        r[:count, :count] = self._r
-        for _ in range(2):
-            overlap = self._q.T @ column
-            column = column - self._q @ overlap
-            r[:count, count] += overlap
-        r[count, count] = norm(column)
-        if count and not lapack.dtrcon(r)[0] * _CONDITION_LIMIT > 1:
-            return False
-        self._q, self._r = np.column_stack([self._q, column / r[count, count]]), r
-        self._steps = np.vstack([self._steps, step])
-        return True
+    def _insist(self, column: Array, step: Array, length: float) -> None:
+        while not self._fits(column, step, length):
+            self._drop_oldest()
+        self._used += 1
+
+    def _fits(self, column: Array, step: Array, length: float) -> bool:
+        """Put a pair after those in use, by Gram-Schmidt twice, and tell whether it is independent of them."""
+        if (used := self._used) == len(self._q):
+            more = int(min(used + 6, self._size + 1 - used))
+            self._q, self._steps = (np.pad(rows, ((0, more), (0, 0))) for rows in (self._q, self._steps))
+            self._r = np.pad(self._r, (0, more))
+        q, r = self._q, self._r
+        if compiled.core is not None:
+            compiled.core.append_pair(q, r, self._steps, used, column, step, length)
+        else:
+            q[used], self._steps[used], r[used], r[:, used] = column / length, step / length, 0, 0
+            for _ in range(2):
+                r[:used, used] += (overlap := q[:used] @ q[used])
+                q[used] -= overlap @ q[:used]
+            r[used, used] = norm(q[used])
+            q[used] /= r[used, used] or 1.0
+        return not used or lapack.dtrcon(r[: used + 1, : used + 1])[0] * _CONDITION_LIMIT > 1
 
     def _drop_oldest(self) -> None:
-        count = len(self) - 1
-        if count == 0:
-            self.clear()
-            return
-        q, r = qr_delete(self._q, self._r, 0, which="col", check_finite=False)
-        self._q, self._r, self._steps = q[:, :count], r[:count], self._steps[1:]
+        used, left = self._used, self._used - 1
+        if compiled.core is not None:
+            compiled.core.drop_pair(self._q, self._r, self._steps, used)
+        elif left:
+            q, r = qr_delete(self._q[:used].T, self._r[:used, :used], 0, which="col", check_finite=False)
+            self._q[:left], self._r[:left, :left], self._steps[:left] = q.T[:left], r[:left], self._steps[1:used]
+        self._used = left
+
+    def _combination(self, residual: Array, used: int) -> Array:
+        if not used:
+            return np.zeros(self._length)
+        if compiled.core is not None:
+            compiled.core.combine_steps(self._q, self._r, self._steps, used, residual, out := np.empty(self._length))
+            return out
+        return -lapack.dtrtrs(self._r[:used, :used], self._q[:used] @ residual)[0] @ self._steps[:used]

@@ -49,6 +49,9 @@ class Als(Sweep):
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.minimizer(block)
 
+    def __call__(self, point: ModelPoint) -> ModelPoint:
+        return point.minimized().settled() if type(self) is Als else super().__call__(point)
+
     def derivative(self, hessian: Hessian) -> Splitting:
         return Splitting(hessian)
 

@@ -3,6 +3,8 @@
 Each function here has a NumPy twin where it is called, which serves complex data, and all data if `core` is None.
 That is so if the package was built without a compiler, or if CPANALYSIS_KERNELS is "numpy". That variable can also
 name an instruction set, in place of the best that the machine has.
+
+The loops of a whole sweep and of an Anderson window are called from `storage.fused` and `accelerators.window`.
 """
 
 import os
@@ -130,6 +132,14 @@ def contract_fibers(fibers: Sequence[Array], factors: Factors, directions: Facto
     out = np.empty((len(fibers[0]) - 1, factors[0].shape[1]))
     core.contract_fibers(*fibers, factors, directions, out)
     return out
+
+
+def poisson_pass(starts: Array, shares: Array, design: Array, block: Array, with_grams: bool) -> tuple[Any, ...]:
+    """The model at each count, each slice's sum of share / model times the design, and if asked its Hessian."""
+    rank, size = block.shape
+    results = np.empty(len(shares)), np.empty((rank, size)), np.empty((size, rank, rank)) if with_grams else None
+    core.poisson_pass(starts, shares, design, block, *results)
+    return results
 
 
 select(os.environ.get("CPANALYSIS_KERNELS") or None)

@@ -7,10 +7,11 @@ from operator import mul
 import numpy as np
 
 from cpsolvers import compiled
-from cpsolvers.arrays import Array, Factors
+from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram, SharedGram
 from cpsolvers.data.tensor import PerFactor, TensorData
+from cpsolvers.storage.fused import FusedBlocks
 from cpsolvers.storage.kernels import full
 
 # Below this many multiplications, it is quicker to form all the Gram matrices again than to look them up.
@@ -36,6 +37,9 @@ class CompleteData(TensorData):
         if compiled.takes(factors[0]) and len(factors[0]) ** 2 * self._length < _SMALL_GRAMS:
             return SharedGram(compiled.gram(factors, mode))
         return SharedGram(reduce(mul, [gram for n, gram in enumerate(self._grams(factors)) if n != mode]))
+
+    def fused(self, rank: int, ridge: float, nonnegative: Modes) -> FusedBlocks | None:
+        return FusedBlocks.of(self._tree, rank, ridge, nonnegative)
 
     def coupling(self, factors: Factors) -> Coupling:
         grams = self._grams(factors)

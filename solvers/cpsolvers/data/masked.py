@@ -114,6 +114,8 @@ class ImputedData(CompleteData):
         super().__init__(masked._raw, masked._filled, Survey(masked.scale))
         self._masked, self._model, self.mttkrp = masked, model, self._mttkrp
 
+    fused = TensorData.fused
+
     def _mttkrp(self, factors: Factors, mode: int) -> Array:
         masked, model = self._masked, self._model
         whole = np.prod([f.conj() @ own.T for n, (f, own) in enumerate(zip(factors, model)) if n != mode], axis=0)

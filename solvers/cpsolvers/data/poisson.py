@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import coo_array, csr_array
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.coupling import Coupling
-from cpsolvers.data.equations import NonnegativeEquations
+from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.masked import MaskedData
 from cpsolvers.data.residual import ResidualTerm
@@ -24,8 +25,11 @@ from cpsolvers.lazy import lazy
 
 # Newton's method for a block ends after a step that changes no entry of the model by more than this share.
 _SETTLED, _MOST_STEPS = 1e-8, 60
-# No step takes an entry of the model below this share of its value.
-_LEAST_SHARE = 0.1
+# No step takes an entry of the model below the first share of its value. One that changes none by the second lowers f.
+_LEAST_SHARE, _SAFE_CHANGE = 0.1, 0.5
+_PROXIMAL = 1e-10
+# The model is taken to be at least this where it divides, as in the compiled core.
+_LEAST_MODEL = 1e-100
 # The loadings of a slice whose counts the model makes impossible are lifted to this share of the block's mean.
 _LIFT = 1e-3
 
@@ -40,11 +44,13 @@ class Counts(NamedTuple):
     """w T / sum(w T)."""
     lengths: Array
     """The number of entries in each slice of that mode."""
+    starts: Array
+    """Where each slice's entries begin, and then where the last one's end."""
 
     def by_slice(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """The sum over each slice, along the last axis."""
         result, filled = np.zeros((*values.shape[:-1], len(self.lengths))), self.lengths > 0
-        result[..., filled] = operation.reduceat(values, (np.cumsum(self.lengths) - self.lengths)[filled], axis=-1)
+        result[..., filled] = operation.reduceat(values, self.starts[:-1][filled], axis=-1)
         return result
 
 
@@ -58,63 +64,70 @@ class PoissonEquations:
         self._data, self._counts, self._design, self._totals = data, counts, design, totals
 
     def _model(self, block: Array) -> Array:
-        self._data.count(len(block))
+        return self._pass(block)[0] if compiled.takes(block) else self._gathered(block)
+
+    def _gathered(self, block: Array) -> Array:
         return np.einsum("re,re->e", np.repeat(block, self._counts.lengths, axis=1), self._design)
 
-    def _pull(self, model: Array) -> Array:
-        return self._counts.by_slice(self._design * (self._counts.shares / np.maximum(model, 1e-150)))
-
-    def _gram(self, model: Array) -> Gram:
-        scaled = self._design * (np.sqrt(self._counts.shares) / np.maximum(model, 1e-75))
-        matrix = np.empty((len(self._counts.lengths), len(scaled), len(scaled)))
-        for r, row in enumerate(scaled):
-            matrix[:, r, r:] = matrix[:, r:, r] = self._counts.by_slice(row * scaled[r:]).T
-        self._data.count(len(scaled) ** 2 // 2)
-        return RowGram(matrix)
+    def _pass(self, block: Array, with_grams: bool = False) -> tuple[Any, ...]:
+        """The model at each count, the part of the gradient that pulls it up, and if asked each slice's Hessian."""
+        counts, rank = self._counts, len(block)
+        self._data.count(rank * (1 + rank * with_grams // 2))
+        if compiled.takes(block):
+            return compiled.poisson_pass(counts.starts, counts.shares, self._design, block, with_grams)
+        model = self._gathered(block)
+        scaled, grams = self._design / np.maximum(model, _LEAST_MODEL), None
+        if with_grams:
+            grams = np.stack([counts.by_slice(counts.shares * row * scaled).T for row in scaled], axis=1)
+        return model, counts.by_slice(counts.shares * scaled), grams
 
     def value_and_slope(self, block: Array) -> tuple[float, Array]:
         """The value is infinite if the model is zero at a count."""
-        model = self._model(block)
+        model, pull, _ = self._pass(block)
         with np.errstate(divide="ignore", invalid="ignore"):
             logs = np.sum(self._counts.shares * np.log(model / self._counts.values))
-        return float(np.sum(self._totals * block) - logs), self._totals - self._pull(model)
+        return float(np.sum(self._totals * block) - logs), self._totals - pull
 
     def curvature(self, block: Array) -> Gram:
-        return self._gram(self._model(block))
+        return RowGram(self._pass(block, True)[2])
 
     def pull_and_push(self, block: Array) -> tuple[Array, Array]:
-        return self._pull(self._model(block)), self._totals
+        return self._pass(block)[1], self._totals
 
     def feasible(self, block: Array) -> Array:
         block = np.maximum(block, 0)
-        is_impossible = self._counts.by_slice(self._model(block) <= 0) > 0
-        return block + is_impossible * _LIFT * (block.mean() or 1.0) if is_impossible.any() else block
+        if (model := self._model(block)).all():
+            return block
+        return block + (self._counts.by_slice(model <= 0) > 0) * _LIFT * (block.mean() or 1.0)
 
-    def minimizer(self, block: Array) -> Array:
+    def minimizer(self, block: Array, most_steps: int = _MOST_STEPS) -> Array:
         """Projected Newton steps, after a multiplicative one that sets the scale of each slice."""
-        block = self.feasible(block)
-        pull, push = self.pull_and_push(block)
+        pull, push = self.pull_and_push(block := self.feasible(block))
         block = np.where(push > 0, block * pull / np.where(push > 0, push, 1), block)
-        for _ in range(_MOST_STEPS):
-            block, change = self.newton_step(block)
+        for _ in range(most_steps):
+            block, change = self._newton_step(block)
             if not change > _SETTLED:
                 break
         return block
 
-    def newton_step(self, block: Array) -> tuple[Array, float]:
+    def _newton_step(self, block: Array) -> tuple[Array, float]:
         """The next block, and the largest relative change of the model."""
-        counts, model = self._counts, np.maximum(self._model(block), 1e-75)
-        gram, slope = self._gram(model), self._totals - self._pull(model)
-        step = NonnegativeEquations(gram, gram.apply(block) - slope).minimizer(block) - block
-        changes = self._model(step) / model
+        counts, (model, pull, grams) = self._counts, self._pass(block, True)
+        diagonals = np.einsum("irr->ir", grams)
+        diagonals += _PROXIMAL * diagonals + _LEAST_MODEL  # a slice may have fewer counts than there are components
+        gram, slope = RowGram(grams), self._totals - pull
+        step = NonnegativeEquations(gram, Equations(gram, slope).value_and_slope(block)[1]).minimizer(block) - block
+        changes = self._model(step) / np.maximum(model, _LEAST_MODEL)
+        if (largest := float(np.abs(changes).max())) <= _SAFE_CHANGE:
+            return np.maximum(block + step, 0), largest
         lengths = (1 - _LEAST_SHARE) / np.maximum(-counts.by_slice(changes, np.minimum), 1 - _LEAST_SHARE)
         linear, descent = (self._totals * step).sum(axis=0), (slope * step).sum(axis=0)
-        is_long = counts.by_slice(np.abs(changes), np.maximum) > 0.5  # a shorter step is sure to lower f
+        is_long = counts.by_slice(np.abs(changes), np.maximum) > _SAFE_CHANGE
         while is_long.any():
             logs = counts.by_slice(counts.shares * np.log1p(np.repeat(lengths, counts.lengths) * changes))
             is_long &= (lengths * linear - logs > 0.1 * lengths * descent) & (lengths > 1e-9)
             lengths = np.where(is_long, lengths / 2, lengths)
-        return np.maximum(block + lengths * step, 0), float(np.abs(changes).max())
+        return np.maximum(block + lengths * step, 0), largest
 
 
 class PoissonData(TensorData):
@@ -136,7 +149,8 @@ class PoissonData(TensorData):
             order = np.argsort(index, kind="stable")
             coordinates = [each[order].astype(np.intp) for each in entries.coords]
             lengths = np.bincount(index, minlength=size)
-            self.counts.append(Counts(coordinates, values[order], shares[order] / self.total, lengths))
+            starts = np.append(0, np.cumsum(lengths, dtype=np.int64))
+            self.counts.append(Counts(coordinates, values[order], shares[order] / self.total, lengths, starts))
         self._reset()
 
     def _reset(self) -> None:
@@ -153,7 +167,7 @@ class PoissonData(TensorData):
         return self.weight_unit * self.total / self.scale
 
     def pass_cost(self, rank: int) -> float:
-        return 30 * self.stored * (2 + rank) + 1e5
+        return 20 * self.stored * (4 + rank) + 2e5
 
     def count(self, rank: int) -> None:
         """Record a pass over the counts."""

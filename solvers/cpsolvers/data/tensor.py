@@ -7,11 +7,12 @@ from functools import cached_property, partial
 from math import prod
 from typing import Any, Self
 
-from cpsolvers.arrays import Array, Factors
+from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.data.coupling import Coupling
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.residual import ResidualTerm, StoredResidual
+from cpsolvers.storage.fused import FusedBlocks
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
 
@@ -53,6 +54,10 @@ class TensorData(ABC):
         twin = copy(self)
         twin._reset()
         return twin
+
+    @property
+    def tree(self) -> DimensionTree:
+        return self._tree
 
     def forget(self) -> None:
         """Free the cached contractions."""
@@ -98,6 +103,10 @@ class TensorData(ABC):
     def loss_unit(self) -> float:
         """What takes f to the tensor's own units, over the square of `scale`."""
         return self.weight_unit
+
+    def fused(self, rank: int, ridge: float, nonnegative: Modes) -> FusedBlocks | None:
+        """The means to do all the blocks of a real CP model in one call, if these data have any."""
+        return None
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         """The problem of one block, with the others held fixed."""

@@ -30,7 +30,8 @@ class Constraints:
         require(is_number and 0 <= ridge < inf, "ridge", "a finite number, zero or more", ridge)
         if isinstance(nonnegative, bool | np.bool_):
             nonnegative = range(structure.order) if nonnegative else ()
-        require(np.iterable(nonnegative), "nonnegative", "True, False, or a sequence of modes", nonnegative)
+        wanted = f"True, False, or a sequence of modes from 0 to {structure.order - 1}"
+        require(np.iterable(nonnegative), "nonnegative", wanted, nonnegative)
         return cls(as_modes(nonnegative, structure.order, "nonnegative"), float(ridge), fixed)
 
     def __bool__(self) -> bool:
@@ -45,5 +46,5 @@ def as_modes(given: Any, order: int, name: str) -> Modes:
     """One mode or several, counted from 0 or from the end, in rising order."""
     modes: list[Any] = list(given) if np.iterable(given) else [given]
     valid = all(isinstance(n, Integral) and not isinstance(n, bool) and -order <= int(n) < order for n in modes)
-    require(valid, name, f"a mode, or a sequence of modes, from 0 to {order - 1}", given)
+    require(valid, name, f"a mode, or a sequence of modes from 0 to {order - 1}", given)
     return tuple(sorted({int(mode) % order for mode in modes}))

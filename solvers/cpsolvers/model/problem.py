@@ -16,6 +16,8 @@ from cpsolvers.model import gauge
 from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.structure import Structure
 from cpsolvers.point import Point, Work
+from cpsolvers.storage.fused import FusedBlocks
+from cpsolvers.storage.store import Partial
 
 # Extrapolation also extrapolates the drift of scale between modes, which nothing in f holds back.
 _LOPSIDED = 1e4
@@ -123,9 +125,27 @@ class Problem:
             gram = gram.shifted(ridge)
         return (NonnegativeEquations if mode in self.constraints.nonnegative else Equations)(gram, rhs)
 
+    @lazy
+    def _fused(self) -> FusedBlocks | None:
+        structure, constraints = self.structure, self.constraints
+        if structure.is_complex or structure.shared_modes or constraints.fixed:
+            return None
+        return self.data.fused(structure.rank, constraints.ridge, constraints.nonnegative)
+
+    def at_once(self, factors: Factors, job: str) -> tuple[Array, list[Array], float, int] | None:
+        """What `FusedBlocks` gives, or None if the blocks have to be done one by one."""
+        if compiled.core is None or (fused := self._fused) is None:
+            return None
+        self._systems += 1
+        return fused(factors, job)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_fused"}
+
     def feasible(self, blocks: Factors) -> list[Array]:
         """The nearest blocks that meet the constraints."""
-        return [np.maximum(b, 0) if n in self.constraints.nonnegative else b for n, b in enumerate(blocks)]
+        modes = self.constraints.nonnegative
+        return [np.maximum(b, 0) if n in modes else b for n, b in enumerate(blocks)] if modes else list(blocks)
 
     def point(self, blocks: Factors) -> "ModelPoint":
         return ModelPoint(self, blocks, self.structure.expand_all(blocks), {})
@@ -137,7 +157,8 @@ class Problem:
 class ModelPoint(Point):
     """A model as an iterate. Its value, gradient and next sweep share their normal equations."""
 
-    has_slope = True
+    has_slope = is_gradient_dear = True
+    _partial: Partial | None = None
 
     def __init__(self, problem: Problem, blocks: Factors, factors: Factors, known: dict[int, Equations]) -> None:
         self.problem, self.blocks, self.factors = problem, blocks, factors
@@ -152,6 +173,19 @@ class ModelPoint(Point):
             point.__dict__["x"] = x
         elif problem.data.loss != "squares" and ((x <= 0) & (self.x > 0)).any() and point.f == np.inf:
             return self.at(np.maximum(x, self.x / 10))  # the zeros would make a count impossible
+        return point
+
+    def extrapolated(self, earlier: Self, beta: float) -> Self:
+        """A contraction over one mode is linear in its factor, so it is extrapolated too, which saves a pass."""
+        point, tree = super().extrapolated(earlier, beta), self.problem.data.tree
+        if not self.problem.constraints.nonnegative:
+            self._partial = tree.linear_partial(self.factors)
+            if self._partial and earlier._partial:
+                values = self._partial.values - earlier._partial.values
+                values *= beta
+                values += self._partial.values
+                tree.keep(Partial(values, self._partial.modes), point.factors, 0)
+            earlier._partial = None
         return point
 
     def _kept_positive(self, x: Array) -> Array:
@@ -185,6 +219,15 @@ class ModelPoint(Point):
             factors[mode] = problem.structure.expand(mode, blocks[mode])
         return ModelPoint(problem, blocks, factors, {} if surrogate else {mode: equations})
 
+    def minimized(self) -> "ModelPoint":
+        """The sweep of ALS, in which each block is replaced by the best one."""
+        if (found := self.problem.at_once(self.factors, "sweep")) is None:
+            return self.sweep(lambda mode, equations, block: equations.minimizer(block))
+        x, blocks, value, last = found
+        point = ModelPoint(self.problem, blocks, blocks, {})
+        point.__dict__.update(x=x, f=point._f_from(value, last))
+        return point
+
     def settled(self) -> "ModelPoint":
         """What ends a step of a base map. Under a ridge, balancing lowers f and removes ALS's slowest modes."""
         constraints = self.problem.constraints
@@ -208,8 +251,13 @@ class ModelPoint(Point):
 
     @lazy
     def f(self) -> float:
+        if not self._equations and (found := self.problem.at_once(self.factors, "value")):
+            return self._f_from(*found[2:])
         mode = next(iter(self._equations), 0)
-        value = self.equations(mode).value_and_slope(self.blocks[mode])[0]
+        return self._f_from(self.equations(mode).value_and_slope(self.blocks[mode])[0], mode)
+
+    def _f_from(self, value: float, mode: int) -> float:
+        """From the value of a block's own problem."""
         return self.problem.data.offset + value + self._penalty(but=mode)
 
     def _penalty(self, but: int | None = None) -> float:
@@ -240,7 +288,12 @@ class ModelPoint(Point):
     @lazy
     def slopes(self) -> list[Array]:
         """The derivative of f for each block. At an entry held at zero, that is its Lagrange multiplier."""
-        return [self.equations(mode).value_and_slope(block)[1] for mode, block in enumerate(self.blocks)]
+        if (found := self.problem.at_once(self.factors, "gradient")) is None:
+            return [self.equations(mode).value_and_slope(block)[1] for mode, block in enumerate(self.blocks)]
+        self.__dict__.setdefault("f", self._f_from(*found[2:]))
+        if not self.problem.constraints.nonnegative:
+            self.__dict__["gradient"] = found[0]
+        return found[1]
 
     @lazy
     def free(self) -> dict[int, Array]:
@@ -275,7 +328,8 @@ class ModelPoint(Point):
 
     @lazy
     def gradient(self) -> Array:
-        return self.problem.structure.pack(self.block_gradients)
+        parts = self.block_gradients
+        return self.__dict__["gradient"] if "gradient" in self.__dict__ else self.problem.structure.pack(parts)
 
     @property
     def gradient_norm(self) -> float:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from math import prod
 from numbers import Integral
 
 import numpy as np
@@ -114,12 +115,16 @@ class Structure:
 
     def pack(self, blocks: Factors) -> Array:
         """The flat real vector of these blocks, or a stack of vectors from stacks of blocks."""
-        flat = np.concatenate([block.reshape(*block.shape[:-2], -1) for block in blocks], axis=-1)
+        if blocks[0].ndim == 2:
+            return np.concatenate(blocks, axis=None, dtype=self.dtype).view(np.float64)
+        flat = np.concatenate([block.reshape(*block.shape[:-2], prod(block.shape[-2:])) for block in blocks], axis=-1)
         return np.ascontiguousarray(flat, self.dtype).view(np.float64)
 
     def unpack(self, x: Array) -> list[Array]:
         """The blocks of a flat vector, or stacks of blocks from a stack of vectors."""
         flat = np.ascontiguousarray(x, np.float64).view(self.dtype)
+        if x.ndim == 1:
+            return [flat[part].reshape(shape) for part, shape in zip(self.entries, self.block_shapes)]
         return [flat[..., part].reshape(*x.shape[:-1], *s) for part, s in zip(self.entries, self.block_shapes)]
 
     def expand(self, mode: int, block: Array) -> Array:

@@ -12,6 +12,9 @@ from typing import NamedTuple
 from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.storage.store import Partial, Store
 
+# An iterate may hold on to a partial contraction of up to so many entries.
+_SMALL = 2e5
+
 
 class _Entry(NamedTuple):
     partial: Partial
@@ -32,9 +35,7 @@ class DimensionTree:
         keep = (mode,)
         partial = self._find(factors, keep)
         if partial is None:
-            store = self.store
-            plan = _plan(store.shape, store.layout, len(factors[0]), store.partial_limit)
-            partial = self._pass(factors, plan[mode])
+            partial = self._pass(factors, plan_of(self.store, len(factors[0]))[mode])
         return partial.reduced(factors, keep)
 
     def pair(self, factors: Factors, first: int, second: int) -> Array:
@@ -43,10 +44,28 @@ class DimensionTree:
         partial = self._find(factors, keep) or self._pass(factors, keep)
         return partial.reduced(factors, keep)
 
-    def count(self, rank: int) -> None:
-        """Record a pass."""
-        self.passes += 1
-        self.flops += self.store.pass_cost(rank)
+    def count(self, rank: int, passes: int = 1) -> None:
+        """Record passes."""
+        self.passes += passes
+        self.flops += passes * self.store.pass_cost(rank)
+
+    def latest(self, factors: Factors, kinds: tuple[Modes, ...]) -> Partial | None:
+        """The latest partial contraction that is valid for these factors, and keeps one of these sets of modes."""
+        for partial, used in self._entries:
+            if partial.modes in kinds and all(factors[mode] is factor for mode, factor in used):
+                return partial
+        return None
+
+    def linear_partial(self, factors: Factors) -> Partial | None:
+        """The contraction that a sweep from these factors begins with, if it is at hand, small, and over one mode."""
+        partial = self.latest(factors, plan_of(self.store, len(factors[0]))[:1])
+        return partial if partial and len(partial.modes) == len(factors) - 1 and partial.values.size < _SMALL else None
+
+    def keep(self, partial: Partial, factors: Factors, passes: int) -> None:
+        """Remember a contraction with these factors, which took so many passes."""
+        self.count(len(factors[0]), passes)
+        if used := [(mode, factor) for mode, factor in enumerate(factors) if mode not in partial.modes]:
+            self._entries[:] = _Entry(partial, used), *self._entries[:1]
 
     def forget(self) -> None:
         """Free the partial contractions."""
@@ -64,11 +83,12 @@ class DimensionTree:
     def _pass(self, factors: Factors, keep: Modes) -> Partial:
         del self._entries[1:]
         partial = self.store.contract(factors, keep, self.scale)
-        self.count(len(factors[0]))
-        used = [(mode, factor) for mode, factor in enumerate(factors) if mode not in keep]
-        if used:
-            self._entries.insert(0, _Entry(partial, used))
+        self.keep(partial, factors, 1)
         return partial
+
+
+def plan_of(store: Store, rank: int) -> tuple[Modes, ...]:
+    return _plan(store.shape, store.layout, rank, store.partial_limit)
 
 
 @cache

@@ -2,5 +2,8 @@
 #include "contraction.h"
 #include "equations.h"
 #include "fibers.h"
+#include "counts.h"
+#include "window.h"
 
-const struct loops LOOPS = {LOOPS_NAME, contract, multiply_gram, solve, clipped_pass, slope, contract_fibers};
+const struct loops LOOPS = {LOOPS_NAME, contract, multiply_gram, solve, clipped_pass, slope, contract_fibers,
+                            poisson_pass, append_pair, drop_pair, combine_steps};

@@ -42,6 +42,21 @@ struct fibers {
     double *out;                         /* size x width */
 };
 
+/* The nonzero counts, sorted by the slices of a block, and the product of the other factors at each. */
+#define LEAST_MODEL 1e-100
+struct counts {
+    const int64_t *starts;
+    const double *shares, *design, *block; /* entries; rank x entries; rank x size */
+    count rank, size, entries;
+    double *model, *pull, *grams; /* entries; rank x size; size x rank x rank, or NULL */
+};
+
+/* The first `used` pairs of a window for Anderson acceleration. */
+struct window {
+    double *q, *r, *steps; /* capacity x size; capacity x capacity; capacity x size */
+    count capacity, size, used;
+};
+
 struct loops {
     const char *name;
     /* The part of a contraction for these ranges of l and t. */
@@ -56,6 +71,13 @@ struct loops {
     double (*slope)(const struct equations *, const double *block, double *out);
     /* Rows i0 to i1 of the sparse contraction with the factors, or of its derivative along the directions. */
     void (*contract_fibers)(const struct fibers *, count i0, count i1);
+    /* For slices i0 to i1: the model at the counts, the sum of share / model times design, and its derivative. */
+    void (*poisson_pass)(const struct counts *, count i0, count i1);
+    /* Put a pair, divided by `length`, after those in use, and orthogonalize its column twice. */
+    void (*append_pair)(const struct window *, const double *column, const double *step, double length);
+    void (*drop_pair)(const struct window *);
+    /* out = -steps^T R^-1 Q^T residual. `weights` has room for one number for each pair. */
+    void (*combine_steps)(const struct window *, const double *residual, double *weights, double *out);
 };
 
 extern const struct loops baseline_loops;

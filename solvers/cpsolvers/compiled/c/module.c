@@ -4,6 +4,7 @@
 #include <math.h>
 #include <string.h>
 
+#include "sweep.h"
 #include "tasks.h"
 
 #define FUNCTION(name) static PyObject *name(PyObject *module __attribute__((unused)), PyObject *const *args, Py_ssize_t given)
@@ -30,34 +31,20 @@ static int have_rank(const struct array *factors, count number, count rank) {
     return !number;
 }
 
-/* The row-wise Kronecker product of the factors over `scale`, built in place from the back. */
-static void khatri_rao(const struct array *factors, count number, count length, double scale, double *out) {
-    for (count r = 0; r < factors[0].rows; r++, out += length) {
-        out[0] = 1 / scale;
-        for (count n = 0, done = 1; n < number; done *= factors[n++].columns) {
-            const count size = factors[n].columns;
-            const double *row = (const double *)factors[n].data + r * size;
-            for (count j = done - 1; j >= 0; j--) {
-                const double earlier = out[j];
-                for (count i = 0; i < size; i++) out[j * size + i] = earlier * row[i];
-            }
-        }
-    }
-}
-
 FUNCTION(contract) { /* (tensor, factors, out, trail, scale, reading) */
     BEGIN(6);
     struct array factors[MAX_ORDER], tensor = array_of(&call, args[0], 'd', READ_UNALIGNED), out = array_of(&call, args[2], 'd', WRITE);
     const count number = arrays_of(&call, args[1], factors), trail = integer_of(&call, args[3]);
     const count reading = integer_of(&call, args[5]);
     const double scale = number_of(&call, args[4]);
-    count length = 1;
-    for (count n = 0; n < number && length <= tensor.entries; n++) length *= factors[n].columns;
+    count length = 1, sizes[MAX_ORDER];
+    const double *rows[MAX_ORDER];
+    for (count n = 0; n < number && length <= tensor.entries; n++) length *= sizes[n] = factors[n].columns, rows[n] = factors[n].data;
     REQUIRE(have_rank(factors, number, out.rows) && trail > 0 && out.columns % trail == 0 && out.columns * length == tensor.entries);
     double *weights = scratch(&call, 8 * out.rows * length);
     REQUIRE(out.entries > 0 && AS_IT_IS <= reading && reading <= ONE_IF_OBSERVED);
     struct contraction c = {tensor.data, weights, out.data, out.rows, out.columns / trail, length, trail, (enum reading)reading, 0};
-    WITHOUT_GIL(tensor.entries, khatri_rao(factors, number, length, scale, weights); run_contraction(loops, c, threads));
+    WITHOUT_GIL(tensor.entries, khatri_rao(rows, sizes, number, out.rows, scale, weights); run_contraction(loops, c, threads));
     DONE;
 }
 
@@ -192,6 +179,89 @@ FUNCTION(contract_fibers) { /* (starts, indices, values, factors, directions or 
     DONE;
 }
 
+/* Whether the turns stay within the arrays. The first row of the program has `solves`, and the axes of the partial. */
+static int turns_fit(const struct sweep *s, count partial, count kept, count out) {
+    count start = s->start, stop = s->stop, passes = 0;
+    if (start < 0 || stop > s->order || (start < stop && partial != partial_entries(s, start, stop))) return 0;
+    for (const struct turn *t = s->turns; t < s->turns + s->turn_count; t++) {
+        if (t->start < 0 || t->start > t->stop || t->stop > s->order || t->axis < 0 || t->axis >= s->order) return 0;
+        if (t->start < t->stop) start = t->start, stop = t->stop, passes++;
+        if (start >= stop || (start <= t->axis && t->axis < stop) || t->offset < 0 || t->offset > out - s->rank * s->sizes[t->axis]) return 0;
+    }
+    return !passes || kept == partial_entries(s, start, stop);
+}
+
+FUNCTION(sweep) { /* (tensor, scale, factors, program, partial, kept, out, ridge, nonnegative) */
+    BEGIN(9);
+    struct array factors[MAX_ORDER], tensor = array_of(&call, args[0], 'd', READ_UNALIGNED), program = array_of(&call, args[3], 8, READ);
+    struct array partial = array_of(&call, args[4], 'd', READ), kept = array_of(&call, args[5], 'd', WRITE), out = array_of(&call, args[6], 'd', WRITE);
+    struct sweep s = {.tensor = tensor.data, .scale = number_of(&call, args[1]), .ridge = number_of(&call, args[7]), .threads = threads};
+    s.order = arrays_of(&call, args[2], factors), s.nonnegative = (uint64_t)integer_of(&call, args[8]);
+    REQUIRE(have_rank(factors, s.order, s.rank = factors[0].rows) && s.rank <= MAX_SOLVED_RANK && program.columns == 4 && program.rows > 1);
+    count entries = 1;
+    for (count n = 0; n < s.order && entries <= tensor.entries; n++) entries *= s.sizes[n] = factors[n].columns, s.factors[n] = factors[n].data;
+    const struct turn *first = program.data;
+    s.solves = first->axis != 0, s.start = first->start, s.stop = first->stop, s.turns = first + 1, s.turn_count = program.rows - 1;
+    s.partial = partial.data, s.kept = kept.data, s.out = out.data;
+    REQUIRE(entries == tensor.entries && turns_fit(&s, partial.entries, kept.entries, out.entries));
+    double *workspace = scratch(&call, 8 * sweep_workspace(&s)), value = 0;
+    REQUIRE(workspace);
+    int is_regular;
+    WITHOUT_GIL(tensor.entries, is_regular = run_sweep(loops, &s, workspace, &value));
+    return end(&call, is_regular ? PyFloat_FromDouble(value) : Py_NewRef(Py_None));
+}
+
+FUNCTION(poisson_pass) { /* (starts, shares, design, block, model, pull, grams or None) */
+    BEGIN(7);
+    struct array starts = array_of(&call, args[0], 8, READ), shares = array_of(&call, args[1], 'd', READ), design = array_of(&call, args[2], 'd', READ);
+    struct array block = array_of(&call, args[3], 'd', READ), model = array_of(&call, args[4], 'd', WRITE), pull = array_of(&call, args[5], 'd', WRITE);
+    struct array grams = args[6] == Py_None ? (struct array){.entries = block.entries * block.rows} : array_of(&call, args[6], 'd', WRITE);
+    REQUIRE(block.entries > 0 && block.rows <= MAX_SOLVED_RANK && design.entries == block.rows * shares.entries && starts.entries == block.columns + 1);
+    REQUIRE(model.entries == shares.entries && pull.entries == block.entries && grams.entries == block.entries * block.rows);
+    const struct counts c = {starts.data, shares.data, design.data, block.data, block.rows, block.columns, shares.entries, model.data, pull.data, grams.data};
+    int is_sorted = c.starts[0] == 0 && c.starts[c.size] == c.entries;
+    for (count i = 0; i < c.size; i++) is_sorted &= c.starts[i] <= c.starts[i + 1];
+    REQUIRE(is_sorted);
+    WITHOUT_GIL(design.entries, loops->poisson_pass(&c, 0, c.size));
+    DONE;
+}
+
+/* The first four arguments as a window. */
+static struct window window_of(struct call *call, PyObject *const *args) {
+    struct array q = array_of(call, args[0], 'd', WRITE), r = array_of(call, args[1], 'd', WRITE), steps = array_of(call, args[2], 'd', WRITE);
+    const count used = integer_of(call, args[3]);
+    require(call, r.entries == q.rows * q.rows && steps.entries == q.entries && 0 <= used && used <= q.rows, "the parts of the window differ in size");
+    return (struct window){q.data, r.data, steps.data, q.rows, q.columns, used};
+}
+
+FUNCTION(append_pair) { /* (q, r, steps, used, column, step, length) */
+    BEGIN(7);
+    const struct window w = window_of(&call, args);
+    struct array column = array_of(&call, args[4], 'd', READ), step = array_of(&call, args[5], 'd', READ);
+    const double length = number_of(&call, args[6]);
+    REQUIRE(w.used < w.capacity && column.entries == w.size && step.entries == w.size);
+    WITHOUT_GIL(w.used * w.size, loops->append_pair(&w, column.data, step.data, length));
+    DONE;
+}
+
+FUNCTION(drop_pair) { /* (q, r, steps, used) */
+    BEGIN(4);
+    const struct window w = window_of(&call, args);
+    REQUIRE(w.used > 0);
+    WITHOUT_GIL(w.used * w.size, loops->drop_pair(&w));
+    DONE;
+}
+
+FUNCTION(combine_steps) { /* (q, r, steps, used, residual, out) */
+    BEGIN(6);
+    const struct window w = window_of(&call, args);
+    struct array residual = array_of(&call, args[4], 'd', READ), out = array_of(&call, args[5], 'd', WRITE);
+    double *weights = scratch(&call, 8 * w.used);
+    REQUIRE(residual.entries == w.size && out.entries == w.size);
+    WITHOUT_GIL(w.used * w.size, loops->combine_steps(&w, residual.data, weights, out.data));
+    DONE;
+}
+
 FUNCTION(allow_threads) { /* (number) */
     BEGIN(1);
     const count number = integer_of(&call, args[0]);
@@ -211,6 +281,7 @@ static PyObject *use(PyObject *module __attribute__((unused)), PyObject *name) {
 static PyMethodDef methods[] = {
     METHOD(contract), METHOD(reduce),       METHOD(gram),  METHOD(pair_products), METHOD(symmetric),
     METHOD(solve),    METHOD(clipped_pass), METHOD(slope), METHOD(balanced_norm), METHOD(contract_fibers),
+    METHOD(sweep),    METHOD(poisson_pass), METHOD(append_pair), METHOD(drop_pair), METHOD(combine_steps),
     METHOD(allow_threads), {"use", use, METH_O, NULL}, {0},
 };
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_core", .m_size = -1, .m_methods = methods};
