@@ -56,8 +56,8 @@ class Advice:
         """The head of the ranking, in words."""
         best = self.ranking[0]
         plain = next((estimate for estimate in self.ranking if estimate.method == self.baseline), best)
-        where = "near" if self.distance is None else f"{self.distance:.1%} away from"
-        text = f"From {where} this point, as in a refit, {_described(best)} reaches {self.tol:g} soonest"
+        where = "" if self.distance is None else f" from {self.distance:.1%} away"
+        text = f"From near this point, as in a refit{where}, {_described(best)} reaches {self.tol:g} soonest"
         text += f", in {best.iterations} iterations"
         if plain is not best:
             text += f"; {plain.method} needs {plain.iterations}, and {plain.seconds / best.seconds:.1f} times as long"
@@ -135,8 +135,8 @@ def confirmed(
             break
         if (found := trial(ranking.pop(name))) is not None:
             ranking[name] = found
-    if not (arrived := [ranking[name] for name in ranking if tried.get(name)]):
-        return advice
+    if not (arrived := [ranking[name] for name in ranking if tried.get(name)]):  # the tolerance is below rounding
+        return replace(advice, ranking=tuple(sorted(ranking.values(), key=lambda e: e.seconds)) or advice.ranking)
     best = min(arrived, key=lambda estimate: estimate.seconds)
     rest = sorted((other for other in ranking.values() if other.seconds > best.seconds), key=lambda e: e.seconds)
     return replace(advice, ranking=(best, *rest), distance=refit.radius / float(np.linalg.norm(refit.x)))

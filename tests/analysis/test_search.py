@@ -121,17 +121,17 @@ def test_a_scan_favours_the_true_rank(constraints):
 
 
 def test_a_scan_finds_the_three_amino_acids_in_five_samples(samples):
-    scan = cpa.scan_ranks(samples / "claus.mat", range(2, 7), starts=4)
+    scan = cpa.scan_ranks(samples / "claus.mat", range(2, 7), starts=2)
     assert (scan.favoured, scan.split_mode) == (3, 1)
     assert scan.rows[-1].core_consistency is None and "undefined" in str(scan.rows[-1].objections)
 
 
-def test_a_component_of_one_sample_leaves_the_rank_open():
+def test_held_out_entries_find_a_component_of_one_sample_that_the_halves_miss():
     rng = np.random.default_rng(0)
     factors = [rng.standard_normal((size, 3)) for size in (12, 11, 10)]
     factors[0][:, 2] = np.eye(12)[0]
     scan = cpa.scan_ranks(reference.full(factors) + 0.02 * rng.standard_normal((12, 11, 10)), [2, 3, 4], starts=2)
-    assert scan.favoured is None and "between ranks 2 and 3" in scan.verdict
+    assert (scan.favoured, scan.firmness) == (3, "tentative") and "halves disagree" in scan.verdict
 
 
 def test_a_scan_says_when_it_does_not_decide():

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cpanalysis as cpa
 from cpanalysis.files import load, load_model, to_json
-from cpanalysis.fitting.intake import take_in
+from cpanalysis.fitting.setup import set_up
 from cpanalysis.interop import as_model
 from cpanalysis.report.folder import write_fit
 
@@ -93,7 +93,7 @@ def test_any_order_of_modes_and_slices(modes, rows, columns, named):
     tensor = xarray.DataArray(model.full(), [(name, list(axis)) for name, axis in zip("ijk", labels)])
     mask = tensor.copy(data=np.arange(27).reshape(3, 3, 3) % 4 > 0)
     moved = tensor[rows, columns].transpose(*("ijk"[mode] for mode in modes))
-    assert take_in(moved, model, None)[2].metadata == {"nonnegative": [modes.index(1)]}
+    assert set_up(moved, None, model).init.metadata == {"nonnegative": [modes.index(1)]}
     run = cpa.fit(moved.where(mask[rows, columns], 99), init=model, mask=mask, max_iter=0)
     assert run.relative_error < 1e-7
     assert_allclose(run.model.full(), moved)

@@ -112,8 +112,8 @@ def test_version_1_layout(tmp_path, extension):
     assert {name for name in written if not name.startswith("__")} == set(layout)
     assert (written["cpanalysis_model_version"], json.loads(written["metadata"].item())) == (1, {"n": 7})
 
-    save(path, layout | {"cpanalysis_model_version": 3})
-    with pytest.raises(ValueError, match=r"version 3, which is newer.*upgrade"):
+    save(path, layout | {"cpanalysis_model_version": 4})
+    with pytest.raises(ValueError, match=r"version 4, which is newer.*upgrade"):
         load_model(path)
 
 

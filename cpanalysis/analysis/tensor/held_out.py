@@ -7,13 +7,13 @@ from cpanalysis.analysis.tensor.uncertainty import Residuals
 from cpanalysis.fitting.run import solve
 from cpanalysis.fitting.seeds import generator
 from cpsolvers import Status
-from cpsolvers.engine import Auto, ModelPoint, Stopping, as_data, full
+from cpsolvers.engine import DampedNewton, ModelPoint, Stopping, as_data, full
 
 # The entries fall into so many folds. As many are held out in turn as it takes to try the second number of entries.
-_FOLDS, _ENOUGH = 10, 20_000
+_FOLDS, _ENOUGH = 10, 10_000
 _MOST_ENTRIES = 10**7
 # A refit starts at the model of all the entries, and needs few digits.
-_REFIT = Stopping(1e-7, 40)
+_REFIT = Stopping(1e-6, 15)
 # A count where the model is zero would cost infinitely much, so the model is raised by this share of the mean count.
 _FLOOR = 1e-3
 
@@ -36,7 +36,7 @@ def held_out_losses(point: ModelPoint, seed: int | None) -> NDArray | None:
         except ValueError:  # a slice would have no entry left
             continue
         blocks = [block / rest.scale ** (1 / values.ndim) for block in point.blocks]
-        end, status, _ = solve(Auto(redraws=0), point.problem.on(rest).point(blocks), _REFIT)
+        end, status, _ = solve(DampedNewton(1e-5), point.problem.on(rest).point(blocks), _REFIT)
         if status is Status.INTERRUPTED:
             raise KeyboardInterrupt
         seen, model = values[is_held], rest.scale * full(end.factors)[is_held]

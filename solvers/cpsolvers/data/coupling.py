@@ -30,7 +30,9 @@ class Coupling(ABC):
         """Block (first, second) as an R x I_n x R x I_p array."""
         weight = self.weights[first, second]
         weight = weight[:, None, :, None] if weight.ndim == 2 else weight.transpose(0, 2, 1, 3)
-        return weight * self.factors[first].T[:, :, None] * self.factors[second].conj()[:, None, None, :]
+        block = np.multiply(self.factors[first].T[:, :, None], self.factors[second].conj()[:, None, None, :], order="C")
+        block *= weight
+        return block
 
 
 class CompleteCoupling(Coupling):

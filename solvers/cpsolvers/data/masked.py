@@ -131,7 +131,9 @@ def _component_products(factor: Array) -> Array:
 
 def _hermitian(upper: Array, rank: int) -> Array:
     rows, columns = _upper_triangle(rank)
-    matrix = np.empty((rank, rank, *upper.shape[1:]), upper.dtype)
-    matrix[columns, rows] = upper.conj()
-    matrix[rows, columns] = upper
+    places = np.empty((rank, rank), int)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    matrix = upper.take(places, axis=0)
+    if matrix.dtype.kind == "c":
+        matrix.imag[np.tril_indices(rank, -1)] *= -1
     return matrix

@@ -1,8 +1,9 @@
 """The freedom in a model that leaves its tensor unchanged: how to fix it, and its tangent directions."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import permutations
+from operator import mul
 
 import numpy as np
 from scipy.linalg import null_space, qr
@@ -45,7 +46,7 @@ def balanced(structure: Structure, blocks: Factors) -> list[Array]:
 
 def component_norms(factors: Factors) -> Array:
     """The norm of each rank-1 component."""
-    return np.prod([np.sqrt(squared_row_norms(factor)) for factor in factors], axis=0)
+    return reduce(mul, [np.sqrt(squared_row_norms(factor)) for factor in factors])
 
 
 def canonical(structure: Structure, blocks: Factors, constraints: Constraints | None = None) -> list[Array]:
