@@ -15,7 +15,18 @@ from cpsolvers.engine import real_form
 
 
 class SpectralAnalysis(Convergence):
-    """The analysis of a Jacobian, or of its eigenvalues alone. Those within `accuracy` of 1 count as 1."""
+    """What `analyze_spectrum` returns: the analysis of a Jacobian, or of its eigenvalues alone.
+
+    Args:
+        spectrum: The eigenvalues without the neutral ones, with their errors.
+        jacobian: q' itself, if it is known.
+        accuracy: Eigenvalues within this of 1 count as 1.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> cpa.analyze_spectrum([0.5, -0.2]).verdict
+        'The iteration converges with factor 0.500000: 3.32 iterations per digit.'
+    """
 
     _local: SpectralPoint
 
@@ -37,10 +48,7 @@ class SpectralAnalysis(Convergence):
 
     @property
     def verdict(self) -> str:
-        run = self.runs.get(self.base)
-        return self._local.verdict + (
-            f" But a real run contradicts this: it {run.outcome}." if run and run.contradicts else ""
-        )
+        return self._local.verdict
 
     def _own_fields(self) -> dict[str, Any]:
         return {"transient": self.transient and asdict(self.transient)}
@@ -49,7 +57,21 @@ class SpectralAnalysis(Convergence):
 def analyze_spectrum(eigenvalues: Any, *, neutral: int = 0) -> SpectralAnalysis:
     """Rates and optimal coefficients from the eigenvalues of q', or from the square Jacobian itself.
 
-    `neutral` counts the eigenvalues 1 that belong to a continuum of fixed points and do not slow convergence.
+    Args:
+        eigenvalues: A list of them, or the Jacobian as an array, a sparse matrix or an operator.
+        neutral: The number of eigenvalues 1 that belong to a continuum of fixed points and do not slow convergence.
+
+    Returns:
+        A `SpectralAnalysis`, whose parts are computed on first use.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> a = cpa.analyze_spectrum([1.0, 0.96, 0.1], neutral=1)
+        >>> a.rho, round(a.rates["saa1"].rho, 6)
+        (0.96, 0.8)
+
+    References:
+        De Sterck and He (2021), sections 3 and 4.
     """
     array = as_numbers(eigenvalues, "the spectrum")
     given = getattr(eigenvalues, "dtype", array.dtype)

@@ -1,39 +1,71 @@
 """`accelerate`: the accelerators on a user's own fixed-point map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
+from cpanalysis.maps.given import map_problem, remarks
 from cpanalysis.maps.solver import Path, Solver
 from cpsolvers import History, Status
-from cpsolvers.engine import MapPoint, MapProblem, Stopping, UserMap, make_map_method
+from cpsolvers.engine import MapPoint, Stopping, UserMap, make_map_method
 
 _TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class MapRun:
-    """The last iterate of a run that converged, or the best of one that did not."""
+    """What `accelerate` returns. It can stand for x0, in `accelerate` to go on and in `analyze_map`.
+
+    Attributes:
+        x: The last iterate of a run that converged, or the best of one that did not, in the form of x0.
+        status: Why the run ended.
+        residual: The root mean square of x - q(x), with each unknown relative to its own size: what `tol` bounds.
+        history: The iterates that led to x.
+        repelling: Whether x was found to be a fixed point that repels the plain iteration.
+        note: The `notes` as one text.
+        evaluations: All calls of q, with those for checks and for attempts that were given up.
+        notes: What the user should know about the run, one remark each.
+        method: The name of the method.
+        x0: The start.
+
+    Example:
+        >>> import numpy as np, cpanalysis as cpa
+        >>> run = cpa.accelerate(np.cos, [1.0])
+        >>> run.to_dict()["status"], run.notes
+        ('converged', ())
+    """
 
     x: Any
-    """In the form of x0."""
     status: Status
     residual: float
-    """The root mean square of x - q(x), with each unknown relative to its own size: what `tol` bounds."""
     history: History
-    """The iterates that led to x."""
     repelling: bool = False
-    """Whether x was found to be a fixed point that repels the plain iteration."""
     note: str = ""
     evaluations: int | None = None
-    """All calls of q, with those for checks and for attempts that were given up."""
+    notes: tuple[str, ...] = ()
+    method: str = ""
+    x0: Any = field(default=None, repr=False)
 
     @property
     def iterations(self) -> int:
+        """The steps that led to x."""
         return len(self.history) - 1
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but the states, ready for JSON."""
+        return {
+            "method": self.method,
+            "status": str(self.status),
+            "iterations": self.iterations,
+            "evaluations": self.evaluations,
+            "residual": self.residual if isfinite(self.residual) else None,
+            "repelling": self.repelling,
+            "notes": list(self.notes),
+            "history": self.history.to_dict(),
+        }
 
 
 def accelerate(
@@ -45,43 +77,62 @@ def accelerate(
     *,
     max_time: float = inf,
     objective: Callable[[Any], float] | None = None,
+    gradient: Callable[[Any], Any] | None = None,
     **options: Any,
 ) -> MapRun:
     """Solve x = q(x), and arrive where the plain iteration would.
 
     Args:
-        x0: A real or complex array, or a tuple, list or dict of them.
+        q: One step of the iteration. It takes a state like `x0` and returns the next.
+        x0: A real or complex array; a tuple, list, dict or dataclass of them; a model of TensorLy or pyttb; or a
+            `MapRun` to go on from.
         method: "plain", "aaM" or "ngmresM" (M a window, or "inf"), "squarem", "nesterov", or the stationary "saaM",
             "sngmresM" or "sngmresrM" with `beta=`.
-        tol: By default 1e-12, or the floor of q's own arithmetic if that is higher.
-        objective: A function that q lowers, such as a negative log-likelihood. Steps that raise it are refused.
+        tol: Bounds the relative residual. By default 1e-12, or the floor of q's own arithmetic if that is higher.
+        max_iter: Limits each attempt.
+        max_time: A limit in seconds.
+        objective: A function that q lowers, such as a negative log-likelihood. Steps that raise it are refused, and
+            NGMRES and Nesterov's method work on its gradient.
+        gradient: That of the objective, as a state like `x0`. By default differences, up to 100 unknowns.
         options: Those of the method. `safeguard=False` takes every step, and whatever point they lead to.
+
+    Returns:
+        A `MapRun`, whose `status` says whether its `x` is a fixed point.
+
+    Example:
+        >>> import numpy as np, cpanalysis as cpa
+        >>> cpa.accelerate(np.cos, [1.0], "aa5").x.round(6)
+        array([0.739085])
+
+    References:
+        De Sterck and He (2021), equations (1.5) to (1.9), for Anderson acceleration and NGMRES; Mitchell, Ye and
+        De Sterck (2020), Algorithm 1, for Nesterov's method; Varadhan and Roland (2008) for SQUAREM.
     """
-    chosen, problem = make_map_method(method, **options), MapProblem(q, x0, objective)
+    chosen, first = make_map_method(method, **options), start_of(q, x0, objective, gradient)
+    problem = first.problem
     stopping = Stopping(max(_TOLERANCE, 2 * problem.precision) if tol is None else tol, max_iter, max_time)
-    solver, start = Solver(stopping), Path(problem.start, problem.start)
+    solver, start = Solver(stopping), Path(first, first)
     with np.errstate(all="ignore"):
-        if objective is not None:
-            _check_objective(problem.start, objective)
         is_guarded = stopping.tol and options.get("safeguard", True) and not isinstance(chosen, UserMap)
         path = solver.follow(start, chosen) if is_guarded else solver.extend(start, chosen)
     point, status = path.point, Status.CONVERGED if tol is None and path.has_arrived else path.status
-    x, note = problem.restore(point.state), _note(path, stopping.tol > _TOLERANCE and tol is None)
-    return MapRun(x, status, point.gradient_norm, path.history, path.growth is not None, note, problem.calls)
+    notes = _notes(path, stopping.tol > _TOLERANCE and tol is None)
+    x, origin = problem.restore(point.state), problem.restore(problem.start.state)
+    outcome = x, status, point.gradient_norm, path.history, path.growth is not None
+    return MapRun(*outcome, " ".join(notes), point.problem.calls, notes, str(method), origin)
 
 
-def _check_objective(start: MapPoint, objective: Callable[[Any], float]) -> None:
-    """Its errors at q(x0) reach the caller. x0 itself may be infeasible."""
-    first = UserMap()(start)
-    value = np.asarray(objective(start.problem.restore(first.state)))
-    if value.ndim or value.dtype.kind not in "iuf" or not isfinite(value):
-        raise ValueError(f"objective must return one finite real number, but at q(x0) it gives {value!r}")
-    if first.objective_rise(start) > 0 and 0 < UserMap()(first).objective_rise(first) < inf:
-        raise ValueError("q raises the objective, but must lower it; negate a likelihood that q maximizes")
+def start_of(q: Callable[[Any], Any], x0: Any, objective: Any, gradient: Any) -> MapPoint:
+    """The point at x0, or at the end of a run. That run's start still tells the sizes of unknowns that have vanished."""
+    if not isinstance(x0, MapRun):
+        return map_problem(q, x0, objective, gradient).start
+    start = map_problem(q, x0.x if x0.x0 is None else x0.x0, objective, gradient).start
+    return start.at(start.problem.layout.flatten(x0.x, "the run's x") / start.scale.units)
 
 
-def _note(path: Path, is_coarse: bool) -> str:
-    problem, notes = path.point.problem, []
+def _notes(path: Path, is_coarse: bool) -> tuple[str, ...]:
+    problem = path.point.problem
+    notes = remarks(problem)
     if path.growth is not None:
         notes.append(
             f"This fixed point repels the plain iteration, by a factor of about {path.growth:.5g} per step; "
@@ -92,4 +143,4 @@ def _note(path: Path, is_coarse: bool) -> str:
         notes.append(f"The arithmetic of q is good to about {floor:.0e}, which is the floor of the residual.")
     if problem.last_error and not path.has_arrived:
         notes.append(f"On the way q raised {problem.last_error}")
-    return " ".join(notes)
+    return tuple(notes)

@@ -17,6 +17,8 @@ ROUGH = 1e-3
 _SHRINK = 8.0
 _STEPS = 2.0**-5 / _SHRINK ** np.arange(14)
 _POOR = 1e-5
+# A change of slope below this is left to the error of the rate.
+_SLIGHT = 1e-6
 # Five points, in steps from x, with the weights of the fourth-order derivative. One side serves at a domain's edge.
 _STENCILS = (
     (np.array([-2, -1, 0, 1, 2]) / 2, np.array([1, -8, 0, 8, -1]) / 6),
@@ -34,6 +36,8 @@ class _Trial(NamedTuple):
     slope: NDArray
     errors: NDArray
     curvature: float
+    noise: float
+    """The part of the error that is due to q's rounding."""
 
     @property
     def error(self) -> float:
@@ -43,16 +47,24 @@ class _Trial(NamedTuple):
 def _best(trials: list[_Trial | None]) -> _Trial:
     """The most accurate of those that no later one, with its shorter step, contradicts.
 
-    If q has another slope very close to x*, a long step misses that slope and shows only a small error.
+    If q has another slope very close to x*, a long step misses that slope and shows only a small error. But where an
+    inner solver stops erratically, a short step can look smooth by chance. So one counts only if q stays smooth below it.
     """
     made = [trial for trial in trials if trial]
     if not made:
         raise ConvergenceError("q is not finite on either side of its fixed point, so it cannot be differentiated")
-    upheld = [
+    witnesses = [
         trial
         for index, trial in enumerate(made)
+        if all(later.error <= _SHRINK * max(trial.error, later.noise) for later in made[index + 1 :])
+    ]
+    upheld = [
+        trial
+        for trial in made
         if all(
-            np.abs(trial.slope - later.slope).max() <= 2 * (trial.error + later.error) for later in made[index + 1 :]
+            np.abs(trial.slope - later.slope).max() <= 2 * (trial.error + later.error)
+            for later in witnesses
+            if later.step < trial.step
         )
     ]
     return min(upheld, key=lambda trial: trial.error)
@@ -76,6 +88,11 @@ class Differences(Derivative):
         probe = outward(self._x, np.ones_like(self._x))
         return _best([self._trial(probe, step) for step in _STEPS])
 
+    @property
+    def has_kink(self) -> bool:
+        """Whether no step is short enough to be smooth. For a smooth q, the best step's error is about that of noise."""
+        return self._usual.error > max(_SLIGHT, 100 * self._usual.noise)
+
     def product(self, direction: NDArray) -> tuple[NDArray, NDArray]:
         relative = direction / self.sizes
         length = float(np.abs(relative).max())
@@ -87,7 +104,8 @@ class Differences(Derivative):
             trials.append(trial := self._trial(relative / length, step))
             least = min(least, trial.error if trial else inf)
             good_enough = 4 * max(min(self._usual.error, 1e-9), _SHRINK * self._noise.max() / step)
-            if step <= self.step and least <= good_enough:
+            is_past_best = least <= 4 * self._usual.error < _POOR and trial is not None and trial.error > least
+            if step <= self.step and (least <= good_enough or is_past_best):
                 break
         best = _best(trials)
         return length * self.sizes * best.slope, length * self.sizes * best.errors
@@ -101,8 +119,8 @@ class Differences(Derivative):
             if np.isfinite(changes).all():
                 second, third, fourth = np.abs(_DIFFERENCES @ changes)
                 noise = self._noise / step + (self._q.precision + self._growing_noise) * np.abs(changes).max(axis=0)
-                errors = third + fourth + np.abs(weights).sum() * noise
-                return _Trial(step, weights @ changes, errors, float(second.max()) / step)
+                noise *= np.abs(weights).sum()
+                return _Trial(step, weights @ changes, third + fourth + noise, float(second.max()) / step, noise.max())
         return None
 
     def exact_zeros(self) -> NDArray:

@@ -1,23 +1,49 @@
-"""What a user says about a map besides the map itself: its derivative, and its neutral directions."""
+"""What a user says about a map besides the map itself: its objective, its derivative and its neutral directions."""
 
 from collections.abc import Callable
 from functools import partial
-from numbers import Integral
+from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import orth, svd
 from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.limits import require_memory
-from cpanalysis.maps.derivative import Derivative, Weighted
+from cpanalysis.maps.derivative import Derivative
 from cpanalysis.maps.differences import Differences
-from cpanalysis.maps.spectrum import NEUTRAL_TOLERANCE
-from cpanalysis.spectra import DENSE_UP_TO, OperatorSpectrum, start_vector, without
-from cpsolvers.engine import MapPoint, MapProblem
+from cpanalysis.spectra import start_vector
+from cpsolvers.engine import MapPoint, MapProblem, UserMap
+
+
+@np.errstate(all="ignore")
+def map_problem(q: Callable[[Any], Any], x0: Any, objective: Any, gradient: Any) -> MapProblem:
+    """The problem, with its objective checked. That may be infinite at x0, but its errors at q(x0) reach the caller."""
+    problem = MapProblem(q, x0, objective, gradient)
+    if objective is not None:
+        first = UserMap()(problem.start)
+        value = np.asarray(objective(problem.restore(first.state)))
+        if value.ndim or value.dtype.kind not in "iuf" or not isfinite(value):
+            raise ValueError(f"objective must return one finite real number, but at q(x0) it gives {value!r}")
+        if first.objective_rise(problem.start) > 0 and 0 < UserMap()(first).objective_rise(first) < inf:
+            raise ValueError("q raises the objective, but must lower it; negate a likelihood that q maximizes")
+    return problem
+
+
+def remarks(problem: MapProblem) -> list[str]:
+    """What was noticed about the way in which q is written."""
+    notes = []
+    if problem.alignment is not None:
+        change = "sign or phase" if problem.layout.is_complex.any() else "sign"
+        notes.append(f"The iteration settles only up to a {change}, so q(x) is compared with x after undoing that.")
+    if problem.unrepeatable:
+        notes.append(
+            f"Two calls of q at x0 differ by {problem.unrepeatable:.0e} relative, so q has hidden state, such as a "
+            "warm start, or draws random numbers. Put all that a step depends on into its state, and fix its seed."
+        )
+    return notes
 
 
 def as_count(neutral: Any, size: int) -> int:
@@ -122,34 +148,3 @@ def listed_directions(problem: MapProblem, given: Any) -> NDArray:
     return np.array(
         [layout.flatten(state, name) for state in ([given] if given.shape == shape else np.atleast_1d(given))]
     )
-
-
-def neutral_basis(point: MapPoint, neutral: Any, jacobian: Weighted) -> NDArray:
-    """Orthonormal columns in the operator's units, each checked to be left fixed by it."""
-    if isinstance(neutral, Integral):
-        return _found_directions(jacobian, as_count(neutral, jacobian.shape[0]))
-    given = neutral(point.problem.restore(point.state)) if callable(neutral) else neutral
-    rows = listed_directions(point.problem, given) / jacobian.weights
-    basis = orth(rows.T / np.abs(rows).max(axis=1, initial=1e-300))
-    for direction in basis.T:
-        image, error = jacobian.product(direction)
-        if (moved := np.linalg.norm(image - direction)) > NEUTRAL_TOLERANCE + 10 * error:
-            raise ValueError(f"a declared direction v is not neutral: |q'(x*) v - v| / |v| is {moved:.2g}")
-    return basis
-
-
-def _found_directions(jacobian: Weighted, count: int) -> NDArray:
-    size = jacobian.shape[0]
-    basis = np.empty((size, 0))
-    if count and size <= DENSE_UP_TO:
-        _, moved, rows = svd(jacobian.toarray() - np.eye(size))
-        basis = rows[moved <= NEUTRAL_TOLERANCE + 10 * jacobian.matrix_error][-count:].T
-    while basis.shape[1] < count and size > DENSE_UP_TO:
-        leading = OperatorSpectrum(jacobian, basis, "auto").leading
-        if abs(leading.value - 1) > NEUTRAL_TOLERANCE + leading.error:
-            break
-        vector = without(basis)(leading.vector.real + leading.vector.imag)
-        basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
-    if (found := basis.shape[1]) < count:
-        raise ValueError(f"{count} neutral direction(s) were declared, but q' leaves {found} direction(s) fixed")
-    return basis

@@ -1,32 +1,43 @@
 """The fixed point of a user's map, and its local iteration."""
 
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from math import inf
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.iteration.law import Law, LawKind
 from cpanalysis.iteration.local import LocalIteration
+from cpanalysis.iteration.reduction import linear_starts
 from cpanalysis.iteration.runs import Neighbourhood
 from cpanalysis.iteration.system import PreconditionedSystem
+from cpanalysis.maps.checks import is_additive, run_agrees
 from cpanalysis.maps.derivative import Derivative, Weighted, best_weighted
 from cpanalysis.maps.differences import ROUGH, Differences
-from cpanalysis.maps.given import GivenDerivative, neutral_basis
-from cpanalysis.maps.spectral_point import SpectralPoint
+from cpanalysis.maps.given import GivenDerivative, remarks
+from cpanalysis.maps.measured import Runs
+from cpanalysis.maps.neutral import declared_basis, found_basis
+from cpanalysis.maps.spectral_point import FixedPointKind, SpectralPoint
 from cpanalysis.maps.spectrum import MapSpectrum
-from cpanalysis.spectra import DENSE_UP_TO, Operator, Transient, from_matrix, without
-from cpsolvers.engine import MapPoint, Scale, outward
+from cpanalysis.spectra import DENSE_UP_TO, Operator, Transient, from_matrix, row_by_row, without
+from cpsolvers import History, Method
+from cpsolvers.engine import LinearPoint, MapPoint, ObjectivePoint, Scale, has_gradient, on_objective, outward
 from cptheory import ConvergenceError
 
 
 class MapFixedPoint(SpectralPoint):
     """`found` is x*. The other arguments are those of `analyze_map`."""
 
-    _accuracy = 0.0
+    _accuracy, _about_ones = 0.0, ""
 
-    def __init__(self, found: MapPoint, jacobian: Any, jvp: Any, neutral: Any) -> None:
+    def __init__(
+        self, found: MapPoint, jacobian: Any, jvp: Any, neutral: Any, seed: int | None, max_time: float = inf
+    ) -> None:
         self.found, self._jacobian, self._jvp, self._neutral = found, jacobian, jvp, neutral
+        self._seed, self._max_time, self.has_objective = seed, max_time, has_gradient(found.problem)
 
     @cached_property
     def point(self) -> MapPoint:
@@ -48,17 +59,88 @@ class MapFixedPoint(SpectralPoint):
 
     @cached_property
     def floor(self) -> float:
-        """The residual that q's own rounding leaves."""
-        return max(2 * self.found.gradient_norm, self.point.relative(self.point.noise), 2e-16)
+        """The residual that q's own rounding leaves, or that x* was found to."""
+        return max(2 * self.found.gradient_norm, self._rounding)
+
+    @property
+    def _rounding(self) -> float:
+        return max(self.point.relative(self.point.noise), 2e-16)
+
+    @cached_property
+    def _roughness(self) -> str:
+        """Why q has no Jacobian at x*, if it has none. One that the user gives is taken at its word."""
+        try:
+            if self.derivative is not self.differences:
+                return ""
+            if self.differences.has_kink:
+                return "q is not smooth at its fixed point, so it has no Jacobian there."
+        except ConvergenceError:
+            return ""
+        return (
+            ""
+            if is_additive(self.point, self.differences)
+            else "q has no Jacobian at its fixed point: its derivatives along different directions do not add up, "
+            "as happens with a line search or a restarted Krylov method."
+        )
 
     @cached_property
     def _linearized(self) -> "MapIteration":
-        operator = best_weighted(self.derivative)
-        return MapIteration(self, operator, neutral_basis(self.point, self._neutral, operator))
+        point, operator, curvature = self.point, best_weighted(self.derivative), 0.0
+        with suppress(ConvergenceError):
+            curvature = self.differences.curvature
+        residual = float(((np.abs(point.state - point.image) + point.noise) / point.scale.sizes).max())
+        whole = MapSpectrum(operator, np.empty((point.x.size, 0)), curvature * residual)
+        neutral = found_basis(point, whole) if self._neutral is None else declared_basis(point, self._neutral, whole)
+        return MapIteration(self, whole, neutral[:, : 0 if neutral.shape[1] == point.x.size else None])
+
+    @cached_property
+    def _judgement(self) -> tuple[FixedPointKind, str]:
+        """That of the eigenvalues, if the map bears them out."""
+        if self._roughness:
+            return FixedPointKind.UNDETERMINED, self._roughness
+        kind, text = self._by_eigenvalues()
+        if kind not in (FixedPointKind.ATTRACTING, FixedPointKind.REPELLING):
+            return kind, text
+        spectrum = self._linearized.spectrum
+        # A step that does nothing once its own test is met is a projection there, with the eigenvalues 1 and 0 alone.
+        if spectrum.neutral and spectrum.rho <= spectrum.error + 1e-6 and self._runs.stop_short:
+            return FixedPointKind.DEGENERATE, "The Jacobian of q at x* says nothing about the way there."
+        with suppress(ConvergenceError):
+            is_trusted = self.derivative is not self.differences and self.differences.has_kink
+            if not (is_trusted or run_agrees(self.point, self.differences, spectrum, self._linearized.project)):
+                return FixedPointKind.UNDETERMINED, "A run from near x* belies q', so q has no Jacobian that holds."
+        return kind, text
+
+    @cached_property
+    def _runs(self) -> Runs:
+        return Runs(self.point, self._rounding, self._seed, self._max_time)
+
+    @cached_property
+    def law(self) -> Law:
+        """That of the eigenvalues, or else that of real runs."""
+        if self.iteration:
+            law = Law.of(self.iteration.spectrum, self.iteration.spectrum.neutral)
+            is_steady = law.kind is not LawKind.UNKNOWN and not self.transient
+            return replace(law, note=self._runs.own.pace(self.iteration.spectrum.rho)) if is_steady else law
+        if self.transient:
+            return Law(note="The eigenvalues are too ill-conditioned for a rate to describe real runs.")
+        law = self._runs.law()
+        if self.kind is FixedPointKind.DEGENERATE and self._neutral is not None and law.kind is LawKind.LINEAR:
+            return Law(measured=True, note=f"{law.note} Leave `neutral` out to have a continuum looked for.")
+        return law
+
+    @property
+    def verdict(self) -> str:
+        count = self.iteration.spectrum.neutral if self.iteration else 0
+        continuum = f"The fixed points form a continuum: {count} neutral direction(s) are left out." if count else ""
+        note = "" if self.kind is FixedPointKind.REPELLING else self.law.note
+        return " ".join(filter(None, [super().verdict, continuum, note, *remarks(self.found.problem)]))
 
     @cached_property
     def jacobian(self) -> Operator | None:  # type: ignore[override]
         try:
+            if self._roughness:
+                return None
             if self.found.x.size <= DENSE_UP_TO:
                 return from_matrix(self.derivative.entries[0])
             return Weighted(self.derivative, np.ones_like(self.found.x))
@@ -68,12 +150,17 @@ class MapFixedPoint(SpectralPoint):
     @property
     def jacobian_error(self) -> float | None:
         with suppress(ConvergenceError):
-            return self._linearized.spectrum.jacobian_error if self.derivative is self.differences else None
+            if self.derivative is self.differences and not self._roughness:
+                return self._linearized.spectrum.jacobian_error
         return None
 
     @property
     def is_rough(self) -> bool:
-        return (self.jacobian_error or 0.0) > ROUGH
+        return bool(self._roughness) or (self.jacobian_error or 0.0) > ROUGH
+
+    @cached_property
+    def transient(self) -> Transient | None:
+        return None if self.is_rough else self._transient()
 
     def _why_uncertain(self) -> str:
         rough = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`"
@@ -85,13 +172,9 @@ class MapIteration(LocalIteration):
 
     spectrum: MapSpectrum
 
-    def __init__(self, fixed: MapFixedPoint, operator: Weighted, neutral: NDArray) -> None:
-        point, curvature = fixed.point, 0.0
-        with suppress(ConvergenceError):
-            curvature = fixed.differences.curvature
-        residual = float(((np.abs(point.state - point.image) + point.noise) / point.scale.sizes).max())
-        super().__init__(MapSpectrum(operator, neutral, curvature * residual), operator)
-        self._fixed, self._weights, self.neutral = fixed, operator.weights, neutral
+    def __init__(self, fixed: MapFixedPoint, whole: MapSpectrum, neutral: NDArray) -> None:
+        super().__init__(whole.without(neutral), operator := whole.operator)
+        self._fixed, self._weights, self.neutral, self.project = fixed, operator.weights, neutral, without(neutral)
         self.product_effort = self.product_effort if operator.is_assembled else None
 
     @cached_property
@@ -104,7 +187,32 @@ class MapIteration(LocalIteration):
         """That of the error of x0, or else of a generic one."""
         found, weights, of = self._fixed.found, self._weights, super().transient
         own = (found.problem.start.state - found.state) / weights
-        return None if self._fixed.is_rough else of(rho, own, weights) or of(rho, error, weights)
+        return of(rho, own, weights) or of(rho, error, weights)
+
+    @cached_property
+    def _minimum(self) -> ObjectivePoint | None:
+        """x* as a point of the objective, unless its gradient does not vanish there, as under constraints."""
+        point = self._fixed.point
+        if not self._fixed.has_objective:
+            return None
+        at = ObjectivePoint.of(point.problem, point.state, point.image, Scale.of(point.scale.sizes))
+        beside = at.at(at.x + 1e-4 * outward(at.x, point.scale.sizes) / at.scale.units)
+        return at if at.gradient_norm < 0.1 * beside.gradient_norm else None
+
+    def linear_starts(self, errors: NDArray) -> list[LinearPoint]:
+        """With an objective they have its Hessian, by differences, in the units in which real runs see the gradient."""
+        if (at := self._minimum) is None:
+            return super().linear_starts(errors)
+        units = at.scale.units
+
+        def product(direction: NDArray) -> NDArray:
+            length = 1e-4 / (np.abs(direction * units / at.scale.sizes).max() or 1)
+            return (at.at(at.x + length * direction).gradient - at.at(at.x - length * direction).gradient) / (2 * length)
+
+        hessian = Operator(len(units), row_by_row(product))
+        if self.spectrum.operator.is_assembled:
+            hessian = from_matrix(((matrix := hessian.toarray()) + matrix.T) / 2)
+        return linear_starts(Weighted(self._fixed.derivative, units).apply, hessian.apply, errors * self._weights / units)
 
     def neighbourhood(self, seed: int | None) -> Neighbourhood:
         """Starts are far enough out to clear q's noise, and near enough to stay inside its kinks."""
@@ -115,7 +223,16 @@ class MapIteration(LocalIteration):
         radius = float(np.clip(1e6 * fixed.floor, radius, 0.1) * np.linalg.norm(sizes / self._weights))
         at, slowest = partial(_inside, point), self.spectrum.leading.vector.real
         wait = fixed.transient.iterations if fixed.transient else 0
-        return Neighbourhood(point.x, at, without(self.neutral), radius, fixed.floor, 5000, seed, slowest, None, wait)
+        return _MapNeighbourhood(point.x, at, self.project, radius, fixed.floor, 5000, seed, slowest, None, wait)
+
+
+@dataclass(frozen=True)
+class _MapNeighbourhood(Neighbourhood):
+    """Its runs use the gradient of the map's objective, if there is one."""
+
+    def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
+        start: Any = self.start(number)
+        return Neighbourhood.run(self, on_objective(method, start.problem), number, max_iter, floor)
 
 
 def _inside(fixed: MapPoint, x: NDArray) -> MapPoint:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpanalysis.maps.stability import growth_at
 from cpsolvers import Anderson, History, Method, Status
-from cpsolvers.engine import MapPoint, RootPoint, Stopping, UserMap, drive
+from cpsolvers.engine import MapPoint, RootPoint, Stopping, UserMap, drive, on_objective, require
 
 # The plain steps in the first stretch, and between the marks of a trail.
 _STRETCH = 16
@@ -114,7 +114,7 @@ class Solver:
 
     def _leg(self, path: Path, method: Method, steps: int) -> Path:
         trail, stopping = _Trail(path.last), replace(self._stopping, max_iter=steps)
-        point, status, history = drive(method, path.last, stopping, trail, self._began)
+        point, status, history = drive(on_objective(method, path.last.problem), path.last, stopping, trail, self._began)
         if point.problem.objective is not None:
             unseen = np.full(len(history) - len(trail.objectives), np.nan)
             history = replace(history, objective=np.append(trail.objectives, unseen))
@@ -125,6 +125,8 @@ class Solver:
 
         Where q alone gets nowhere, any fixed point will do.
         """
+        if start.iterations and (aligned := _up_to_signs(start)):
+            start = aligned
         first = self._checked(self.extend(start, method))
         if first.is_final:
             return first
@@ -152,6 +154,8 @@ class Solver:
         steps = _STRETCH
         while plain.iterations < self._stopping.max_iter:
             before, plain = plain, self._checked(self.extend(plain, UserMap(), steps))
+            if plain.status in (Status.MAX_ITER, Status.STALLED) and (aligned := _up_to_signs(plain)):
+                return self.follow(aligned, method or UserMap())
             gains = plain.point.gradient_norm < 0.999 * before.point.gradient_norm
             if plain.status is not Status.MAX_ITER or not (gains or plain.travels or steps <= 2 * _STRETCH):
                 break
@@ -171,14 +175,24 @@ class Solver:
             return replace(path, status=Status.INTERRUPTED, floor=None)
 
 
-def fixed_point(start: MapPoint, max_iter: int) -> MapPoint:
-    """x* to full accuracy. Plain steps choose the basin and Anderson acceleration finishes."""
-    problem, tol = start.problem, max(1e-13, 2 * start.problem.precision)
+def _up_to_signs(plain: Path) -> Path | None:
+    """The same path on the map without its changes of sign or phase, if the plain iteration settles up to those."""
+    point = plain.last.up_to_signs()
+    return point and replace(plain, point=point, last=point, status=Status.MAX_ITER)
+
+
+def fixed_point(start: MapPoint, tol: float | None, max_iter: int, max_time: float) -> MapPoint:
+    """x*, by default to full accuracy. Plain steps choose the basin and Anderson acceleration finishes."""
+    problem = start.problem
+    stopping = Stopping(max(1e-13, 2 * problem.precision) if tol is None else tol, max_iter, max_time)
+    require(stopping.tol > 0, "tol", "positive", tol)
     method = Anderson(UserMap(), int(np.clip(1e5 // start.x.size, 10, 100)))
-    solver = Solver(Stopping(tol, Stopping(max_iter=max_iter).max_iter + min(max_iter, _PLAIN_STEPS)))
+    solver = Solver(replace(stopping, max_iter=max_iter + min(max_iter, _PLAIN_STEPS)))
     path = _uninterrupted(solver.extend(Path(start, start), UserMap(), min(max_iter, _PLAIN_STEPS)))
-    if not path.has_arrived:
+    if not (path.has_arrived or path.is_cut_short):
         path = _uninterrupted(solver.follow(Path(start, start) if path.status is Status.DIVERGED else path, method))
+    if path.status is Status.MAX_TIME and path.point.gradient_norm > _FOUND:
+        raise ValueError(f"no fixed point was found in {max_time:g} seconds; raise max_time, or loosen tol")
     if path.status is Status.DIVERGED or not (path.has_arrived or path.point.gradient_norm <= _FOUND):
         reason = "diverges or reaches a non-finite value" if path.status is Status.DIVERGED else "does not converge"
         raise ValueError(
@@ -186,6 +200,8 @@ def fixed_point(start: MapPoint, max_iter: int) -> MapPoint:
             "Start closer to a fixed point, damp the map, or raise max_iter"
             + (f". On the way q raised {problem.last_error}" if problem.last_error else "")
         )
+    if tol is not None or path.is_cut_short:
+        return path.point
     polished = _uninterrupted(Solver(Stopping(0, 20)).extend(Path(path.point, path.point), Anderson(UserMap(), 10)))
     return min(path.point, polished.point, key=lambda point: point.gradient_norm)
 

@@ -28,6 +28,11 @@ class FixedPointKind(StrEnum):
 class SpectralPoint(FixedPoint):
     """Eigenvalues within `accuracy` of 1 count as 1."""
 
+    _about_ones = (
+        " If the fixed points form a continuum, declare those directions with `neutral`; if not, convergence is "
+        "sublinear or very slow."
+    )
+
     def __init__(self, spectrum: Spectrum, jacobian: Operator | None, accuracy: float) -> None:
         self._given, self.jacobian, self._accuracy = spectrum, jacobian, accuracy
 
@@ -37,6 +42,9 @@ class SpectralPoint(FixedPoint):
 
     @cached_property
     def _judgement(self) -> tuple[FixedPointKind, str]:
+        return self._by_eigenvalues()
+
+    def _by_eigenvalues(self) -> tuple[FixedPointKind, str]:
         try:
             rho, error = self._linearized.spectrum.rho, self._linearized.spectrum.error
         except (ConvergenceError, LimitError) as failure:
@@ -55,10 +63,8 @@ class SpectralPoint(FixedPoint):
                 f"The iteration converges with factor {shown}: {steps} iterations per digit.",
             )
         if at_one := int((np.abs(self._linearized.spectrum.eigenvalues - 1) <= margin).sum()):
-            return FixedPointKind.DEGENERATE, (
-                f"No rate: {at_one} eigenvalue(s) of q' equal 1 to within {margin:.1g}. If the fixed points form a "
-                "continuum, declare those directions with `neutral`; if not, convergence is sublinear or very slow."
-            )
+            text = f"No rate from q': {at_one} of its eigenvalues equal 1 to within {margin:.1g}."
+            return FixedPointKind.DEGENERATE, text + self._about_ones
         if rho <= 1 + margin:
             return FixedPointKind.DEGENERATE, (
                 f"No rate: the spectral radius of q' is 1 to within {margin:.1g}, so the linearization does not "
@@ -94,6 +100,9 @@ class SpectralPoint(FixedPoint):
 
     @cached_property
     def transient(self) -> Transient | None:
+        return self._transient()
+
+    def _transient(self) -> Transient | None:
         if self.kind in (FixedPointKind.ATTRACTING, FixedPointKind.UNDETERMINED):
             with suppress(ConvergenceError, LimitError):
                 if self._linearized.has_jacobian:

@@ -22,6 +22,15 @@ class MapSpectrum(OperatorSpectrum):
         super().__init__(operator, neutral, "auto")
         self._bend = bend
 
+    def without(self, neutral: NDArray) -> "MapSpectrum":
+        """That on the quotient by these orthonormal columns."""
+        return MapSpectrum(self.operator, neutral, self._bend) if neutral.size else self
+
+    @property
+    def blur(self) -> float:
+        """How far an eigenvalue that is 1 at x* may be from 1 here."""
+        return 4 * self._bend**0.5
+
     @cached_property
     def _all(self) -> Enclosure:
         matrix, errors = self.operator.entries()

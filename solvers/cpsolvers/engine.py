@@ -5,6 +5,7 @@ This face is for the project's own use, and may change between releases.
 
 # ruff: noqa: F401
 
+from cpsolvers.accelerators.window import Window
 from cpsolvers.arrays import squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton, can_regrow, opening_sweeps, regrown
 from cpsolvers.base.linear_map import InteriorLinearPoint, LinearPoint, LinearStep
@@ -17,6 +18,7 @@ from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Outcome, Stopping, drive
+from cpsolvers.maps.objective import ObjectivePoint, has_gradient, on_objective
 from cpsolvers.maps.sizes import Scale, outward
 from cpsolvers.model.compression import gaussian
 from cpsolvers.model.constraints import Constraints, as_modes

@@ -1,6 +1,8 @@
 """A user's own fixed-point map on NumPy arrays, as a problem and as a base map."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import inf, isfinite
@@ -9,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from cpsolvers.arrays import EPS, Array, norm
+from cpsolvers.maps.alignment import Alignment, alignment_at
 from cpsolvers.maps.layout import ArrayLayout, layout_of
 from cpsolvers.maps.sizes import Scale, computes_in_single, final_sizes, first_sizes, noise_level, proportioned
 from cpsolvers.point import BaseMap, Point, Work
@@ -24,40 +27,71 @@ class MapProblem:
 
     precision: float
     """The rounding unit of q's arithmetic, as far as its types and values show."""
+    unrepeatable = 0.0
+    """How far two values of q(x0) were apart, relative to the sizes of the unknowns, if by more than rounding."""
+    gradient: Callable[[Any], Any] | None = None
+    alignment: Alignment | None = None
+    """If set, each value of q is given the signs or phases of its argument."""
 
-    def __init__(self, q: Callable[[Any], Any], x0: Any, objective: Callable[[Any], Any] | None = None) -> None:
-        for name, function in (("q", q), ("objective", q if objective is None else objective)):
-            if not callable(function):
+    def __init__(self, q: Callable[[Any], Any], x0: Any, objective: Any = None, gradient: Any = None) -> None:
+        for name, function in (("q", q), ("objective", objective), ("gradient", gradient)):
+            if not callable(function) and (function is not None or name == "q"):
                 raise ValueError(f"{name} must be a function of one array, not {type(function).__name__}")
-        self.q, self.objective, self.layout, self.calls = q, objective, layout_of(x0), 1
+        if gradient is not None and objective is None:
+            raise ValueError("gradient is that of an objective, so give objective too")
+        self.q, self.objective, self.gradient, self.calls = q, objective, gradient, 0
         self.last_error = ""
         """What q last raised."""
-        x = self.layout.flatten(x0, "x0")
-        if not np.isfinite(x).all():
-            raise ValueError("x0 has a non-finite entry")
-        image = self._first_image(x, self.layout.precision(x0))
-        with np.errstate(all="ignore"):
-            if self.precision == EPS and computes_in_single(self, x, image):
-                self.precision = float(np.finfo(np.float32).eps)
-            self.start = MapPoint.of(self, x, image, Scale.of(first_sizes(self, x, image, self.precision)))
-
-    def _first_image(self, x: Array, own_precision: float) -> Array:
-        """q(x0), whose errors reach the caller. It gets doubles, unless it takes only the narrower type of x0."""
-        self._narrow = False
-        try:
-            state = self.q(self.restore(x))
-        except (TypeError, *_OUT_OF_DOMAIN):
-            if own_precision == EPS:
-                raise
-            self._narrow = True
-            state = self.q(self.restore(x))
-        image = self.layout.flatten(state, "q(x)")
-        self.precision = max(self.layout.precision(state), own_precision if self._narrow else EPS)
+        x, image = self._first_step(x0)
         if not np.isfinite(image).all():
             where = np.argwhere(~np.isfinite(self.restore(image)))[0] if isinstance(self.layout, ArrayLayout) else None
             index = "" if where is None else f", first at index {tuple(map(int, where))}"
             raise ValueError(f"q(x0) has a non-finite value{index}")
-        return image
+        with np.errstate(all="ignore"):
+            if self.precision == EPS and computes_in_single(self, x, image):
+                self.precision = float(np.finfo(np.float32).eps)
+            self.start = MapPoint.of(self, x, image, Scale.of(first_sizes(self, x, image, self.precision)))
+            # A threaded sum may round differently from one call to the next.
+            if (gap := self.start.relative(self(x) - image)) > 1e3 * self.precision:
+                self.unrepeatable = gap
+
+    def _first_step(self, x0: Any) -> tuple[Array, Array]:
+        """x0 and q(x0). q gets doubles and stacked lists, unless it only works on x0's own types or on lists.
+
+        If nothing works, the error of the first try reaches the caller.
+        """
+        failures = []
+        for stack in (True, False) if isinstance(x0, list | tuple | dict) else (True,):
+            for self._narrow in (False, True):
+                try:
+                    self.layout = layout_of(x0, stack=stack)
+                    if not self._narrow or self.layout.precision(x0) > EPS:
+                        return self._stepped(x0, stack)
+                except (TypeError, AttributeError, IndexError, *_OUT_OF_DOMAIN) as error:
+                    failures.append(error)
+        raise failures[0]
+
+    def _stepped(self, x0: Any, stack: bool) -> tuple[Array, Array]:
+        if not np.isfinite(x := self.layout.flatten(x0, "x0")).all():
+            raise ValueError("x0 has a non-finite entry")
+        own_precision, state = self.layout.precision(x0) if self._narrow else EPS, self._called(x)
+        if not _fits(self.layout, state):
+            parts = state if isinstance(state, tuple) else ()
+            if fitting := [k for k, part in enumerate(parts) if _fits(layout_of(x0, stack=stack, image=part), part)]:
+                raise ValueError(
+                    f"q returns {len(parts)} values, but must return only the next state, without the extra ones: "
+                    f"use lambda x: q(x)[{fitting[0]}]"
+                )
+            # q may have filled in a part that x0 left open. The iteration then starts one step later.
+            self.layout = layout_of(x0, stack=stack, image=state)
+            state = self._called(x := self.layout.flatten(state, "q(x)"))
+        image = self.layout.flatten(state, "q(x)")
+        self.precision = max(self.layout.precision(state), own_precision)
+        return x, image
+
+    def _called(self, x: Array) -> Any:
+        self.calls += 1
+        return self.q(self.restore(x))
 
     def restore(self, x: Array) -> Any:
         return self.layout.restore(x, self._narrow)
@@ -65,12 +99,19 @@ class MapProblem:
     def __call__(self, x: Array) -> Array:
         """q, with NaN outside its domain."""
         if np.isfinite(x).all():
-            self.calls += 1
             try:
-                return self.layout.flatten(self.q(self.restore(x)), "q(x)")
+                image = self.layout.flatten(self._called(x), "q(x)")
+                return image if self.alignment is None else self.alignment(image, x)
             except _OUT_OF_DOMAIN as error:
                 self.last_error = f"{type(error).__name__}: {error}"
         return np.full_like(x, np.nan)
+
+
+def _fits(layout: Any, state: Any) -> bool:
+    with suppress(ValueError):
+        layout.flatten(state, "q(x)")
+        return True
+    return False
 
 
 class MapPoint(Point):
@@ -156,6 +197,15 @@ class MapPoint(Point):
         scale = Scale.of(sizes)
         change = scale.units / self.scale.units
         return self.rescaled(scale) if change.max() > _DRIFT * change.min() else None
+
+    def up_to_signs(self) -> Self | None:
+        """This point on the map without its changes of sign or phase, if that is most of what q still does here."""
+        if self.problem.alignment or not (found := alignment_at(self.problem, self.problem.layout, self.state, self.image)):
+            return None
+        problem, start = copy(self.problem), self.problem.start
+        problem.alignment = found
+        problem.start = self.of(problem, start.state, found(start.image, start.state), start.scale)
+        return self.of(problem, self.state, found(self.image, self.state), self.scale)
 
     def resized(self) -> Self:
         """This point with the sizes that its unknowns turn out to have, if it is about the fixed point."""

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cpsolvers.arrays import Array
+from cpsolvers.arrays import EPS, Array
 
 Map = Callable[[Array], Array]
 
@@ -16,8 +16,10 @@ _COMPARABLE = 7
 _EXTREME = 300
 # A size is revised once its unknown is this many times smaller.
 _SHRUNK = 16
-# No unknown is followed further below its first step than this.
+# No unknown is followed further below its first step than this, unless that would leave it a size above 1.
 _DEEPEST = 1e-30
+# A vanishing unknown whose size is this far above 1 is checked for a far start, and its size lowered by this factor.
+_FAR = 1e3
 _MOST_GROUPS = 1000
 
 
@@ -67,9 +69,36 @@ def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, prec
     if vanishing.any():
         vanishing &= ~(np.abs(q(np.where(shrunk, 0, x))) > 0) | (own == 0)
     if (doubtful := ~vanishing & (own < 1e-6 * sizes)).any():  # or is it the rounding error of larger terms?
-        values = _samples(q, x, sizes, 1e-6, 1e-9)
-        vanishing |= doubtful & (_roughness(values) > 100 * precision * np.abs(values).max(axis=0))
-    return np.where(shrunk & ~vanishing, np.maximum(own, _DEEPEST * first), np.maximum(sizes, own)), vanishing
+        vanishing |= _is_rounding(q, x, sizes, doubtful, precision)
+    sizes = np.where(shrunk & ~vanishing, np.maximum(own, np.minimum(_DEEPEST * first, 1)), np.maximum(sizes, own))
+    while (stale := _outgrown(q, x, sizes, vanishing & (sizes > _FAR * np.maximum(own, 1)), precision)).any():
+        sizes = np.where(stale, sizes / _FAR, sizes)
+    return sizes, vanishing
+
+
+def _outgrown(q: Map, x: Array, sizes: Array, large: Array, precision: float) -> Array:
+    """Which of these vanishing unknowns owe their size to a far start: q has another slope on it than next to zero."""
+    if not large.any():
+        return large
+    origin, direction = np.where(large, 0, x), large * outward(np.zeros_like(x), sizes)
+    image = q(origin)
+    far, near = ((q(origin + step * direction) - image) / (step * sizes) for step in (1e-6, EPS / sizes[large].max()))
+    differs = large & (np.abs(far - near) > max(1e-4, 100 * precision))  # curvature alone gives 1e-6
+    return differs & ~_is_rounding(q, x, sizes, differs, precision) if differs.any() else differs
+
+
+def _is_rounding(q: Map, x: Array, sizes: Array, asked: Array, precision: float) -> Array:
+    """Which of these entries of q are noisy on the scale of `sizes`.
+
+    From far enough away a smooth wave looks like noise too. But on the scale of its own height it is a smooth curve.
+    """
+    values = _samples(q, x, sizes, 1e-6, 1e-9)
+    heights = _roughness(values)
+    if not (rough := asked & (heights > 100 * precision * np.abs(values).max(axis=0))).any():
+        return rough
+    values = _samples(q, np.where(rough, 0, x), np.where(rough, heights, 0), 0.3, 0.05)
+    bend = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
+    return rough & ~(bend > 100 * (_roughness(values) + precision * np.abs(values).max(axis=0)))
 
 
 def proportioned(q: Map, x: Array, image: Array, sizes: Array, vanishing: Array) -> Array:

@@ -1,0 +1,108 @@
+"""The directions along which a map's fixed points form a continuum: as the user declares them, or found."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import orth, svd
+
+from cpanalysis.maps.derivative import Weighted
+from cpanalysis.maps.given import as_count, listed_directions
+from cpanalysis.maps.spectrum import NEUTRAL_TOLERANCE, MapSpectrum
+from cpanalysis.spectra import DENSE_UP_TO, start_vector, without
+from cpsolvers.engine import MapPoint, Window
+
+# Where other fixed points are sought, relative to the sizes of the unknowns. The nearer ones serve a short continuum.
+_DISTANCES = (3e-2, 1e-3, 3e-5)
+_MOST_STEPS = 300
+
+
+def declared_basis(point: MapPoint, neutral: Any, whole: MapSpectrum) -> NDArray:
+    """Orthonormal columns in the units of q', each checked to be left fixed by it."""
+    jacobian = whole.operator
+    if isinstance(neutral, Integral):
+        count = as_count(neutral, jacobian.shape[0])
+        basis = _fixed_directions(whole, count, NEUTRAL_TOLERANCE)[0]
+        if (found := basis.shape[1]) < count:
+            raise ValueError(f"{count} neutral direction(s) were declared, but q' leaves {found} direction(s) fixed")
+        return basis
+    given = neutral(point.problem.restore(point.state)) if callable(neutral) else neutral
+    rows = listed_directions(point.problem, given) / jacobian.weights
+    basis = orth(rows.T / np.abs(rows).max(axis=1, initial=1e-300))
+    for direction in basis.T:
+        image, error = jacobian.product(direction)
+        if (moved := np.linalg.norm(image - direction)) > NEUTRAL_TOLERANCE + 10 * error:
+            raise ValueError(f"a declared direction v is not neutral: |q'(x*) v - v| / |v| is {moved:.2g}")
+    return basis
+
+
+def found_basis(point: MapPoint, whole: MapSpectrum) -> NDArray:
+    """The same for the directions that q' leaves fixed, if the fixed points do continue along them."""
+    basis, moved = _fixed_directions(whole, whole.operator.shape[0], whole.blur)
+    # An eigenvalue such as 0.999999 may be within the error of 1, yet stand clearly apart from those that are 1.
+    apart = np.flatnonzero(moved[1:] > 100 * np.maximum(moved[:-1], 1e-12))[-1:] + 1
+    for count in (len(moved), *apart):
+        if count and _continues(point, basis[:, :count], whole.operator.weights):
+            return basis[:, :count]
+    return basis[:, :0]
+
+
+def _fixed_directions(whole: MapSpectrum, most: int, tolerance: float) -> tuple[NDArray, NDArray]:
+    """Orthonormal columns that q' moves by no more than its error and the tolerance, and how far it moves them."""
+    jacobian, spectrum = whole.operator, whole
+    size = jacobian.shape[0]
+    basis, moved = np.empty((size, 0)), list[float]()
+    while basis.shape[1] < most:
+        if not jacobian.is_assembled and abs(spectrum.leading.value) < 1 - tolerance - spectrum.error:
+            break
+        if size <= DENSE_UP_TO:
+            _, values, rows = svd(jacobian.toarray() - np.eye(size))
+            count = min(most, int((values <= tolerance + 10 * jacobian.matrix_error).sum()))
+            return rows[::-1][:count].T, values[::-1][:count]
+        if abs((leading := spectrum.leading).value - 1) > tolerance + leading.error:
+            break
+        vector = without(basis)(leading.vector.real + leading.vector.imag)
+        basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
+        moved.append(abs(leading.value - 1))
+        spectrum = whole.without(basis)
+    return basis, np.array(moved)
+
+
+@np.errstate(all="ignore")
+def _continues(point: MapPoint, basis: NDArray, weights: NDArray) -> bool:
+    """Whether there is another fixed point along a generic combination of these columns, on one side at least.
+
+    Around an isolated fixed point a drift remains that is a power of the distance, and close by it is lost in rounding.
+    So a shorter distance counts only if the drift at the longer one was too large to vanish by such a power.
+    """
+    direction = basis @ start_vector(basis.shape[1]) * weights
+    direction /= np.abs(direction / point.scale.sizes).max()
+    floor = 100 * max(point.relative(point.noise), point.problem.precision)
+    for distance in _DISTANCES:
+        least = np.inf
+        for sign in (1, -1):
+            least = min(least, _drift(point, sign * distance * direction, basis, weights, floor))
+            if least <= floor:
+                return True
+        if least < 1e6 * floor:
+            break
+    return False
+
+
+def _drift(point: MapPoint, offset: NDArray, basis: NDArray, weights: NDArray, floor: float) -> float:
+    """The least residual that Anderson acceleration reaches from x* + offset, moving only across these columns."""
+    x, across, least, earlier = point.state + offset, without(basis), np.inf, None
+    window = Window(len(x), min(len(x), 100))
+    for _ in range(_MOST_STEPS):
+        step = point.problem(x) - x
+        least, residual = np.fmin(least, point.relative(step)), -across(step / weights)
+        is_settled = point.relative(residual * weights) <= 1e-3 * point.relative(step)
+        if least <= floor or is_settled or not np.isfinite(step).all():
+            break
+        plain = x / weights - residual
+        if earlier is not None:
+            window.push(residual - earlier[0], plain - earlier[1])
+        earlier = residual, plain
+        x = (plain + across(window.correction(residual)) if len(window) else plain) * weights
+    return float(least)
