@@ -120,3 +120,80 @@ def random_surfer(size, damping=0.85):
     links = scipy.sparse.csr_array((np.full(pages.size, damping / 4), (linked, pages)), shape=(size, size))
     jumps = (1 - damping) * rng.dirichlet(np.ones(size))
     return Known(lambda x: links @ x + jumps, np.full(size, 1 / size), damping)
+
+
+def line_search(rng):
+    """Homogeneous: steepest descent with an exact line search, from a start at which it takes its worst rate."""
+    size = rng.integers(2, 12)
+    values, basis = np.geomspace(1, rng.uniform(3, 100), size), np.linalg.qr(rng.standard_normal((size, size)))[0]
+    hessian, centre = basis * values @ basis.T, rng.standard_normal(size) * rng.integers(2)
+
+    def q(x):
+        r = hessian @ (centre - x)
+        unit = r / (np.abs(r).max() or 1)
+        return x + r * (unit @ unit) / (unit @ hessian @ unit) if r.any() else x
+
+    return Known(q, centre + basis[:, 0] + basis[:, -1] / values[-1], (values[-1] - 1) / (values[-1] + 1))
+
+
+def spiral(rng):
+    """Homogeneous and odd: each step scales the distance from x* by rho, and turns by an angle that depends on x."""
+    rho, centre, twist = rng.uniform(0.2, 0.98), rng.standard_normal(2), 10 ** rng.uniform(-3, -0.5)
+
+    def q(x):
+        z = complex(*(x - centre))
+        z *= rho * np.exp(1j * (1 + twist * np.sin(4 * np.angle(z))))
+        return centre + np.array([z.real, z.imag])
+
+    return Known(q, centre + rng.standard_normal(2), rho)
+
+
+def tied_values(rng):
+    """Piecewise linear: value iteration with whole rewards, at which actions often tie. The rate is the discount."""
+    size, discount = rng.integers(4, 20), rng.uniform(0.5, 0.97)
+    moves, rewards = rng.integers(size, size=(3, size)), rng.integers(1, 4, (3, size))
+    return Known(lambda v: (rewards + discount * v[moves]).max(axis=0), np.zeros(size), discount)
+
+
+def bent(rng):
+    """Piecewise linear: each unknown has one slope above its limit and another below, and keeps to its side."""
+    size = rng.integers(1, 6)
+    above, centre, side = rng.uniform(0.3, 0.97, size), rng.uniform(1, 2, size), rng.choice([-1, 1], size)
+    below = above * (1 - 10 ** rng.uniform(-5, -0.3, size))
+    rho = np.where(side > 0, above, below).max()
+    return Known(lambda x: centre + np.where(x > centre, above, below) * (x - centre), centre + side / 2, rho)
+
+
+def matrix_als(rng):
+    """Gauge-invariant: ALS for a matrix, whose factors may be mixed by any invertible matrix."""
+    rank, values = rng.integers(1, 4), np.cumprod(rng.uniform(0.5, 0.95, 5))
+    left, right = (np.linalg.qr(rng.standard_normal((n, 5)))[0] for n in (6, 5))
+    matrix = left * values @ right.T
+
+    def q(x):
+        return (np.linalg.pinv(matrix @ np.linalg.pinv(x.reshape(rank, 5))) @ matrix).ravel()
+
+    return Known(q, rng.standard_normal(5 * rank), (values[rank] / values[rank - 1]) ** 2, int(rank**2))
+
+
+def rotating_power(rng):
+    """Gauge-invariant: the power method at a negative eigenvalue, which settles up to a sign."""
+    size = rng.integers(2, 10)
+    values, basis = np.r_[-1, rng.uniform(-0.97, 0.97, size - 1)], np.linalg.qr(rng.standard_normal((size, size)))[0]
+    matrix = basis * values @ basis.T
+    return Known(lambda x: matrix @ x / np.linalg.norm(matrix @ x), rng.standard_normal(size), np.abs(values[1:]).max())
+
+
+def far_start(rng):
+    """A start up to 1e30 away from a map that is curved only near its fixed point, which may be zero."""
+    size = rng.integers(1, 6)
+    linear, curved = rng.uniform(0, 0.5, size) * rng.integers(2), rng.uniform(0.1, 0.45, size)
+    centre, wave = rng.standard_normal(size) * rng.integers(2), [np.sin, np.tanh, np.arctan][rng.integers(3)]
+    start = rng.choice([-1, 1], size) * 10 ** rng.uniform(0, 30, size if rng.integers(2) else 1)
+    return Known(lambda x: centre + linear * (x - centre) + curved * wave(x - centre), start, (linear + curved).max())
+
+
+def far_similar(rng):
+    """The same for unknowns that are coupled."""
+    case = similar(rng)
+    return case._replace(x0=case.x0 + rng.standard_normal(len(case.x0)) * 10 ** rng.uniform(3, 30))

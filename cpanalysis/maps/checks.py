@@ -36,7 +36,8 @@ def run_agrees(point: MapPoint, differences: Differences, spectrum: MapSpectrum,
     """Whether a short real run from near x* does what the leading eigenvalue says.
 
     It starts along that eigenvalue's vector, so a transient or a double root has no effect on it. A mismatch counts
-    only if it persists from closer by, where the curvature of q matters less. Outside q's domain a run says nothing.
+    only if it persists from further out, where noise matters less, and from closer by, where curvature does. Outside
+    q's domain a run says nothing.
     """
     value, vector = spectrum.leading[:2]
     weights, sizes = spectrum.operator.weights, point.scale.sizes
@@ -44,18 +45,18 @@ def run_agrees(point: MapPoint, differences: Differences, spectrum: MapSpectrum,
     noise = float(np.linalg.norm(point.noise / weights) / np.linalg.norm(vector))
     per_step = _SLACK * abs(1 - abs(value)) + 10 * (spectrum.error + spectrum.jacobian_error)
 
-    def departs(distance: float) -> bool:
+    def departs(distance: float, curvature: float) -> bool:
         error, expected, allowed = distance * vector.real, vector, 0.0
         for _ in range(_RUN_STEPS):
             error = (point.problem(point.state + error * weights) - point.image) / weights
-            allowed += (per_step + differences.curvature * abs(distance)) * _length(expected) / _length(vector)
-            expected, allowed = value * expected, allowed + 10 * noise / abs(distance)
+            allowed += (per_step + curvature * distance) * _length(expected) / _length(vector)
+            expected, allowed = value * expected, allowed + 10 * noise / distance
             if not 0.1 < _length(expected) / _length(vector) < 10:
                 break
-        return abs(_length(project(error)) / abs(distance) - _length(expected.real)) > allowed * _length(vector)
+        return abs(_length(project(error)) / distance - _length(expected.real)) > allowed * _length(vector)
 
-    distance = min(differences.step, max(1e-5, 1e3 * noise)) / 2
-    return not all(departs(distance / closer) for closer in (1, 30))
+    step = min(differences.step, max(1e-3, 1e3 * noise))
+    return not (departs(step / 2, 0) and departs(8 * step, 0) and departs(step / 60, differences.curvature))
 
 
 def _length(vector: NDArray) -> float:

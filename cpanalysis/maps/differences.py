@@ -79,32 +79,30 @@ class Differences(Derivative):
         self._noise = point.noise / self.sizes
         # Where q vanishes, its rounding error grows with the step, beyond the distance at which it was measured.
         self._growing_noise = np.where(np.abs(self._image) < 1e-3 * self.sizes, np.minimum(4e3 * self._noise, 1e-6), 0)
-        self._usual = self._calibrated()
-        self.step, self.curvature = self._usual.step, 4 * self._usual.curvature * (self._usual.error < ROUGH)
-        """The usual step, and about the most that q'' may be if it exists, both relative to the unknowns' sizes."""
-
-    def _calibrated(self) -> _Trial:
-        """The best trial along a generic direction."""
         probe = outward(self._x, np.ones_like(self._x))
-        return _best([self._trial(probe, step) for step in _STEPS])
-
-    @property
-    def has_kink(self) -> bool:
-        """Whether no step is short enough to be smooth. For a smooth q, the best step's error is about that of noise."""
-        return self._usual.error > max(_SLIGHT, 100 * self._usual.noise)
+        trials = [self._trial(probe, step) for step in _STEPS]
+        self._usual = usual = _best(trials)
+        self.step, self.curvature = usual.step, 4 * usual.curvature * (usual.error < ROUGH)
+        """The usual step, and about the most that q'' may be if it exists, both relative to the unknowns' sizes."""
+        level = [trial for trial in trials if trial and 30 * trial.noise < trial.error <= 2 * usual.error]
+        self.has_kink = usual.error > _SLIGHT and len(level) > 1
+        """Whether the error stays level as the step shrinks. For a smooth q it falls until it meets the noise."""
 
     def product(self, direction: NDArray) -> tuple[NDArray, NDArray]:
         relative = direction / self.sizes
         length = float(np.abs(relative).max())
         if length == 0:
             return np.zeros_like(direction), np.zeros_like(direction)
-        trials, least = [], inf
+        trials, is_smooth = list[_Trial | None](), self._usual.error < _POOR
         # If the usual step is poor, that may be for a kink which this direction does not meet.
-        for step in _STEPS[self.step >= _STEPS] if self._usual.error < _POOR else _STEPS:
+        for step in _STEPS[self.step >= _STEPS] if is_smooth else _STEPS:
             trials.append(trial := self._trial(relative / length, step))
-            least = min(least, trial.error if trial else inf)
+            if is_smooth and step == self.step and trial and trial.error > _POOR:
+                # A direction that q hardly feels may need a longer step to get clear of an inner solver's noise.
+                trials[:0] = [self._trial(relative / length, longer) for longer in _STEPS[step < _STEPS][-2:]]
+            least = min((made.error for made in trials if made), default=inf)
             good_enough = 4 * max(min(self._usual.error, 1e-9), _SHRINK * self._noise.max() / step)
-            is_past_best = least <= 4 * self._usual.error < _POOR and trial is not None and trial.error > least
+            is_past_best = is_smooth and least <= 4 * self._usual.error and trial is not None and trial.error > least
             if step <= self.step and (least <= good_enough or is_past_best):
                 break
         best = _best(trials)

@@ -1,13 +1,12 @@
 """What real runs of the plain iteration show: the law where no Jacobian gives one, and the pace from x0."""
 
 from collections.abc import Iterator
-from math import log
+from math import ceil, log, log10
 from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
 
-from cpanalysis.display.digits import supported
 from cpanalysis.iteration.law import Law, LawKind
 from cpanalysis.iteration.runs import random_error
 from cpsolvers.engine import MapPoint
@@ -71,7 +70,9 @@ class PlainRun:
         if self.has_arrived and len(residuals) > 5:
             # A start that is far away says nothing about the limit, however many steps it takes.
             residuals = residuals[min(int((residuals < 1).argmax()), len(residuals) - 6) :]
-        return measure_rate(residuals, floor=self._floor).rho if len(residuals) else None
+        # Rounding shows in the last digits above the floor, which a run in double precision can spare.
+        floor = self._floor * (30 if self._floor < 1e-12 else 1)
+        return measure_rate(residuals, floor=floor).rho if len(residuals) else None
 
     @property
     def power(self) -> tuple[float, float] | None:
@@ -194,4 +195,4 @@ def _differs(factor: float, rho: float) -> bool:
 
 def shown(factor: float) -> str:
     """A measured factor, to three decimals, or to two digits of its distance from 1."""
-    return supported(factor, min(5e-4, (1 - factor) / 200), 3)
+    return f"{factor:.{max(3, 1 + ceil(-log10(1.05 * (1 - factor))))}f}"

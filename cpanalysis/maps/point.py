@@ -20,7 +20,7 @@ from cpanalysis.maps.differences import ROUGH, Differences
 from cpanalysis.maps.given import GivenDerivative, remarks
 from cpanalysis.maps.measured import Runs
 from cpanalysis.maps.neutral import declared_basis, found_basis
-from cpanalysis.maps.spectral_point import FixedPointKind, SpectralPoint
+from cpanalysis.maps.spectral_point import WITH_RATES, FixedPointKind, SpectralPoint
 from cpanalysis.maps.spectrum import MapSpectrum
 from cpanalysis.spectra import DENSE_UP_TO, Operator, Transient, from_matrix, row_by_row, without
 from cpsolvers import History, Method
@@ -80,7 +80,7 @@ class MapFixedPoint(SpectralPoint):
             ""
             if is_additive(self.point, self.differences)
             else "q has no Jacobian at its fixed point: its derivatives along different directions do not add up, "
-            "as happens with a line search or a restarted Krylov method."
+            "as with a line search, a restarted Krylov method, or a bound that only just holds."
         )
 
     @cached_property
@@ -94,22 +94,29 @@ class MapFixedPoint(SpectralPoint):
         return MapIteration(self, whole, neutral[:, : 0 if neutral.shape[1] == point.x.size else None])
 
     @cached_property
-    def _judgement(self) -> tuple[FixedPointKind, str]:
-        """That of the eigenvalues, if the map bears them out."""
+    def _objection(self) -> str:
+        """Why no rate may be taken from a Jacobian, whatever its eigenvalues."""
         if self._roughness:
-            return FixedPointKind.UNDETERMINED, self._roughness
-        kind, text = self._by_eigenvalues()
-        if kind not in (FixedPointKind.ATTRACTING, FixedPointKind.REPELLING):
-            return kind, text
-        spectrum = self._linearized.spectrum
-        # A step that does nothing once its own test is met is a projection there, with the eigenvalues 1 and 0 alone.
-        if spectrum.neutral and spectrum.rho <= spectrum.error + 1e-6 and self._runs.stop_short:
-            return FixedPointKind.DEGENERATE, "The Jacobian of q at x* says nothing about the way there."
+            return self._roughness
+        if self._by_eigenvalues[0] not in WITH_RATES:
+            rough = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`."
+            return rough if self._is_noisy else ""
         with suppress(ConvergenceError):
             is_trusted = self.derivative is not self.differences and self.differences.has_kink
-            if not (is_trusted or run_agrees(self.point, self.differences, spectrum, self._linearized.project)):
-                return FixedPointKind.UNDETERMINED, "A run from near x* belies q', so q has no Jacobian that holds."
-        return kind, text
+            if not (is_trusted or run_agrees(self.point, self.differences, self._linearized.spectrum, self._linearized.project)):
+                return "q has no Jacobian that holds at its fixed point: a real run from nearby contradicts it."
+        return ""
+
+    @cached_property
+    def _judgement(self) -> tuple[FixedPointKind, str]:
+        if self._objection:
+            return FixedPointKind.UNDETERMINED, self._objection
+        if self._by_eigenvalues[0] is FixedPointKind.ATTRACTING:
+            spectrum = self._linearized.spectrum
+            # A step that does nothing once its own test is met is a projection there, with the eigenvalues 1 and 0.
+            if spectrum.neutral and spectrum.rho <= spectrum.error + 1e-6 and self._runs.stop_short:
+                return FixedPointKind.DEGENERATE, "The Jacobian of q at x* says nothing about the way there."
+        return self._by_eigenvalues
 
     @cached_property
     def _runs(self) -> Runs:
@@ -155,16 +162,12 @@ class MapFixedPoint(SpectralPoint):
         return None
 
     @property
-    def is_rough(self) -> bool:
-        return bool(self._roughness) or (self.jacobian_error or 0.0) > ROUGH
+    def _is_noisy(self) -> bool:
+        return (self.jacobian_error or 0.0) > ROUGH
 
     @cached_property
     def transient(self) -> Transient | None:
-        return None if self.is_rough else self._transient()
-
-    def _why_uncertain(self) -> str:
-        rough = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`"
-        return rough if self.is_rough else super()._why_uncertain()
+        return None if self._objection or self._is_noisy else self._transient()
 
 
 class MapIteration(LocalIteration):

@@ -17,7 +17,10 @@ _STRETCH = 16
 _ENDS_TO_REVIEW = (Status.CONVERGED, Status.STALLED)
 # Noise above this share of an unknown is no rounding error.
 _ROUGHEST = 1e-3
-_PLAIN_STEPS = 100
+# The plain steps that `analyze_map` takes before it accelerates: always, and at most.
+_PLAIN_STEPS, _LONGEST_LEAD = 100, 3200
+# Fixed points within this relative distance have the same rate to about three digits.
+_NEAR = 1e-3
 _FOUND = 1e-10
 """The relative residual up to which a point counts as fixed, if q's arithmetic is that good."""
 
@@ -125,8 +128,6 @@ class Solver:
 
         Where q alone gets nowhere, any fixed point will do.
         """
-        if start.iterations and (aligned := _up_to_signs(start)):
-            start = aligned
         first = self._checked(self.extend(start, method))
         if first.is_final:
             return first
@@ -143,6 +144,28 @@ class Solver:
             return first
         best = min(first, second, key=lambda path: path.point.gradient_norm)
         return replace(best, status=second.status, floor=None)
+
+    def finish(self, plain: Path, method: Method) -> Path:
+        """Accelerate from the end of a plain run, and again from later ones for as long as that changes the result.
+
+        From far away, acceleration can end at another fixed point than q would, above all on a continuum of them.
+        """
+        plain = (plain.iterations and _up_to_signs(plain)) or plain
+        found = self.follow(plain, method)
+        while found.is_final and not found.is_cut_short and 0 < plain.iterations <= _LONGEST_LEAD / 2:
+            if found.point.problem is not plain.last.problem or _leads_to(plain.last, found.point):
+                break
+            before, plain = plain, self.extend(plain, UserMap(), plain.iterations)
+            if plain.status is Status.INTERRUPTED or plain.has_arrived:
+                return plain
+            if plain.iterations == before.iterations or plain.status is not Status.MAX_ITER:
+                break
+            earlier, later = found, self._checked(self.extend(plain, method, 2 * found.iterations))
+            if later.status is Status.INTERRUPTED or (later.has_arrived and later.growth is None):
+                found = later
+                if later.point.relative(later.point.state - earlier.point.state) <= _NEAR:
+                    break
+        return found
 
     def _is_under_way(self, start: MapPoint, plain: Path) -> bool:
         """Whether the plain iteration ran out of steps while it was converging."""
@@ -175,6 +198,14 @@ class Solver:
             return replace(path, status=Status.INTERRUPTED, floor=None)
 
 
+def _leads_to(point: MapPoint, end: MapPoint) -> bool:
+    """Whether q must go where acceleration went: the end is near, or q is affine on the way to it."""
+    if end.relative(point.state - end.state) <= _NEAR:
+        return True
+    bend = end.problem((point.state + end.state) / 2) - (point.image + end.image) / 2
+    return end.relative(bend) <= 1e-6 * end.relative(point.image - point.state) + 10 * end.problem.precision
+
+
 def _up_to_signs(plain: Path) -> Path | None:
     """The same path on the map without its changes of sign or phase, if the plain iteration settles up to those."""
     point = plain.last.up_to_signs()
@@ -190,7 +221,7 @@ def fixed_point(start: MapPoint, tol: float | None, max_iter: int, max_time: flo
     solver = Solver(replace(stopping, max_iter=max_iter + min(max_iter, _PLAIN_STEPS)))
     path = _uninterrupted(solver.extend(Path(start, start), UserMap(), min(max_iter, _PLAIN_STEPS)))
     if not (path.has_arrived or path.is_cut_short):
-        path = _uninterrupted(solver.follow(Path(start, start) if path.status is Status.DIVERGED else path, method))
+        path = _uninterrupted(solver.finish(Path(start, start) if path.status is Status.DIVERGED else path, method))
     if path.status is Status.MAX_TIME and path.point.gradient_norm > _FOUND:
         raise ValueError(f"no fixed point was found in {max_time:g} seconds; raise max_time, or loosen tol")
     if path.status is Status.DIVERGED or not (path.has_arrived or path.point.gradient_norm <= _FOUND):

@@ -25,6 +25,9 @@ class FixedPointKind(StrEnum):
     UNDETERMINED = "undetermined"
 
 
+WITH_RATES = (FixedPointKind.ATTRACTING, FixedPointKind.REPELLING)
+
+
 class SpectralPoint(FixedPoint):
     """Eigenvalues within `accuracy` of 1 count as 1."""
 
@@ -40,18 +43,21 @@ class SpectralPoint(FixedPoint):
     def _linearized(self) -> LocalIteration:
         return LocalIteration(self._given, self.jacobian)
 
-    @cached_property
+    @property
     def _judgement(self) -> tuple[FixedPointKind, str]:
-        return self._by_eigenvalues()
+        return self._by_eigenvalues
 
+    @cached_property
     def _by_eigenvalues(self) -> tuple[FixedPointKind, str]:
         try:
             rho, error = self._linearized.spectrum.rho, self._linearized.spectrum.error
         except (ConvergenceError, LimitError) as failure:
             return FixedPointKind.UNDETERMINED, f"No rate: {failure}."
         if not has_digits(rho, error):
-            reason = f"{self._why_uncertain()}. The spectral radius may be anything up to {rounded_up(rho + error)}"
-            return FixedPointKind.UNDETERMINED, f"No rate: {reason}."
+            return FixedPointKind.UNDETERMINED, (
+                "No rate: the eigenvalues of q' are too ill-conditioned for the accuracy to which it is known. "
+                f"The spectral radius may be anything up to {rounded_up(rho + error)}."
+            )
         margin, shown = error + self._accuracy, supported(rho, error, 6)
         if rho <= margin < 1e-3:
             return FixedPointKind.ATTRACTING, f"The iteration converges superlinearly: rho is 0 to within {margin:.0e}."
@@ -75,9 +81,6 @@ class SpectralPoint(FixedPoint):
             "Only a method whose rate is below 1 converges to it."
         )
 
-    def _why_uncertain(self) -> str:
-        return "the eigenvalues of q' are too ill-conditioned for the accuracy to which it is known"
-
     @property
     def kind(self) -> FixedPointKind:
         return self._judgement[0]
@@ -88,7 +91,7 @@ class SpectralPoint(FixedPoint):
 
     @property
     def iteration(self) -> LocalIteration | None:
-        return self._linearized if self.kind in (FixedPointKind.ATTRACTING, FixedPointKind.REPELLING) else None
+        return self._linearized if self.kind in WITH_RATES else None
 
     def method(self, name: Any, **options: Any) -> Method:
         return make_map_method(name, **options)

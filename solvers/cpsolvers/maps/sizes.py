@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from cpsolvers.arrays import EPS, Array
+from cpsolvers.arrays import Array
 
 Map = Callable[[Array], Array]
 
@@ -77,28 +77,30 @@ def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, prec
 
 
 def _outgrown(q: Map, x: Array, sizes: Array, large: Array, precision: float) -> Array:
-    """Which of these vanishing unknowns owe their size to a far start: q has another slope on it than next to zero."""
+    """Which of these vanishing unknowns owe their size to a far start: q still changes its slope well below it."""
     if not large.any():
         return large
     origin, direction = np.where(large, 0, x), large * outward(np.zeros_like(x), sizes)
-    image = q(origin)
-    far, near = ((q(origin + step * direction) - image) / (step * sizes) for step in (1e-6, EPS / sizes[large].max()))
-    differs = large & (np.abs(far - near) > max(1e-4, 100 * precision))  # curvature alone gives 1e-6
+    image, steps = q(origin), 1e-6 * _FAR ** -np.arange(2 + np.log(sizes[large].max()) // np.log(_FAR))
+    slopes = [(q(origin + step * direction) - image) / (step * sizes) for step in steps]
+    differs = large & (np.ptp(slopes, axis=0) > max(1e-4, 100 * precision))  # curvature alone gives 1e-6
     return differs & ~_is_rounding(q, x, sizes, differs, precision) if differs.any() else differs
 
 
 def _is_rounding(q: Map, x: Array, sizes: Array, asked: Array, precision: float) -> Array:
     """Which of these entries of q are noisy on the scale of `sizes`.
 
-    From far enough away a smooth wave looks like noise too. But on the scale of its own height it is a smooth curve.
+    From far enough away a smooth wave looks like noise too. But on about the scale of its own height it is a curve.
     """
     values = _samples(q, x, sizes, 1e-6, 1e-9)
     heights = _roughness(values)
-    if not (rough := asked & (heights > 100 * precision * np.abs(values).max(axis=0))).any():
-        return rough
-    values = _samples(q, np.where(rough, 0, x), np.where(rough, heights, 0), 0.3, 0.05)
-    bend = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
-    return rough & ~(bend > 100 * (_roughness(values) + precision * np.abs(values).max(axis=0)))
+    rough = asked & (heights > 100 * precision * np.abs(values).max(axis=0))
+    for width in (1, 30, 1000):  # the samples may have understated the height
+        if rough.any():
+            values = _samples(q, np.where(rough, 0, x), np.where(rough, width * heights, 0), 0.3, 0.05)
+            bend = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
+            rough &= ~(bend > 100 * (_roughness(values) + precision * np.abs(values).max(axis=0)))
+    return rough
 
 
 def proportioned(q: Map, x: Array, image: Array, sizes: Array, vanishing: Array) -> Array:
