@@ -141,7 +141,9 @@ def hooi(seed=0):
     from tensorly.decomposition import tucker
 
     data = random(seed).standard_normal((5, 4, 3))
-    return (lambda model: tucker(data, [2, 2, 2], n_iter_max=1, init=model, tol=0)), tucker(data, [2, 2, 2], n_iter_max=1)
+    return (lambda model: tucker(data, [2, 2, 2], n_iter_max=1, init=model, tol=0)), tucker(
+        data, [2, 2, 2], n_iter_max=1
+    )
 
 
 def parafac2(seed=0):

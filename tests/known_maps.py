@@ -1,10 +1,17 @@
-"""Families of maps whose rates are known. Each takes a random generator and gives a `Known`."""
+"""Families of maps whose rates are known. Each takes a random generator and gives a `Known`.
 
+Run this file with a number of seeds to count the trials that are declined, or outside their error.
+"""
+
+import sys
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+
+import cpanalysis as cpa
 
 
 class Known(NamedTuple):
@@ -197,3 +204,34 @@ def far_similar(rng):
     """The same for unknowns that are coupled."""
     case = similar(rng)
     return case._replace(x0=case.x0 + rng.standard_normal(len(case.x0)) * 10 ** rng.uniform(3, 30))
+
+
+SMOOTH = [similar, lasso, near_a_threshold, sinkhorn, convection, on_the_edge]
+SMOOTH += [matrix_als, rotating_power, far_start, far_similar]
+KINKED = [line_search, spiral, tied_values, bent]
+
+
+def drawn(family, seed, scaled):
+    rng = np.random.default_rng(seed)
+    return rescaled(family(rng), rng) if scaled else family(rng)
+
+
+def outcome(case):
+    """Whether the known rate is within the error of rho or, to 2% in iterations per digit, within a measured range."""
+    try:
+        a = cpa.analyze_map(case.q, case.x0)
+    except ValueError:
+        return "declined"
+    if a.rates:
+        return "right" if abs(a.rho - case.rho) <= a.rate("plain").error + 1e-14 else "outside"
+    if a.law.rho_range is None:
+        return "declined" if a.law.kind == "unknown" else "outside"
+    low, high = a.law.rho_range
+    return "right" if a.law.measured and low**1.02 <= case.rho <= high**0.98 else "outside"
+
+
+if __name__ == "__main__":
+    for family in SMOOTH + KINKED:
+        cases = (drawn(family, seed, scaled) for seed in range(int(sys.argv[1])) for scaled in (False, True))
+        counts = Counter(outcome(case) for case in cases if case.rho < 0.9999)
+        print(f"| {family.__name__} | {counts.total()} | {counts['declined']} | {counts['outside']} |", flush=True)

@@ -123,7 +123,7 @@ def accelerate(
 
 
 def start_of(q: Callable[[Any], Any], x0: Any, objective: Any, gradient: Any) -> MapPoint:
-    """The point at x0, or at the end of a run. That run's start still tells the sizes of unknowns that have vanished."""
+    """The point at x0, or at the end of a run. That run's start tells the sizes of unknowns that have vanished."""
     if not isinstance(x0, MapRun):
         return map_problem(q, x0, objective, gradient).start
     start = map_problem(q, x0.x if x0.x0 is None else x0.x0, objective, gradient).start

@@ -5,12 +5,16 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.maps.derivative import Weighted
 from cpanalysis.maps.differences import Differences
 from cpanalysis.maps.spectrum import MapSpectrum
-from cpanalysis.spectra import Action
+from cpanalysis.spectra import Action, start_vector
 from cpsolvers.engine import MapPoint, outward
 from cptheory import ConvergenceError
 
+# Derivatives that agree to this count as equal, since the estimates of their errors can be too low by chance.
+_EXACT = 1e-9
+# A run along an eigenvector shows its factor at once. Further steps show whether q keeps it on that line.
 _RUN_STEPS = 8
 # A run may differ from rho by this share of its distance from 1, and so of the iterations per digit.
 _SLACK = 0.02
@@ -26,9 +30,24 @@ def is_additive(point: MapPoint, differences: Differences) -> bool:
     random = np.random.default_rng(0).standard_normal((3, len(sizes))) * sizes
     for directions in (random, outward(point.state, np.ones_like(sizes)) * np.abs(random)):
         with suppress(ConvergenceError):
-            slopes, errors = np.array([differences.product(v) for v in (*directions, -directions.sum(0))]).swapaxes(0, 1)
-            return bool(np.abs(slopes.sum(0) / sizes).max() <= 10 * (errors.sum(0) / sizes).max() + 1e-9)
+            slopes, errors = np.array([differences.product(v) for v in (*directions, -directions.sum(0))]).swapaxes(
+                0, 1
+            )
+            return bool(np.abs(slopes.sum(0) / sizes).max() <= 10 * (errors.sum(0) / sizes).max() + _EXACT)
     return True
+
+
+def columns_add_up(jacobian: Weighted) -> bool:
+    """Whether the matrix, which is found one unknown at a time, gives the derivative along a generic direction.
+
+    A backtracking search may choose one step length for nearly all directions, and another for single unknowns.
+    """
+    matrix, errors = jacobian.entries()
+    direction = np.abs(start_vector(len(matrix)))
+    slope, slope_errors = (
+        part / jacobian.weights for part in jacobian.derivative.product(direction * jacobian.weights)
+    )
+    return bool(np.abs(matrix @ direction - slope).max() <= 10 * (errors @ direction + slope_errors).max() + _EXACT)
 
 
 @np.errstate(all="ignore")

@@ -48,7 +48,8 @@ def _best(trials: list[_Trial | None]) -> _Trial:
     """The most accurate of those that no later one, with its shorter step, contradicts.
 
     If q has another slope very close to x*, a long step misses that slope and shows only a small error. But where an
-    inner solver stops erratically, a short step can look smooth by chance. So one counts only if q stays smooth below it.
+    inner solver stops erratically, a short step can look smooth by chance. So a step counts only if q stays smooth
+    below it.
     """
     made = [trial for trial in trials if trial]
     if not made:
@@ -84,7 +85,7 @@ class Differences(Derivative):
         self._usual = usual = _best(trials)
         self.step, self.curvature = usual.step, 4 * usual.curvature * (usual.error < ROUGH)
         """The usual step, and about the most that q'' may be if it exists, both relative to the unknowns' sizes."""
-        level = [trial for trial in trials if trial and 30 * trial.noise < trial.error <= 2 * usual.error]
+        level = [t for t in trials if t and max(30 * t.noise, usual.error / 2) < t.error <= 2 * usual.error]
         self.has_kink = usual.error > _SLIGHT and len(level) > 1
         """Whether the error stays level as the step shrinks. For a smooth q it falls until it meets the noise."""
 

@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import orth, svd
 
-from cpanalysis.maps.derivative import Weighted
 from cpanalysis.maps.given import as_count, listed_directions
 from cpanalysis.maps.spectrum import NEUTRAL_TOLERANCE, MapSpectrum
 from cpanalysis.spectra import DENSE_UP_TO, start_vector, without
 from cpsolvers.engine import MapPoint, Window
 
-# Where other fixed points are sought, relative to the sizes of the unknowns. The nearer ones serve a short continuum.
-_DISTANCES = (3e-2, 1e-3, 3e-5)
-_MOST_STEPS = 300
+# Where other fixed points are sought, relative to the sizes of the unknowns, and with how many steps at most. Far out
+# even a drift of high order shows. The nearer places serve a continuum that is short or sharply curved.
+_SEARCHES = ((0.3, 30), (3e-2, 300), (2e-3, 300))
+# Without the matrix each direction costs a run of Arnoldi's process. Beyond so many, real runs are the cheaper way.
+_MOST_BY_PRODUCTS = 32
 
 
 def declared_basis(point: MapPoint, neutral: Any, whole: MapSpectrum) -> NDArray:
@@ -23,7 +24,7 @@ def declared_basis(point: MapPoint, neutral: Any, whole: MapSpectrum) -> NDArray
     jacobian = whole.operator
     if isinstance(neutral, Integral):
         count = as_count(neutral, jacobian.shape[0])
-        basis = _fixed_directions(whole, count, NEUTRAL_TOLERANCE)[0]
+        basis = _fixed_directions(whole, count, NEUTRAL_TOLERANCE + whole.blur)[0]
         if (found := basis.shape[1]) < count:
             raise ValueError(f"{count} neutral direction(s) were declared, but q' leaves {found} direction(s) fixed")
         return basis
@@ -39,7 +40,9 @@ def declared_basis(point: MapPoint, neutral: Any, whole: MapSpectrum) -> NDArray
 
 def found_basis(point: MapPoint, whole: MapSpectrum) -> NDArray:
     """The same for the directions that q' leaves fixed, if the fixed points do continue along them."""
-    basis, moved = _fixed_directions(whole, whole.operator.shape[0], whole.blur)
+    size = whole.operator.shape[0]
+    most = _MOST_BY_PRODUCTS if size > DENSE_UP_TO else whole.ones if whole.is_from_matrix else size
+    basis, moved = _fixed_directions(whole, most, whole.blur)
     # An eigenvalue such as 0.999999 may be within the error of 1, yet stand clearly apart from those that are 1.
     apart = np.flatnonzero(moved[1:] > 100 * np.maximum(moved[:-1], 1e-12))[-1:] + 1
     for count in (len(moved), *apart):
@@ -54,7 +57,7 @@ def _fixed_directions(whole: MapSpectrum, most: int, tolerance: float) -> tuple[
     size = jacobian.shape[0]
     basis, moved = np.empty((size, 0)), list[float]()
     while basis.shape[1] < most:
-        if not jacobian.is_assembled and abs(spectrum.leading.value) < 1 - tolerance - spectrum.error:
+        if not jacobian.is_assembled and spectrum.rho < 1 - tolerance - spectrum.error:
             break
         if size <= DENSE_UP_TO:
             _, values, rows = svd(jacobian.toarray() - np.eye(size))
@@ -78,11 +81,15 @@ def _continues(point: MapPoint, basis: NDArray, weights: NDArray) -> bool:
     """
     direction = basis @ start_vector(basis.shape[1]) * weights
     direction /= np.abs(direction / point.scale.sizes).max()
-    floor = 100 * max(point.relative(point.noise), point.problem.precision)
-    for distance in _DISTANCES:
+    # The measured noise is only typical, but coarse arithmetic has no digits to spare for a wide margin.
+    noise = max(point.relative(point.noise), point.problem.precision)
+    floor = noise * (100 if noise < 1e-12 else 3)
+    for distance, steps in _SEARCHES:
+        if floor > 1e-4 * distance:  # an eigenvalue of 0.9999 would pass for 1
+            break
         least = np.inf
         for sign in (1, -1):
-            least = min(least, _drift(point, sign * distance * direction, basis, weights, floor))
+            least = min(least, _drift(point, sign * distance * direction, basis, weights, floor, steps))
             if least <= floor:
                 return True
         if least < 1e6 * floor:
@@ -90,19 +97,23 @@ def _continues(point: MapPoint, basis: NDArray, weights: NDArray) -> bool:
     return False
 
 
-def _drift(point: MapPoint, offset: NDArray, basis: NDArray, weights: NDArray, floor: float) -> float:
-    """The least residual that Anderson acceleration reaches from x* + offset, moving only across these columns."""
-    x, across, least, earlier = point.state + offset, without(basis), np.inf, None
+def _drift(point: MapPoint, offset: NDArray, basis: NDArray, weights: NDArray, floor: float, steps: int) -> float:
+    """The residual that is left at x* + offset, once Anderson acceleration has removed its part across these columns.
+
+    It is infinite if that fails.
+    """
+    x, across, earlier = point.state + offset, without(basis), None
     window = Window(len(x), min(len(x), 100))
-    for _ in range(_MOST_STEPS):
+    for _ in range(steps):
         step = point.problem(x) - x
-        least, residual = np.fmin(least, point.relative(step)), -across(step / weights)
-        is_settled = point.relative(residual * weights) <= 1e-3 * point.relative(step)
-        if least <= floor or is_settled or not np.isfinite(step).all():
+        length, residual = point.relative(step), -across(step / weights)
+        if not np.isfinite(length):
             break
+        if length <= floor or point.relative(residual * weights) <= 1e-3 * length:
+            return length
         plain = x / weights - residual
         if earlier is not None:
             window.push(residual - earlier[0], plain - earlier[1])
         earlier = residual, plain
         x = (plain + across(window.correction(residual)) if len(window) else plain) * weights
-    return float(least)
+    return np.inf

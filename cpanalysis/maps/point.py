@@ -14,7 +14,7 @@ from cpanalysis.iteration.local import LocalIteration
 from cpanalysis.iteration.reduction import linear_starts
 from cpanalysis.iteration.runs import Neighbourhood
 from cpanalysis.iteration.system import PreconditionedSystem
-from cpanalysis.maps.checks import is_additive, run_agrees
+from cpanalysis.maps.checks import columns_add_up, is_additive, run_agrees
 from cpanalysis.maps.derivative import Derivative, Weighted, best_weighted
 from cpanalysis.maps.differences import ROUGH, Differences
 from cpanalysis.maps.given import GivenDerivative, remarks
@@ -27,6 +27,11 @@ from cpsolvers import History, Method
 from cpsolvers.engine import LinearPoint, MapPoint, ObjectivePoint, Scale, has_gradient, on_objective, outward
 from cptheory import ConvergenceError
 
+_NOT_ADDITIVE = (
+    "q has no Jacobian at its fixed point: its derivatives along different directions do not add up, as with a line "
+    "search, a restarted Krylov method, or a bound that only just holds."
+)
+
 
 class MapFixedPoint(SpectralPoint):
     """`found` is x*. The other arguments are those of `analyze_map`."""
@@ -37,7 +42,7 @@ class MapFixedPoint(SpectralPoint):
         self, found: MapPoint, jacobian: Any, jvp: Any, neutral: Any, seed: int | None, max_time: float = inf
     ) -> None:
         self.found, self._jacobian, self._jvp, self._neutral = found, jacobian, jvp, neutral
-        self._seed, self._max_time, self.has_objective = seed, max_time, has_gradient(found.problem)
+        self._seed, self._max_time = seed, max_time
 
     @cached_property
     def point(self) -> MapPoint:
@@ -67,21 +72,27 @@ class MapFixedPoint(SpectralPoint):
         return max(self.point.relative(self.point.noise), 2e-16)
 
     @cached_property
+    def minimum(self) -> ObjectivePoint | None:
+        """x* as a point of the objective, unless its gradient is not known or, under constraints, does not vanish."""
+        if not has_gradient((point := self.point).problem):
+            return None
+        at = ObjectivePoint.of(point.problem, point.state, point.image, Scale.of(point.scale.sizes))
+        beside = at.at(at.x + 1e-4 * outward(at.x, point.scale.sizes) / at.scale.units)
+        return at if at.gradient_norm < 0.1 * beside.gradient_norm else None
+
+    @property
+    def has_objective(self) -> bool:  # type: ignore[override]
+        return self.minimum is not None
+
+    @cached_property
     def _roughness(self) -> str:
-        """Why q has no Jacobian at x*, if it has none. One that the user gives is taken at its word."""
-        try:
-            if self.derivative is not self.differences:
-                return ""
-            if self.differences.has_kink:
+        """Why q has no Jacobian at x*, as far as a few products show. One that the user gives is taken at its word."""
+        with suppress(ConvergenceError):
+            if self.derivative is self.differences and self.differences.has_kink:
                 return "q is not smooth at its fixed point, so it has no Jacobian there."
-        except ConvergenceError:
-            return ""
-        return (
-            ""
-            if is_additive(self.point, self.differences)
-            else "q has no Jacobian at its fixed point: its derivatives along different directions do not add up, "
-            "as with a line search, a restarted Krylov method, or a bound that only just holds."
-        )
+            if self.derivative is self.differences and not is_additive(self.point, self.differences):
+                return _NOT_ADDITIVE
+        return ""
 
     @cached_property
     def _linearized(self) -> "MapIteration":
@@ -101,9 +112,12 @@ class MapFixedPoint(SpectralPoint):
         if self._by_eigenvalues[0] not in WITH_RATES:
             rough = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`."
             return rough if self._is_noisy else ""
+        spectrum, project = self._linearized.spectrum, self._linearized.project
         with suppress(ConvergenceError):
-            is_trusted = self.derivative is not self.differences and self.differences.has_kink
-            if not (is_trusted or run_agrees(self.point, self.differences, self._linearized.spectrum, self._linearized.project)):
+            is_numerical = self.derivative is self.differences
+            if is_numerical and spectrum.is_from_matrix and not columns_add_up(spectrum.operator):
+                return _NOT_ADDITIVE
+            if not (self.differences.has_kink or run_agrees(self.point, self.differences, spectrum, project)):
                 return "q has no Jacobian that holds at its fixed point: a real run from nearby contradicts it."
         return ""
 
@@ -131,7 +145,7 @@ class MapFixedPoint(SpectralPoint):
             return replace(law, note=self._runs.own.pace(self.iteration.spectrum.rho)) if is_steady else law
         if self.transient:
             return Law(note="The eigenvalues are too ill-conditioned for a rate to describe real runs.")
-        law = self._runs.law()
+        law = self._runs.law(has_jacobian=not self._objection)
         if self.kind is FixedPointKind.DEGENERATE and self._neutral is not None and law.kind is LawKind.LINEAR:
             return Law(measured=True, note=f"{law.note} Leave `neutral` out to have a continuum looked for.")
         return law
@@ -141,12 +155,14 @@ class MapFixedPoint(SpectralPoint):
         count = self.iteration.spectrum.neutral if self.iteration else 0
         continuum = f"The fixed points form a continuum: {count} neutral direction(s) are left out." if count else ""
         note = "" if self.kind is FixedPointKind.REPELLING else self.law.note
-        return " ".join(filter(None, [super().verdict, continuum, note, *remarks(self.found.problem)]))
+        is_loose = not self.iteration and self.found.gradient_norm > max(1e-9, 100 * self._rounding)
+        loose = f"x* was found only to a residual of {self.found.gradient_norm:.0e}; try a smaller tol." * is_loose
+        return " ".join(filter(None, [super().verdict, continuum, note, loose, *remarks(self.found.problem)]))
 
     @cached_property
     def jacobian(self) -> Operator | None:  # type: ignore[override]
         try:
-            if self._roughness:
+            if self._objection:
                 return None
             if self.found.x.size <= DENSE_UP_TO:
                 return from_matrix(self.derivative.entries[0])
@@ -192,30 +208,24 @@ class MapIteration(LocalIteration):
         own = (found.problem.start.state - found.state) / weights
         return of(rho, own, weights) or of(rho, error, weights)
 
-    @cached_property
-    def _minimum(self) -> ObjectivePoint | None:
-        """x* as a point of the objective, unless its gradient does not vanish there, as under constraints."""
-        point = self._fixed.point
-        if not self._fixed.has_objective:
-            return None
-        at = ObjectivePoint.of(point.problem, point.state, point.image, Scale.of(point.scale.sizes))
-        beside = at.at(at.x + 1e-4 * outward(at.x, point.scale.sizes) / at.scale.units)
-        return at if at.gradient_norm < 0.1 * beside.gradient_norm else None
-
     def linear_starts(self, errors: NDArray) -> list[LinearPoint]:
         """With an objective they have its Hessian, by differences, in the units in which real runs see the gradient."""
-        if (at := self._minimum) is None:
+        if (at := self._fixed.minimum) is None:
             return super().linear_starts(errors)
         units = at.scale.units
 
         def product(direction: NDArray) -> NDArray:
             length = 1e-4 / (np.abs(direction * units / at.scale.sizes).max() or 1)
-            return (at.at(at.x + length * direction).gradient - at.at(at.x - length * direction).gradient) / (2 * length)
+            return (at.at(at.x + length * direction).gradient - at.at(at.x - length * direction).gradient) / (
+                2 * length
+            )
 
         hessian = Operator(len(units), row_by_row(product))
         if self.spectrum.operator.is_assembled:
             hessian = from_matrix(((matrix := hessian.toarray()) + matrix.T) / 2)
-        return linear_starts(Weighted(self._fixed.derivative, units).apply, hessian.apply, errors * self._weights / units)
+        return linear_starts(
+            Weighted(self._fixed.derivative, units).apply, hessian.apply, errors * self._weights / units
+        )
 
     def neighbourhood(self, seed: int | None) -> Neighbourhood:
         """Starts are far enough out to clear q's noise, and near enough to stay inside its kinks."""
@@ -226,12 +236,13 @@ class MapIteration(LocalIteration):
         radius = float(np.clip(1e6 * fixed.floor, radius, 0.1) * np.linalg.norm(sizes / self._weights))
         at, slowest = partial(_inside, point), self.spectrum.leading.vector.real
         wait = fixed.transient.iterations if fixed.transient else 0
-        return _MapNeighbourhood(point.x, at, self.project, radius, fixed.floor, 5000, seed, slowest, None, wait)
+        kind = _OnObjective if fixed.has_objective else Neighbourhood
+        return kind(point.x, at, self.project, radius, fixed.floor, 5000, seed, slowest, None, wait)
 
 
 @dataclass(frozen=True)
-class _MapNeighbourhood(Neighbourhood):
-    """Its runs use the gradient of the map's objective, if there is one."""
+class _OnObjective(Neighbourhood):
+    """Its runs use the gradient of the map's objective."""
 
     def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
         start: Any = self.start(number)

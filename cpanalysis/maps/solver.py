@@ -209,7 +209,7 @@ def _leads_to(point: MapPoint, end: MapPoint) -> bool:
 def _up_to_signs(plain: Path) -> Path | None:
     """The same path on the map without its changes of sign or phase, if the plain iteration settles up to those."""
     point = plain.last.up_to_signs()
-    return point and replace(plain, point=point, last=point, status=Status.MAX_ITER)
+    return None if point is None else replace(plain, point=point, last=point, status=Status.MAX_ITER)
 
 
 def fixed_point(start: MapPoint, tol: float | None, max_iter: int, max_time: float) -> MapPoint:

@@ -69,7 +69,8 @@ class SpectralPoint(FixedPoint):
                 f"The iteration converges with factor {shown}: {steps} iterations per digit.",
             )
         if at_one := int((np.abs(self._linearized.spectrum.eigenvalues - 1) <= margin).sum()):
-            text = f"No rate from q': {at_one} of its eigenvalues equal 1 to within {margin:.1g}."
+            count = at_one if self._linearized.spectrum.route == "dense" else f"at least {at_one}"
+            text = f"No rate from q': {count} of its eigenvalues equal 1 to within {margin:.1g}."
             return FixedPointKind.DEGENERATE, text + self._about_ones
         if rho <= 1 + margin:
             return FixedPointKind.DEGENERATE, (

@@ -24,26 +24,45 @@ class MapSpectrum(OperatorSpectrum):
 
     def without(self, neutral: NDArray) -> "MapSpectrum":
         """That on the quotient by these orthonormal columns."""
-        return MapSpectrum(self.operator, neutral, self._bend) if neutral.size else self
+        if not neutral.size:
+            return self
+        rest = MapSpectrum(self.operator, neutral, self._bend)
+        if "_with_neutral" in vars(self):
+            rest._with_neutral = self._with_neutral
+        return rest
 
     @property
     def blur(self) -> float:
         """How far an eigenvalue that is 1 at x* may be from 1 here."""
         return 4 * self._bend**0.5
 
+    @property
+    def is_from_matrix(self) -> bool:
+        """Whether rho comes from the whole matrix, and not from products."""
+        return self._by_products is None
+
+    @property
+    def ones(self) -> int:
+        """The number of eigenvalues of the whole matrix that may be 1."""
+        return _ones(self._with_neutral, self.blur)
+
     @cached_property
     def _all(self) -> Enclosure:
+        return without_neutral(self._with_neutral, self.neutral, self.blur)
+
+    @cached_property
+    def _with_neutral(self) -> Enclosure:
         matrix, errors = self.operator.entries()
         found = enclose_entries(matrix, errors)
         is_poor = found.radii.max() > 1e3 * self.operator.matrix_error
         if is_poor and errors[zeros := self.operator.derivative.exact_zeros()].any():
             found = enclose_entries(matrix, np.where(zeros, 0, errors))
-        return without_neutral(found, self.neutral)
+        return found
 
     @property
     def jacobian_error(self) -> float:
         """That of the products which rho rests on."""
-        return self.operator.matrix_error if self._by_products is None else self._krylov.product_error
+        return self.operator.matrix_error if self.is_from_matrix else self._krylov.product_error
 
     @cached_property
     def _drift(self) -> float:
@@ -61,9 +80,12 @@ class MapSpectrum(OperatorSpectrum):
         return min(least, low), max(most, high)
 
 
-def without_neutral(found: Enclosure, neutral: int) -> Enclosure:
+def without_neutral(found: Enclosure, neutral: int, blur: float = 0.0) -> Enclosure:
     """What is left once the `neutral` eigenvalues nearest to 1, which must be 1, are dropped."""
-    distances = np.abs(found.values - 1)
-    if (count := int((distances <= NEUTRAL_TOLERANCE + found.radii).sum())) < neutral:
+    if (count := _ones(found, blur)) < neutral:
         raise ValueError(f"{neutral} neutral direction(s) were declared, but {count} eigenvalue(s) of q' equal 1")
-    return found[np.argsort(distances)[neutral:]]
+    return found[np.argsort(np.abs(found.values - 1))[neutral:]]
+
+
+def _ones(found: Enclosure, blur: float) -> int:
+    return int((np.abs(found.values - 1) <= NEUTRAL_TOLERANCE + blur + found.radii).sum())

@@ -16,7 +16,7 @@ _ESCAPE, _LONGEST_RUN = 1e3, 40
 
 
 def growth_at(point: MapPoint, noise: float) -> float | None:
-    """The modulus of an eigenvalue of q' that is clearly outside the unit circle, if one is found and a real run bears it out.
+    """The modulus of an eigenvalue of q' outside the unit circle, if one is found and a real run bears it out.
 
     `noise` is q's relative error. In many unknowns a weak instability among crowded eigenvalues can escape this.
     """

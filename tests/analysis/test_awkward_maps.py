@@ -12,8 +12,6 @@ import known_maps as known
 from cpanalysis.spectra import spectrum
 from sampling import seeds
 
-FAMILIES = [known.similar, known.lasso, known.near_a_threshold, known.sinkhorn, known.convection, known.on_the_edge]
-
 
 def analyzed(case, **options):
     return cpa.analyze_map(case.q, case.x0, **{"neutral": case.neutral} | options)
@@ -25,13 +23,19 @@ def assert_right(a, rho, at_most):
 
 
 @pytest.mark.parametrize("scaled", [False, True])
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", known.SMOOTH)
 def test_rho_lies_within_its_error(family, scaled):
     for seed in seeds(3):
-        rng = np.random.default_rng(seed)
-        case = known.rescaled(family(rng), rng) if scaled else family(rng)
-        if case.rho < 0.9999:
-            assert_right(analyzed(case), case.rho, 1e-3)
+        if (case := known.drawn(family, seed, scaled)).rho < 0.9999:
+            assert_right(a := cpa.analyze_map(case.q, case.x0), case.rho, 1e-3)
+            assert a.neutral == case.neutral, seed
+
+
+@pytest.mark.parametrize("family", known.KINKED)
+def test_the_range_of_real_runs_holds_the_rate_from_x0(family):
+    for seed in seeds(2):
+        case = known.drawn(family, seed, scaled=seed % 2)
+        assert known.outcome(case) == "right", seed
 
 
 @pytest.mark.parametrize("family", [known.similar, known.lasso, known.convection])
@@ -64,16 +68,21 @@ def test_a_narrow_dead_zone_is_seen(width):
     assert_right(a, 0.5, 1e-6)
 
 
-def test_a_kink_at_the_fixed_point_leaves_x_but_no_rate():
+def test_a_kink_at_the_fixed_point_leaves_x_and_a_measured_rate():
     a = cpa.analyze_map(lambda x: np.abs(x - 1) / 2 + 1, [0.5])
-    assert (a.x, a.point, a.rho, dict(a.rates)) == (pytest.approx([1]), "undetermined", None, {})
+    assert (a.x, a.point, a.rho, dict(a.rates)) == (
+        pytest.approx([1]),
+        "undetermined",
+        pytest.approx(0.5, abs=1e-4),
+        {},
+    )
     assert "not smooth" in str(a)
 
 
-def test_sinkhorn_is_degenerate_until_its_scale_is_declared():
+def test_sinkhorn_is_degenerate_only_if_its_scale_is_denied():
     case = known.sinkhorn(np.random.default_rng(1), 30)
     assert analyzed(case, neutral=0).point == "degenerate"
-    for neutral in (1, lambda v: v):
+    for neutral in (None, 1, lambda v: v):
         assert_right(analyzed(case, neutral=neutral), case.rho, 1e-6)
 
 
@@ -231,7 +240,7 @@ def test_analyses_can_be_pickled_at_any_stage():
 def test_a_solution_with_a_tail_that_decays_to_nothing(source):
     a = cpa.analyze_map(lambda x: np.convolve(x, [0.2, 0.1, 0.2], "same") + source, np.zeros(150))
     assert_right(a, 0.1 + 0.4 * np.cos(np.pi / 151), 1e-6)
-    assert a.transient is None
+    assert a.transient is None and "contradicts" not in a.verdict
 
 
 @pytest.mark.parametrize("size", [1e-200, 1e200])

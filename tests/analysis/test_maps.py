@@ -80,12 +80,12 @@ def test_a_map_of_complex_matrices_that_is_not_complex_differentiable():
     assert np.unique(a.eigenvalues.real.round(8)) == pytest.approx([0.2, 0.8])
 
 
-def test_als_as_a_users_map_with_its_scaling_directions_declared():
+def test_als_as_a_users_map_with_its_scaling_directions_found_or_declared():
     tensor, rank = reference.PROBLEMS["real"]
     expected = cpa.analyze(tensor, rank)
-    for neutral in (4, expected.null_space, lambda x: list(expected.null_space.T)):
+    for neutral in (None, 4, expected.null_space, lambda x: list(expected.null_space.T)):
         assert cpa.analyze_map(expected.step, expected.x, neutral=neutral).rho == pytest.approx(expected.rho, abs=1e-8)
-    assert cpa.analyze_map(expected.step, expected.x).rho is None
+    assert cpa.analyze_map(expected.step, expected.x, neutral=0).rho is None
     with pytest.raises(ValueError, match="not neutral"):
         _ = cpa.analyze_map(expected.step, expected.x, neutral=np.ones(len(expected.x))).rho
 

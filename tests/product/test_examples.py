@@ -7,6 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cpanalysis as cpa
+from sampling import seeds
+
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -40,6 +43,19 @@ def test_admm():
     a, b, analysis = names["a"], names["b"], names["analysis"]
     assert analysis.x[0] == pytest.approx(np.linalg.solve(a.T @ a + np.eye(15), a.T @ b))
     assert analysis.rho == pytest.approx(names["known"], abs=1e-9)
+
+
+LIBRARIES = example("libraries")
+QUICK = ["lasso", "smacof", "fast_ica", "sinkhorn", "restarted_gmres", "hooi"]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", [f.__name__ for f in LIBRARIES["ITERATIONS"]] if len(seeds(1)) > 1 else QUICK)
+def test_a_step_from_another_library_gets_the_rate_of_a_real_run(name):
+    law, real = cpa.analyze_map(*LIBRARIES[name]()).law, LIBRARIES["real_factor"](*LIBRARIES[name]())
+    low, high = law.rho_range or (0, 0)
+    assert law.kind != "unknown" and low**1.02 <= real <= high**0.98
+    assert law.measured == (name in ("nmf", "restarted_gmres", "restarted_cg"))
 
 
 @pytest.mark.parametrize(

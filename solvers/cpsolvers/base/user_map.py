@@ -28,7 +28,7 @@ class MapProblem:
     precision: float
     """The rounding unit of q's arithmetic, as far as its types and values show."""
     unrepeatable = 0.0
-    """How far two values of q(x0) were apart, relative to the sizes of the unknowns, if by more than rounding."""
+    """How far two values of q(x0) were apart, relative to their size, if by more than rounding."""
     gradient: Callable[[Any], Any] | None = None
     alignment: Alignment | None = None
     """If set, each value of q is given the signs or phases of its argument."""
@@ -50,10 +50,11 @@ class MapProblem:
         with np.errstate(all="ignore"):
             if self.precision == EPS and computes_in_single(self, x, image):
                 self.precision = float(np.finfo(np.float32).eps)
+            self(image)  # this moves on any state that q keeps for itself
+            gap = np.abs(self(x) - image).max() / np.abs([x, image]).max()
+            if gap > 1e3 * self.precision:  # a threaded sum may round differently from one call to the next
+                self.unrepeatable = float(gap)
             self.start = MapPoint.of(self, x, image, Scale.of(first_sizes(self, x, image, self.precision)))
-            # A threaded sum may round differently from one call to the next.
-            if (gap := self.start.relative(self(x) - image)) > 1e3 * self.precision:
-                self.unrepeatable = gap
 
     def _first_step(self, x0: Any) -> tuple[Array, Array]:
         """x0 and q(x0). q gets doubles and stacked lists, unless it only works on x0's own types or on lists.
@@ -181,9 +182,16 @@ class MapPoint(Point):
             return inf
         return value if isfinite(value) else inf
 
+    @cached_property
+    def feasible_objective(self) -> float:
+        """The same, or that of q(x) if it is higher. Beyond a constraint that q enforces, a low value is no gain."""
+        if self.problem.objective is None:
+            return 0.0
+        return max(self.objective, self.at(self.image / self.scale.units).objective)
+
     def objective_rise(self, other: Any) -> float:
         """The rise of the user's objective, or 0 if there is none or rounding hides it."""
-        rise = self.objective - other.objective
+        rise = self.feasible_objective - other.feasible_objective
         rounding = 100 * self.problem.precision * min(abs(self.objective), abs(other.objective))
         return rise if abs(rise) > rounding else 0.0
 
@@ -200,7 +208,9 @@ class MapPoint(Point):
 
     def up_to_signs(self) -> Self | None:
         """This point on the map without its changes of sign or phase, if that is most of what q still does here."""
-        if self.problem.alignment or not (found := alignment_at(self.problem, self.problem.layout, self.state, self.image)):
+        if self.problem.alignment or not (
+            found := alignment_at(self.problem, self.problem.layout, self.state, self.image)
+        ):
             return None
         problem, start = copy(self.problem), self.problem.start
         problem.alignment = found

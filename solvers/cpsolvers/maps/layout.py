@@ -65,7 +65,7 @@ class ConstantLayout:
         self._value, self._name = value, name
 
     def flatten(self, state: Any, name: str) -> Array:
-        if isinstance(self._value, Integral | None) and not np.array_equal(state, self._value):
+        if isinstance(self._value, Integral | None) and not (np.ndim(state) == 0 and state == self._value):
             raise ValueError(
                 f"{self._name} is {self._value!r}, which counts as a constant, but q changes it in {name}. "
                 "Make it a float if it is an unknown, and leave it out of the state if it is a counter"
@@ -102,7 +102,7 @@ class NestedLayout:
         return f"{name}[{key!r}]" if self._model is None else f"{name}.{key}"
 
     def _matched(self, state: Any) -> dict[Any, Any]:
-        """The parts of a state by their keys in x0. A model that unpacks like a tuple may stand for it, or it for one."""
+        """The parts of a state by their keys in x0. A tuple and a model that unpacks like it are interchangeable."""
         if self._model is None and _is_model(state) and hasattr(state, "__iter__"):
             return dict(enumerate(state))
         if isinstance(state, list | tuple) and hasattr(self._model, "__iter__") and len(state) == len([*self._model]):

@@ -31,7 +31,20 @@ class ObjectivePoint(MapPoint):
 
     @property
     def f_noise(self) -> float:  # type: ignore[override]
-        return self.problem.precision * abs(self.f) if self.f < inf else 0.0
+        return 4 * self.problem.precision * abs(self.f) if self.f < inf else 0.0
+
+    def rise_from(self, other: Point) -> float:
+        return Point.rise_from(self, other)
+
+    @property
+    def _steps(self) -> Array:
+        """Those of central differences, which balance truncation against rounding."""
+        return self.problem.precision ** (1 / 3) * np.maximum(self.scale.sizes / self.scale.units, np.abs(self.x))
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether the gradient has two digits or more, as one by differences does not close to a minimum."""
+        return self.problem.gradient is not None or self.gradient_norm > 100 * self.f_noise * norm(1 / self._steps)
 
     @cached_property
     def gradient(self) -> Array:
@@ -40,9 +53,8 @@ class ObjectivePoint(MapPoint):
             return np.full_like(self.x, np.nan)
         if problem.gradient is not None:
             return problem.layout.flatten(problem.gradient(problem.restore(self.state)), "gradient(x)") * units
-        steps = problem.precision ** (1 / 3) * np.maximum(self.scale.sizes / units, np.abs(self.x))
-        rises = [self.at(self.x + step).f - self.at(self.x - step).f for step in np.diag(steps)]
-        return rises / (2 * steps)
+        rises = [self.at(self.x + step).f - self.at(self.x - step).f for step in np.diag(self._steps)]
+        return rises / (2 * self._steps)
 
     @cached_property
     def gradient_norm(self) -> float:
@@ -70,10 +82,10 @@ class _OnGradient(Method):
         first = ObjectivePoint.of(problem, start.state, start.image, Scale.of(start.scale.sizes))
         for iterate in self.method.iterates(first):
             assert isinstance(iterate, ObjectivePoint)
-            if not np.isfinite(iterate.image).all():
-                break
+            if not iterate.feasible_objective <= iterate.f + 100 * iterate.f_noise < inf:
+                break  # the step has crossed a constraint, or left the domain
             yield (point := start.of(problem, iterate.state, iterate.image, start.scale))
             ratio = iterate.gradient_norm / (point.gradient_norm or inf)
-            if not ratio < _LAG * (least := min(least, ratio)):
+            if not (iterate.is_resolved and ratio < _LAG * (least := min(least, ratio))):
                 break
         yield from self.method.iterates(point)

@@ -18,8 +18,9 @@ _EXTREME = 300
 _SHRUNK = 16
 # No unknown is followed further below its first step than this, unless that would leave it a size above 1.
 _DEEPEST = 1e-30
-# A vanishing unknown whose size is this far above 1 is checked for a far start, and its size lowered by this factor.
-_FAR = 1e3
+# A zero has no size of its own, so only the user's units can suggest that a start is far, or a ripple too tall to be
+# rounding error. Either is then tested. A size that came from a far start is lowered one rung at a time.
+_FAR_START, _TALL, _RUNG = 10, 1e-2, 1e3
 _MOST_GROUPS = 1000
 
 
@@ -71,31 +72,64 @@ def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, prec
     if (doubtful := ~vanishing & (own < 1e-6 * sizes)).any():  # or is it the rounding error of larger terms?
         vanishing |= _is_rounding(q, x, sizes, doubtful, precision)
     sizes = np.where(shrunk & ~vanishing, np.maximum(own, np.minimum(_DEEPEST * first, 1)), np.maximum(sizes, own))
-    while (stale := _outgrown(q, x, sizes, vanishing & (sizes > _FAR * np.maximum(own, 1)), precision)).any():
-        sizes = np.where(stale, sizes / _FAR, sizes)
+    least = np.maximum(own, np.minimum(_DEEPEST**1.5 * first, 1))
+    large = vanishing & (sizes > _RUNG * least)
+    is_far = large.any() and ((first[large] > _FAR_START).any() or _hides_detail(q, x, sizes, large, precision))
+    longest = 1e-4  # over such a step, ordinary curvature changes the slope by 1e-4
+    while is_far and (large := vanishing & (sizes > _RUNG * least)).any():
+        # The size came from a far start if q still changes its slope well below it.
+        changes = _slope_changes(q, x, sizes, large, precision, np.geomspace(longest, _DEEPEST**1.5, 14))
+        stale = (changes > 1e-3).any(axis=0)
+        # They are lowered together, since unknowns that move each other must stay in proportion.
+        lowered = vanishing & ~_is_rounding(q, x, sizes, vanishing, precision) if stale.any() else stale
+        if not (stale & lowered).any():
+            break
+        sizes, longest = np.where(lowered, np.maximum(sizes / _RUNG, least), sizes), 1e-2
     return sizes, vanishing
 
 
-def _outgrown(q: Map, x: Array, sizes: Array, large: Array, precision: float) -> Array:
-    """Which of these vanishing unknowns owe their size to a far start: q still changes its slope well below it."""
-    if not large.any():
-        return large
-    origin, direction = np.where(large, 0, x), large * outward(np.zeros_like(x), sizes)
-    image, steps = q(origin), 1e-6 * _FAR ** -np.arange(2 + np.log(sizes[large].max()) // np.log(_FAR))
-    slopes = [(q(origin + step * direction) - image) / (step * sizes) for step in steps]
-    differs = large & (np.ptp(slopes, axis=0) > max(1e-4, 100 * precision))  # curvature alone gives 1e-6
-    return differs & ~_is_rounding(q, x, sizes, differs, precision) if differs.any() else differs
+def _slope_changes(q: Map, x: Array, sizes: Array, asked: Array, precision: float, steps: Array) -> Array:
+    """How far the slopes of these entries of q, over steps from zero, are from that over the shortest."""
+    origin, direction = np.where(asked, 0, x), asked * outward(np.zeros_like(x), sizes)
+    lengths = np.append(steps, _DEEPEST**1.5 / max(1, _DEEPEST * sizes[asked].max()))[:, None]
+    slopes = (np.array([q(origin + length * direction) for length in lengths]) - (image := q(origin))) / (
+        lengths * sizes
+    )
+    is_resolved = asked & (lengths * sizes > 1e6 * precision * np.abs(image))
+    innermost = np.take_along_axis(slopes, np.maximum(is_resolved.sum(axis=0) - 1, 0)[None], 0)
+    changes = np.abs(slopes - innermost) / np.maximum(1, np.abs(innermost)) - 100 * precision
+    return np.where(is_resolved, changes, 0)[:-1]
+
+
+def _hides_detail(q: Map, x: Array, sizes: Array, asked: Array, precision: float) -> bool:
+    """Whether q has detail around zero that differences would miss: below their shortest step, or taken for noise."""
+    outer, inner = _slope_changes(q, x, sizes, asked, precision, np.array([1e-4, 5e-14]))
+    if (inner > 1e-10).any() or not (differs := outer > 1e-3).any():
+        return bool((inner > 1e-10).any())
+    return bool(_noise_height(q, x, sizes, 1e-4, 1e-6, precision)[differs].any())
+
+
+def _noise_height(q: Map, x: Array, sizes: Array, offset: float, spacing: float, precision: float) -> Array:
+    """That of each entry of q beside x, or 0 if it is no more than the rounding of the values themselves."""
+    heights = _roughness(values := _samples(q, x, sizes, offset, spacing))
+    return np.where(heights > 100 * precision * np.abs(values).max(axis=0), heights, 0)
 
 
 def _is_rounding(q: Map, x: Array, sizes: Array, asked: Array, precision: float) -> Array:
     """Which of these entries of q are noisy on the scale of `sizes`.
 
-    From far enough away a smooth wave looks like noise too. But on about the scale of its own height it is a curve.
+    From far away any fine detail of q looks like noise. But noise has one height whatever the spacing of the samples,
+    and is no smooth curve on the scale of that height. If it is tall, it comes from other, larger unknowns.
     """
-    values = _samples(q, x, sizes, 1e-6, 1e-9)
-    heights = _roughness(values)
-    rough = asked & (heights > 100 * precision * np.abs(values).max(axis=0))
-    for width in (1, 30, 1000):  # the samples may have understated the height
+    heights = _noise_height(q, x, sizes, 1e-6, 1e-9, precision)
+    if not (rough := asked & (heights > 0)).any():
+        return rough
+    heights = np.maximum(heights, _roughness(_samples(q, x, sizes, 1e-6, 0.7e-9)))
+    for spacing in (3e-8, 1.1e-7):  # a wave can hide from one spacing
+        rough &= _roughness(_samples(q, x, sizes, 1e-6, spacing)) < 100 * heights
+    if (tall := rough & (heights > _TALL)).any():
+        rough &= ~tall | (_roughness(_samples(q, x, np.where(tall, 0, sizes), 1e-6, 1e-9)) > heights / 100)
+    for width in (1, 30):  # the samples may have understated the height
         if rough.any():
             values = _samples(q, np.where(rough, 0, x), np.where(rough, width * heights, 0), 0.3, 0.05)
             bend = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
