@@ -195,7 +195,7 @@ def entries(state) -> np.ndarray:
 def real_factor(q, x0) -> float:
     """The factor by which the steps of a plain loop shrink from 1e-7 to 1e-11, signs aside. 0 if they end at once."""
     x, before, steps = x0, np.abs(entries(x0)), [1.0]
-    while steps[-1] > 1e-11 and len(steps) < 100_000:
+    while steps[-1] > 1e-11 and len(steps) < 10_000:
         now = np.abs(entries(x := q(x)))
         steps.append(np.linalg.norm(now - before) / np.linalg.norm(now))
         before = now

@@ -78,9 +78,10 @@ class PlainRun:
     def factor(self) -> float | None:
         """The factor of its later part, if that converges linearly."""
         residuals = np.nan_to_num(self.residuals[: -1 if self.has_arrived else None], nan=np.inf)
-        # Steps that are larger than x* itself say nothing about the limit, however many they are.
-        if not len(residuals := residuals[int((residuals < 1).argmax()) :] if len(residuals) else residuals):
+        if not len(residuals):
             return None
+        # Only the last eight digits speak for the limit, however long the way to them was.
+        residuals = residuals[min(int((residuals <= 1e8 * residuals[-1]).argmax()), max(0, len(residuals) - 12)) :]
         # Rounding shows in the last digits above the floor, which a run in double precision can spare.
         found = measure_rate(residuals, floor=self._floor * (30 if self._floor < 1e-12 else 1)).rho
         if found is None and self.has_arrived and len(residuals) >= 4:

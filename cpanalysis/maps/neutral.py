@@ -105,7 +105,10 @@ def _drift(point: MapPoint, offset: NDArray, basis: NDArray, weights: NDArray, f
     x, across, earlier = point.state + offset, without(basis), None
     window = Window(len(x), min(len(x), 100))
     for _ in range(steps):
-        step = point.problem(x) - x
+        if not np.isfinite(step := point.problem(x) - x).all():
+            # An unknown that is zero at x* may have strayed across zero, out of q's domain.
+            x = np.where((x < 0) != (point.state < 0), point.state, x)
+            step = point.problem(x) - x
         length, residual = point.relative(step), -across(step / weights)
         if not np.isfinite(length):
             break

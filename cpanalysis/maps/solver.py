@@ -97,6 +97,12 @@ class Solver:
             while (path := self._leg(path, method, limit - path.iterations)).status in _ENDS_TO_REVIEW:
                 point = path.point.resized()
                 if point.gradient_norm <= self._stopping.tol:
+                    if wait := point.steps_to_leave():
+                        wait = min(wait, self._stopping.max_iter - path.iterations)
+                        path = self._leg(replace(path, last=point), UserMap(), wait, tol=0)
+                        if path.status is not Status.MAX_ITER or path.iterations >= limit:
+                            return replace(path, point=path.last)
+                        continue
                     status = Status.DIVERGED if self._ran_off(point) else Status.CONVERGED
                     return replace(path, point=point, status=status)
                 if (point.scale.sizes < path.point.scale.sizes).any():
@@ -115,8 +121,8 @@ class Solver:
         far = np.abs(point.state) > max(1e3, 1e-4 / tol) * point.problem.start.scale.sizes
         return bool(far.any()) and point.at(np.where(far, point.x / 2, point.x)).gradient_norm <= 100 * tol
 
-    def _leg(self, path: Path, method: Method, steps: int) -> Path:
-        trail, stopping = _Trail(path.last), replace(self._stopping, max_iter=steps)
+    def _leg(self, path: Path, method: Method, steps: int, **limits: Any) -> Path:
+        trail, stopping = _Trail(path.last), replace(self._stopping, max_iter=steps, **limits)
         point, status, history = drive(on_objective(method, path.last.problem), path.last, stopping, trail, self._began)
         if point.problem.objective is not None:
             unseen = np.full(len(history) - len(trail.objectives), np.nan)

@@ -227,3 +227,14 @@ def test_no_result_depends_on_what_was_read_before():
     fresh, used = (cpa.analyze_map(backtracking, np.ones(3)) for _ in range(2))
     _ = used.runs, used.transient, used.jacobian, used.to_dict()
     assert used.verdict == fresh.verdict == pickle.loads(pickle.dumps(used)).verdict
+
+
+def test_an_unknown_that_passes_close_by_zero_is_waited_for():
+    def q(x):
+        """The second unknown shrinks until the first has arrived, and then grows to 1."""
+        return np.array([x[0] / 2, x[1] * (1e-30 if x[0] > 0.2 else 1.5 / (1 + x[1] / 2))])
+
+    a = cpa.analyze_map(q, [1.0, 1.0])
+    assert (a.x, a.rho) == (approx([0, 1], abs=1e-9), approx(2 / 3))
+    for method in ("plain", "aa5", "squarem"):
+        assert cpa.accelerate(q, [1.0, 1.0], method).x == approx([0, 1], abs=1e-9)

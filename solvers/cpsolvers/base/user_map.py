@@ -13,7 +13,15 @@ import numpy as np
 from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.maps.alignment import Alignment, alignment_at
 from cpsolvers.maps.layout import ArrayLayout, layout_of
-from cpsolvers.maps.sizes import Scale, computes_in_single, final_sizes, first_sizes, noise_level, proportioned
+from cpsolvers.maps.sizes import (
+    Scale,
+    computes_in_single,
+    final_sizes,
+    first_sizes,
+    noise_level,
+    proportioned,
+    steps_to_return,
+)
 from cpsolvers.point import BaseMap, Point, Work
 
 # What functions raise outside their domain. LinAlgError is a ValueError, and PyTorch's is a RuntimeError.
@@ -220,6 +228,10 @@ class MapPoint(Point):
     def resized(self) -> Self:
         """This point with the sizes that its unknowns turn out to have, if it is about the fixed point."""
         return self.rescaled(Scale.of(self._final_sizes()[0]))
+
+    def steps_to_leave(self) -> int:
+        """The plain steps that lead away from here, if this point only seems fixed since an unknown is nearly zero."""
+        return steps_to_return(self.problem, self.state, self.image, self.scale.sizes) if self.shuns_repellers else 0
 
     def in_own_units(self) -> Self:
         """The same with each unknown in units of its size, as derivatives need."""

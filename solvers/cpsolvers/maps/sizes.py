@@ -22,6 +22,8 @@ _DEEPEST = 1e-30
 # rounding error. Either is then tested. A size that came from a far start is lowered one rung at a time.
 _FAR_START, _TALL, _RUNG = 10, 1e-2, 1e3
 _MOST_GROUPS = 1000
+# Below this share of its size an unknown can hide from a tolerance. It is awaited for so many steps at most.
+_NEGLIGIBLE, _LONGEST_RETURN = 1e-7, 2000
 
 
 class Scale(NamedTuple):
@@ -135,6 +137,20 @@ def _is_rounding(q: Map, x: Array, sizes: Array, asked: Array, precision: float)
             bend = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
             rough &= ~(bend > 100 * (_roughness(values) + precision * np.abs(values).max(axis=0)))
     return rough
+
+
+def steps_to_return(q: Map, x: Array, image: Array, sizes: Array) -> int:
+    """The steps until an unknown that is all but zero matters again, if q multiplies it by more than 1. Otherwise 0.
+
+    Multiplicative updates can bring an unknown down to 1e-100, settle in all the others, and then bring it back.
+    """
+    factors = np.where(np.abs(x) < _NEGLIGIBLE * sizes, image / np.where(x == 0, np.inf, x), 0)
+    steps = np.where(factors > 1, np.log(1e3 * _NEGLIGIBLE * sizes / np.abs(x)) / np.log(np.abs(factors)), np.inf)
+    if not (grows := steps < _LONGEST_RETURN).any():
+        return 0
+    weights = 1 + grows * outward(np.ones_like(x), np.ones_like(x))
+    grows &= np.abs(q(weights * x) - weights * image) <= 1e-6 * np.abs(image)  # it is not fed by other unknowns
+    return int(steps[grows].min()) + 1 if grows.any() else 0
 
 
 def proportioned(q: Map, x: Array, image: Array, sizes: Array, vanishing: Array) -> Array:
