@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.maps.given import map_problem, remarks
+from cpanalysis.maps.measured import OWN_TEST
 from cpanalysis.maps.solver import Path, Solver
 from cpsolvers import History, Status
-from cpsolvers.engine import MapPoint, Stopping, UserMap, make_map_method
+from cpsolvers.engine import MapPoint, Stopping, UserMap, make_map_method, outward
 
 _TOLERANCE = 1e-12
 
@@ -133,6 +134,9 @@ def start_of(q: Callable[[Any], Any], x0: Any, objective: Any, gradient: Any) ->
 def _notes(path: Path, is_coarse: bool) -> tuple[str, ...]:
     problem = path.point.problem
     notes = remarks(problem)
+    if (point := path.point).gradient_norm == 0:
+        beside = point.state + problem.precision**0.6 * outward(point.state, point.scale.sizes)
+        notes += [OWN_TEST] if np.array_equal(problem(beside), beside) else []
     if path.growth is not None:
         notes.append(
             f"This fixed point repels the plain iteration, by a factor of about {path.growth:.5g} per step; "

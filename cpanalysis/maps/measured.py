@@ -24,7 +24,7 @@ _RETURNS = 0.3
 # From the other starts, convergence of order 1.2 or more reaches the floor within so many steps.
 _FEW_STEPS = 12
 
-_OWN_TEST = (
+OWN_TEST = (
     "q seems to stop by its own test of convergence, since it leaves the points around x* where they are. "
     "Set its tolerance to 0, so that every call takes a step."
 )
@@ -189,11 +189,11 @@ class Runs:
         factors = {run: run.factor for run in runs}
         found = [factor for factor in factors.values() if factor is not None]
         longest = max((len(run.residuals) for run in runs), default=0)
-        rest = _from_x0(factors.get(self.own)) + (f" {_OWN_TEST}" if any(run.stops_short for run in runs) else "")
+        rest = _from_x0(factors.get(self.own)) + (f" {OWN_TEST}" if any(run.stops_short for run in runs) else "")
         if strays or not runs:
             return Law(measured=True, note=f"Some runs from near x* do not return to it.{rest}")
         if longest == 1:
-            return Law(measured=True, note=_OWN_TEST)
+            return Law(measured=True, note=OWN_TEST)
         if not found and longest <= _FEW_STEPS and all(run.has_arrived for run in runs):
             return Law(LawKind.SUPERLINEAR, measured=True, note=f"Real runs end within {longest} steps.{rest}")
         if not found or any(factor is None and not run.has_arrived for run, factor in factors.items()):

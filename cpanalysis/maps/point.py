@@ -172,14 +172,17 @@ class MapFixedPoint(SpectralPoint):
 
     @property
     def jacobian_error(self) -> float | None:
+        return None if self._objection else self._error
+
+    @property
+    def _error(self) -> float | None:
         with suppress(ConvergenceError):
-            if self.derivative is self.differences and not self._roughness:
-                return self._linearized.spectrum.jacobian_error
+            return self._linearized.spectrum.jacobian_error if self.derivative is self.differences else None
         return None
 
     @property
     def _is_noisy(self) -> bool:
-        return (self.jacobian_error or 0.0) > ROUGH
+        return (self._error or 0.0) > ROUGH
 
     @cached_property
     def transient(self) -> Transient | None:

@@ -18,7 +18,7 @@ _ENDS_TO_REVIEW = (Status.CONVERGED, Status.STALLED)
 # Noise above this share of an unknown is no rounding error.
 _ROUGHEST = 1e-3
 # The plain steps that `analyze_map` takes before it accelerates: always, and at most.
-_PLAIN_STEPS, _LONGEST_LEAD = 100, 3200
+_PLAIN_STEPS, _LONGEST_LEAD = 100, 1600
 # Fixed points within this relative distance have the same rate to about three digits.
 _NEAR = 1e-3
 _FOUND = 1e-10

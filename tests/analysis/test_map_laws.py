@@ -238,3 +238,8 @@ def test_an_unknown_that_passes_close_by_zero_is_waited_for():
     assert (a.x, a.rho) == (approx([0, 1], abs=1e-9), approx(2 / 3))
     for method in ("plain", "aa5", "squarem"):
         assert cpa.accelerate(q, [1.0, 1.0], method).x == approx([0, 1], abs=1e-9)
+
+
+def test_a_run_that_ends_by_the_tolerance_of_q_says_so():
+    run = cpa.accelerate(lambda x: x if abs(x - 1).max() < 1e-4 else 1 + 0.9 * (x - 1), np.zeros(2), "plain")
+    assert "its own test" in run.note and not cpa.accelerate(lambda x: 0 * x + 1, np.zeros(2)).notes

@@ -97,7 +97,8 @@ def _slope_changes(q: Map, x: Array, sizes: Array, asked: Array, precision: floa
     slopes = (np.array([q(origin + length * direction) for length in lengths]) - (image := q(origin))) / (
         lengths * sizes
     )
-    is_resolved = asked & (lengths * sizes > 1e6 * precision * np.abs(image))
+    underflow = 1e-30 if precision > 1e-10 else 1e-290  # with some digits to spare, in single and in double precision
+    is_resolved = asked & (lengths * sizes > 1e6 * precision * np.abs(image) + underflow)
     innermost = np.take_along_axis(slopes, np.maximum(is_resolved.sum(axis=0) - 1, 0)[None], 0)
     changes = np.abs(slopes - innermost) / np.maximum(1, np.abs(innermost)) - 100 * precision
     return np.where(is_resolved, changes, 0)[:-1]
