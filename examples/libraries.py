@@ -73,7 +73,7 @@ def smacof(seed=0):
 
 
 def fast_ica(seed=0):
-    """scikit-learn's `fastica`, whose rows change sign"""
+    """scikit-learn's `fastica`, in its parallel form"""
     from sklearn.decomposition import fastica
 
     sources = random(seed).laplace(size=(100, 3))

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -206,6 +207,7 @@ def test_an_overshoot_into_a_cycle_is_no_change_of_sign():
         *((np.cos, start, 0.7390851332151607, 0.6736120291832148) for start in (1e9, 1e20, -1e100)),
         (lambda x: np.cos(x) + 1e20 * (x < -5), -10.0, 0.7390851332151607, 0.6736120291832148),
         (lambda x: 0.5 * x + 0.3 * np.sin(x), 1e30, 0, 0.8),
+        (lambda x: 0.8 * x, 1e30, 0, 0.8),
         (lambda x: x % 7 / 2 + 1, 1e20, 2, 0.5),
     ],
 )
@@ -243,3 +245,10 @@ def test_an_unknown_that_passes_close_by_zero_is_waited_for():
 def test_a_run_that_ends_by_the_tolerance_of_q_says_so():
     run = cpa.accelerate(lambda x: x if abs(x - 1).max() < 1e-4 else 1 + 0.9 * (x - 1), np.zeros(2), "plain")
     assert "its own test" in run.note and not cpa.accelerate(lambda x: 0 * x + 1, np.zeros(2)).notes
+
+
+def test_a_state_that_has_only_shrunk_is_not_converged():
+    case = known.sinkhorn(np.random.default_rng(0), 4, 0.3)
+    run = cpa.accelerate(case.q, case.x0, max_iter=0)
+    run = cpa.accelerate(case.q, replace(run, x=1e-14 * np.arange(1, 5)))
+    assert (run.status, case.q(run.x) / run.x) == ("converged", approx(np.ones(4)))

@@ -70,7 +70,10 @@ def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, prec
     if (slow := shrunk & ~vanishing).any():  # or would move on from half of where it is
         vanishing |= slow & (np.abs(q(np.where(shrunk, x / 2, x))) < (1 - 100 * precision) * np.abs(x) / 2)
     if vanishing.any():
-        vanishing &= ~(np.abs(q(np.where(shrunk, 0, x))) > 0) | (own == 0)
+        at_zero = q(np.where(shrunk, 0, x))
+        # An accelerator can shrink the whole state of a map that has no scale, and that q itself does not shrink.
+        has_collapsed = shrunk.all() and np.isnan(at_zero).all() and (np.abs(image) > np.abs(x)).any()
+        vanishing &= ~((np.abs(at_zero) > 0) | has_collapsed) | (own == 0)
     if (doubtful := ~vanishing & (own < 1e-6 * sizes)).any():  # or is it the rounding error of larger terms?
         vanishing |= _is_rounding(q, x, sizes, doubtful, precision)
     sizes = np.where(shrunk & ~vanishing, np.maximum(own, np.minimum(_DEEPEST * first, 1)), np.maximum(sizes, own))
@@ -79,9 +82,10 @@ def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, prec
     is_far = large.any() and ((first[large] > _FAR_START).any() or _hides_detail(q, x, sizes, large, precision))
     longest = 1e-4  # over such a step, ordinary curvature changes the slope by 1e-4
     while is_far and (large := vanishing & (sizes > _RUNG * least)).any():
-        # The size came from a far start if q still changes its slope well below it.
+        # The size came from a far start if q still changes its slope well below it. Nor does a linear map keep a
+        # huge one, or a tolerance of 1e-12 would take 1e18 for zero.
         changes = _slope_changes(q, x, sizes, large, precision, np.geomspace(longest, _DEEPEST**1.5, 14))
-        stale = (changes > 1e-3).any(axis=0)
+        stale = (changes > 1e-3).any(axis=0) | (large & (sizes > _RUNG))
         # They are lowered together, since unknowns that move each other must stay in proportion.
         lowered = vanishing & ~_is_rounding(q, x, sizes, vanishing, precision) if stale.any() else stale
         if not (stale & lowered).any():
