@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import chain
-from math import ceil, inf, log, log10
+from math import ceil, inf, log, log10, nan
 from time import perf_counter
 
 import numpy as np
@@ -66,7 +66,9 @@ class PlainRun:
     def fall(self) -> float:
         """The mean fall per step of the residual's logarithm, over the later half."""
         half = len(self.residuals) // 2
-        return log(self.residuals[-1 - half] / self.residuals[-1]) / half if half and self.residuals[-1] > 0 else inf
+        if not (half and 0 < self.residuals[-1] < inf):
+            return nan
+        return log(self.residuals[-1 - half] / self.residuals[-1]) / half
 
     @property
     def stops_short(self) -> bool:

@@ -102,7 +102,8 @@ class MapFixedPoint(SpectralPoint):
         residual = float(((np.abs(point.state - point.image) + point.noise) / point.scale.sizes).max())
         whole = MapSpectrum(operator, np.empty((point.x.size, 0)), curvature * residual)
         neutral = found_basis(point, whole) if self._neutral is None else declared_basis(point, self._neutral, whole)
-        return MapIteration(self, whole, neutral[:, : 0 if neutral.shape[1] == point.x.size else None])
+        # If q leaves every direction fixed, nothing would remain to have a rate.
+        return MapIteration(self, whole, neutral if neutral.shape[1] < point.x.size else neutral[:, :0])
 
     @cached_property
     def _objection(self) -> str:
@@ -219,9 +220,8 @@ class MapIteration(LocalIteration):
 
         def product(direction: NDArray) -> NDArray:
             length = 1e-4 / (np.abs(direction * units / at.scale.sizes).max() or 1)
-            return (at.at(at.x + length * direction).gradient - at.at(at.x - length * direction).gradient) / (
-                2 * length
-            )
+            ahead, behind = (at.at(at.x + sign * length * direction).gradient for sign in (1, -1))
+            return (ahead - behind) / (2 * length)
 
         hessian = Operator(len(units), row_by_row(product))
         if self.spectrum.operator.is_assembled:

@@ -51,6 +51,7 @@ class MapSpectrum(OperatorSpectrum):
         return without_neutral(self._with_neutral, self.neutral, self.blur)
 
     @cached_property
+    @np.errstate(invalid="ignore")  # SciPy's balancing casts its scalings to integers, which may overflow harmlessly
     def _with_neutral(self) -> Enclosure:
         matrix, errors = self.operator.entries()
         found = enclose_entries(matrix, errors)

@@ -18,8 +18,9 @@ from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Outcome, Stopping, drive
+from cpsolvers.maps.noise import outward
 from cpsolvers.maps.objective import ObjectivePoint, has_gradient, on_objective
-from cpsolvers.maps.sizes import Scale, outward
+from cpsolvers.maps.sizes import Scale
 from cpsolvers.model.compression import gaussian
 from cpsolvers.model.constraints import Constraints, as_modes
 from cpsolvers.model.core import Core, compression_pays

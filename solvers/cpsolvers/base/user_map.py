@@ -13,15 +13,8 @@ import numpy as np
 from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.maps.alignment import Alignment, alignment_at
 from cpsolvers.maps.layout import ArrayLayout, layout_of
-from cpsolvers.maps.sizes import (
-    Scale,
-    computes_in_single,
-    final_sizes,
-    first_sizes,
-    noise_level,
-    proportioned,
-    steps_to_return,
-)
+from cpsolvers.maps.noise import computes_in_single, noise_level
+from cpsolvers.maps.sizes import Scale, final_sizes, first_sizes, proportioned, steps_to_return
 from cpsolvers.point import BaseMap, Point, Work
 
 # What functions raise outside their domain. LinAlgError is a ValueError, and PyTorch's is a RuntimeError.

@@ -7,7 +7,7 @@ import numpy as np
 
 from cpsolvers.arrays import Array, norm
 from cpsolvers.maps.layout import ArrayLayout
-from cpsolvers.maps.sizes import Map
+from cpsolvers.maps.noise import Map
 
 # Alignment is worth having where it removes all but this share of a step.
 _LEFT_OVER = 0.3

@@ -1,14 +1,12 @@
-"""How large each unknown of a map is, and how noisy its value: what tolerances and difference steps refer to."""
+"""How large each unknown of a map is: what tolerances and difference steps refer to."""
 
-from collections.abc import Callable
-from math import comb
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from cpsolvers.arrays import Array
-
-Map = Callable[[Array], Array]
+from cpsolvers.arrays import Array, norm
+from cpsolvers.maps.far_starts import without_far_start
+from cpsolvers.maps.noise import Map, is_rounding, outward
 
 # Unknowns within this many bits of the largest keep the user's units, in which a problem often has its best form.
 _COMPARABLE = 7
@@ -18,9 +16,6 @@ _EXTREME = 300
 _SHRUNK = 16
 # No unknown is followed further below its first step than this, unless that would leave it a size above 1.
 _DEEPEST = 1e-30
-# A zero has no size of its own, so only the user's units can suggest that a start is far, or a ripple too tall to be
-# rounding error. Either is then tested. A size that came from a far start is lowered one rung at a time.
-_FAR_START, _TALL, _RUNG = 10, 1e-2, 1e3
 _MOST_GROUPS = 1000
 # Below this share of its size an unknown can hide from a tolerance. It is awaited for so many steps at most.
 _NEGLIGIBLE, _LONGEST_RETURN = 1e-7, 2000
@@ -70,78 +65,27 @@ def final_sizes(q: Map, x: Array, image: Array, sizes: Array, first: Array, prec
     if (slow := shrunk & ~vanishing).any():  # or would move on from half of where it is
         vanishing |= slow & (np.abs(q(np.where(shrunk, x / 2, x))) < (1 - 100 * precision) * np.abs(x) / 2)
     if vanishing.any():
-        at_zero = q(np.where(shrunk, 0, x))
-        # An accelerator can shrink the whole state of a map that has no scale, and that q itself does not shrink.
-        has_collapsed = shrunk.all() and np.isnan(at_zero).all() and (np.abs(image) > np.abs(x)).any()
-        vanishing &= ~((np.abs(at_zero) > 0) | has_collapsed) | (own == 0)
+        vanishing &= ~(np.abs(q(np.where(shrunk, 0, x))) > 0) | (own == 0)
+    if shrunk.all() and vanishing.any() and _has_collapsed(q, x, image, precision):
+        vanishing &= own == 0
     if (doubtful := ~vanishing & (own < 1e-6 * sizes)).any():  # or is it the rounding error of larger terms?
-        vanishing |= _is_rounding(q, x, sizes, doubtful, precision)
+        vanishing |= is_rounding(q, x, sizes, doubtful, precision)
     sizes = np.where(shrunk & ~vanishing, np.maximum(own, np.minimum(_DEEPEST * first, 1)), np.maximum(sizes, own))
-    least = np.maximum(own, np.minimum(_DEEPEST**1.5 * first, 1))
-    large = vanishing & (sizes > _RUNG * least)
-    is_far = large.any() and ((first[large] > _FAR_START).any() or _hides_detail(q, x, sizes, large, precision))
-    longest = 1e-4  # over such a step, ordinary curvature changes the slope by 1e-4
-    while is_far and (large := vanishing & (sizes > _RUNG * least)).any():
-        # The size came from a far start if q still changes its slope well below it. Nor does a linear map keep a
-        # huge one, or a tolerance of 1e-12 would take 1e18 for zero.
-        changes = _slope_changes(q, x, sizes, large, precision, np.geomspace(longest, _DEEPEST**1.5, 14))
-        stale = (changes > 1e-3).any(axis=0) | (large & (sizes > _RUNG))
-        # They are lowered together, since unknowns that move each other must stay in proportion.
-        lowered = vanishing & ~_is_rounding(q, x, sizes, vanishing, precision) if stale.any() else stale
-        if not (stale & lowered).any():
-            break
-        sizes, longest = np.where(lowered, np.maximum(sizes / _RUNG, least), sizes), 1e-2
-    return sizes, vanishing
+    return without_far_start(q, x, sizes, own, first, vanishing, precision), vanishing
 
 
-def _slope_changes(q: Map, x: Array, sizes: Array, asked: Array, precision: float, steps: Array) -> Array:
-    """How far the slopes of these entries of q, over steps from zero, are from that over the shortest."""
-    origin, direction = np.where(asked, 0, x), asked * outward(np.zeros_like(x), sizes)
-    lengths = np.append(steps, _DEEPEST**1.5 / max(1, _DEEPEST * sizes[asked].max()))[:, None]
-    slopes = (np.array([q(origin + length * direction) for length in lengths]) - (image := q(origin))) / (
-        lengths * sizes
-    )
-    underflow = 1e-30 if precision > 1e-10 else 1e-290  # with some digits to spare, in single and in double precision
-    is_resolved = asked & (lengths * sizes > 1e6 * precision * np.abs(image) + underflow)
-    innermost = np.take_along_axis(slopes, np.maximum(is_resolved.sum(axis=0) - 1, 0)[None], 0)
-    changes = np.abs(slopes - innermost) / np.maximum(1, np.abs(innermost)) - 100 * precision
-    return np.where(is_resolved, changes, 0)[:-1]
+def _has_collapsed(q: Map, x: Array, image: Array, precision: float) -> bool:
+    """Whether x is tiny only because an accelerator has shrunk the state of a map that has no scale, like Sinkhorn's.
 
-
-def _hides_detail(q: Map, x: Array, sizes: Array, asked: Array, precision: float) -> bool:
-    """Whether q has detail around zero that differences would miss: below their shortest step, or taken for noise."""
-    outer, inner = _slope_changes(q, x, sizes, asked, precision, np.array([1e-4, 5e-14]))
-    if (inner > 1e-10).any() or not (differs := outer > 1e-3).any():
-        return bool((inner > 1e-10).any())
-    return bool(_noise_height(q, x, sizes, 1e-4, 1e-6, precision)[differs].any())
-
-
-def _noise_height(q: Map, x: Array, sizes: Array, offset: float, spacing: float, precision: float) -> Array:
-    """That of each entry of q beside x, or 0 if it is no more than the rounding of the values themselves."""
-    heights = _roughness(values := _samples(q, x, sizes, offset, spacing))
-    return np.where(heights > 100 * precision * np.abs(values).max(axis=0), heights, 0)
-
-
-def _is_rounding(q: Map, x: Array, sizes: Array, asked: Array, precision: float) -> Array:
-    """Which of these entries of q are noisy on the scale of `sizes`.
-
-    From far away any fine detail of q looks like noise. But noise has one height whatever the spacing of the samples,
-    and is no smooth curve on the scale of that height. If it is tall, it comes from other, larger unknowns.
+    Such a map is not linear at zero, and its own steps settle where they are instead of going on towards it.
     """
-    heights = _noise_height(q, x, sizes, 1e-6, 1e-9, precision)
-    if not (rough := asked & (heights > 0)).any():
-        return rough
-    heights = np.maximum(heights, _roughness(_samples(q, x, sizes, 1e-6, 0.7e-9)))
-    for spacing in (3e-8, 1.1e-7):  # a wave can hide from one spacing
-        rough &= _roughness(_samples(q, x, sizes, 1e-6, spacing)) < 100 * heights
-    if (tall := rough & (heights > _TALL)).any():
-        rough &= ~tall | (_roughness(_samples(q, x, np.where(tall, 0, sizes), 1e-6, 1e-9)) > heights / 100)
-    for width in (1, 30):  # the samples may have understated the height
-        if rough.any():
-            values = _samples(q, np.where(rough, 0, x), np.where(rough, width * heights, 0), 0.3, 0.05)
-            bend = np.abs(np.diff(values, 2, axis=0)).max(axis=0)
-            rough &= ~(bend > 100 * (_roughness(values) + precision * np.abs(values).max(axis=0)))
-    return rough
+    other = x * outward(np.ones_like(x), np.ones_like(x))
+    if not (np.abs(image) > np.abs(x)).any() or norm(q(x + other) - q(other) - image) <= precision**0.25 * norm(x):
+        return False
+    later = image
+    for _ in range(10):
+        earlier, later = later, q(later)
+    return norm(later - earlier) * norm(x) < 0.3 * norm(image - x) * norm(later) and norm(later) > norm(x) / 10
 
 
 def steps_to_return(q: Map, x: Array, image: Array, sizes: Array) -> int:
@@ -182,38 +126,3 @@ def proportioned(q: Map, x: Array, image: Array, sizes: Array, vanishing: Array)
     if (lowered := sizes < given).any() and response(np.flatnonzero(vanishing), lowered) > 1e3:
         sizes[vanishing] = sizes[vanishing].min()
     return sizes
-
-
-def computes_in_single(q: Map, x: Array, image: Array) -> bool:
-    """Whether the values of q are single-precision numbers, whatever their type."""
-    if (image.astype(np.float32) != image).any():
-        return False
-    other = q(x + 0.01 * outward(x, np.maximum(np.abs(x), np.abs(image))))
-    return bool((other != image).any() and (other.astype(np.float32) == other).all())
-
-
-@np.errstate(all="ignore")
-def noise_level(q: Map, x: Array, image: Array, sizes: Array, precision: float) -> Array:
-    """How far rounding, or an inexact inner solver, moves each entry of q near x.
-
-    It is the median of what high differences show at three places beside x, of which a kink spoils only one.
-    """
-    spacing = max(1e-5, 10 * precision)
-    levels = np.sort([_roughness(_samples(q, x, sizes, offset * spacing, spacing)) for offset in (50, -70, 110)], 0)
-    middle = np.where(np.isnan(levels[1]), levels[0], levels[1])  # one side may be outside the domain
-    return np.fmax(2 * middle, precision * np.abs(image))
-
-
-def outward(x: Array, sizes: Array) -> Array:
-    """A generic step, of half to all of each size, that leads away from zero, where domains tend to end."""
-    return np.where(x < -1e-20 * sizes, -sizes, sizes) * np.random.default_rng(1).uniform(0.5, 1, x.size)
-
-
-def _samples(q: Map, x: Array, sizes: Array, offset: float, spacing: float) -> Array:
-    direction = outward(x, sizes)
-    return np.array([q(x + (offset + k * spacing) * direction) for k in range(9)])
-
-
-def _roughness(values: Array) -> Array:
-    """The standard deviation of the noise in equally spaced values of a smooth function."""
-    return np.abs(np.diff(values, 6, axis=0)).max(axis=0) / comb(12, 6) ** 0.5
