@@ -82,8 +82,9 @@ class PlainRun:
         residuals = np.nan_to_num(self.residuals[: -1 if self.has_arrived else None], nan=np.inf)
         if not len(residuals):
             return None
-        # Only the last eight digits speak for the limit, however long the way to them was.
-        residuals = residuals[min(int((residuals <= 1e8 * residuals[-1]).argmax()), max(0, len(residuals) - 12)) :]
+        # Only the last eight digits speak for the limit, however long the way to them was. But a fast run needs
+        # its last thirty steps, or an oscillation would bias the fit.
+        residuals = residuals[min(int((residuals <= 1e8 * residuals[-1]).argmax()), max(0, len(residuals) - 30)) :]
         # Rounding shows in the last digits above the floor, which a run in double precision can spare.
         found = measure_rate(residuals, floor=self._floor * (30 if self._floor < 1e-12 else 1)).rho
         if found is None and self.has_arrived and len(residuals) >= 4:
