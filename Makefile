@@ -5,7 +5,7 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives fit methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo test test-numpy test-sanitized lint figures experiments survey forecasts laws real-data bench clean
+.PHONY: demo test test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
@@ -48,12 +48,15 @@ laws: $(VENV)/.figures
 	$(BIN)/python figures/laws.py picture
 	$(BIN)/python figures/laws.py survey
 
+rank-trials: $(VENV)/.figures
+	$(BIN)/python figures/rank_trials.py
+
 real-data: $(VENV)/.figures
 	$(BIN)/python figures/real_data.py commands
 	$(BIN)/python figures/real_data.py searches
 
 bench: $(VENV)/.bench
-	$(BIN)/python benchmarks/run.py
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/run.py
 
 clean:
 	rm -rf $(VENV) out dist

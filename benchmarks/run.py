@@ -7,6 +7,7 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
+from blas import kernel_line
 from cpsolvers.compiled import in_use
 
 sys.path.append(str(Path(__file__).parents[1] / "figures"))  # for the real tensors
@@ -14,6 +15,9 @@ sys.path.append(str(Path(__file__).parents[1] / "figures"))  # for the real tens
 BENCHMARKS = {
     "sweeps": ("sweeps", "run"),
     "missing": ("sweeps", "missing"),
+    "accelerators": ("iterations", "accelerators"),
+    "newton": ("iterations", "newton"),
+    "poisson": ("counts", "run"),
     "solving": ("solving", "run"),
     "real": ("real", "unconstrained"),
     "nonnegative": ("real", "nonnegative"),
@@ -30,7 +34,7 @@ if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
         sys.exit(f"no benchmark {unknown.pop()!r}; choose from {', '.join(BENCHMARKS)}")
     packages = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "tensorly", "pyttb", "pyTensorlab"))
-    print(f"{os.cpu_count()} cores, {platform.machine()}, {in_use()} kernels")
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {in_use()} kernels, {kernel_line()}")
     print(f"Python {platform.python_version()}, {packages}")
     for name in sys.argv[1:] or BENCHMARKS:
         module, function = BENCHMARKS[name]

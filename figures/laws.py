@@ -90,10 +90,13 @@ FAMILIES: dict[str, Callable[[Rng], Trial]] = {
 
 
 def discrepancy(tensor: NDArray, analysis: cpa.Analysis, start: list[NDArray], constraints: dict) -> float | None:
-    """The relative miss of the excess after many sweeps, or of the sweeps per digit. None if there is no forecast."""
+    """The relative miss of the excess after many sweeps, or of the sweeps per digit.
+
+    It is None if there is no law, and infinite if the model is said not to be on its course yet.
+    """
     law = analysis.law
     if analysis.limit and not analysis.limit.on_course:
-        return None
+        return np.inf
     if law.constant is not None:
         least = analysis.relative_error if law.relative_error is None else law.relative_error
         errors = analysis.diagnosis.given.relative_error, als(tensor, None, start, LATE - EARLY).relative_error
@@ -123,10 +126,11 @@ def survey(each: int, seed: int) -> None:
     results["all"] = [found for family in results.values() for found in family]
     rows = []
     for family, found in results.items():
-        misses = np.array([miss for miss in found if miss is not None])
-        counts = len(found), len(found) - len(misses), (misses > TOLERANCE).sum()
+        misses = np.array([miss for miss in found if miss not in (None, np.inf)])
+        counts = len(found), found.count(None), found.count(np.inf), (misses > TOLERANCE).sum()
         rows.append([family, *map(str, counts), f"{np.median(misses):.2%}", f"{misses.max():.1%}"])
-    publish(Table(["family", "problems", "declined", "outside 20%", "median miss", "largest"], rows), "laws_survey")
+    header = ["family", "problems", "no law", "not yet on course", "outside 20%", "median miss", "largest"]
+    publish(Table(header, rows), "laws_survey")
 
 
 def picture(sweeps: int) -> None:
