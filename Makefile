@@ -54,6 +54,7 @@ rank-trials: $(VENV)/.figures
 real-data: $(VENV)/.figures
 	$(BIN)/python figures/real_data.py commands
 	$(BIN)/python figures/real_data.py searches
+	$(BIN)/python figures/advice.py
 
 bench: $(VENV)/.bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python benchmarks/run.py

@@ -22,6 +22,8 @@ from cpsolvers.engine import ModelPoint, Stopping, Sweep, diverging_terms, drive
 _SWEEPS, _RUN_FLOPS, _SPAN = 3000, 8e9, 30
 # So many sweeps show whether a model moves at the pace that its law expects.
 _TRIAL_SWEEPS = 40
+# A start lies on the law's course if its excess is within this share of the law's.
+_ON_COURSE = 0.05
 # Runs at a kink start this close, so that no other loading meets or leaves zero.
 _KINK_RADIUS = 1e-6
 
@@ -129,7 +131,7 @@ class SingularPoint:
         return int(np.clip(_RUN_FLOPS / self._point.problem.pass_flops, _SWEEPS / 10, _SWEEPS))
 
     def run(self, name: str, sweep: Sweep, law: Law) -> LawRun | None:
-        """A real run from close to the limit, if the law is a power with a known constant."""
+        """A real run from close to the limit, if the law is a power whose progress rounding does not hide."""
         if law.constant is None or (ends := self._start_and_limit(law)) is None:
             return None
         return LawRun(name, law, _objectives(sweep, ends[0], self._sweeps) - ends[1].f)
@@ -137,7 +139,14 @@ class SingularPoint:
     def _start_and_limit(self, law: Law) -> tuple[ModelPoint, ModelPoint] | None:
         if isinstance(law, DriftLaw) and self.limit:
             age = max(self._sweeps / _SPAN, law.age_with_spreads_below(WIDEST_SPREAD))
-            return self.limit.model_at(law.spreads_at(age)), self.limit.point
+            # In a flat valley the expansion in the spread holds only further on, where a run may gain nothing to see.
+            while True:
+                start, excess = self.limit.model_at(law.spreads_at(age)), law.error_at(age)
+                if excess - law.error_at(age + self._sweeps / 2) < 3 * start.f_noise:
+                    return None
+                if abs(start.f - self.limit.point.f - excess) <= _ON_COURSE * excess:
+                    return start, self.limit.point
+                age *= 2
         start = self._flat and Valley(self._flat.linear).start()
         return (start, self._point) if start else None
 

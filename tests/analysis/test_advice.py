@@ -110,7 +110,7 @@ def test_no_nonnegative_model_fits_a_negative_tensor():
 
 def test_diverging_raw_data_are_told_what_centring_and_scaling_give(samples):
     tensor = np.load(samples / "multiway" / "girls.npy")
-    finding = cpa.analyze(tensor, 3, starts=3).diagnosis.findings[-1]
+    finding = cpa.analyze(tensor, 3, starts=3).diagnosis.findings[1]
     assert "different model" in finding and "0.475453" in finding
     assert eval(finding.split(": ")[-1], {"cpa": cpa, "tensor": tensor}).rho == pytest.approx(0.9834427, abs=1e-7)
 

@@ -96,6 +96,7 @@ def test_reference_limits_and_constants(request, tensor, rank, sizes, least, con
     assert (a.law.kind, a.law.exponent, list(map(len, a.law.groups)), a.rho) == ("power", 1, sizes, None)
     assert a.law.relative_error**2 / 2 == pytest.approx(least, abs=1e-11)
     assert a.law.constant == pytest.approx(constant, rel=1e-5)
+    assert a.law_run.ratio == pytest.approx(1, abs=0.15)
 
 
 def test_covid_diverges_from_one_start_and_only_seems_to_from_another():

@@ -262,7 +262,7 @@ class Analysis(Convergence):
         names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
         found = diagnose(self._located, names, self.source and self.source.labels, self.affordable_standard_errors)
         prepared = about_preprocessing(self._located, self._invocation, self._seed)
-        return replace(found, findings=(*found.findings, prepared)) if prepared else found
+        return replace(found, findings=(*found.findings[:1], prepared, *found.findings[1:])) if prepared else found
 
     def _own_fields(self) -> dict[str, Any]:
         curvature = self._local.curvature

@@ -12,7 +12,7 @@ from cpanalysis.fitting.setup import model_of
 from cpanalysis.model import Model
 from cpanalysis.source import Source
 from cpanalysis.tensors.drift import DriftLaw
-from cpanalysis.tensors.limit import Limit
+from cpanalysis.tensors.limit import WIDEST_SPREAD, Limit
 from cpanalysis.tensors.singular import is_on_course
 from cpsolvers.engine import SWEEPS, Groups, canonical
 
@@ -108,7 +108,8 @@ def limit_model(located: Located, source: Source | None) -> LimitModel | None:
 
 
 def _milestones(limit: Limit, law: DriftLaw, start: float) -> tuple[Milestone, ...]:
-    first = floor(log10(min(start / 2, law.error_at(1000))))  # the law says little of earlier sweeps
+    settled = max(1000, law.age_with_spreads_below(WIDEST_SPREAD))  # the law says little of earlier sweeps
+    first = floor(log10(min(start / 2, law.error_at(settled))))
     found = []
     for excess in (10.0**power for power in range(first, first - _DECADES, -1)):
         norm = float(limit.model_at(law.spreads_at(law.age(excess))).component_norms.max())
