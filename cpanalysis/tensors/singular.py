@@ -147,8 +147,8 @@ class SingularPoint:
                 if abs(start.f - self.limit.point.f - excess) <= _ON_COURSE * excess:
                     return start, self.limit.point
                 age *= 2
-        start = self._flat and Valley(self._flat.linear).start()
-        return (start, self._point) if start else None
+        on_floor = self._flat and Valley(self._flat.linear).start()
+        return (on_floor, self._point) if on_floor else None
 
 
 def _objectives(sweep: Sweep, start: ModelPoint, sweeps: int) -> NDArray:
