@@ -86,19 +86,7 @@ def fit(
     stopping = Stopping(tol, max_iter, max_time, check_every)
     name, chosen = str(method), method_for(fit, method, options)
     keeper = Checkpoint.to(checkpoint, checkpoint_every, tensor, mask, weights)
-    setup = set_up(
-        tensor,
-        rank,
-        init,
-        mask,
-        nonnegative,
-        ridge,
-        weights=weights,
-        loss=loss,
-        center=center,
-        scale=scale,
-        fixed_modes=fixed_modes,
-    )
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge, weights, loss, center, scale, fixed_modes)
     require_applicable(chosen, name, setup.problem)
     return run_method(setup, name, chosen, seed, stopping, callback, progress, keeper)
 

@@ -112,19 +112,8 @@ def multistart(
         start_seeds(seed, starts),
     )
     keeper = Checkpoint.to(checkpoint, checkpoint_every, tensor, mask, weights)
-    setup = set_up(
-        tensor,
-        rank,
-        init,
-        mask,
-        nonnegative,
-        ridge,
-        weights=weights,
-        loss=loss,
-        center=center,
-        scale=scale,
-        fixed_modes=fixed_modes,
-    ).from_fresh_starts()
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge, weights, loss, center, scale, fixed_modes)
+    setup = setup.from_fresh_starts()
     require_applicable(chosen, str(method), setup.problem)
     if not isinstance(setup.init, str):
         raise ValueError("several starts need a kind of start for init, such as 'random', not one model")

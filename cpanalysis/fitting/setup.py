@@ -1,6 +1,6 @@
 """Checks a user's tensor, rank and start, and sets up the problem for the solvers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Integral, Number
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpanalysis.fitting.alignment import aligned_model
+from cpanalysis.fitting.given import block_of, check_model, fixed_blocks, for_new_slices, remembered
 from cpanalysis.fitting.intake import explain_empty, names_a_kind, noted, take_in
 from cpanalysis.fitting.seeds import generator
 from cpanalysis.fitting.support import require_supported
@@ -70,7 +71,6 @@ def set_up(
     mask: Any = None,
     nonnegative: Any = None,
     ridge: Any = None,
-    *,
     weights: Any = None,
     loss: str | None = None,
     center: Any = None,
@@ -83,22 +83,22 @@ def set_up(
     order = len(array.shape)
 
     def modes(given: Any, name: str) -> tuple[int, ...]:
-        given = _remembered(start, name, ()) if given is None else given
+        given = remembered(start, name, ()) if given is None else given
         return as_modes(() if given is False else given, order, name)
 
     if source and isinstance(start, Model):
-        start, notes = aligned_model(_for_new_slices(start, modes(fixed_modes, "fixed_modes")), source)
+        start, notes = aligned_model(for_new_slices(start, modes(fixed_modes, "fixed_modes")), source)
         source = noted(source, notes)
     fixed, center, scale = modes(fixed_modes, "fixed_modes"), modes(center, "center"), modes(scale, "scale")
-    loss = _remembered(start, "loss", "squares") if loss is None else loss
+    loss = remembered(start, "loss", "squares") if loss is None else loss
     require(isinstance(loss, str) and loss.lower() in LOSSES, "loss", " or ".join(map(repr, LOSSES)), loss)
     structure = _structure(array, rank, start)
     is_foreign = isinstance(start, Model) and not {"status", "nonnegative"} & start.metadata.keys()
     is_open, is_poisson = is_foreign and nonnegative is None and not fixed, loss.lower() == "poisson"
     constraints = Constraints.of(
         structure,
-        _remembered(start, "nonnegative", False) if nonnegative is None else nonnegative,
-        _remembered(start, "ridge", 0.0) if ridge is None else ridge,
+        remembered(start, "nonnegative", False) if nonnegative is None else nonnegative,
+        remembered(start, "ridge", 0.0) if ridge is None else ridge,
         fixed,
     )
     kinds = {"sparse": is_sparse(array), "Dask": is_chunked(array), "complex": structure.is_complex}
@@ -107,41 +107,35 @@ def set_up(
     require_supported(kinds | options | model | constraints.to_dict())
     if is_poisson:
         constraints, is_open = replace(constraints, nonnegative=tuple(range(order))), False
-    steps, fixed_blocks = None, _fixed_blocks(start, structure, constraints)
+    given = fixed_blocks(start, structure, constraints)
     explain = partial(explain_empty, source, mask is not None or weights is not None)
-    if center or scale:
-        known = start.preprocessing if isinstance(start, Model) else None
-        if not (is_sparse(array) or is_chunked(array)):
-            require_memory(3 * array.nbytes, "the centred and scaled copy of the tensor")
-        as_data(array, explain_empty=explain)  # so that a bad entry is named before it spreads
-        array, steps = preprocessed(array, center, scale, (known or Preprocessing()).within(fixed))
+    known = (isinstance(start, Model) and start.preprocessing) or Preprocessing()
+    array, steps = _prepared(array, center, scale, known.within(fixed), explain) if center or scale else (array, None)
     data = as_data(array, require_memory, explain, weights=weights, loss=loss.lower())
     data.preprocessing = steps
     if not data.is_uniform and not is_poisson:
         pairs = sum(a * b for n, a in enumerate(structure.shape) for b in structure.shape[:n])
         require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
-    notes = (_UNWEIGHTED,) * (weights is None and _remembered(start, "weighted", False))
+    notes = (_UNWEIGHTED,) * (weights is None and remembered(start, "weighted", False))
     if isinstance(start, Model) and fixed and start.shape != structure.shape:
         start = "random"
     if isinstance(start, Model):
-        _check_model(start, structure)
+        check_model(start, structure)
     problem = Problem(data, structure, constraints)
-    problem.fixed_blocks = fixed_blocks
+    problem.fixed_blocks = given
     return FitSetup(problem, source, start, is_open, notes=notes)
 
 
-def _remembered(start: Model | str, name: str, default: Any) -> Any:
-    if not isinstance(start, Model):
-        return default
-    steps = start.preprocessing or Preprocessing()
-    return (start.metadata | {"center": tuple(steps.means), "scale": tuple(steps.scales)}).get(name, default)
-
-
-def _for_new_slices(model: Model, fixed: tuple[int, ...]) -> Model:
-    """With fixed modes, the other modes may have new slices, so their labels do not count."""
-    if not (fixed and model.labels):
-        return model
-    return replace(model, labels=tuple(labels if n in fixed else None for n, labels in enumerate(model.labels)))
+def _prepared(
+    array: Any, center: Sequence[int], scale: Sequence[int], known: Preprocessing, explain: Callable[..., str]
+) -> tuple[Any, Preprocessing]:
+    is_dense = not (is_sparse(array) or is_chunked(array))
+    require_memory(3 * array.nbytes if is_dense else 0, "the centred and scaled copy of the tensor")
+    as_data(array, explain_empty=explain)  # so that a bad entry is named before it spreads
+    array, steps = preprocessed(array, center, scale, known)
+    if is_dense and not np.nan_to_num(array).any():
+        raise ValueError(f"centring across mode(s) {', '.join(map(str, center))} leaves nothing but zeros to fit")
+    return array, steps
 
 
 def _structure(array: Any, rank: Any, start: Model | str) -> Structure:
@@ -155,22 +149,6 @@ def _structure(array: Any, rank: Any, start: Model | str) -> Structure:
     return structure
 
 
-def _fixed_blocks(start: Model | str, structure: Structure, constraints: Constraints) -> dict[int, np.ndarray]:
-    if not (modes := constraints.fixed):
-        return {}
-    if not isinstance(start, Model):
-        raise ValueError("fixed_modes needs a model to take those modes from: pass it as init (--model)")
-    if len(modes) == structure.order:
-        raise ValueError("fixed_modes names every mode, which leaves nothing to fit")
-    _check_model(start, structure, modes)
-    for mode in modes:
-        if not start.factors[mode].any(axis=0).all():
-            raise ValueError(f"the factor of the fixed mode {mode} has a column of zeros; leave that component out")
-        if mode in constraints.nonnegative and start.factors[mode].min() < 0:
-            raise ValueError(f"mode {mode} is fixed and has negative loadings, so it cannot be nonnegative")
-    return {mode: _block(structure, mode, start.factors[mode]) for mode in modes}
-
-
 def require_applicable(method: Method, name: str, problem: Problem) -> None:
     if unmet := method.unmet(problem):
         raise unmet.error(name)
@@ -182,32 +160,12 @@ def _require_memory(structure: Structure) -> None:
     require_memory(8 * entries, f"a fit of rank {structure.rank} to shape {structure.shape}")
 
 
-def _check_model(model: Model, structure: Structure, modes: Sequence[int] | None = None) -> None:
-    if len(model.factors) != structure.order:
-        raise ValueError(f"the model has {len(model.factors)} modes, but the tensor has {structure.order}")
-    for mode, (factor, size) in enumerate(zip(model.factors, structure.shape)):
-        if factor.shape != (size, structure.rank) and (modes is None or mode in modes):
-            raise ValueError(
-                f"the model's factor for mode {mode} has shape {factor.shape}, "
-                f"but the tensor and the rank call for {(size, structure.rank)}"
-            )
-        if mode in structure.shared_modes and not np.allclose(
-            factor, structure.expand(mode, _block(structure, mode, factor)).T, rtol=1e-12, atol=0
-        ):
-            raise ValueError(f"the model's columns in the shared mode {mode} must repeat within each block term")
-
-
-def _block(structure: Structure, mode: int, factor: np.ndarray) -> np.ndarray:
-    rows = factor.T[np.cumsum(structure.sizes) - 1] if mode in structure.shared_modes else factor.T
-    return np.array(rows, structure.dtype, order="C")
-
-
 def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelPoint:
     """The balanced start in the unit-norm problem."""
     rng = generator(seed)
     if isinstance(init, str):
         return problem.balanced_point(start_blocks(problem, init, rng))
-    blocks = [_block(problem.structure, mode, factor) for mode, factor in enumerate(init.factors)]
+    blocks = [block_of(problem.structure, mode, factor) for mode, factor in enumerate(init.factors)]
     # One mode may hold all of a huge or tiny scale, so go through logarithms before anything is squared.
     peaks = [float(np.abs(block).max()) or 1.0 for block in blocks]
     common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))

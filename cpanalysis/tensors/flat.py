@@ -21,6 +21,8 @@ from cpsolvers.engine import ModelPoint, slab_threads
 # The longest step of a probe. It is quartered until Newton's method converges at its end.
 _STEP, _ATTEMPTS, _NEWTON_STEPS = 0.04, 4, 10
 _DIRECTIONS = 3
+# With more noise in its slope, as where large components cancel, any valley would look level.
+_MOST_NOISE = 1e-10
 # Without the matrix, null vectors are found one by one, and only so many.
 _MOST_FOUND_SINGLY = 16
 # The slope on more quartic directions than this has too many coefficients to probe.
@@ -62,7 +64,7 @@ class Valley:
     def floor_at(self, step: NDArray) -> ModelPoint | None:
         """The lowest point that has these coordinates along the null vectors, or None if it was not reached."""
         linear = self._linear
-        x, null = linear.x + linear.flat @ step, linear.null
+        x, null = linear.x + linear.flat @ step, linear.neutral
         for _ in range(_NEWTON_STEPS):
             there = Linearization(linear.at(x), linear.active)
             there.null = null
@@ -90,6 +92,8 @@ class Valley:
     @slab_threads()
     def law(self) -> Law | None:
         """None on a continuum, where the law is that of the Jacobian."""
+        if self._noise > _MOST_NOISE:
+            return Law(note="the point is degenerate, and not known accurately enough to tell in which way")
         directions = _unit_rows(min(_DIRECTIONS, self.dimension), self.dimension)
         for length in _STEP / 4.0 ** np.arange(_ATTEMPTS):
             steps = length * np.multiply.outer([1, -1, 0.5, -0.5], directions)

@@ -251,3 +251,18 @@ def test_the_kink_of_a_knowledge_graph_does_not_depend_on_the_seed(samples):
         a = cpa.analyze(tensor, 8, nonnegative=True, seed=seed, starts=4)
         assert (a.relative_error, a.point) == (pytest.approx(0.69734676), "kink")
         assert a.rho == pytest.approx(0.85405, abs=1e-5)
+
+
+def test_a_model_alone_can_lie_on_a_continuum_or_cancel():
+    factors = [np.random.default_rng(size).standard_normal((size, 3)) for size in (6, 5, 4)]
+    factors[0][:, 1] = factors[0][:, 0]
+    a, real = cpa.analyze_model(factors), cpa.analyze(reference.full(factors), factors)
+    assert (a.law.dimension, a.rho) == (2, pytest.approx(real.rho))
+    cancelling = [f.T for f in spread_out([f.T[:2] + np.eye(2, len(f)) for f in factors], ((0, 1),), [1e-9], 0)]
+    assert cpa.analyze_model(cancelling).to_dict()["rho"] is None
+
+
+def test_a_ridge_leaves_the_continuum_of_a_symmetric_tensor():
+    turned = np.array([[[1, 0], [0, 1]], [[0, 1], [-1, 0.0]]])  # the product of complex numbers
+    a = cpa.analyze(turned, 3, ridge=1e-2, starts=2)
+    assert a.law.dimension and a.runs["als"].measured == pytest.approx(a.rho, abs=0.01)

@@ -352,19 +352,8 @@ def analyze(
         if init is not None:
             raise ValueError("give either a model, or a rank with its init, not a model and an init")
         rank, init = None, as_model(rank)
-    setup = set_up(
-        tensor,
-        rank,
-        init,
-        mask,
-        nonnegative,
-        ridge,
-        weights=weights,
-        loss=loss,
-        center=center,
-        scale=scale,
-        fixed_modes=fixed_modes,
-    )._replace(is_a_fit=is_a_fit)
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge, weights, loss, center, scale, fixed_modes)
+    setup = setup._replace(is_a_fit=is_a_fit)
     settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
     analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, base=base, **settings)
     named = {"mask": mask, "weights": weights}

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import prod
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -34,8 +34,15 @@ class KruskalStore:
     def multiply(self, matrices: Sequence[Array | None], scale: float) -> Array:
         return full([f if m is None else f @ m.T for f, m in zip(self._factors, matrices)]) * (self._norm / scale)
 
+    def squared_residual(self, factors: Factors, scale: float) -> float:
+        """The terms of the difference are orthogonalized mode by mode, so that nothing cancels in a square."""
+        triangle: Any = np.append(np.full(len(self._factors[0]), self._norm / scale), -np.ones(len(factors[0])))[None]
+        for own, other in zip(self._factors, factors):
+            triangle = np.linalg.qr(khatri_rao([triangle.T, np.vstack([own, other])]).T, mode="r")
+        return float(np.linalg.norm(triangle.sum(axis=1)) ** 2)
+
     def _has_no_entries(self, *_: object) -> NoReturn:
         raise ValueError("a model's tensor is never formed, so its entries cannot be read")
 
-    take = first_negative = read_as = squared_residual = _has_no_entries
+    take = first_negative = read_as = _has_no_entries
     array = property(_has_no_entries)
