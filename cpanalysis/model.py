@@ -34,6 +34,11 @@ class Model:
         labels: For each mode, None or one label per row of its factor; or none at all. By these and the names,
             a model is matched to a tensor whose slices or modes are in another order.
         preprocessing: How the tensor was centred and scaled before the fit, if it was. `predict` undoes that.
+
+    Example:
+        >>> model = cpa.Model([np.ones((3, 2)), np.ones((4, 2)), np.ones((5, 2))])
+        >>> model.shape, model.rank, float(model.full()[0, 0, 0])
+        ((3, 4, 5), 2, 2.0)
     """
 
     factors: list[np.ndarray]
@@ -95,7 +100,11 @@ class Model:
         return self.preprocessing.restore(self.full()) if self.preprocessing else self.full()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a model file, whose extension chooses the format; see `cpanalysis.files.save_model`."""
+        """Write the model to a file, as `save_model` does.
+
+        Args:
+            path: The file, whose extension chooses the format.
+        """
         from cpanalysis.files import save_model
 
         save_model(self, path)
@@ -113,7 +122,14 @@ class Model:
         return _optional("pyttb").ktensor([f.copy(order="F") for f in self.factors], np.ones(self.rank))
 
     def to_xarray(self, source: Source | None = None) -> Any:
-        """An xarray `Dataset` of `factor_0`, `factor_1`, ..., named and labelled as it is, or as `source` is."""
+        """Convert the model to xarray.
+
+        Args:
+            source: The source whose names and labels the modes are to have. By default they have the model's own.
+
+        Returns:
+            A `Dataset` with the variables `factor_0`, `factor_1` and so on.
+        """
         source = source or self._as_source()
         if source.shape != self.shape:
             raise ValueError(f"the source has shape {source.shape}, but the model has shape {self.shape}")

@@ -11,7 +11,18 @@ import numpy as np
 
 
 def to_json(value: Any) -> str:
-    """Strict JSON, with null for NaN and inf, and [re, im] for a complex number."""
+    """Write a value as strict JSON, which any parser can read.
+
+    Args:
+        value: Plain values, NumPy numbers and arrays, in any nesting of lists and dicts.
+
+    Returns:
+        The JSON text, with null for NaN and infinity, and with [re, im] for a complex number.
+
+    Example:
+        >>> to_json(float("nan"))
+        'null'
+    """
     return json.dumps(_json_value(value), indent=2, allow_nan=False)
 
 

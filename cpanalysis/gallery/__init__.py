@@ -36,7 +36,16 @@ __all__ = [
 
 
 class ProblemClass(NamedTuple):
-    """A family of tensors, `make(seed=...)`, and the rank to fit them with."""
+    """A family of tensors on which `compare` can race methods.
+
+    Attributes:
+        make: Makes one tensor, when it is called as `make(seed=...)`.
+        rank: The rank, or the block terms, to fit it with.
+
+    Example:
+        >>> cpa.gallery.CLASSES["mitchell-1"].make(seed=0).shape
+        (20, 20, 20)
+    """
 
     make: Callable[..., NDArray]
     rank: int | BlockTerms

@@ -29,15 +29,45 @@ def _collinear(
 
 
 def collinear(shape: Sequence[int], rank: int, c: float, *, noise: Sequence[float] = (1, 1), seed: int = 0) -> NDArray:
-    """Unit components whose inner products are all `c` in every mode, plus noise.
+    """Make a tensor whose components all meet at the same angle. The larger `c` is, the slower ALS becomes.
 
-    `noise` holds the percentages l1 of homoscedastic and l2 of heteroscedastic noise.
+    Args:
+        shape: The size of each mode.
+        rank: The number of components.
+        c: The cosine between each two components, in every mode.
+        noise: Two percentages: of noise with the same variance everywhere, and of noise in proportion to each entry.
+        seed: Seeds the random numbers.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> cpa.gallery.collinear((6, 5, 4), 3, 0.9).shape
+        (6, 5, 4)
+
+    References:
+        Mitchell, Ye and De Sterck, arXiv:1810.05846.
     """
     return _collinear(np.random.default_rng(seed).standard_normal, tuple(shape), rank, c, noise)
 
 
 def paper_tensor(c: float = 0.5, *, seed: int = 0) -> NDArray:
-    """De Sterck and He's own 50 x 50 x 50 collinear tensor of rank 3, drawn from MATLAB's random stream."""
+    """Make De Sterck and He's own collinear tensor of rank 3, drawn from MATLAB's stream of random numbers.
+
+    Args:
+        c: The cosine between each two components. The paper uses 0.5, 0.7 and 0.9.
+        seed: Seeds that stream. The paper's tensors have the seed 0.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> cpa.gallery.paper_tensor(0.5).shape
+        (50, 50, 50)
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 6.
+    """
     stream, drawn = matlab_normals(3 * 50 * 3 + 2 * 50**3, seed), 0
 
     def normals(shape: tuple[int, ...]) -> NDArray:
@@ -49,14 +79,41 @@ def paper_tensor(c: float = 0.5, *, seed: int = 0) -> NDArray:
 
 
 def mitchell_class(number: int, *, seed: int = 0) -> NDArray:
-    """A tensor of one of the six collinear classes (c = 0.9) of Mitchell, Ye and De Sterck."""
+    """Make a tensor of one of the six classes of Mitchell, Ye and De Sterck, all of which have the collinearity 0.9.
+
+    Args:
+        number: The class, from 1 to 6. The sizes are 20, 20, 50, 50, 100 and 100. Odd classes have rank 3 and no noise,
+            and even ones have rank 5 and 1% of each kind of noise.
+        seed: Seeds the random numbers.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> cpa.gallery.mitchell_class(2).shape
+        (20, 20, 20)
+
+    References:
+        Mitchell, Ye and De Sterck, arXiv:1810.05846, Table 2.
+    """
     require(number in MITCHELL_CLASSES, "the class", "one of 1 to 6", number)
     size, rank, noise = MITCHELL_CLASSES[number]
     return collinear((size,) * 3, rank, 0.9, noise=(noise, noise), seed=seed)
 
 
 def counterexample() -> NDArray:
-    """A 3 x 3 x 3 tensor whose best rank-1 fit breaks Conjectures 3.1 and 3.2 of De Sterck and He."""
+    """Get a small tensor whose best fit of rank 1 breaks both conjectures of De Sterck and He.
+
+    Returns:
+        The tensor, whose entries are integers.
+
+    Example:
+        >>> cpa.gallery.counterexample().shape
+        (3, 3, 3)
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Conjectures 3.1 and 3.2.
+    """
     slices = [
         [[-1, -2, 0], [2, -3, -3], [-2, -3, -2]],
         [[1, -3, -2], [3, 1, 0], [3, 0, -2]],
@@ -74,9 +131,25 @@ def ill_conditioned(
     seed: int = 0,
     modes: Sequence[int] | None = None,
 ) -> NDArray:
-    """Gaussian factors with singular values spread from 1 to `condition`, plus Gaussian noise (Ang et al.).
+    """Make a noisy tensor from Gaussian factors whose singular values are widely spread.
 
-    Given `modes`, only their factors get those singular values.
+    Args:
+        shape: The size of each mode.
+        rank: The number of components.
+        condition: The singular values run geometrically from 1 to this number.
+        variance: The variance of the Gaussian noise in each entry.
+        seed: Seeds the random numbers.
+        modes: The modes whose factors get those singular values. By default all do.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> cpa.gallery.ill_conditioned((6, 5, 4), 3, modes=[0]).shape
+        (6, 5, 4)
+
+    References:
+        Ang, Cohen, Hien and Gillis, doi:10.1109/ICASSP40776.2020.9053849.
     """
     require(positive_integer(rank, "rank") <= min(shape), "rank", f"at most the smallest size, {min(shape)}", rank)
     every = range(len(shape))
@@ -109,9 +182,25 @@ def _noisy(tensor: NDArray, noise: float, rng: np.random.Generator) -> NDArray:
 def random_cp(
     shape: Sequence[int], rank: int, *, entries: str = "gaussian", noise: float = 0, seed: int = 0
 ) -> NDArray:
-    """A tensor from random factors, plus Gaussian noise of relative norm `noise` (Singh et al.).
+    """Make a tensor from random factors.
 
-    `entries` is "gaussian", "uniform" on (-1, 1), "positive" on (0, 1), or "complex" Gaussian.
+    Args:
+        shape: The size of each mode.
+        rank: The number of components.
+        entries: The distribution of the factors' entries: "gaussian", "uniform" on (-1, 1), "positive" on (0, 1), or
+            "complex" Gaussian.
+        noise: The norm of the Gaussian noise that is added, relative to that of the tensor.
+        seed: Seeds the random numbers.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> bool((cpa.gallery.random_cp((4, 4, 4), 2, entries="positive") > 0).all())
+        True
+
+    References:
+        Singh, Ma, Yang and Solomonik, doi:10.1137/20M1344561.
     """
     return block_terms(shape, (1,) * positive_integer(rank, "rank"), entries=entries, noise=noise, seed=seed)
 
@@ -119,7 +208,27 @@ def random_cp(
 def block_terms(
     shape: Sequence[int], sizes: Sequence[int], *, entries: str = "gaussian", noise: float = 0, seed: int = 0
 ) -> NDArray:
-    """A sum of random block terms that share the last mode: for order 3, rank-(L_r, L_r, 1) (Sorber et al.)."""
+    """Make a sum of random block terms, each of which has a single vector in the last mode.
+    For a three-way tensor these are terms of rank (L, L, 1).
+
+    Args:
+        shape: The size of each mode.
+        sizes: The rank L of each term.
+        entries: The distribution of the factors' entries: "gaussian", "uniform" on (-1, 1), "positive" on (0, 1), or
+            "complex" Gaussian.
+        noise: The norm of the Gaussian noise that is added, relative to that of the tensor.
+        seed: Seeds the random numbers.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> int(np.linalg.matrix_rank(cpa.gallery.block_terms((6, 6, 3), (2, 2))[:, :, 0]))
+        4
+
+    References:
+        Sorber, Van Barel and De Lathauwer, doi:10.1137/120868323.
+    """
     require(entries in _ENTRIES, "entries", f"one of {', '.join(_ENTRIES)}", entries)
     rng, draw = np.random.default_rng(seed), _ENTRIES[entries]
     factors = [draw(rng, (sum(sizes), size)) for size in shape[:-1]]
@@ -128,13 +237,45 @@ def block_terms(
 
 
 def sorber_complex(*, noise: float = 0, seed: int = 0) -> NDArray:
-    """7 x 8 x 9 x 10 of rank 4, with one positive component and three complex ones (Sorber et al., 5.2)."""
+    """Make a four-way tensor of rank 4, with one positive component and three complex ones.
+
+    Args:
+        noise: The norm of the Gaussian noise that is added, relative to that of the tensor.
+        seed: Seeds the random numbers.
+
+    Returns:
+        The tensor.
+
+    Example:
+        >>> cpa.gallery.sorber_complex().shape
+        (7, 8, 9, 10)
+
+    References:
+        Sorber, Van Barel and De Lathauwer, doi:10.1137/120868323, Section 5.2.
+    """
     rng = np.random.default_rng(seed)
     factors = [np.vstack([rng.random(size), _ENTRIES["complex"](rng, (3, size))]) for size in (7, 8, 9, 10)]
     return _noisy(full(factors), noise, rng)
 
 
 def matrix_multiplication(rows: int = 2, inner: int = 2, columns: int = 2) -> NDArray:
-    """The tensor T with vec(A B)[k] = sum of T[i, j, k] vec(A)[i] vec(B)[j]. For 2 x 2 its rank is Strassen's 7."""
+    """Make the tensor of the matrix product A B. For 2 x 2 matrices its rank is 7, as in Strassen's algorithm.
+
+    Args:
+        rows: The number of rows of A.
+        inner: The number of columns of A, and of rows of B.
+        columns: The number of columns of B.
+
+    Returns:
+        The tensor T for which entry k of A B is the sum of T[i, j, k] A[i] B[j], with the matrices flattened by rows.
+
+    Example:
+        >>> a, b = np.array([[1, 2], [3, 4]]), np.array([[0, 1], [1, 0]])
+        >>> np.einsum("ijk,i,j", cpa.gallery.matrix_multiplication(), a.ravel(), b.ravel()).tolist()
+        [2.0, 1.0, 4.0, 3.0]
+
+    References:
+        Singh, Ma, Yang and Solomonik, doi:10.1137/20M1344561.
+    """
     deltas = np.einsum("ai,bl,cj->ablcij", np.eye(rows), np.eye(inner), np.eye(columns))
     return deltas.reshape(rows * inner, inner * columns, rows * columns)

@@ -23,7 +23,21 @@ _SHOWN, _MOST_LINES = ("aa10", "saa1", "nesterov", "sor", "sngmres1", "saa2"), 6
 
 
 def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, against: str = "iterations") -> Axes:
-    """Gradient norms against "iterations", "seconds", "passes" or "evaluations"."""
+    """Plot the gradient norms of runs, on a logarithmic scale.
+
+    Args:
+        histories: The history of each run, under the label that it is to have.
+        ax: The axes to draw on. By default, new ones are made.
+        against: What the horizontal axis counts: "iterations", "seconds", "passes" or "evaluations".
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> run = cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, "als")
+        >>> cpa.plots.plot_histories({"ALS": run.history}, against="passes").get_xlabel()
+        'passes'
+    """
     ax = axes(ax)
     for index, (label, history) in enumerate(histories.items()):
         x = np.arange(len(history)) if against == "iterations" else getattr(history, against)
@@ -35,7 +49,23 @@ def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, 
 
 
 def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[float, float], **style: Any) -> Axes:
-    """A dotted line that falls by the factor rho per step and passes through a point, leaving the limits alone."""
+    """Add a dotted line that shows a predicted rate. The limits of the axes stay as they are.
+
+    Args:
+        ax: Axes whose vertical scale is logarithmic.
+        rho: The factor by which the line falls at each step.
+        through: The step and the height of a point on the line.
+        span: Its first and last step.
+        style: Keywords for Matplotlib's `plot`.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import matplotlib.pyplot as plt
+        >>> cpa.plots.plot_slope(plt.subplots()[1], 0.5, (0, 1), (0, 2)).lines[0].get_ydata().round(6).tolist()
+        [1.0, 0.25]
+    """
     steps, limits = np.array(span, float), (ax.get_xlim(), ax.get_ylim())
     heights = through[1] * np.exp(np.clip((steps - through[0]) * np.log(rho), -600, 600))
     style = {"linestyle": ":", "linewidth": 1.2, "color": "black", **style}
@@ -45,9 +75,21 @@ def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[f
 
 
 def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequence[str] | None = None) -> Axes:
-    """The measured runs of an analysis, with the predicted slope or, for six digits, the band of the forecast.
+    """Plot the real runs of an analysis against their predictions.
+    A stationary method gets a dotted line with its predicted slope, and an adaptive one gets the band of its forecast.
+    Under a power law, the plot shows the run of the plain iteration and the law, on logarithmic axes.
 
-    Under a power law it is the run of the plain iteration, on logarithmic axes, with the course that the law predicts.
+    Args:
+        analysis: The analysis of a tensor or a map.
+        ax: The axes to draw on. By default, new ones are made.
+        methods: The keys of the runs to show. By default they are the main ones among those that a summary makes.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_runs(cpa.analyze_map(np.cos, [1.0]), methods=["plain", "saa1"]).get_yscale()
+        'log'
     """
     if not methods and analysis.law_run is not None:
         return _plot_power_law(analysis.law_run, axes(ax))
@@ -113,7 +155,20 @@ def _plot_power_law(run: LawRun, ax: Axes) -> Axes:
 
 
 def plot_profile(costs: Mapping[str, NDArray], ax: Axes | None = None, *, cost: str = "seconds") -> Axes:
-    """Performance profiles of the costs from `Race.costs`, in which infinity marks a failure."""
+    """Plot performance profiles: for each method, the share of problems that it solves within a factor of the best.
+
+    Args:
+        costs: For each method, its cost on each problem, as `Race.costs` gives them. Infinity marks a failure.
+        ax: The axes to draw on. By default, new ones are made.
+        cost: What the costs measure, for the label of the axis.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> len(cpa.plots.plot_profile({"a": np.array([1.0, 4.0]), "b": np.array([2.0, np.inf])}).lines)
+        2
+    """
     ax, profile = axes(ax), performance_profile(costs)
     widest = 1.2 * max(2.0, *(ratios[np.isfinite(ratios)].max(initial=1) for ratios in profile.values()))
     for index, (method, ratios) in enumerate(profile.items()):

@@ -45,7 +45,7 @@ def plot_loadings(
 
     Example:
         >>> run = cpa.fit(cpa.gallery.collinear((8, 7, 6), 2, 0.5), 2)
-        >>> plot_loadings(run, mode=1, marked={0: "slow"}).get_legend_handles_labels()[1]
+        >>> cpa.plots.plot_loadings(run, mode=1, marked={0: "slow"}).get_legend_handles_labels()[1]
         ['component 0 (slow)', 'component 1']
     """
     ax, factor, marked = axes(ax), run.factors[mode], marked or {}

@@ -8,7 +8,20 @@ from cpanalysis.plots.style import axes, line_style
 
 
 def plot_ranks(scan: RankScan, ax: Axes | None = None) -> Axes:
-    """The error and the signs of trust against the rank, all as shares. The favoured rank is shaded."""
+    """Plot the errors and the signs of a sound model against the rank. The best supported rank is shaded.
+
+    Args:
+        scan: The result of `scan_ranks`.
+        ax: The axes to draw on. By default, new ones are made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> scan = cpa.scan_ranks(cpa.gallery.random_cp((4, 4, 4), 1, noise=0.1), [1], starts=1)
+        >>> cpa.plots.plot_ranks(scan).get_xlabel()
+        'rank'
+    """
     ax, rows = axes(ax), scan.rows
     ranks, first = [row.rank for row in rows], rows[0]
     curves: dict[str, list[float | None]] = {

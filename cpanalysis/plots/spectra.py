@@ -19,7 +19,21 @@ _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 361))
 def plot_eigenvalues(
     eigenvalues: ArrayLike, ax: Axes | None = None, *, circles: Mapping[str, float] | None = None, neutral: int = 0
 ) -> Axes:
-    """Points in the complex plane, with the unit circle and labelled `circles` of given radii."""
+    """Plot numbers in the complex plane, with the unit circle.
+
+    Args:
+        eigenvalues: The numbers.
+        ax: The axes to draw on. By default, new ones are made.
+        circles: The radii of further circles, each under its label.
+        neutral: The number of neutral eigenvalues, which get a hollow mark at 1.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_eigenvalues([0.5, 0.2j], circles={"rate": 0.5}).get_legend_handles_labels()[1]
+        ['rate']
+    """
     ax, values = axes(ax), np.asarray(eigenvalues)
     ax.plot(_CIRCLE.real, _CIRCLE.imag, color="0.6", linewidth=0.8)
     for index, (label, radius) in enumerate((circles or {}).items()):
@@ -48,7 +62,19 @@ def _rho(analysis: Convergence) -> float:
 
 
 def plot_spectrum(analysis: Convergence, ax: Axes | None = None) -> Axes:
-    """The eigenvalues of q', and the circle of its rate."""
+    """Plot the eigenvalues of the Jacobian q', with a circle whose radius is the rate.
+
+    Args:
+        analysis: The analysis of a tensor, a map or a spectrum.
+        ax: The axes to draw on. By default, new ones are made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_spectrum(cpa.analyze_spectrum([0.9, 0.2])).get_legend_handles_labels()[1]
+        ['ρ = 0.9000']
+    """
     rho = _rho(analysis)
     ax = plot_eigenvalues(analysis.eigenvalues, ax, circles={f"ρ = {factor(rho)}": rho}, neutral=analysis.neutral)
     ax.set_title("Spectrum of q′")
@@ -58,7 +84,24 @@ def plot_spectrum(analysis: Convergence, ax: Axes | None = None) -> Axes:
 def plot_companion(
     analysis: Convergence, ax: Axes | None = None, *, scheme: str = "saa1", beta: ArrayLike | None = None
 ) -> Axes:
-    """The eigenvalues of a scheme's T, by default at its optimum, with the circles of T and of q'."""
+    """Plot the eigenvalues of a scheme's companion matrix T, with circles for the accelerated and the plain rate.
+
+    Args:
+        analysis: The analysis of a tensor, a map or a spectrum.
+        ax: The axes to draw on. By default, new ones are made.
+        scheme: The name of a stationary scheme.
+        beta: Its coefficients. By default they are the best ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_companion(cpa.analyze_spectrum([0.96, 0.2])).get_legend_handles_labels()[1][0]
+        'ρ(T) = 0.8000'
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 3.
+    """
     values = analysis.companion_spectrum(scheme, beta)
     radius, rho = float(np.abs(values).max()), _rho(analysis)
     circles = {f"ρ(T) = {factor(radius)}": radius, f"ρ(q′) = {factor(rho)}": rho}
@@ -68,7 +111,23 @@ def plot_companion(
 
 
 def plot_field_of_values(analysis: Convergence, ax: Axes | None = None, *, inner_product: str = "euclidean") -> Axes:
-    """The field of values of I - q' on its range, with its bounding box and eigenvalues."""
+    """Plot the field of values of I - q' on its range, with its bounding box and the eigenvalues.
+
+    Args:
+        analysis: The analysis of a tensor, a map or a spectrum.
+        ax: The axes to draw on. By default, new ones are made.
+        inner_product: "euclidean" or, for a tensor, "energy".
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_field_of_values(cpa.analyze_spectrum(np.diag([0.5, 0.2]))).get_xlabel()
+        'real part'
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 6.
+    """
     _rho(analysis)
     field = analysis.field_of_values[inner_product]
     if field.box is None:
@@ -91,7 +150,22 @@ def plot_field_of_values(analysis: Convergence, ax: Axes | None = None, *, inner
 
 
 def plot_rho_beta(analysis: Convergence, ax: Axes | None = None) -> Axes:
-    """The rate of each scheme that has one coefficient, against that coefficient."""
+    """Plot the rate of each scheme that has one coefficient against that coefficient, and mark the best.
+
+    Args:
+        analysis: The analysis of a tensor, a map or a spectrum.
+        ax: The axes to draw on. By default, new ones are made.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_rho_beta(cpa.analyze_spectrum([0.96, 0.2])).get_legend_handles_labels()[1][0]
+        'sAA(1): 0.8000'
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Sections 3 and 4.
+    """
     ax, rho, spectrum, neutral = axes(ax), _rho(analysis), analysis.eigenvalues, analysis.neutral
     optima = [cptheory.optimize(spectrum, name, neutral=neutral) for name in ("saa1", "sngmresr1", "sngmres0")]
     best = [optimum.beta[0] for optimum in optima]

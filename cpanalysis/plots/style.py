@@ -33,7 +33,19 @@ STYLE: dict[Any, Any] = {
 
 
 def line_style(index: int, **changes: Any) -> dict[str, Any]:
-    """Keywords for the line with this number."""
+    """Choose the colour, dashes and marker of a line, as the other plots do.
+
+    Args:
+        index: The number of the line, from 0.
+        changes: Keywords that replace or add to the usual ones.
+
+    Returns:
+        Keywords for Matplotlib's `plot`.
+
+    Example:
+        >>> cpa.plots.line_style(1)["marker"]
+        's'
+    """
     return {
         "color": COLOURS[index % len(COLOURS)],
         "linestyle": _DASHES[index // len(COLOURS) % len(_DASHES)],
@@ -54,9 +66,18 @@ def axes(ax: Axes | None) -> Axes:
 
 
 def literal(text: object) -> str:
-    """A user's text, safe from being read as mathematics.
+    r"""Make a user's text safe to draw, so that Matplotlib does not read it as mathematics.
 
-    A character that the current fonts lack is shown by its code, since empty boxes would all look alike.
+    Args:
+        text: A label, or anything that `str` accepts.
+
+    Returns:
+        The text to draw. A character that the current fonts lack is shown by its code, since empty boxes would all look
+        alike.
+
+    Example:
+        >>> print(cpa.plots.literal("5 $"))
+        5 \$
     """
     shown = printable(str(text)).replace("$", r"\$")
     absent = _undrawable(shown)

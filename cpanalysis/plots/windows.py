@@ -15,7 +15,22 @@ WINDOWS = (1, 2, 3, 5, 10, 20)
 
 
 def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequence[int] = WINDOWS) -> Axes:
-    """The forecast iterations of AA(m) and NGMRES(m) against m: the median, in its band from 10% to 90%."""
+    """Plot the iterations that AA(m) and NGMRES(m) are forecast to need, against the window m.
+    Each line is the median over starts, and its band runs from 10% to 90%.
+
+    Args:
+        analysis: The analysis of a tensor, or of a map whose Jacobian is cheap to apply.
+        ax: The axes to draw on. By default, new ones are made.
+        windows: The values of m.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> analysis = cpa.analyze(cpa.gallery.random_cp((4, 4, 4), 1, noise=0.3), 1, starts=1)
+        >>> cpa.plots.plot_windows(analysis, windows=[1, 5]).get_xlabel()
+        'window m'
+    """
     if not analysis.summary.has_forecasts:
         raise HypothesisError(analysis.verdict if analysis.rho is None else "a forecast needs the Jacobian")
     ax = axes(ax)
@@ -36,7 +51,24 @@ def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequ
 
 
 def plot_gmres(analysis: Convergence, ax: Axes | None = None, *, runs: bool = True) -> Axes:
-    """The sharp bound and Theorem 5.1's, above GMRES and real runs of AA and NGMRES with unlimited windows."""
+    """Plot GMRES on the linearized iteration under its two upper bounds: that of a polynomial, and that of the field of
+    values.
+
+    Args:
+        analysis: The analysis of a tensor, a map or a spectrum.
+        ax: The axes to draw on. By default, new ones are made.
+        runs: Whether to add real runs of AA and NGMRES with unlimited windows.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> cpa.plots.plot_gmres(cpa.analyze_spectrum(np.diag([0.5, 0.2])), runs=False).get_yscale()
+        'log'
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 5.1.
+    """
     ax, bound = axes(ax), analysis.summary.gmres_bound
     bound = analysis.gmres_bound(40) if bound is None else bound
     steps = int(np.append(bound[:-1] <= 1e-8, True).argmax())

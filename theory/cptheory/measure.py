@@ -17,7 +17,15 @@ _MIN_FALL = math.log(10)  # over the window
 
 @dataclass(frozen=True)
 class RateEstimate:
-    """A measured convergence factor, or the reason that there is none."""
+    """A measured convergence factor, or the reason that there is none.
+
+    Attributes:
+        rho: The factor per step, or None if the history shows none.
+
+    Example:
+        >>> cptheory.measure_rate([1.0, 0.5]).rho is None
+        True
+    """
 
     rho: float | None
     spread: float | None
@@ -31,7 +39,18 @@ class RateEstimate:
 
 
 def iterations_per_digit(rho: float) -> float:
-    """The steps that gain one decimal digit at the factor rho: infinite from rho = 1 on."""
+    """Convert a convergence factor to the number of steps that gain one decimal digit.
+
+    Args:
+        rho: The factor by which each step shrinks the error.
+
+    Returns:
+        The number -1 / log10(rho). It is infinite if rho is 1 or more.
+
+    Example:
+        >>> round(cptheory.iterations_per_digit(0.99))
+        229
+    """
     if as_real(rho, "rho") < 0:
         raise ValueError(f"rho must not be negative, but is {rho}")
     if rho >= 1:
@@ -40,12 +59,22 @@ def iterations_per_digit(rho: float) -> float:
 
 
 def measure_rate(norms: ArrayLike, *, floor: float | None = None, multiplicity: int = 1) -> RateEstimate:
-    """Fit norms[k] ~ k^(multiplicity - 1) rho^k between the transient and the rounding floor.
+    """Measure the asymptotic convergence factor in the history of a run.
+    The norms are fitted by k^(multiplicity - 1) rho^k, after the transient and before rounding takes over. The
+    oscillation that a complex pair of eigenvalues causes is fitted too, so it does not bias a short run.
 
-    `norms` are gradient or residual norms, one per step, with NaN where none was evaluated. The fit
-    ends a factor 30 above `floor`, the level of rounding noise; by default that is the level at which
-    the history flattens, if it does. `multiplicity` is that of the dominant root: 2 for optimal sAA(1).
-    The oscillation that a complex pair causes is fitted too, so it does not bias a short run.
+    Args:
+        norms: Gradient or residual norms, one for each step, with NaN where none was evaluated.
+        floor: The level of rounding noise. The fit ends a factor of 30 above it. By default it is the level at which
+            the history flattens, if it does.
+        multiplicity: The multiplicity of the dominant root, which is 2 for optimal sAA(1).
+
+    Returns:
+        The factor, or the reason that there is none.
+
+    Example:
+        >>> round(cptheory.measure_rate(0.8 ** np.arange(60)).rho, 6)
+        0.8
     """
     history = _as_history(norms)
     power = as_count(multiplicity, "multiplicity", 1) - 1

@@ -28,9 +28,16 @@ _TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write a model atomically as .npz, .mat, or ktensor text (.ktensor, .tns or .txt).
+    """Write a model to a file. An existing file is replaced whole or not at all.
+    A text file holds the factors exactly, but no labels or metadata. It cannot take a complex, block term or
+    preprocessed model.
 
-    Text holds the factors exactly but no labels or metadata, and refuses complex, block term and preprocessed models.
+    Args:
+        model: The model.
+        path: The file. Its extension chooses the format: .npz, .mat, or ktensor text for .ktensor, .tns and .txt.
+
+    Example:
+        >>> cpa.save_model(cpa.Model([np.ones((3, 2)), np.ones((4, 2))]), "model.npz")
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with as_model")
@@ -40,15 +47,35 @@ def save_model(model: Model, path: PathLike) -> None:
 
 
 def check_model_path(path: PathLike) -> None:
-    """Refuse a path that `save_model` could not write, before the work of fitting is done."""
+    """Refuse a path that `save_model` could not write, before the work of fitting is done.
+
+    Args:
+        path: The file that is to hold a model.
+
+    Raises:
+        ValueError: If its extension names no format, or it cannot be written.
+
+    Example:
+        >>> cpa.files.check_model_path("model.npz")
+    """
     _writer(path)
     check_writable(path, folder=False)
 
 
 def load_model(path: PathLike, *, variable: str | None = None) -> Model:
-    """Read a file from `save_model`, a ktensor, a MATLAB cell array of factors, or a .npz of factors.
+    """Read a model from a file.
 
-    `variable` chooses among several models in a MATLAB file.
+    Args:
+        path: A file from `save_model`, a ktensor text file, a MATLAB cell array of factors, or a .npz file of factors.
+        variable: The model to read, in a MATLAB file that holds several.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> cpa.save_model(cpa.Model([np.ones((3, 2)), np.ones((4, 2))]), "model.mat")
+        >>> cpa.load_model("model.mat")
+        Model(shape=(3, 4), rank=2)
     """
     file = as_path(path)
     with reading(file):

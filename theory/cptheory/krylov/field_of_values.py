@@ -22,20 +22,55 @@ _MAX_CUTS = 64
 
 @dataclass(frozen=True)
 class GmresBound:
-    """|r_k| / |r_0| <= constant * rho^k for every right-hand side. An upper bound, seldom tight."""
+    """An upper bound on GMRES: after k steps the relative residual is at most `constant * rho**k`.
+    It holds for every right-hand side, and is seldom tight.
+
+    Attributes:
+        rho: The factor per step.
+        constant: The factor in front.
+
+    Example:
+        >>> cptheory.gmres_bound(1.0, 2.0).rho < 1
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 5.1.
+    """
 
     rho: float
     constant: float
 
     def at(self, step: ArrayLike) -> NDArray:
-        """The bound after `step` steps, for one step or an array of them."""
+        """Evaluate the bound.
+
+        Args:
+            step: A number of steps, or an array of them.
+
+        Returns:
+            The bound on the relative residual after so many steps.
+        """
         return self.constant * self.rho ** np.asarray(step)
 
 
 def gmres_bound(distance: float, radius: float) -> GmresBound:
-    """The bound for a field of values whose moduli lie between `distance` and `radius`.
+    """Bound GMRES from above, given how near to the origin and how far from it the field of values reaches.
 
-    Beckermann, Goreinov and Tyrtyshnikov (2005); Theorem 5.1 of De Sterck and He.
+    Args:
+        distance: The least modulus in the field of values.
+        radius: The greatest modulus in it.
+
+    Returns:
+        The upper bound of Beckermann, Goreinov and Tyrtyshnikov.
+
+    Raises:
+        HypothesisError: If `distance` is zero.
+
+    Example:
+        >>> round(cptheory.gmres_bound(1.0, 2.0).rho, 3)
+        0.618
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 5.1.
     """
     if not 0 <= distance <= radius < math.inf:
         raise ValueError(f"need 0 <= distance <= radius, both finite, not {distance} and {radius}")
@@ -46,7 +81,20 @@ def gmres_bound(distance: float, radius: float) -> GmresBound:
 
 
 class Box(NamedTuple):
-    """The rectangle [left, right] x [-height, height] that just holds a field of values (6.3)."""
+    """The smallest rectangle around a field of values.
+
+    Attributes:
+        left: The least real part.
+        right: The greatest real part.
+        height: The greatest imaginary part. The rectangle is symmetric about the real axis.
+
+    Example:
+        >>> cptheory.field_of_values(np.diag([1.0, 3.0])).box.right > 2.999
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equation (6.3).
+    """
 
     left: float
     right: float
@@ -54,10 +102,17 @@ class Box(NamedTuple):
 
 
 class FieldOfValues:
-    """W(A) = {x* A x : |x| = 1}: convex, and symmetric about the real axis.
+    """The field of values of a real matrix A: the set of all numbers x^H A x with a unit vector x.
+    The function `field_of_values` makes one. The set is convex, and symmetric about the real axis. Each part is
+    computed on first use, from extreme eigenvalues. `box`, `distance` and `radius` err on the side that keeps the
+    bounds valid.
 
-    Each part is computed on first use, from extreme eigenvalues. `box`, `distance` and `radius` err on
-    the side that keeps the bounds valid.
+    Example:
+        >>> cptheory.field_of_values([[1.0, 3.0], [0.0, 1.0]]).contains_origin
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 5.
     """
 
     def __init__(self, support: OperatorSupport, angles: int) -> None:
@@ -147,11 +202,21 @@ def _farthest_reach(first: Support, second: Support) -> tuple[float, float]:
 
 
 def field_of_values(matrix: ArrayLike | LinearOperator, *, angles: int = 64) -> FieldOfValues:
-    """The field of values of a real square array, sparse matrix or operator.
+    """Find the field of values of a real square matrix, from which GMRES can be bounded.
 
-    An operator needs `matvec` and `rmatvec` on real vectors. `angles` is the number of directions in
-    which `boundary` is sampled; nothing else depends on it. Any part raises ConvergenceError if its
-    eigensolver fails.
+    Args:
+        matrix: An array, a sparse matrix, or an operator that has `matvec` and `rmatvec` on real vectors.
+        angles: The number of directions in which `boundary` is sampled. Nothing else depends on it.
+
+    Returns:
+        The field of values. Any of its parts raises `ConvergenceError` if the eigensolver fails.
+
+    Example:
+        >>> round(cptheory.field_of_values([[2.0, 1.0], [0.0, 2.0]]).distance, 6)
+        1.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 5.
     """
     angles = as_count(angles, "angles", 4)
     if not is_operator(matrix):

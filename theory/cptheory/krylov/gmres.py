@@ -11,10 +11,21 @@ _NEGLIGIBLE = 1e-14
 
 
 def gmres_residuals(matrix: ArrayLike | LinearOperator, rhs: ArrayLike, steps: int) -> NDArray:
-    """|r_k| / |r_0| for k = 0..steps, from x_0 = 0. The matrix is real, and may be singular.
+    """Run GMRES without restarts from x = 0, and record its relative residuals.
+    Once the Krylov space is exhausted or the residual is at rounding level, the last value repeats. SciPy's `gmres` is
+    not used, because it reports a zero residual when it breaks down on a singular matrix.
 
-    Once the Krylov space is exhausted or the residual is at rounding level, the last value repeats.
-    (SciPy's `gmres` reports a zero residual when it breaks down on a singular matrix.)
+    Args:
+        matrix: A real square array or operator, which may be singular.
+        rhs: The right-hand side.
+        steps: The number of steps.
+
+    Returns:
+        The `steps + 1` residual norms, each divided by the first.
+
+    Example:
+        >>> cptheory.gmres_residuals(np.diag([1.0, 2.0]), [1, 1], 2).round(3).tolist()
+        [1.0, 0.316, 0.0]
     """
     operator, b = as_operator(matrix, "matrix"), as_finite(rhs, "rhs")
     if b.shape != operator.shape[:1] or not b.any():

@@ -22,7 +22,23 @@ def companion_blocks(jacobian: NDArray, scheme: Scheme, beta: tuple) -> NDArray:
 
 
 def companion_matrix(jacobian: ArrayLike, scheme: Scheme | str, beta: ArrayLike) -> NDArray:
-    """T as a dense matrix of m + 1 by m + 1 blocks: (2.9), (3.3) and (4.4)."""
+    """Build the companion matrix T, which advances the last m + 1 errors of a scheme by one step.
+
+    Args:
+        jacobian: The Jacobian q' at the fixed point.
+        scheme: A `Scheme`, or its name, such as "saa1".
+        beta: The coefficients of the scheme.
+
+    Returns:
+        T as a dense matrix of m + 1 by m + 1 blocks.
+
+    Example:
+        >>> cptheory.companion_matrix([[0.5]], "saa1", 0.2).tolist()
+        [[0.6, -0.1], [1.0, 0.0]]
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equations (2.9), (3.3) and (4.4).
+    """
     scheme = Scheme.parse(scheme)
     return companion_blocks(as_square(jacobian, "jacobian", real=False), scheme, as_beta(beta, scheme))
 
@@ -30,7 +46,23 @@ def companion_matrix(jacobian: ArrayLike, scheme: Scheme | str, beta: ArrayLike)
 def companion_operator(
     linear_operator: ArrayLike | LinearOperator, scheme: Scheme | str, beta: ArrayLike
 ) -> LinearOperator:
-    """T as an operator. A product with T, or its transpose, costs one with q', or its transpose."""
+    """Build the companion matrix T as an operator, for a Jacobian that is too large to store.
+
+    Args:
+        linear_operator: The Jacobian q', as an array or an operator.
+        scheme: A `Scheme`, or its name, such as "saa1".
+        beta: The coefficients of the scheme.
+
+    Returns:
+        The operator. A product with it, or with its transpose, costs one with q' or its transpose.
+
+    Example:
+        >>> (cptheory.companion_operator([[0.5]], "saa1", 0.2) @ np.ones(2)).tolist()
+        [0.5, 1.0]
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equations (2.9), (3.3) and (4.4).
+    """
     scheme = Scheme.parse(scheme)
     jacobian = as_operator(linear_operator, "linear_operator")
     u, v = np.array(scheme.weights(as_beta(beta, scheme)), float).T
@@ -50,10 +82,24 @@ def companion_operator(
 
 
 def companion_spectrum(eigenvalues: ArrayLike, scheme: Scheme | str, beta: ArrayLike, *, neutral: int = 0) -> NDArray:
-    """The eigenvalues of T: m + 1 for each eigenvalue of q' in turn, then m for each neutral direction.
+    """Find the eigenvalues of the companion matrix T from those of the Jacobian.
 
-    `eigenvalues` leaves out the neutral directions (mu = 1), and `neutral` counts them. Each gives T
-    an eigenvalue 1, which is left out, and m others.
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        scheme: A `Scheme`, or its name, such as "saa1".
+        beta: The coefficients of the scheme.
+        neutral: The number of eigenvalues 1 that were left out because the fixed points form a continuum.
+
+    Returns:
+        For each given eigenvalue in turn, the m + 1 that it gives T. Then follow m for each neutral direction, whose
+        further eigenvalue 1 is left out.
+
+    Example:
+        >>> np.abs(cptheory.companion_spectrum([0.5], "saa1", 0.5)).round(6).tolist()
+        [0.5, 0.5]
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Sections 3 and 4.
     """
     scheme = Scheme.parse(scheme)
     polynomials = Modes(scheme, as_spectrum(eigenvalues), True).polynomials(as_beta(beta, scheme))
@@ -62,10 +108,25 @@ def companion_spectrum(eigenvalues: ArrayLike, scheme: Scheme | str, beta: Array
 
 
 def spectral_radius(eigenvalues: ArrayLike, scheme: Scheme | str, beta: ArrayLike, *, neutral: int = 0) -> float:
-    """The convergence factor of a scheme with given coefficients: the largest modulus in T's spectrum.
+    """Find the convergence factor of a scheme with given coefficients.
+    Nearly multiple roots are resolved in 60-digit arithmetic, so the result is exact for the floats that were given. An
+    eigensolver would lose half of the digits there, or more.
 
-    Nearly multiple roots are resolved in 60-digit arithmetic, so the result is that of the very floats
-    given, where an eigensolver would lose half the digits or more.
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        scheme: A `Scheme`, or its name, such as "saa1".
+        beta: The coefficients of the scheme.
+        neutral: The number of eigenvalues 1 that were left out because the fixed points form a continuum.
+
+    Returns:
+        The largest modulus among the eigenvalues of the companion matrix.
+
+    Example:
+        >>> round(cptheory.spectral_radius([0.9, 0.2], "saa1", 0.6), 4)
+        0.7348
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Sections 3 and 4.
     """
     modes = Modes.distinct(eigenvalues, scheme, neutral)
     return modes.radius(as_beta(beta, modes.scheme))

@@ -22,7 +22,17 @@ _MAX_GRID_POINTS = 5_000_000
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best coefficients of a scheme, and the convergence factor that they attain."""
+    """The best coefficients of a scheme, and the convergence factor that they attain.
+
+    Attributes:
+        scheme: The scheme.
+        rho: Its convergence factor with these coefficients.
+        beta: The coefficients.
+
+    Example:
+        >>> [round(beta, 4) for beta in cptheory.optimize([0.75], "saa1").beta]
+        [0.3333]
+    """
 
     scheme: Scheme
     rho: float
@@ -41,12 +51,25 @@ def optimizable(scheme: Scheme | str) -> Scheme:
 
 
 def optimize(eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0) -> Optimum:
-    """Minimize the spectral radius of the companion matrix over all real coefficients.
+    """Find the coefficients that make a scheme converge fastest on a given spectrum.
+    A closed form is returned where it attains its lower bound. Otherwise a seeded global search starts from the optima
+    of the smaller schemes that this one contains, so its result is never worse than theirs.
 
-    `eigenvalues` are those of q' without the neutral directions (mu = 1), which `neutral` counts.
-    `rho` is `spectral_radius` at the returned `beta`; at 1 or more, no coefficients were found that
-    converge. A closed form that attains its lower bound is returned as it is. Otherwise a seeded global
-    search starts from the optima of the schemes that this one contains, so it is never worse than they.
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        scheme: A `Scheme`, or its name, such as "saa1".
+        neutral: The number of eigenvalues 1 that were left out because the fixed points form a continuum.
+
+    Returns:
+        The coefficients, and the `spectral_radius` that they give. If that is 1 or more, no coefficients were found
+        that converge.
+
+    Example:
+        >>> round(cptheory.optimize([0.96, 0.5, 0.1], "saa1").rho, 6)
+        0.8
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Sections 3 and 4.
     """
     modes = Modes.distinct(eigenvalues, optimizable(scheme), neutral)
     return _optimize(modes.mu.tobytes(), modes.scheme, modes.neutral)
@@ -55,7 +78,24 @@ def optimize(eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0) 
 def grid_search(
     eigenvalues: ArrayLike, scheme: Scheme | str, *, neutral: int = 0, grid: ArrayLike | None = None
 ) -> Optimum:
-    """The best coefficients with each taken from `grid`: by default -1:0.05:1, as in Table S.1."""
+    """Find the best coefficients of a scheme on a grid, as De Sterck and He do. `optimize` is more accurate.
+
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        scheme: A `Scheme`, or its name, such as "saa1".
+        neutral: The number of eigenvalues 1 that were left out because the fixed points form a continuum.
+        grid: The values that each coefficient may take. By default they run from -1 to 1 in steps of 0.05.
+
+    Returns:
+        The best point of the grid, and its factor.
+
+    Example:
+        >>> cptheory.grid_search([0.75], "saa1").beta
+        (0.35,)
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Table S.1.
+    """
     modes = Modes.distinct(eigenvalues, optimizable(scheme), neutral)
     values = np.arange(-20, 21) / 20 if grid is None else as_finite(grid, "grid")
     if values.ndim != 1 or values.size == 0:

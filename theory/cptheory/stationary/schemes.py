@@ -22,6 +22,18 @@ class Scheme:
     "sngmres"   x+ = q(x_k) + sum over i = 0..m of beta_i (q(x_k) - x_{k-i})
     "sngmresr"  x+ = q(x_k) + sum over i = 1..m of beta_i (q(x_k) - x_{k-i})
     ==========  ==============================================================
+
+    Attributes:
+        family: "saa" for stationary Anderson acceleration, "sngmres" for stationary NGMRES, or "sngmresr" for its
+            reduced form.
+        m: The window, which is the number of earlier iterates that a step uses.
+
+    Example:
+        >>> cptheory.Scheme.parse("saa2").label
+        'sAA(2)'
+
+    References:
+        De Sterck and He, arXiv:2007.01996.
     """
 
     family: str
@@ -34,7 +46,14 @@ class Scheme:
 
     @classmethod
     def parse(cls, name: "str | Scheme") -> "Scheme":
-        """The scheme with a name such as "saa1", "sngmres0" or "sngmresr2". A scheme passes through."""
+        """Make a scheme from its name.
+
+        Args:
+            name: A name such as "saa1", "sngmres0" or "sngmresr2". A scheme is returned as it is.
+
+        Returns:
+            The scheme.
+        """
         if isinstance(name, Scheme):
             return name
         match = re.fullmatch(rf"({'|'.join(_LABELS)})([0-9]+)", str(name))
@@ -58,10 +77,13 @@ class Scheme:
         return self.m + (self.family == "sngmres")
 
     def weights(self, beta: Sequence[Any]) -> list[tuple[Any, Any]]:
-        """Pairs (u_i, v_i), i = 0..m, with x_{k+1} = sum of u_i q(x_{k-i}) + v_i x_{k-i}.
+        """Write a step as a weighted sum. This is the one definition of the schemes.
 
-        This is the one definition of the schemes. The coefficients may be floats, decimals, arrays
-        or symbols.
+        Args:
+            beta: The coefficients, which may be floats, decimals, arrays or symbols.
+
+        Returns:
+            The pairs (u_i, v_i) for i from 0 to m, such that x_{k+1} is the sum of u_i q(x_{k-i}) + v_i x_{k-i}.
         """
         total = 1 + sum(beta)
         if self.family == "saa":
@@ -70,7 +92,15 @@ class Scheme:
         return [(total, -first), *((0, -b) for b in rest)]
 
     def polynomial(self, beta: Sequence[Any], mu: Any) -> list[Any]:
-        """Coefficients, highest power first, of the polynomial whose roots T has for an eigenvalue mu."""
+        """Find the polynomial whose roots are the eigenvalues that `mu` gives the companion matrix.
+
+        Args:
+            beta: The coefficients of the scheme.
+            mu: An eigenvalue of the Jacobian q'.
+
+        Returns:
+            Its coefficients, with the highest power first.
+        """
         return [1, *(-(u * mu + v) for u, v in self.weights(beta))]
 
 

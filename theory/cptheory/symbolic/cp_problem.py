@@ -13,10 +13,20 @@ from cptheory.arguments import as_count
 
 
 class SymbolicCP:
-    """f = |tensor - [[factors]]|^2 / 2, with every entry of the tensor and the factors a symbol.
+    """The CP objective f, half the squared error, with every entry of the tensor and of the factors a symbol.
+    `variables` lists the factors mode by mode, each row by row. All derivatives come from differentiating f, with no
+    use of its structure. The cost grows fast, so stay below about 30 variables.
 
-    `variables` lists the factors mode by mode, each row by row. All derivatives come from differentiating
-    f, with no use of its structure. The cost grows fast: stay below about 30 variables.
+    Args:
+        shape: The shape of the tensor.
+        rank: The number of components.
+
+    Example:
+        >>> cptheory.symbolic.SymbolicCP((2, 2), 1).hessian.shape
+        (4, 4)
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 2.
     """
 
     def __init__(self, shape: Sequence[int] = (2, 3, 2), rank: int = 2) -> None:
@@ -65,14 +75,31 @@ class SymbolicCP:
         return sp.MatAdd(sp.Identity(len(self.variables)), sp.MatMul(-1, inverse, self.hessian.as_immutable()))
 
     def evaluate(self, expression: sp.Basic, tensor: ArrayLike, factors: Sequence[ArrayLike]) -> sp.Basic:
-        """An expression or matrix at a point, in rational arithmetic."""
+        """Evaluate an expression at a point, in rational arithmetic.
+
+        Args:
+            expression: An expression or a matrix in this problem's symbols.
+            tensor: The values of the tensor's entries.
+            factors: The values of the factors, with a matrix for each mode.
+
+        Returns:
+            Its exact value.
+        """
         value = expression.xreplace(self._values(tensor, factors))
         if not isinstance(value, sp.MatrixExpr):
             return value
         return sp.Matrix(value.replace(sp.Inverse, lambda matrix, *_: matrix.inv()).doit().as_explicit())
 
     def sweep_jacobian(self, tensor: ArrayLike, factors: Sequence[ArrayLike]) -> sp.Matrix:
-        """The exact Jacobian of one ALS sweep at any point, by the chain rule through its updates."""
+        """Differentiate one ALS sweep at any point, by the chain rule through its updates.
+
+        Args:
+            tensor: The values of the tensor's entries.
+            factors: The values of the factors, with a matrix for each mode.
+
+        Returns:
+            The exact Jacobian.
+        """
         values, jacobian = self._values(tensor, factors), sp.eye(len(self.variables))
         for block, (update, derivative) in zip(self.blocks, self._updates):
             jacobian[block, :] = derivative.xreplace(values) * jacobian
@@ -82,9 +109,14 @@ class SymbolicCP:
         return jacobian
 
     def stationary_point(self, seed: int = 0) -> tuple[NDArray, list[NDArray]]:
-        """A tensor and factors of integers at which the gradient vanishes exactly.
+        """Construct a point at which the gradient vanishes exactly.
+        The residual is normal to the model, and is not zero whenever the shape and the rank leave room for that.
 
-        The residual is normal to the model, and nonzero whenever the shape and rank leave room for it.
+        Args:
+            seed: Seeds the choice of the factors.
+
+        Returns:
+            A tensor and its factors, all of integers.
         """
         rng = np.random.default_rng(seed)
         factors = [rng.integers(-2, 3, a.shape) + 5 * np.eye(len(a), self.rank, dtype=int) for a in self.factors]

@@ -30,7 +30,19 @@ _CLAIMS = {claim.name: claim for module in _MODULES for claim in module.CLAIMS}
 
 @dataclass(frozen=True)
 class Check:
-    """The outcome of one claim: "proved" for all values of its symbols, or only "sampled" at some."""
+    """The outcome of checking one claim.
+
+    Attributes:
+        name: Its name among `check_names()`.
+        statement: What is claimed.
+        how: How it was checked.
+        kind: "proved" if that covers all values of its symbols, and "sampled" if it covers only some.
+        passed: Whether the claim held.
+
+    Example:
+        >>> cptheory.symbolic.verify(names=cptheory.symbolic.check_names()[:1])[0].kind
+        'proved'
+    """
 
     name: str
     statement: str
@@ -40,12 +52,36 @@ class Check:
 
 
 def check_names() -> list[str]:
-    """The names of the checks, in the order in which they run."""
+    """List the claims that `verify` checks.
+
+    Returns:
+        Their names, in the order in which they run.
+
+    Example:
+        >>> len(cptheory.symbolic.check_names()) > 10
+        True
+    """
     return list(_CLAIMS)
 
 
 def verify(progress: Callable[[str], object] | None = None, *, names: Iterable[str] | None = None) -> list[Check]:
-    """Run all checks, or those named. `progress` is called with each name as its check starts."""
+    """Check with sympy the formulas that the numerical code evaluates.
+
+    Args:
+        progress: Called with the name of each check as it starts.
+        names: The checks to run. By default all of them run.
+
+    Returns:
+        The outcome of each.
+
+    Example:
+        >>> first = cptheory.symbolic.check_names()[:1]
+        >>> cptheory.symbolic.verify(names=first)[0].passed
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996.
+    """
     chosen = check_names() if names is None else list(names)
     if unknown := [name for name in chosen if name not in _CLAIMS]:
         raise ValueError(f"unknown check {unknown[0]!r}; choose from {', '.join(_CLAIMS)}")

@@ -14,7 +14,16 @@ from cptheory.theorems.hypotheses import convergent, is_eigenvalue
 
 @dataclass(frozen=True)
 class LowerBound:
-    """No coefficient gives a factor below `rho`, and only `beta` can give `rho` itself."""
+    """A limit on what a scheme with one coefficient can achieve.
+
+    Attributes:
+        rho: No coefficient gives a factor below this.
+        beta: The only coefficient that can attain it.
+
+    Example:
+        >>> cptheory.saa1_lower_bound([0.75]).rho
+        0.5
+    """
 
     rho: float
     beta: float
@@ -22,7 +31,20 @@ class LowerBound:
 
 @dataclass(frozen=True)
 class RectangleBounds:
-    """lower <= the optimal factor of sNGMRES-R(1) <= upper: delta_1 and delta_2 of Theorem S.6."""
+    """Bounds on the best factor of sNGMRES-R(1), from the rectangle around the spectrum.
+
+    Attributes:
+        lower: The lower bound, which the paper calls delta_1.
+        upper: The upper bound, delta_2.
+
+    Example:
+        >>> bounds = cptheory.sngmresr1_bounds([0.7, 0.3 + 0.2j, 0.3 - 0.2j])
+        >>> bounds.r1, bounds.r2
+        (0.7, 0.2)
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem S.6.
+    """
 
     lower: float
     upper: float
@@ -37,7 +59,24 @@ class RectangleBounds:
 
 
 def saa1_lower_bound(eigenvalues: ArrayLike) -> LowerBound:
-    """1 - sqrt(1 - rho(q')), if rho(q') is itself an eigenvalue (Theorem 3.6). A lower bound, often tight."""
+    """Bound the factor of sAA(1) from below by 1 - sqrt(1 - rho). The bound is often tight.
+
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+
+    Returns:
+        The bound, and the only coefficient that can attain it.
+
+    Raises:
+        HypothesisError: Unless the spectral radius rho is below 1 and is itself an eigenvalue.
+
+    Example:
+        >>> round(cptheory.saa1_lower_bound([0.96, 0.1j, -0.1j]).rho, 6)
+        0.8
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 3.6.
+    """
     spectrum = convergent(eigenvalues, "Theorem 3.6")
     radius = float(np.abs(spectrum).max())
     if not is_eigenvalue(radius, spectrum):
@@ -46,7 +85,24 @@ def saa1_lower_bound(eigenvalues: ArrayLike) -> LowerBound:
 
 
 def saa1_weak_lower_bound(eigenvalues: ArrayLike) -> LowerBound:
-    """The same from the largest nonnegative real eigenvalue (Corollary S.1). A lower bound."""
+    """Bound the factor of sAA(1) from below, by the largest real eigenvalue that is not negative.
+
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+
+    Returns:
+        The bound, and the only coefficient that can attain it.
+
+    Raises:
+        HypothesisError: If there is no such eigenvalue, or the iteration does not converge.
+
+    Example:
+        >>> cptheory.saa1_weak_lower_bound([0.75, -0.9]).rho
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Corollary S.1.
+    """
     spectrum = convergent(eigenvalues, "Corollary S.1")
     largest = float(spectrum.real[spectrum.imag == 0].max(initial=-1))
     if largest < 0:
@@ -55,9 +111,24 @@ def saa1_weak_lower_bound(eigenvalues: ArrayLike) -> LowerBound:
 
 
 def sngmresr1_lower_bound(eigenvalues: ArrayLike) -> LowerBound:
-    """rho / (1 + sqrt(1 - rho^2)), if rho = rho(q') or -rho is an eigenvalue (Theorem S.5).
+    """Bound the factor of sNGMRES-R(1) from below by rho / (1 + sqrt(1 - rho^2)).
+    The bound is tight only for a real spectrum.
 
-    A lower bound, tight only for a real spectrum.
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+
+    Returns:
+        The bound, and the only coefficient that can attain it.
+
+    Raises:
+        HypothesisError: Unless the spectral radius rho is below 1, and rho or -rho is an eigenvalue.
+
+    Example:
+        >>> round(cptheory.sngmresr1_lower_bound([0.8, 0.1]).rho, 6)
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem S.5.
     """
     spectrum = convergent(eigenvalues, "Theorem S.5")
     radius = float(np.abs(spectrum).max())
@@ -67,13 +138,30 @@ def sngmresr1_lower_bound(eigenvalues: ArrayLike) -> LowerBound:
 
 
 def sngmresr1_bounds(eigenvalues: ArrayLike, *, a: float | None = None) -> RectangleBounds:
-    """Lower and upper bounds from the rectangle |Re z| <= r1 < 1, |Im z| <= r2 (Theorem S.6).
+    """Bound the best factor of sNGMRES-R(1) from both sides, by the rectangle around the spectrum.
+    For any coefficient, the eigenvalues that have a given factor form an ellipse about the origin. An ellipse that
+    holds the spectrum must reach every side of the smallest rectangle around it, which gives the lower bound. (The
+    paper allows any enclosing rectangle, for which that is no bound.) Any ellipse through the corners gives an upper
+    bound. Both bounds can be attained.
 
-    For any coefficient, the eigenvalues with a given factor form an ellipse about the origin. The one
-    that holds the spectrum reaches r1 and r2, which gives delta_1. So the rectangle must be the smallest
-    around the spectrum, as it is here; for just any enclosing rectangle, as the paper allows, delta_1 is
-    no bound. Any ellipse through the corners gives a delta_2; by default its semi-axis `a` is the best
-    in (r1, 1). Either bound can be attained.
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        a: The real semi-axis of the ellipse through the corners. By default it is the best one.
+
+    Returns:
+        The two bounds, and a coefficient that achieves the upper one.
+
+    Raises:
+        HypothesisError: Unless all real parts lie between -1 and 1.
+
+    Example:
+        >>> spectrum = [0.7, 0.3 + 0.15j, 0.3 - 0.15j]
+        >>> bounds = cptheory.sngmresr1_bounds(spectrum)
+        >>> bounds.lower <= cptheory.optimize(spectrum, "sngmresr1").rho <= bounds.upper
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem S.6.
     """
     spectrum = as_spectrum(eigenvalues)
     r1, r2 = float(np.abs(spectrum.real).max()), float(np.abs(spectrum.imag).max())

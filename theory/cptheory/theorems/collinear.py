@@ -6,17 +6,39 @@ from cptheory.errors import HypothesisError
 
 
 def collinear_rate(c: float, rank: int) -> float:
-    """ALS's asymptotic factor where each two components have the cosine c in every mode. It is exact, for any rank.
-
+    """Find the exact rate of ALS at a three-way model that fits exactly and whose components have equal cosines.
     Permuting the components is a symmetry, which splits the Jacobian into blocks whose size does not depend on the
     rank. The sizes of the tensor and the weights of the components play no part.
+
+    Args:
+        c: The cosine between each two components, in every mode. It is at least 0 and below 1.
+        rank: The number of components, R.
+
+    Returns:
+        The factor by which each sweep shrinks the error.
+
+    Example:
+        >>> round(cptheory.collinear_rate(0.9, 3), 2)
+        0.99
     """
     c, rank = _checked(c, rank)
     return max(formulas.three_mode_rho(formulas.collinear_coupling(c, rank)), formulas.collinear_common_rho(c, rank))
 
 
 def collinear_gap(c: float, rank: int) -> float:
-    """(R + 6) (1 - c)^2 / (4 R), to which 1 - `collinear_rate` is asymptotic as c goes to 1."""
+    """Approximate the distance of `collinear_rate` from 1, as the components become parallel.
+
+    Args:
+        c: The cosine between each two components, in every mode. It is at least 0 and below 1.
+        rank: The number of components, R.
+
+    Returns:
+        The leading term (R + 6) (1 - c)^2 / (4 R).
+
+    Example:
+        >>> round(cptheory.collinear_gap(0.9, 3), 6)
+        0.0075
+    """
     return formulas.collinear_gap(*_checked(c, rank))
 
 

@@ -12,7 +12,15 @@ from cptheory.theorems.hypotheses import convergent, is_eigenvalue
 
 @dataclass(frozen=True)
 class Conjectures:
-    """The verdicts, and the numbers behind them."""
+    """Whether the two conjectures of De Sterck and He hold on a spectrum, and the numbers that decide it.
+
+    Example:
+        >>> cptheory.check_conjectures([0.75]).closed_form_rho
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Conjectures 3.1 and 3.2.
+    """
 
     real_leading_eigenvalue: bool
     """Conjecture 3.1: the spectral radius of q' is itself an eigenvalue (so real, and not negative)."""
@@ -27,10 +35,25 @@ class Conjectures:
 
 
 def check_conjectures(eigenvalues: ArrayLike, *, neutral: int = 0) -> Conjectures:
-    """Test both conjectures on the spectrum of a convergent iteration.
+    """Test whether the leading eigenvalue is real and positive, and whether sAA(1) attains 1 - sqrt(1 - rho).
+    An imaginary part below 1e-7 of the modulus counts as rounding, and factors within 1e-9 count as equal.
 
-    For the verdicts, an imaginary part below 1e-7 of the modulus is rounding, and factors within 1e-9
-    are equal.
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        neutral: The number of eigenvalues 1 that were left out because the fixed points form a continuum.
+
+    Returns:
+        Both verdicts.
+
+    Raises:
+        HypothesisError: If the iteration does not converge.
+
+    Example:
+        >>> cptheory.check_conjectures([0.3 + 0.2j, 0.3 - 0.2j]).real_leading_eigenvalue
+        False
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Conjectures 3.1 and 3.2.
     """
     spectrum = convergent(eigenvalues, "Conjecture 3.1")
     radius = float(np.abs(spectrum).max())

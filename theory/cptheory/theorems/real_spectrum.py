@@ -16,28 +16,66 @@ from cptheory.theorems.hypotheses import denoised
 
 
 def saa1_for_eigenvalue(mu: float) -> Optimum:
-    """The best sAA(1) for one real eigenvalue (Lemmas 3.1 and 3.2). Tight.
+    """Find the best sAA(1) for a single real eigenvalue. The result is tight.
 
-    The factor is |1 - sqrt(1 - mu)| for mu < 1, and sqrt(mu) from there on.
+    Args:
+        mu: A real eigenvalue of the Jacobian q'.
+
+    Returns:
+        The coefficient and its factor, which is `abs(1 - sqrt(1 - mu))` for mu below 1, and `sqrt(mu)` from there on.
+
+    Example:
+        >>> round(cptheory.saa1_for_eigenvalue(0.99).rho, 6)
+        0.9
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Lemmas 3.1 and 3.2.
     """
     return real_spectrum_optimum([as_real(mu, "mu")], "saa1")
 
 
 def sngmresr1_for_eigenvalue(mu: float) -> Optimum:
-    """The best sNGMRES-R(1) for one real eigenvalue (Lemma S.2). Tight.
+    """Find the best sNGMRES-R(1) for a single real eigenvalue. The result is tight.
 
-    The factor is |mu| / (1 + sqrt(1 - mu^2)) for |mu| < 1, and 1 from there on.
+    Args:
+        mu: A real eigenvalue of the Jacobian q'.
+
+    Returns:
+        The coefficient and its factor, which is `abs(mu) / (1 + sqrt(1 - mu**2))` between -1 and 1, and 1 outside.
+
+    Example:
+        >>> round(cptheory.sngmresr1_for_eigenvalue(0.8).rho, 6)
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Lemma S.2.
     """
     return real_spectrum_optimum([as_real(mu, "mu")], "sngmresr1")
 
 
 def real_spectrum_optimum(eigenvalues: ArrayLike, scheme: Scheme | str = "saa1") -> Optimum:
-    """The best coefficients of a window up to 1 for a real spectrum of any signs. Tight.
+    """Find the best coefficients for a real spectrum of any signs, in closed form. The result is tight.
+    For sAA(1), the largest eigenvalue decides while the smallest is above -1/3 of it, and the smallest decides once it
+    is below -3 times the largest. In between, the two ends have the same factor. sNGMRES(0) and sNGMRES(1) first centre
+    the spectrum.
 
-    For sAA(1) this completes Remark 3.5. The largest eigenvalue decides (Lemma 3.1) while the smallest
-    is above -1/3 of it, and the smallest (Lemma 3.2) once it is below -3 times it. In between neither
-    lemma's coefficient is best: the two ends share the factor. sNGMRES-R(1) follows Lemma S.2, and
-    sNGMRES(0) and sNGMRES(1) first centre the spectrum (Section S.4).
+    Args:
+        eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+        scheme: A scheme whose window is at most 1, or its name.
+
+    Returns:
+        The coefficients and their factor.
+
+    Raises:
+        HypothesisError: If an eigenvalue is complex, or no closed form covers the case.
+
+    Example:
+        >>> round(cptheory.real_spectrum_optimum([-0.1, 0.75]).rho, 6)
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Lemmas 3.1, 3.2 and S.2, and Section S.4. The case in between completes
+        their Remark 3.5.
     """
     scheme, spectrum = Scheme.parse(scheme), denoised(eigenvalues)
     if spectrum.imag.any():

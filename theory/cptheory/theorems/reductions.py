@@ -12,21 +12,52 @@ from cptheory.errors import HypothesisError
 
 @dataclass(frozen=True)
 class Reduction:
-    """sNGMRES-R with coefficients `beta`, applied to the map x + damping (q(x) - x)."""
+    """The reduced scheme sNGMRES-R, applied to the damped map x + damping (q(x) - x).
+
+    Attributes:
+        damping: The length of the damped step, relative to the plain one.
+        beta: The coefficients of the reduced scheme.
+
+    Example:
+        >>> cptheory.reduce_sngmres([1.0]).eigenvalues([0.75]).real.tolist()
+        [0.5]
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section S.4.
+    """
 
     damping: float
     beta: tuple[float, ...]
 
     def eigenvalues(self, eigenvalues: ArrayLike) -> NDArray:
-        """The spectrum of the damped map, from that of q'."""
+        """Find the spectrum of the damped map.
+
+        Args:
+            eigenvalues: The eigenvalues of the Jacobian q' at the fixed point, without those of neutral directions.
+
+        Returns:
+            Its eigenvalues, in the same order.
+        """
         return 1 - self.damping * (1 - as_spectrum(eigenvalues))
 
 
 def reduce_sngmres(beta: ArrayLike) -> Reduction:
-    """Rewrite sNGMRES(m), with beta_0..beta_m, without beta_0 (Section S.4). The iterates are the same.
+    """Rewrite sNGMRES(m) as the reduced scheme on a damped map. The iterates stay the same.
+    For m = 0 no coefficient is left, so sNGMRES(0) is the damped iteration itself. Damping steepest descent only
+    changes its step length, which is why sNGMRES(1) cannot beat sNGMRES-R(1) there.
 
-    For m = 0 no coefficient is left: sNGMRES(0) is the damped iteration itself. Damping steepest
-    descent only multiplies its step, which is why sNGMRES(1)-SD cannot beat sNGMRES-R(1)-SD.
+    Args:
+        beta: The coefficients beta_0 to beta_m.
+
+    Returns:
+        The damping, and the coefficients that remain.
+
+    Example:
+        >>> cptheory.reduce_sngmres([0.5, 0.25])
+        Reduction(damping=1.4, beta=(0.25,))
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section S.4.
     """
     values = np.atleast_1d(as_finite(beta, "beta"))
     if values.ndim != 1 or values.size == 0:

@@ -14,7 +14,21 @@ from cptheory.errors import HypothesisError
 
 @dataclass(frozen=True)
 class SteepestDescentRate:
-    """A row of Table 1: step, coefficient, and the factors without and with acceleration."""
+    """The best settings of steepest descent, plain or accelerated, and the factors that they give.
+
+    Attributes:
+        alpha: The step length.
+        beta: The coefficient of the acceleration, or None without one.
+        rho_base: The factor of plain steepest descent with this step.
+        rho: The factor with the acceleration.
+
+    Example:
+        >>> cptheory.optimal_sd(1, 9).alpha
+        0.2
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Table 1.
+    """
 
     alpha: float
     beta: float | None
@@ -23,13 +37,47 @@ class SteepestDescentRate:
 
 
 def optimal_sd(smallest: float, largest: float) -> SteepestDescentRate:
-    """Plain steepest descent with its best step (De Sterck and He, (2.10)). Tight."""
+    """Find the best fixed step for plain steepest descent. The result is tight.
+
+    Args:
+        smallest: The smallest nonzero eigenvalue of the Hessian at the minimum.
+        largest: Its largest eigenvalue, L.
+
+    Returns:
+        The step and its factor.
+
+    Example:
+        >>> cptheory.optimal_sd(1, 9).rho
+        0.8
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equation (2.10).
+    """
     rho = formulas.sd_rho(_condition_number(smallest, largest))
     return SteepestDescentRate(formulas.sd_alpha(smallest, largest), None, rho, rho)
 
 
 def saa1_sd_short_step(smallest: float, largest: float, alpha: float | None = None) -> SteepestDescentRate:
-    """sAA(1) on a step in (0, 1/L], by default the best of these, 1/L (Theorem 3.3). Tight."""
+    """Find the best coefficient of sAA(1) on steepest descent with a step of at most 1/L. The result is tight.
+
+    Args:
+        smallest: The smallest nonzero eigenvalue of the Hessian at the minimum.
+        largest: Its largest eigenvalue, L.
+        alpha: The step length. By default it is 1/L, which is the best of these steps.
+
+    Returns:
+        The settings and their factor.
+
+    Raises:
+        HypothesisError: If the step is longer than 1/L.
+
+    Example:
+        >>> round(cptheory.saa1_sd_short_step(1, 100).rho, 6)
+        0.9
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 3.3.
+    """
     kappa = _condition_number(smallest, largest)
     longest = formulas.saa1_sd_short_alpha(largest)
     if alpha is None:
@@ -44,7 +92,22 @@ def saa1_sd_short_step(smallest: float, largest: float, alpha: float | None = No
 
 
 def optimal_saa1_sd(smallest: float, largest: float) -> SteepestDescentRate:
-    """sAA(1) with the best step and coefficient together (Theorem 3.4). Tight."""
+    """Find the best step and coefficient together, for sAA(1) on steepest descent. The result is tight.
+
+    Args:
+        smallest: The smallest nonzero eigenvalue of the Hessian at the minimum.
+        largest: Its largest eigenvalue, L.
+
+    Returns:
+        The settings and their factor.
+
+    Example:
+        >>> round(cptheory.optimal_saa1_sd(1, 5).rho, 6)
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 3.4.
+    """
     kappa = _condition_number(smallest, largest)
     return SteepestDescentRate(
         formulas.saa1_sd_alpha(smallest, largest),
@@ -55,7 +118,22 @@ def optimal_saa1_sd(smallest: float, largest: float) -> SteepestDescentRate:
 
 
 def optimal_sngmresr1_sd(smallest: float, largest: float) -> SteepestDescentRate:
-    """sNGMRES-R(1) with the best step and coefficient together (Theorem 4.1). Tight."""
+    """Find the best step and coefficient together, for sNGMRES-R(1) on steepest descent. The result is tight.
+
+    Args:
+        smallest: The smallest nonzero eigenvalue of the Hessian at the minimum.
+        largest: Its largest eigenvalue, L.
+
+    Returns:
+        The settings and their factor.
+
+    Example:
+        >>> round(cptheory.optimal_sngmresr1_sd(1, 9).rho, 6)
+        0.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Theorem 4.1.
+    """
     kappa = _condition_number(smallest, largest)
     return SteepestDescentRate(
         formulas.sd_alpha(smallest, largest),
@@ -66,7 +144,22 @@ def optimal_sngmresr1_sd(smallest: float, largest: float) -> SteepestDescentRate
 
 
 def steepest_descent_table(smallest: float, largest: float) -> dict[str, SteepestDescentRate]:
-    """Table 1 of De Sterck and He."""
+    """Compare steepest descent with its three optimal accelerations.
+
+    Args:
+        smallest: The smallest nonzero eigenvalue of the Hessian at the minimum.
+        largest: Its largest eigenvalue, L.
+
+    Returns:
+        The settings and factors under the keys "sd", "saa1-sd-short", "saa1-sd" and "sngmresr1-sd".
+
+    Example:
+        >>> [round(row.rho, 3) for row in cptheory.steepest_descent_table(1, 100).values()]
+        [0.98, 0.9, 0.885, 0.818]
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Table 1.
+    """
     return {
         "sd": optimal_sd(smallest, largest),
         "saa1-sd-short": saa1_sd_short_step(smallest, largest),
@@ -76,7 +169,22 @@ def steepest_descent_table(smallest: float, largest: float) -> dict[str, Steepes
 
 
 def acceleration_ratio(rho: float, rho_base: float) -> float:
-    """log(rho) / log(rho_base): how many base iterations one accelerated one is worth (Section S.5)."""
+    """Find how many plain iterations one accelerated iteration is worth.
+
+    Args:
+        rho: The factor of the accelerated iteration.
+        rho_base: The factor of the plain one.
+
+    Returns:
+        The ratio log(rho) / log(rho_base).
+
+    Example:
+        >>> round(cptheory.acceleration_ratio(0.9, 0.99), 1)
+        10.5
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section S.5.
+    """
     if not (0 <= as_real(rho, "rho") < 1 and 0 < as_real(rho_base, "rho_base") < 1):
         raise HypothesisError(f"the ratio needs 0 <= rho < 1 and 0 < rho_base < 1, not {rho} and {rho_base}")
     return formulas.acceleration_ratio(rho, rho_base) if rho else math.inf
