@@ -5,10 +5,15 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives fit methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo test test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
+.PHONY: demo docs test test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
+
+# The build runs the tutorials, and any warning stops it.
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet --doctree-dir out/doctrees docs out/docs
+	@echo "The manual is in out/docs/index.html"
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
@@ -69,7 +74,7 @@ $(VENV)/.base: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-# .test, .dev, .figures and .bench each stand for the extra of that name.
+# .test, .dev, .docs, .figures and .bench each stand for the extra of that name.
 $(VENV)/.%: $(BUILD) | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	touch $@

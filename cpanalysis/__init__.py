@@ -28,7 +28,7 @@ from cpanalysis.tensors.curvature import PointKind
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 pickles.keep_old_paths()
 

@@ -6,7 +6,7 @@ from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_figure
 from cpanalysis.display.methods import step_word, subject
 from cpanalysis.display.overview import Bar, KeyFigure, Overview, Step
-from cpanalysis.display.work import coefficients, work_bars
+from cpanalysis.display.work import coefficients, step_costs, work_bars
 
 _WITHOUT_LAW = {
     "saddle": "This point is a saddle, not a minimum, so a better fit exists.",
@@ -69,8 +69,8 @@ def _gain(result: Fields, base: str) -> KeyFigure | None:
     how = f"{best.key} ({best.words}){'' if best.measured else ', by prediction'}"
     if plain is None:
         return KeyFigure(rounded(best.cost), f"iterations per digit with {how}")
-    gain = plain.cost / best.cost
-    return KeyFigure(f"{float(f'{gain:.2g}'):g}×", f"as fast near the solution with {how}")
+    gain, measure = plain.cost / best.cost, "as fast" if step_costs(result) else "fewer iterations"
+    return KeyFigure(f"{float(f'{gain:.2g}'):g}×", f"{measure} near the solution with {how}")
 
 
 def _best(bars: list[Bar], base: str) -> Bar:

@@ -41,6 +41,11 @@ def in_words(key: str, base: str = "als") -> str:
     return _OTHERS.get(key) or (found[0].summary if (found := family_of(key)) else key)
 
 
+def is_accelerated(key: str, base: str) -> bool:
+    """Whether a method is built on this base map. Every method for a user's own map is."""
+    return base not in SWEEPS or key.endswith(f"-{base}")
+
+
 def subject(base: str) -> str:
     """A base map at the start of a sentence."""
     return SWEEPS[base].title if base in SWEEPS else "The iteration"

@@ -2,7 +2,7 @@
 
 from cpanalysis.display.digits import rounded
 from cpanalysis.display.displayed import Fields
-from cpanalysis.display.methods import in_words, step_word
+from cpanalysis.display.methods import in_words, is_accelerated, step_word
 from cpanalysis.display.overview import Bar
 from cpanalysis.display.tables import Section, Table, settings_text
 
@@ -19,19 +19,21 @@ def coefficients(rate: Fields) -> Fields:
     return {key: rate[key] for key in ("alpha", "beta", "omega", "damping") if key in rate}
 
 
-def _step_costs(result: Fields) -> dict[str, float] | None:
+def step_costs(result: Fields) -> dict[str, float] | None:
     """The time of each method's step over that of a plain step, if the runs tell."""
     ranking = result["advice"]["ranking"] if result["advice"] else []
     seconds = {entry["method"]: entry["seconds"] / entry["iterations"] for entry in ranking}
-    plain = seconds.get(base_of(result))
-    return {name: own / plain for name, own in seconds.items()} if plain else None
+    if not (plain := seconds.get(base := base_of(result))):
+        return None
+    # An accelerated step contains a plain one, so if it seems quicker, the machine was busy during the plain run.
+    return {name: max(own / plain, 1 if is_accelerated(name, base) else 0) for name, own in seconds.items()}
 
 
 def work_bars(result: Fields, most: int | None = None) -> list[Bar]:
     """The `most` methods that need the least work, the best first, and the plain iteration wherever it stands."""
     rates, runs, forecasts, base = result["rates"], result["runs"], result["forecasts"], base_of(result)
     bars = []
-    for name, cost in (_step_costs(result) or dict.fromkeys(rates | forecasts | runs, 1.0)).items():
+    for name, cost in (step_costs(result) or dict.fromkeys(rates | forecasts | runs, 1.0)).items():
         rate, run = rates.get(name), runs.get(name, {})
         if rate:
             steps = [rate["iterations_per_digit"], run.get("measured_iterations_per_digit")]
@@ -47,7 +49,7 @@ def work_bars(result: Fields, most: int | None = None) -> list[Bar]:
 
 def work_unit(result: Fields) -> str:
     """What the bars measure."""
-    if _step_costs(result) is None:
+    if step_costs(result) is None:
         return "Iterations per digit near the solution"
     return f"Work per digit near the solution, as the time of so many plain {step_word(base_of(result))}"
 

@@ -44,6 +44,7 @@ def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, 
         known = np.isfinite(history.gradient_norm) & (history.gradient_norm > 0)
         ax.plot(x[known], history.gradient_norm[known], label=literal(label), **line_style(index))
     ax.set(xlabel=against, ylabel="scale-free gradient or residual", yscale="log")
+    ax.locator_params(axis="x", integer=against != "seconds")
     ax.legend(loc="upper right")
     return ax
 
