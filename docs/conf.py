@@ -8,9 +8,12 @@ project, release = "cpanalysis", cpanalysis.__version__
 copyright = "the cpanalysis developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_copybutton", "sphinxcontrib.katex"]
 html_theme, html_title = "furo", f"cpanalysis {release}"
+html_static_path, html_css_files = ["static"], ["manual.css"]
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
+# As MathML the mathematics needs no fonts or styles from the network.
+katex_options, katex_css_path = 'output: "mathml",', "katex-math.css"
 
 # The tutorials run at every build, each in a folder of its own.
 nb_execution_mode, nb_execution_in_temp, nb_execution_timeout = "force", True, 300

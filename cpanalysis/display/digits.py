@@ -48,4 +48,4 @@ def sweeps(rho: float) -> str:
 
 def rounded(steps: float) -> str:
     """A count of steps in three or four digits, with no exponent."""
-    return f"{steps:.3g}" if steps < 100 else f"{float(f'{steps:.4g}'):.0f}"
+    return f"{steps:.3g}" if steps < 999 else f"{float(f'{steps:.4g}'):.0f}"

@@ -25,7 +25,7 @@ from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
 from cpanalysis.report.html import render
 from cpanalysis.report.loadings import write_loadings, write_normalized_loadings
 from cpanalysis.report.page import Page, provenance
-from cpanalysis.report.pictures import drawn
+from cpanalysis.report.pictures import SCREEN, drawn
 from cpanalysis.report.replacement import MODEL, earlier_results, replacing
 
 
@@ -125,7 +125,9 @@ def _write_loadings(run: Run, folder: Path, errors: Sequence[NDArray] | None = N
 
 def _write_page(path: Path, page: Page, command: str | None) -> None:
     """The page, and beside it those of its pictures that are also files."""
-    drawings = {each: drawn(each, wide=each is page.picture, png=bool(each.file)) for each in page.pictures}
+    drawings = {
+        each: drawn(each, wide=SCREEN if each is page.picture else None, png=bool(each.file)) for each in page.pictures
+    }
     for picture, drawing in drawings.items():
         if picture.file:
             _write(path.with_name(picture.file), drawing.png)

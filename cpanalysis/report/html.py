@@ -17,7 +17,7 @@ from cpanalysis.fitting.run import Run
 from cpanalysis.report.analysis_page import analysis_page
 from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
 from cpanalysis.report.page import Page
-from cpanalysis.report.pictures import Drawing, Picture, drawn
+from cpanalysis.report.pictures import NOTEBOOK, Drawing, Picture, drawn
 
 _ENGINE = Environment(
     loader=PackageLoader("cpanalysis.report"),
@@ -48,4 +48,4 @@ def first_screen(result: Any) -> str:
         page = rank_page(result, fields, Invocation())
     else:
         page = analysis_page(result, fields)
-    return render("cell.html", page, {page.picture: drawn(page.picture, wide=True)} if page.picture else {})
+    return render("cell.html", page, {page.picture: drawn(page.picture, wide=NOTEBOOK)} if page.picture else {})

@@ -18,8 +18,9 @@ from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator
 
 from cpanalysis.plots.style import STYLE, fonts_for
 
-# In inches. At these sizes the text of a plot is legible on a phone, and across a wide screen.
-_NARROW, _WIDE = (4.7, 2.9), (11.0, 2.9)
+# Widths in inches at which the text of a plot is legible on a phone, in a notebook, and across a wide screen.
+_PHONE, NOTEBOOK, SCREEN = 4.7, 8.0, 11.0
+_HEIGHT = 2.9
 # The letters of a legend that fit across the narrow size, and those whose room a line's sample takes.
 _LETTERS, _SAMPLE = 78, 7
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -46,7 +47,8 @@ class Drawing(NamedTuple):
     png: bytes
 
 
-def drawn(picture: Picture, *, wide: bool = False, png: bool = False) -> Drawing:
+def drawn(picture: Picture, *, wide: float | None = None, png: bool = False) -> Drawing:
+    """`wide` is the width of the wide form, if there is to be one."""
     with rc_context(STYLE | _FOR_PAGES | fonts_for(picture.texts)):
         figure = Figure(dpi=150)
         canvas = FigureCanvasAgg(figure)
@@ -55,19 +57,19 @@ def drawn(picture: Picture, *, wide: bool = False, png: bool = False) -> Drawing
         has_legend = (legend := ax.get_legend()) is not None
         if legend:
             legend.remove()
-        _lay_out(ax, canvas, has_legend, is_wide=False)
+        _lay_out(ax, canvas, has_legend, _PHONE)
         narrow, image = _svg(figure), BytesIO()
         if png:
             canvas.print_png(image, pil_kwargs={"compress_level": 3})
         if wide:
             ax.set_title("")  # the caption says the same
-            _lay_out(ax, canvas, has_legend, is_wide=True)
+            _lay_out(ax, canvas, has_legend, wide)
         return Drawing(narrow, _svg(figure) if wide else b"", image.getvalue())
 
 
-def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, *, is_wide: bool) -> None:
+def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, width: float) -> None:
     """The legend stands beside or below the axes, where it hides nothing."""
-    figure, (width, height), area = canvas.figure, _WIDE if is_wide else _NARROW, (0.0, 0.0, 1.0, 1.0)
+    figure, height, is_wide, area = canvas.figure, _HEIGHT, width > _PHONE, (0.0, 0.0, 1.0, 1.0)
     figure.legends.clear()
     if has_legend and (labels := ax.get_legend_handles_labels()[1]):
         longest = max(map(len, labels))

@@ -29,6 +29,7 @@ METHODS = {
     for kind in filter(inspect.isclass, EXPORTED.values())
     for name, method in inspect.getmembers(kind, inspect.isroutine)
     if not name.startswith("_") and (getattr(method, "__module__", None) or "").startswith(PACKAGES)
+    if not (issubclass(kind, np.ndarray) and hasattr(np.ndarray, name))  # NumPy documents those
 }
 
 
@@ -81,6 +82,13 @@ def test_the_examples_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plt.switch_backend("agg")
     names = {"np": np, "cpa": cpa, "cptheory": cptheory, "cpsolvers": cpsolvers}
-    failed, attempted = doctest.testmod(importlib.import_module(module), extraglobs=names, verbose=False)
+    runner, loaded = doctest.DocTestRunner(verbose=False), importlib.import_module(module)
+    for test in doctest.DocTestFinder().find(loaded, extraglobs=names):
+        if all(example.source.splitlines()[0] in inspect.getsource(loaded) for example in test.examples):  # not NumPy's
+            runner.run(test)
     plt.close("all")
-    assert attempted and not failed
+    assert runner.tries and not runner.failures
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {cpa.__version__}\n" in (Path(__file__).parents[2] / "CITATION.cff").read_text()
