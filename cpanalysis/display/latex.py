@@ -4,6 +4,7 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
+from functools import cache
 
 from cpanalysis.wording import printable
 
@@ -67,6 +68,7 @@ def _pieces(word: str) -> list[str]:
     return [word] if _length(word) <= 30 else textwrap.wrap(word, 10 if word.isascii() else 1)
 
 
+@cache
 def _letter(letter: str) -> str:
     if letter in _SPECIAL or letter.isascii() or letter in _LIKE_LATIN:
         return _SPECIAL.get(letter) or _LIKE_LATIN.get(letter, letter)

@@ -1,7 +1,7 @@
 """Drawing a plot once, and saving it for a page and as a file.
 
 Most of Matplotlib's time goes into laying a figure out, into ticks, and into its parser of mathematics. So a figure is
-laid out once for all its formats, and a logarithmic axis gets few ticks, with plain labels.
+laid out once for all its formats, and an axis gets few ticks, with plain labels.
 """
 
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullLocator
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullLocator
 
 from cpanalysis.plots.style import STYLE, fonts_for
 
@@ -50,10 +50,10 @@ class Drawing(NamedTuple):
 def drawn(picture: Picture, *, wide: float | None = None, png: bool = False) -> Drawing:
     """`wide` is the width of the wide form, if there is to be one."""
     with rc_context(STYLE | _FOR_PAGES | fonts_for(picture.texts)):
-        figure = Figure(dpi=150)
+        figure = Figure(dpi=130)
         canvas = FigureCanvasAgg(figure)
         picture.draw(ax := figure.subplots())
-        _plain_logarithms(ax)
+        _few_plain_ticks(ax)
         has_legend = (legend := ax.get_legend()) is not None
         if legend:
             legend.remove()
@@ -85,8 +85,10 @@ def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, width: float) 
     figure.set_layout_engine(None)
 
 
-def _plain_logarithms(ax: Axes) -> None:
+def _few_plain_ticks(ax: Axes) -> None:
     for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=6)
         if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
             low, high = sorted(axis.get_view_interval())
             if high > 100 * low:  # there are at least two powers of ten to label
