@@ -77,7 +77,7 @@ def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, width: float) 
         columns = ceil(len(labels) / ceil(len(labels) / columns))  # no row is left nearly empty
         legend = figure.legend(loc="center right" if is_wide else "lower center", ncols=columns, columnspacing=1)
         box = legend.get_window_extent(canvas.get_renderer())
-        across, up = box.width / figure.dpi + 0.05, box.height / figure.dpi + 0.05
+        across, up = box.width / figure.dpi + 0.2, box.height / figure.dpi + 0.05
         height += 0 if is_wide else up
         area = (0, 0, 1 - across / width, 1) if is_wide else (0, up / height, 1, 1)
     figure.set_size_inches(width, height)
