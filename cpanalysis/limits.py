@@ -95,6 +95,9 @@ def fits_in_memory(nbytes: float) -> bool:
     Args:
         nbytes: The number of bytes.
 
+    Returns:
+        True if they are within `memory_limit()`.
+
     Example:
         >>> fits_in_memory(1e30)
         False
@@ -105,7 +108,10 @@ def fits_in_memory(nbytes: float) -> bool:
 
 
 def memory_limit() -> int:
-    """Return the bytes that this process may still allocate, or the value of CPANALYSIS_MAX_MEMORY.
+    """Find how much memory this process may still allocate.
+
+    Returns:
+        The number of bytes, or the value of CPANALYSIS_MAX_MEMORY if that is set.
 
     Example:
         >>> memory_limit() > 0

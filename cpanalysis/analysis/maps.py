@@ -46,7 +46,14 @@ class MapAnalysis(SpectralAnalysis):
         return self._local.jacobian_error
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
-        """The methods of `runs`, by the time that they take to reach `tol`, or the floor of q's arithmetic."""
+        """Rank the methods of `runs` by the time that they take to reach a tolerance.
+
+        Args:
+            tol: The relative residual to reach. If the arithmetic of q cannot reach it, its floor is used instead.
+
+        Returns:
+            The ranking, or None if there are no runs to base it on.
+        """
         floor = float(f"{30 * self._local.floor:.0e}") if self.rates and tol > 0 else tol
         return super().advice(max(tol, min(floor, 0.1)))
 

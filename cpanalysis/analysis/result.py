@@ -64,7 +64,14 @@ class Convergence(Displayed):
         return self._local.base
 
     def key(self, accelerator: str) -> str:
-        """The key of an accelerator, such as "saa1", on that iteration."""
+        """Find the key under which `rates` and `runs` list an accelerator of the plain iteration.
+
+        Args:
+            accelerator: A name such as "saa1".
+
+        Returns:
+            The key, which for ALS would be "saa1-als".
+        """
         return self._local.named(accelerator)
 
     @property
@@ -113,7 +120,15 @@ class Convergence(Displayed):
         return self._local.transient
 
     def rate(self, method: str | Method, **options: Any) -> Rate:
-        """The rate of any stationary method, at its optimal coefficients unless they are given."""
+        """Predict the rate of any stationary method. Coefficients that are not given are chosen optimally.
+
+        Args:
+            method: The name of a method, or the method itself.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The rate, or a note on why there is none.
+        """
         self._local.method(method, **options)
         return self._local.rate(method, options) if self._spectrum else Rate(str(method), None, note=self.verdict)
 
@@ -138,12 +153,28 @@ class Convergence(Displayed):
         return checked if abs(checked.optimal_rho - best) <= 1e-6 else None
 
     def companion_spectrum(self, scheme: str = "saa1", beta: Any = None) -> NDArray:
-        """The eigenvalues of a scheme's companion matrix T, by default at the optimal coefficients."""
+        """Find the eigenvalues of a scheme's companion matrix T.
+
+        Args:
+            scheme: The name of a stationary scheme.
+            beta: Its coefficients. By default they are the optimal ones.
+
+        Returns:
+            The eigenvalues. The largest modulus among them is the scheme's rate.
+        """
         beta = self._coefficients(scheme, beta)
         return cptheory.companion_spectrum(self.eigenvalues, scheme, beta, neutral=self.neutral)
 
     def companion(self, scheme: str = "saa1", beta: ArrayLike | None = None) -> NDArray:
-        """A scheme's companion matrix T, by default at the optimal coefficients."""
+        """Build a scheme's companion matrix T, which advances its last errors by one step.
+
+        Args:
+            scheme: The name of a stationary scheme.
+            beta: Its coefficients. By default they are the optimal ones.
+
+        Returns:
+            The dense matrix.
+        """
         return cptheory.companion_matrix(
             self._iteration.system.jacobian.toarray(), scheme, self._coefficients(scheme, beta)
         )
@@ -172,17 +203,32 @@ class Convergence(Displayed):
         return self._iteration.system.whole.matrix
 
     def gmres(self, system: str = "linearized", steps: int = 50, *, error: ArrayLike | None = None) -> NDArray:
-        """Relative residuals of GMRES on (I - q') x = (I - q') x*, from a start with this `error` (default: random).
+        """Run GMRES on the linearized problem (I - q') x = (I - q') x*.
 
-        `system` is "linearized" (5.1), "projected" (6.2), or "energy" for GMRES in the H-norm.
+        Args:
+            system: "linearized" for that system itself, "projected" for its restriction to the range of I - q', or
+                "energy" for GMRES in the norm of the Hessian.
+            steps: The number of steps of GMRES.
+            error: The error of the start. By default it is random.
+
+        Returns:
+            The residual after each step, relative to the first.
+
+        References:
+            De Sterck and He, arXiv:2007.01996, equations (5.1) and (6.2).
         """
         error = start_vector(len(self._iteration.neutral)) if error is None else np.asarray(error, float)
         return self._iteration.system.gmres(system, error, steps)
 
     def gmres_bound(self, steps: int = 50) -> NDArray:
-        """Upper bounds on `gmres("linearized", steps)` for every start, wherever the field of values lies.
+        """Bound `gmres("linearized", steps)` from above, for every start and wherever the field of values lies.
 
-        Each is the norm of a residual polynomial of B, and is usually within a step or two of what GMRES does.
+        Args:
+            steps: The number of steps of GMRES.
+
+        Returns:
+            The bound after each step. Each is the norm of a residual polynomial, and is usually within a step or two of
+            what GMRES does.
         """
         return self._iteration.system.gmres_bound(steps, self._iteration.spectrum.gap)
 
@@ -200,10 +246,19 @@ class Convergence(Displayed):
     def forecast(
         self, method: str, digits: float = 6, *, starts: int = STARTS, measure: str = "residual", **options: Any
     ) -> Forecast:
-        """The iterations that AA, NGMRES or Nesterov's method needs near x* to gain `digits`, from random errors.
+        """Forecast the iterations that AA, NGMRES or Nesterov's method needs near the solution.
+        The method runs on the linearized iteration, from random errors. As in `runs`, Anderson acceleration has no
+        safeguard unless `safeguard=True` is given.
 
-        The method runs on the linearization, with `options` as in `fit`. As in `runs`, Anderson acceleration is
-        unguarded unless `safeguard=True`. `measure` is the "residual" |x - q(x)|, or the "gradient".
+        Args:
+            method: The name of the method, such as "aa5-als".
+            digits: The number of decimal digits to gain.
+            starts: The number of random errors.
+            measure: What is to fall by so many digits: the "residual" |x - q(x)|, or the "gradient".
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The median and the spread of the iterations.
         """
         _, chosen = self._iteration, self._method(method, options)
         check_request(digits, starts, measure)
@@ -251,7 +306,15 @@ class Convergence(Displayed):
         return None
 
     def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
-        """A run of any stationary method from near x*, beside `rate(method, **options)`."""
+        """Run any stationary method from near the solution, to check `rate(method, **options)`.
+
+        Args:
+            method: The name of a method, or the method itself.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The run, with its measured and its predicted factor.
+        """
         if self._iteration.neighbourhood(self._seed) is None:
             raise HypothesisError("a run needs the map itself, not only its linearization")
         if (rate := self.rate(method, **options)).rho is None:
@@ -275,7 +338,14 @@ class Convergence(Displayed):
         return Summary(self, self._all_runs)
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
-        """The methods that were run, ranked by the time that they take to reach `tol`."""
+        """Rank the methods by the time that they take to reach a tolerance from near the solution.
+
+        Args:
+            tol: The norm of the gradient, or of the residual, that the methods are to reach.
+
+        Returns:
+            The ranking, or None if there are no runs to base it on.
+        """
         summary = self.summary
         return advise(
             summary.runs, summary.forecasts, {name: summary.family(name) for name in summary.runs}, tol, self.base
@@ -300,7 +370,15 @@ class Convergence(Displayed):
         return {}
 
     def to_dict(self, *, runs: bool = True, tol: float = 1e-10) -> dict[str, Any]:
-        """Everything, as `--json` prints it. `runs=False` leaves out the runs, and the advice for `tol`."""
+        """Collect the results, as `--json` prints them.
+
+        Args:
+            runs: Whether to include the real runs, and the advice that rests on them.
+            tol: The norm of the gradient, or of the residual, that the methods are to reach.
+
+        Returns:
+            A dict of plain values.
+        """
         rates = {name: rate.to_dict() for name, rate in self.summary.rates.items()}
         conjectures, advice = self.conjectures, self.advice(tol) if runs else None
         measured = self.summary.runs if runs else {}
@@ -331,7 +409,16 @@ class Convergence(Displayed):
         }
 
     def write_report(self, folder: str | PathLike[str], *, runs: bool = True, tol: float = 1e-10) -> Path:
-        """Write JSON, plots and a self-contained HTML page into a folder, as `--out` does. Returns the page."""
+        """Write a self-contained HTML page, the JSON and the plots into a folder, as `--out` does.
+
+        Args:
+            folder: The folder, which is made if it does not exist. Earlier results in it are replaced.
+            runs: Whether to include the real runs, and the advice that rests on them.
+            tol: The norm of the gradient, or of the residual, that the methods are to reach.
+
+        Returns:
+            The path of the page.
+        """
         from cpanalysis.report.folder import write_analysis
 
         make_folder(folder)

@@ -101,7 +101,14 @@ class ReadOptions:
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "ReadOptions":
-        """Options from keyword arguments, among which `shape` and the lists of names may also be sequences."""
+        """Make the options from the keywords of `load`.
+
+        Args:
+            keywords: The options by name. `shape` and the lists of names may be sequences as well as text.
+
+        Returns:
+            The options.
+        """
         known = [spec.name for spec in fields(cls)]
         for name in keywords:
             if name not in known:
@@ -132,12 +139,24 @@ class ReadOptions:
         return tuple((self.missing_value or "").splitlines())
 
     def without(self, *names: str) -> "ReadOptions":
-        """These options, less some that have been dealt with."""
+        """Unset some options that have been dealt with.
+
+        Args:
+            names: Their names.
+
+        Returns:
+            The remaining options.
+        """
         unset: dict[str, Any] = dict.fromkeys(names)
         return replace(self, **unset)
 
     def allow_only(self, names: Collection[str], what: str) -> None:
-        """Refuse an option that would otherwise be ignored. Switching something off is always allowed."""
+        """Refuse any option that would otherwise be ignored. Switching something off is always allowed.
+
+        Args:
+            names: The options that apply.
+            what: The kind of file, for the message.
+        """
         for spec in fields(self):
             value = getattr(self, spec.name)
             if spec.name not in (*names, "drop_empty", "sparse") and value is not None and value is not False:

@@ -32,6 +32,9 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     Args:
         path: The file to write or to replace.
 
+    Returns:
+        A context manager that gives the open file.
+
     Example:
         >>> with atomic_write("note.txt") as file:
         ...     _ = file.write(b"complete")

@@ -25,6 +25,9 @@ def load_spectrum(path: PathLike, *, variable: str | None = None) -> np.ndarray:
         path: The file.
         variable: The array to read, in a file that holds several.
 
+    Returns:
+        A square matrix, or a vector of eigenvalues.
+
     Example:
         >>> np.savetxt("eigenvalues.txt", [0.9, 0.5])
         >>> load_spectrum("eigenvalues.txt").tolist()

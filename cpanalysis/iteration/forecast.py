@@ -25,6 +25,15 @@ class Forecast:
     """The iterations that a method needs to gain `digits`, over many starts near x*.
 
     `median`, `low` and `high` are the 50%, 10% and 90% points. Each is None if that share of the starts fell short.
+
+    Attributes:
+        method: The name of the method.
+        options: The settings with which it ran.
+        digits: The number of decimal digits to gain.
+
+    Example:
+        >>> cpa.analyze_spectrum(np.diag([0.9, 0.5])).forecast("aa2", starts=3).median
+        3.0
     """
 
     method: str
@@ -41,7 +50,15 @@ class Forecast:
         return self.counts_for(self.digits)
 
     def counts_for(self, digits: float) -> NDArray:
-        """The same for other digits. Beyond those that were run, a curve goes on at the pace of its second half."""
+        """Count the iterations for another number of digits.
+
+        Args:
+            digits: The digits to gain. Beyond those that were run, each curve is continued at the pace of its second
+                half.
+
+        Returns:
+            The iterations from each start, which are infinite where it fell short.
+        """
         return np.array([iterations_to_gain(curve, digits, self.digits) for curve in self.curves])
 
     def _quantile(self, share: float) -> float | None:

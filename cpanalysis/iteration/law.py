@@ -26,6 +26,17 @@ class Law:
 
     A power law reads f_k - f_inf ~ constant / k**exponent for a tensor that is scaled to unit norm, and
     |x_k - x*| ~ constant / k**exponent for a map.
+
+    Attributes:
+        kind: "superlinear", "linear", "power" or "unknown".
+        exponent: The exponent of a power law.
+        constant: Its constant, if that is known.
+        note: Why no law could be established, or what to bear in mind about it.
+
+    Example:
+        >>> law = cpa.analyze_spectrum([0.9]).law
+        >>> str(law.kind), law.rho_range
+        ('linear', (0.9, 0.9))
     """
 
     kind: LawKind = LawKind.UNKNOWN
@@ -45,7 +56,15 @@ class Law:
 
     @staticmethod
     def of(spectrum: Spectrum, dimension: int = 0) -> "Law":
-        """That of a smooth map whose Jacobian has this spectrum, without its neutral directions."""
+        """Find the law of a smooth map from its Jacobian.
+
+        Args:
+            spectrum: The spectrum of the Jacobian, without its neutral directions.
+            dimension: The dimension of the continuum of solutions, if there is one.
+
+        Returns:
+            The law.
+        """
         if (rho := spectrum.rho) >= 1:
             return Law(note="the iteration does not converge to this point")
         if rho <= spectrum.error < 1e-3:
@@ -61,20 +80,50 @@ class Law:
         return high if low >= high ** (1 + _ONE_RATE) else None
 
     def iterations_to(self, target: float, start: float) -> float:
-        """Under a power law, the iterations that take the error from `start` down to `target`."""
+        """Forecast how long a power law takes to reach a given error.
+
+        Args:
+            target: The error to reach.
+            start: The error now.
+
+        Returns:
+            The number of further iterations.
+        """
         return max(0.0, self.age(target) - self.age(start))
 
     def error_after(self, iterations: Any, start: float) -> Any:
-        """Under a power law, the error after so many iterations, or each of an array of them, from `start`."""
+        """Forecast the error under a power law.
+
+        Args:
+            iterations: A number of further iterations, or an array of them.
+            start: The error now.
+
+        Returns:
+            The error after so many iterations.
+        """
         return self.error_at(self.age(start) + np.asarray(iterations, float))
 
     def age(self, error: float) -> float:
-        """The k at which a power law has this error."""
+        """Find the iteration at which a power law has a given error.
+
+        Args:
+            error: The error.
+
+        Returns:
+            The iteration k, which need not be a whole number.
+        """
         constant, exponent = self._power
         return (constant / error) ** (1 / exponent) if error > 0 else np.inf
 
     def error_at(self, age: Any) -> Any:
-        """The error that a power law has at this k."""
+        """Evaluate a power law.
+
+        Args:
+            age: The iteration k, or an array of them.
+
+        Returns:
+            The error there.
+        """
         constant, exponent = self._power
         return constant / age**exponent
 

@@ -24,10 +24,25 @@ def per_digit(rho: float | None) -> float | None:
 
 @dataclass(frozen=True)
 class Rate:
-    """The asymptotic factor of a stationary method, or in `note` the reason that there is none.
+    """The predicted convergence factor of a stationary method.
+    `fit(..., method=rate.method, **rate.options)` runs that method. Unless it is switched off, an accelerator's
+    safeguard still alters any step that does much worse than the plain one.
 
-    `fit(..., method=rate.method, **rate.options)` runs that method; an accelerator's safeguard, unless it is
-    switched off, still alters a step that does much worse than the plain one.
+    Attributes:
+        method: The name of the method.
+        rho: The factor by which each iteration shrinks the error near the solution, or None if there is none.
+        options: The settings for which that holds, such as the optimal `beta`.
+        route: Whether the eigenvalues came from a dense matrix or from products with it.
+        residual: The residual of the eigenvalue that decides the rate.
+        note: Why there is no rate, or what to bear in mind about it.
+
+    Example:
+        >>> rate = cpa.analyze_spectrum([0.96]).rates["saa1"]
+        >>> round(rate.rho, 6), round(rate.iterations_per_digit, 1)
+        (0.8, 10.3)
+
+    References:
+        De Sterck and He, arXiv:2007.01996.
     """
 
     method: str
@@ -51,7 +66,14 @@ class Rate:
         return per_digit(self.rho)
 
     def within(self, error: float) -> "Rate":
-        """This rate with its error, and without its number if the error leaves no digit of it."""
+        """Attach an error to this rate.
+
+        Args:
+            error: A bound on the error of `rho`.
+
+        Returns:
+            The rate with that error. If the error leaves no digit standing, its `rho` is None.
+        """
         if self.rho is None or has_digits(self.rho, error):
             return replace(self, error=error)
         note = f"No rate: the eigenvalues that decide it show only that it is below {rounded_up(self.rho + error)}"

@@ -22,7 +22,14 @@ _NEGLIGIBLE = 1e-9
 
 
 class PointKind(StrEnum):
-    """A degenerate point has diverging components, or a singular Hessian. The law says more."""
+    """The kind of point at which a fit ended.
+    At a degenerate point, components diverge or the Hessian is singular. At a kink, a nonnegative loading is zero
+    although nothing presses it there. In both cases the analysis's `law` says more.
+
+    Example:
+        >>> cpa.analyze(cpa.gallery.random_cp((4, 4, 4), 1), 1, starts=1).point == cpa.PointKind.MINIMUM
+        True
+    """
 
     MINIMUM = "minimum"
     SADDLE = "saddle"

@@ -25,7 +25,12 @@ _COSTS = ("seconds", "passes", "evaluations")
 
 
 class Status(StrEnum):
-    """Why a run ended."""
+    """Why a run ended. Each member equals its name in lower case, and its `message` suggests what to do.
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 2), 2, max_iter=1).status == "max_iter"
+        True
+    """
 
     CONVERGED = "converged"
     MAX_ITER = "max_iter"
@@ -70,7 +75,15 @@ class Stopping:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class History:
-    """One entry per iterate in each column, starting with the start."""
+    """The course of a run. Each column has an entry for every iterate, beginning with the start.
+
+    Attributes:
+        seconds: The time so far.
+
+    Example:
+        >>> len(cpa.fit(cpa.gallery.random_cp((4, 4, 4), 2), 2, "als", max_iter=3).history.objective)
+        4
+    """
 
     objective: Array
     """For a tensor, f / |T|^2, with any ridge penalty."""
@@ -100,7 +113,15 @@ class History:
         return replace(self, **{name: getattr(self, name) - getattr(self, name)[0] for name in _COSTS})
 
     def then(self, sequel: "History", *, with_start: bool = False) -> "History":
-        """This history followed by that of a run which went on from its end or, `with_start`, from a step beyond it."""
+        """Join this history to that of a run which went on from its end.
+
+        Args:
+            sequel: The history of the later run.
+            with_start: Whether that run began one step beyond this one's end, so that its start is a new iterate.
+
+        Returns:
+            The joined history, in which the costs add up.
+        """
         first = 0 if with_start else 1
         sequel = sequel.from_zero()
         sequel = replace(sequel, **{name: getattr(sequel, name) + getattr(self, name)[-1] for name in _COSTS})

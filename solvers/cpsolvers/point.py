@@ -106,7 +106,15 @@ class Method(ABC):
 
     @abstractmethod
     def iterates(self, start: Any) -> Iterator[Point]:
-        """The iterates after `start`. Repeating a point says that no step was found; ending, that it diverges."""
+        """Generate the iterates of the method.
+
+        Args:
+            start: The point at which the method starts.
+
+        Returns:
+            The points after `start`. To repeat a point says that no step was found, and to end says that the method
+            diverges.
+        """
 
     @property
     def base_map(self) -> "BaseMap | None":
@@ -124,13 +132,28 @@ class Method(ABC):
         return bool((base := getattr(self, "base", None)) and base.is_interior)
 
     def unmet(self, problem: Any) -> Requirement | None:
-        """The first requirement that the problem fails."""
+        """Check whether the method can take a problem.
+
+        Args:
+            problem: The problem.
+
+        Returns:
+            The first requirement that it fails, or None.
+        """
         return next((requirement for requirement in self.requires if not requirement.holds(problem)), None)
 
     def derivative(self, hessian: Any) -> LinearMap | None:
-        """q' at a minimum that has this `Hessian`, for a method whose step is one fixed smooth map q.
+        """Differentiate a step at a minimum, for a method whose step is one fixed smooth map q.
 
-        None says that it has one, but no formula for it. The step is then differentiated numerically.
+        Args:
+            hessian: The Hessian of the objective at the minimum.
+
+        Returns:
+            The product with the Jacobian q', or None if there is no formula for it. The step is then differentiated
+            numerically.
+
+        Raises:
+            ValueError: If the method is not one fixed smooth map.
         """
         raise ValueError(
             f"{type(self).__name__} with these settings is not one fixed smooth map, so it has no Jacobian "

@@ -13,10 +13,23 @@ from cpsolvers.settings import require
 
 @dataclass(frozen=True)
 class Anderson(Method):
-    """AA(m), equations (1.5) and (1.7) of De Sterck and He.
+    """Anderson acceleration, AA(m), which combines the last steps so as to make the residual x - q(x) least.
+    When the safeguard refuses a step, only the older half of the window is forgotten. A window that was emptied could
+    refill and be refused in turn for ever, which would make the method AA(1).
 
-    A refused step costs the window only its older half: emptied, it can refill and be refused in turn for ever,
-    which is AA(1).
+    Attributes:
+        base: The map q.
+        window: The number m of earlier steps that are kept. It may be infinite.
+        safeguard: Whether a step must pass a line search.
+        curvature: The constant in the curvature condition of that search.
+
+    Example:
+        >>> method = cpsolvers.Anderson(cpsolvers.Als(), window=5)
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, method).status == "converged"
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equations (1.5) and (1.7).
     """
 
     base: BaseMap
@@ -52,7 +65,22 @@ class Anderson(Method):
 
 @dataclass(frozen=True)
 class Ngmres(Method):
-    """NGMRES(m), equations (1.6) and (1.9) of De Sterck and He. A refused step empties the window."""
+    """Nonlinear GMRES, NGMRES(m), which combines a plain step with the last iterates so as to make the gradient least.
+
+    Attributes:
+        base: The map q.
+        window: The number m of earlier iterates that are kept. It may be infinite.
+        safeguard: Whether a step must pass a line search. A step that is refused empties the window.
+        curvature: The constant in the curvature condition of that search.
+
+    Example:
+        >>> method = cpsolvers.Ngmres(cpsolvers.Als(), window=5)
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, method).status == "converged"
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equations (1.6) and (1.9).
+    """
 
     base: BaseMap
     window: float

@@ -15,16 +15,29 @@ from cpsolvers.settings import positive_integer, require, require_count
 
 @dataclass(frozen=True)
 class Nesterov(Method):
-    """x_{k+1} = q(x_k + beta_k (x_k - x_{k-1})) with restarts: Algorithm 1 of Mitchell et al.
+    """Nesterov's extrapolation with restarts: x_{k+1} = q(x_k + beta_k (x_k - x_{k-1})).
+    Gradient norms are taken at balanced factors. As in the paper, an iterate that a restart discards still counts, and
+    the one before it takes its place in the history.
 
-    `restart` watches the function ("rf"), the gradient ("rg"), the speed ("rx") or nothing ("rn"), against the
-    iterate `delay` steps back. `weight` is Nesterov's sequence ("sn"), the gradient ratio ("sg") or one ("s1").
-    With `relaxed`, the watched value may rise by a factor eta, which falls from 1.25 to 1.15 after each restart.
-    Gradient norms are those at balanced factors. As in the paper, a discarded iterate counts, and the one before it
-    takes its place in the history.
+    Attributes:
+        base: The map q.
+        restart: What a restart watches: the objective ("rf"), the gradient ("rg"), the length of the step ("rx"), or
+            nothing ("rn").
+        weight: What beta is: Nesterov's sequence ("sn"), the ratio of the last two gradient norms ("sg"), or one
+            ("s1").
+        delay: The watched value is compared with that of so many steps ago.
+        relaxed: Whether the watched value may rise a little: by a factor that falls from 1.25 to 1.15 after each
+            restart.
+        gradient_restart: Whether to drop the momentum whenever a step ends uphill. Without this, the ratio of gradient
+            norms can settle at the rate of q, where nothing is gained and no restart occurs.
 
-    The gradient ratio can settle at beta = rho, where nothing is gained and f never rises. `gradient_restart` nearly
-    always prevents that lock: it drops the momentum whenever a step ends uphill (O'Donoghue and Candes 2015).
+    Example:
+        >>> method = cpsolvers.Nesterov(cpsolvers.Als(), gradient_restart=True)
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, method).status == "converged"
+        True
+
+    References:
+        Mitchell, Ye and De Sterck, arXiv:1810.05846, Algorithm 1.
     """
 
     base: BaseMap

@@ -15,10 +15,18 @@ _STRETCH = 4.0
 
 @dataclass(frozen=True)
 class Squarem(Method):
-    """x+ = q(x + 2 a r + a^2 v), where r and v are the first and second differences of x, q(x) and q(q(x)).
+    """Squared extrapolation, which takes two plain steps, extrapolates from them, and ends with a third.
+    The new iterate is q(x + 2 a r + a^2 v), where r and v are the first and second differences of x, q(x) and q(q(x)).
+    The step length a is |r| / |v|, but at least 1. Each part of the error is thus multiplied by a square, so the method
+    cannot converge to a point that q repels.
 
-    The step length is their third, a = |r| / |v|, and at least 1, which is three plain steps. So each mode of the
-    error is multiplied by a square, and one that q repels only grows. A refused step gives way to q(q(x)).
+    Attributes:
+        base: The map q.
+        safeguard: Whether a step that does harm is replaced by q(q(x)).
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Squarem(cpsolvers.Als())).status == "converged"
+        True
     """
 
     base: BaseMap

@@ -17,11 +17,26 @@ _MAX_WINDOW = 100
 
 @dataclass(frozen=True)
 class Stationary(Method):
-    """x_{k+1} = q(x_k) + sum of beta_i (q(x_k) - y_{k-i}), equations (1.10), (1.11) and (4.1).
+    """Acceleration with fixed coefficients: x_{k+1} = q(x_k) + the sum of beta_i (q(x_k) - y_{k-i}).
+    Terms that would reach back before the start are left out.
 
-    For "saa", y is q(x) and i runs from 1 to `window`. For "sngmres", y is x and i starts at 0; for "sngmresr",
-    at 1. Terms that reach back before the start are left out. The safeguard steps in only where a step does much
-    worse than q alone, since a line search changes the coefficients, and with them the rate.
+    Attributes:
+        base: The map q.
+        family: For "saa", y is q(x) and i starts at 1. For "sngmres", y is x and i starts at 0. For "sngmresr", y is x
+            and i starts at 1.
+        window: The last i.
+        beta: The coefficients.
+        safeguard: Whether a line search replaces a step that does much worse than q alone. It leaves other steps as
+            they are, since it would change the coefficients, and with them the rate.
+        curvature: The constant in the curvature condition of that search.
+
+    Example:
+        >>> method = cpsolvers.Stationary(cpsolvers.Als(), "saa", 1, beta=[0.2])
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, method).status == "converged"
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996, equations (1.10), (1.11) and (4.1).
     """
 
     base: BaseMap

@@ -13,7 +13,19 @@ from cpsolvers.settings import require
 
 @dataclass(frozen=True)
 class SteepestDescent(BaseMap):
-    """x - alpha g, for `alpha` in the tensor's own units or, by default, from a More-Thuente line search."""
+    """Steepest descent, which steps along the negative gradient.
+
+    Attributes:
+        alpha: A fixed step length, in the tensor's own units. By default each step comes from a More-Thuente line
+            search.
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.SteepestDescent(), max_iter=3).iterations
+        3
+
+    References:
+        De Sterck and He, arXiv:2007.01996, Section 2.
+    """
 
     alpha: float | None = None
 

@@ -14,6 +14,12 @@ class EmAls(Als):
     """Fill the missing entries from the model once, then sweep over the complete tensor (Tomasi and Bro 2005).
 
     This is the EM algorithm. Its P is the block lower triangle of the Hessian of that complete problem.
+
+    Example:
+        >>> tensor = cpa.gallery.random_cp((4, 4, 4), 1)
+        >>> tensor[0, 0, 0] = np.nan
+        >>> cpa.fit(tensor, 1, cpsolvers.EmAls()).status == "converged"
+        True
     """
 
     title, requires = "Imputing ALS", (LEAST_SQUARES,)

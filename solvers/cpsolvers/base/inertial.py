@@ -16,12 +16,25 @@ from cpsolvers.settings import positive_integer, require
 
 @dataclass(frozen=True)
 class Her(Method):
-    """Heuristic extrapolation and restart around any sweep: Algorithm 2 of Ang et al.
+    """Heuristic extrapolation with restarts: each factor is extrapolated as soon as a sweep has updated it.
+    After a sweep that lowers the objective, the coefficient beta grows, up to a cap that grows too. After one that
+    raises it, the extrapolation is dropped, the cap falls to beta, and beta shrinks.
 
-    After a good sweep beta grows by `growth` (gamma) up to a cap, and the cap by `cap_growth` (gamma-bar)
-    up to `ceiling`.
-    After a bad one the extrapolation is dropped, the cap falls to beta, and beta is divided by `shrink` (eta).
-    With `adaptive=False` beta is fixed and nothing restarts, which is over-relaxation with omega = 1 + beta.
+    Attributes:
+        base: The sweep.
+        beta: The first coefficient.
+        growth: The factor by which beta grows, which the paper calls gamma.
+        cap_growth: The factor by which the cap grows, gamma-bar.
+        shrink: The factor by which beta is divided, eta.
+        ceiling: The largest value of the cap.
+        adaptive: If this is false, beta is fixed and nothing restarts. That is over-relaxation with omega = 1 + beta.
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Her(cpsolvers.Hals())).status == "converged"
+        True
+
+    References:
+        Ang, Cohen, Hien and Gillis, doi:10.1109/ICASSP40776.2020.9053849, Algorithm 2.
     """
 
     base: Sweep = field(default_factory=Als)

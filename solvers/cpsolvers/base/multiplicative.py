@@ -26,6 +26,14 @@ class Multiplicative(Sweep):
     Missing entries are filled in from the model before each block. For the Poisson loss it is the update of Chi and
     Kolda (2012), with which pyttb's `cp_apr` takes 10 cycles. A loading whose limit is zero never gets there:
     it shrinks by its own ratio at each update, and that ratio is an eigenvalue of q'.
+
+    Attributes:
+        cycles: The updates of each factor in one sweep.
+
+    Example:
+        >>> tensor = cpa.gallery.random_cp((4, 4, 4), 1, entries="positive")
+        >>> cpa.fit(tensor, 1, cpsolvers.Multiplicative(), nonnegative=True).status == "converged"
+        True
     """
 
     cycles: int = 1

@@ -27,10 +27,27 @@ class Sweep(BaseMap):
     """Its name at the start of a sentence."""
 
     @abstractmethod
-    def update(self, mode: int, equations: Equations, block: Array) -> Array: ...
+    def update(self, mode: int, equations: Equations, block: Array) -> Array:
+        """Compute the new value of one factor.
+
+        Args:
+            mode: The mode whose factor is updated.
+            equations: Its normal equations, with the other factors held fixed.
+            block: Its current value, with a row for each component.
+
+        Returns:
+            Its new value.
+        """
 
     def equations(self, start: ModelPoint) -> BlockEquations | None:
-        """The equations that a sweep from `start` gives to its rule, unless they are the problem's own."""
+        """Choose the equations that a sweep gives to `update`.
+
+        Args:
+            start: The point from which the sweep starts.
+
+        Returns:
+            A function that gives them for each mode, or None for the problem's own.
+        """
         return None
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
@@ -42,7 +59,15 @@ class Sweep(BaseMap):
 
 @dataclass(frozen=True)
 class Als(Sweep):
-    """Alternating least squares by the normal equations: the fast updates of Sorber et al."""
+    """Alternating least squares: each factor in turn is set to its best value, by solving the normal equations.
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Als()).status == "converged"
+        True
+
+    References:
+        Sorber, Van Barel and De Lathauwer, doi:10.1137/120868323.
+    """
 
     title = "ALS"
 
@@ -58,7 +83,18 @@ class Als(Sweep):
 
 @dataclass(frozen=True)
 class Hals(Sweep):
-    """Hierarchical ALS, one component at a time; with several `cycles` over each block, A-HALS."""
+    """Hierarchical ALS, which updates one column of a factor at a time.
+
+    Attributes:
+        cycles: The passes over the columns of each factor. With more than one, the method is called A-HALS.
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Hals(cycles=2)).status == "converged"
+        True
+
+    References:
+        Ang, Cohen, Hien and Gillis, doi:10.1109/ICASSP40776.2020.9053849.
+    """
 
     cycles: int = 1
     title, requires = "HALS", (LEAST_SQUARES,)
@@ -91,7 +127,16 @@ class BlockGradient(Sweep):
 
 @dataclass(frozen=True)
 class Relaxed(Sweep):
-    """Successive over-relaxation: each block moves `omega` times as far as `base` would take it."""
+    """Successive over-relaxation, in which each factor moves farther than a plain sweep would take it.
+
+    Attributes:
+        base: The plain sweep.
+        omega: How many times as far it moves. This lies between 0 and 2.
+
+    Example:
+        >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Relaxed(omega=1.2)).status == "converged"
+        True
+    """
 
     base: Sweep = field(default_factory=Als)
     omega: float = 1.3

@@ -14,10 +14,21 @@ from cpsolvers.settings import positive_integer
 
 @dataclass(frozen=True)
 class BlockTerms:
-    """A sum of terms, each the outer product of a rank-L_r tensor and a rank-1 tensor (Sorber et al. 2013).
+    """A block term model, to be given in place of a rank.
+    Each term is the outer product of a tensor of rank L and a tensor of rank 1. With the default, a three-way model has
+    terms of rank (L, L, 1).
 
-    `sizes` are the L_r. The rank-1 part lives in `shared_modes`, by default the last mode, which for order 3
-    gives the rank-(L_r, L_r, 1) decomposition.
+    Attributes:
+        sizes: The rank L of each term.
+        shared_modes: The modes of the part of rank 1. By default this is the last mode.
+
+    Example:
+        >>> tensor = cpa.gallery.block_terms((6, 6, 3), (2, 1))
+        >>> cpa.fit(tensor, cpa.BlockTerms((2, 1)), init="gevd").model.block_sizes
+        (2, 1)
+
+    References:
+        Sorber, Van Barel and De Lathauwer, doi:10.1137/120868323.
     """
 
     sizes: tuple[int, ...]
