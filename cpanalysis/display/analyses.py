@@ -69,6 +69,8 @@ def check_by_run(result: Fields) -> str:
             f"In a real run of {run['iterations']} iterations the error fell from {run['first_error']:.3g} to "
             f"{run['last_error']:.3g}. The law predicts {run['ratio']:.0%} of the length of that run's second half."
         )
+    if result["law"]["measured"]:  # the verdict says that real runs are all there is
+        return ""
     if not result["rates"] or result["law"]["kind"] != "linear":
         return "No real run was made to check this law." * (result["law"]["kind"] == "power")
     base = base_of(result)

@@ -102,6 +102,8 @@ def _step(result: Fields, base: str) -> Step | None:
 
 def _accelerating_step(result: Fields, base: str) -> Step | None:
     """For a map or a spectrum, the call that runs its best method."""
+    if result["law"]["measured"] and result["law"]["kind"] in ("linear", "power"):
+        return Step("Try Anderson acceleration, though no gain can be predicted here.", "cpa.accelerate(q, x0)")
     if not result["rates"] or not (bars := work_bars(result)):
         return None
     if (best := _best(bars, base)).key == base:

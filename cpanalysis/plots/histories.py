@@ -137,6 +137,15 @@ def plot_predictions(analysis: Convergence, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def plot_residuals(residuals: Sequence[float], ax: Axes | None = None, *, is_power_law: bool = False) -> Axes:
+    """The residuals of one run of a map, on axes that make its law a straight line."""
+    ax, values = axes(ax), np.array(residuals)
+    shown = np.flatnonzero(np.isfinite(values) & (values > 0))
+    ax.plot(1 + shown, values[shown], **line_style(0, marker="o" if len(shown) < 30 else "", markevery=1))
+    ax.set(xscale="log" if is_power_law else "linear", yscale="log", xlabel="iterations", ylabel="relative residual")
+    return ax
+
+
 def _label(name: str, analysis: Convergence) -> str:
     return f"{name} ({in_words(name, analysis.base)})"
 

@@ -66,7 +66,7 @@ def plot_loadings(
     for r, column in enumerate(values[order].T):
         style = line_style(r, label=f"component {r}" + (f" ({literal(marked[r])})" if r in marked else ""))
         style |= {"alpha": 0.45} if marked and r not in marked else {"linewidth": 2.0, "zorder": 3}
-        shift = 0.8 / factor.shape[1] * (r - (factor.shape[1] - 1) / 2) if are_names else 0
+        shift = 0.8 / factor.shape[1] * (r - (factor.shape[1] - 1) / 2) if draw is not _lines else 0
         draw(ax, x[order] + shift, column, None if margins is None else margins[order, r], style, factor.shape[1])
     _label_axis(ax, x, labels)
     ax.set_xlabel(literal(name[:60]))

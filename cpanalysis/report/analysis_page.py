@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from cpanalysis import plots
+from cpanalysis.analysis.maps import MapAnalysis
 from cpanalysis.analysis.result import Convergence
 from cpanalysis.analysis.tensor.analysis import Analysis
 from cpanalysis.display.analyses import detailed_sections, findings, forecast_sections
@@ -14,7 +15,7 @@ from cpanalysis.display.displayed import Fields
 from cpanalysis.display.fits import fit_line
 from cpanalysis.display.tables import Section, Table, settings_text
 from cpanalysis.display.work import work_bars, work_section, work_unit
-from cpanalysis.plots.histories import plot_predictions
+from cpanalysis.plots.histories import plot_predictions, plot_residuals
 from cpanalysis.report.page import Chart, Page, Part, loading_pictures
 from cpanalysis.report.pictures import Picture
 
@@ -60,6 +61,9 @@ def _history(analysis: Convergence) -> Iterator[Picture]:
     if isinstance(analysis, Analysis) and analysis.rho is None:
         draw = partial(plots.plot_histories, {analysis.run.method: analysis.run.history})
         yield Picture("The fit that led to this point.", draw, "history.png")
+    elif isinstance(analysis, MapAnalysis) and analysis.law.measured:
+        draw = partial(plot_residuals, analysis._local._runs.own.residuals, is_power_law=analysis.law.kind == "power")
+        yield Picture("A real run of the plain iteration from your own start.", draw, "runs.png")
 
 
 def _spectra(analysis: Convergence, result: Fields) -> Iterator[Picture]:

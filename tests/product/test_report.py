@@ -129,6 +129,7 @@ W = np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)
         (lambda: cpa.analyze(W, 2, starts=2), ["diverge, so more sweeps", "In a real run of", "ridge="]),
         (lambda: cpa.analyze(np.ones((2, 3, 4)), 2, starts=1), ["degenerate", "lower rank"]),
         (lambda: cpa.analyze(NOISY, 2, starts=1, max_iter=1), ["has not reached a solution"]),
+        (lambda: cpa.analyze_map(lambda x: x - x**3, [0.5]), ["keeps slowing down", "/ k0.5", "from your own start"]),
         (lambda: cpa.analyze_spectrum([0.0]), ["superlinearly"]),
         (lambda: cpa.analyze_spectrum([-1.5]), ["moves away", "safeguard=False"]),
         (lambda: cpa.analyze_spectrum([1, 0.9], neutral=1), ["21.9 steps", "only its linearization"]),
