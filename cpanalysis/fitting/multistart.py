@@ -20,7 +20,17 @@ from cpsolvers.engine import Stopping
 
 @dataclass(frozen=True, repr=False)
 class Multistart(Displayed):
-    """Run k started from `seed + k`. After Ctrl-C on a cluster, `runs` are those that had got anywhere, in order."""
+    """The fits from several starts, and the distinct minima that they reached.
+
+    Attributes:
+        runs: The fits. Run k started from `seed + k`. After Ctrl-C on a cluster, only those that had made progress are
+            listed.
+        interrupted: Whether Ctrl-C ended the work early.
+
+    Example:
+        >>> cpa.multistart(cpa.gallery.random_cp((4, 4, 4), 1), 1, starts=2).minima[0].starts
+        [0, 1]
+    """
 
     runs: list[Run]
     minima: list[Minimum]

@@ -45,7 +45,18 @@ class Entry:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Race(Displayed):
-    """Every method from every start."""
+    """The runs of several methods from the same starts, as `compare` made them.
+
+    Attributes:
+        entries: One for each method and start, with the run and whether it succeeded.
+        tol: The tolerance that the runs were to reach.
+        source: Where the tensor came from.
+        interrupted: Whether Ctrl-C ended the race early.
+
+    Example:
+        >>> cpa.compare(cpa.gallery.random_cp((4, 4, 4), 1), 1, ["als"], starts=2).summary()["als"]["success_rate"]
+        1.0
+    """
 
     entries: list[Entry]
     tol: float
@@ -59,7 +70,14 @@ class Race(Displayed):
         return list(dict.fromkeys(entry.method for entry in self.entries))
 
     def costs(self, cost: str = "seconds") -> dict[str, NDArray]:
-        """For each method, the cost from each start; infinite where it failed."""
+        """Collect one kind of cost, in the form that `performance_profile` takes.
+
+        Args:
+            cost: "iterations", "passes", "evaluations" or "seconds".
+
+        Returns:
+            For each method, its cost from each start. The cost of a failure is infinite.
+        """
         if cost not in COSTS:
             raise ValueError(f"cost must be one of {', '.join(COSTS)}, not {cost!r}")
         starts = 1 + max(entry.start for entry in self.entries)
@@ -105,9 +123,19 @@ class Race(Displayed):
 
 
 def performance_profile(costs: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """Dolan and More's ratios: each method's cost on each problem over the least cost there, sorted.
+    """Compute the ratios of a Dolan-More performance profile: each method's cost on a problem, over the least cost
+    there.
 
-    Ratio k (from 1) of n is the factor tau within which the method solves the share k / n of the problems.
+    Args:
+        costs: For each method, its cost on each problem, with infinity for a failure.
+
+    Returns:
+        For each method, its ratios in rising order. With n problems, the method solves the share k / n of them within
+        its k-th ratio.
+
+    Example:
+        >>> cpa.performance_profile({"a": np.array([1.0, 6.0]), "b": np.array([2.0, 2.0])})["a"].tolist()
+        [1.0, 3.0]
     """
     table = np.maximum(np.array(list(costs.values()), float), np.finfo(float).tiny)
     ratios = np.divide(table, table.min(axis=0), out=np.full_like(table, inf), where=np.isfinite(table))

@@ -24,7 +24,22 @@ from cpsolvers.engine import ModelPoint, Outcome, Stopping, canonical, diverging
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Run(Displayed):
-    """A fitted model, and how the fit went."""
+    """A fitted model, and how the fit went.
+
+    Attributes:
+        model: The model, which is the best iterate if the fit did not converge.
+        method: The name of the method.
+        status: Why the fit ended.
+        history: The objective, the gradient and the costs at each iterate.
+        missing: The number of missing entries.
+        source: Where the tensor came from, with the names and labels of its modes.
+        notes: Anything that deserves attention, such as components that diverge.
+
+    Example:
+        >>> run = cpa.fit(cpa.gallery.random_cp((5, 4, 3), 2), 2)
+        >>> str(run.status), run.factors[0].shape
+        ('converged', (5, 2))
+    """
 
     model: Model
     method: str
@@ -84,7 +99,11 @@ class Run(Displayed):
         return float(self.history.seconds[-1])
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the model as .npz, .mat or ktensor text."""
+        """Write the model to a file, as `save_model` does.
+
+        Args:
+            path: The file, whose extension chooses the format.
+        """
         self.model.save(path)
 
     def to_tensorly(self) -> Any:
@@ -133,7 +152,19 @@ class Run(Displayed):
 
 
 class Iterate:
-    """What a callback sees of an iterate."""
+    """What the callback of a fit sees of each iterate.
+
+    Args:
+        iteration: The number of the iterate, from 0.
+        point: The solver's own form of it.
+
+    Example:
+        >>> seen = []
+        >>> tensor = cpa.gallery.random_cp((4, 4, 4), 2)
+        >>> run = cpa.fit(tensor, 2, "als", max_iter=2, callback=lambda iterate: seen.append(iterate.iteration))
+        >>> seen[-1]
+        2
+    """
 
     def __init__(self, iteration: int, point: Any) -> None:
         self.iteration, self._point = iteration, point

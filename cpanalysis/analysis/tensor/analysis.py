@@ -45,6 +45,14 @@ class Analysis(Convergence):
     Vectors and operators use x = (vec A_1, ..., vec A_N) in the tensor's own units, with each factor stacked by
     columns, and real and imaginary parts interleaved if it is complex. Entries that a constraint holds at zero are
     left out, unless the base map never reaches them: see `free`.
+
+    Example:
+        >>> analysis = cpa.analyze(cpa.gallery.collinear((6, 5, 4), 2, 0.5), 2, starts=1)
+        >>> analysis.rates["saa1-als"].rho < analysis.rho < 1
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996.
     """
 
     _local: TensorPoint
@@ -176,9 +184,15 @@ class Analysis(Convergence):
         return singular.run(self.base, SWEEPS[self.base], self.law) if singular else None
 
     def rate(self, method: str | Method, **options: Any) -> Rate:
-        """The rate of any stationary method, at its optimal coefficients unless they are given.
+        """Predict the rate of any stationary method. Coefficients that are not given are chosen optimally.
 
-        At a kink only a sweep has one, and it is that from the slowest side.
+        Args:
+            method: The name of a method, or the method itself.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The rate, or a note on why there is none. At a kink only a plain sweep has a rate, and it is that from the
+            slowest side.
         """
         singular, sweep = self._local.singular, self._local.method(method, **options)
         if singular is None or not singular.undecided.any():
@@ -237,18 +251,43 @@ class Analysis(Convergence):
         return self._linear.null
 
     def jacobian_of(self, method: str | Method, **options: Any) -> Operator:
-        """q' of "hals", "sor-als", "sher-als", "gn-cg-const", "sd" with its `alpha`, and the like."""
+        """Find the Jacobian of another method's step at the solution.
+
+        Args:
+            method: A method whose step is one fixed map, such as "hals", "sor-als", "gn-cg-const", or "sd" with its
+                `alpha`.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The Jacobian, as an operator.
+        """
         return self._linear.jacobian(self._method(method, options))
 
     def step(self, x: ArrayLike, method: str | Method = "als", **options: Any) -> NDArray:
-        """One step of a method from the flat vector x: the map that `jacobian_of` differentiates."""
+        """Take one step of a method. This is the map that `jacobian_of` differentiates.
+
+        Args:
+            x: The flat vector from which to step, laid out like the attribute `x`.
+            method: The name of a method, or the method itself.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The next iterate, in the same layout.
+        """
         unit, flat, linear = self._problem.factor_unit, np.asarray(x, float), self._linear
         if flat.shape != (linear.size,):
             raise ValueError(f"x must have shape {(linear.size,)}, not {flat.shape}")
         return unit * linear.active.restrict(next(self._method(method, options).iterates(linear.at(flat / unit))).x)
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
-        """What to run for a fresh fit, and the methods by the time that they take to reach `tol` from near x*."""
+        """Say what to run for a fresh fit, and rank the methods by their time to a tolerance from near the solution.
+
+        Args:
+            tol: The norm of the gradient, or of the residual, that the methods are to reach.
+
+        Returns:
+            The advice, or None if there are no runs to base it on.
+        """
         near = super().advice(tol)
         if near and isinstance(iteration := self._local.iteration, TensorIteration):
             start = iteration.refit_neighbourhood(self._seed)

@@ -49,6 +49,11 @@ class LimitModel:
         excess: f - f_inf of the model that was given or, without one, of the fit, for the tensor at unit norm.
         on_course: Whether that model already moves at the pace of the law. If not, nothing is forecast from it.
         milestones: The forecast for the next decades of the excess.
+
+    Example:
+        >>> tensor = np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)
+        >>> cpa.analyze(tensor, 2, starts=1).limit.groups
+        ((0, 1),)
     """
 
     model: Model

@@ -19,6 +19,11 @@ class ModelAnalysis(Convergence):
     """With no residual, the rates depend on the factors through their Gram matrices alone.
 
     So they are those of a small problem, made of the triangular parts of the factors' QR factorizations.
+
+    Example:
+        >>> factors = [np.array([[1, 0.5], [0, 0.75**0.5]])] * 3
+        >>> abs(cpa.analyze_model(factors).rho - cptheory.collinear_rate(0.5, 2)) < 1e-9
+        True
     """
 
     _local: TensorPoint
@@ -64,8 +69,17 @@ def _small_point(model: Model) -> ModelPoint:
 
 
 def analyze_model(model: Any) -> ModelAnalysis:
-    """The rates that a model would have with no residual: what its collinearity alone costs. No tensor is needed.
+    """Find the rates that a model would have if it fitted exactly. They show what its collinearity alone costs.
 
-    `model` is a list of factors, a run, another tool's model or a model file. Its constraints play no part.
+    Args:
+        model: A list of factors, a run, another tool's model or a model file. Its constraints play no part, and no
+            tensor is needed.
+
+    Returns:
+        The analysis, which has rates but no real runs.
+
+    Example:
+        >>> round(cpa.analyze_model([np.array([[1, 0.5], [0, 0.75**0.5]])] * 3).rho, 1)
+        0.6
     """
     return ModelAnalysis(as_model(model))

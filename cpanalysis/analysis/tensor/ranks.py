@@ -65,7 +65,18 @@ class RankRow:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RankScan(Displayed):
-    """A row for each rank, in rising order."""
+    """The evidence for and against each rank, as `scan_ranks` found it.
+
+    Attributes:
+        rows: The figures of each rank and its analysis, in rising order of rank.
+        split_mode: The mode that the split-half test divided.
+        source: Where the tensor came from.
+        interrupted: Whether Ctrl-C ended the scan early.
+
+    Example:
+        >>> cpa.scan_ranks(cpa.gallery.random_cp((4, 4, 4), 1), [1], starts=1).best_supported
+        1
+    """
 
     rows: list[RankRow]
     split_mode: int
@@ -159,7 +170,7 @@ def scan_ranks(
 
     Example:
         >>> import cpanalysis as cpa
-        >>> cpa.scan_ranks(cpa.gallery.random_cp((9, 8, 7), 2, noise=0.02), [1, 2, 3], starts=2).favoured
+        >>> cpa.scan_ranks(cpa.gallery.random_cp((5, 4, 4), 2), [1, 2], starts=1).favoured
         2
 
     References:
