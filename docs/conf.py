@@ -29,15 +29,31 @@ copybutton_exclude = ".linenos, .gp, .go"
 _LINKS = {r"arXiv:(\d{4}\.\d{4,5})": "https://arxiv.org/abs/", r"doi:(10\.[\w./]*\w)": "https://doi.org/"}
 
 
+# Napoleon takes whatever precedes a colon in an attribute's docstring for its type, so it is shown this in its place.
+_COLON = "\N{RATIO}"
+
+
+def _hide_colons(app, kind, name, value, options, lines):
+    if kind in ("attribute", "property", "data") and lines:
+        lines[0] = lines[0].replace(":", _COLON)
+
+
+def _skips(app, kind, name, value, skip, options):
+    """The fields of a named tuple are described by their class."""
+    return True if type(value).__name__ == "_tuplegetter" else None
+
+
 def _as_restructured_text(app, kind, name, value, options, lines):
     """A docstring writes a norm as |x|, which reStructuredText would read as markup, and cites papers by number."""
     for number, line in enumerate(lines):
         if ">>>" not in line:
-            line = re.sub(r"(`[^`]*`)|\|", lambda found: found[1] or r"\|", line)
+            line = re.sub(r"(`[^`]*`)|\|", lambda found: found[1] or r"\|", line.replace(_COLON, ":"))
             for pattern, address in _LINKS.items():
                 line = re.sub(pattern, rf"`\g<0> <{address}\1>`__", line)
             lines[number] = line
 
 
 def setup(app):
+    app.connect("autodoc-skip-member", _skips)
+    app.connect("autodoc-process-docstring", _hide_colons, priority=400)  # before Napoleon
     app.connect("autodoc-process-docstring", _as_restructured_text, priority=600)  # after Napoleon
