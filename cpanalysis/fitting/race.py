@@ -67,6 +67,7 @@ class Race(Displayed):
 
     @property
     def methods(self) -> list[str]:
+        """The labels of the methods, in the order in which they ran."""
         return list(dict.fromkeys(entry.method for entry in self.entries))
 
     def costs(self, cost: str = "seconds") -> dict[str, NDArray]:

@@ -75,6 +75,7 @@ class Run(Displayed):
 
     @property
     def loss(self) -> str:
+        """The loss that was minimized, which is "squares" or "poisson"."""
         return str(self.model.metadata.get("loss", "squares"))
 
     def predict(self) -> NDArray:
@@ -88,14 +89,17 @@ class Run(Displayed):
 
     @property
     def ridge(self) -> float:
+        """The weight of the ridge penalty, which is 0 if there was none."""
         return float(self.model.metadata.get("ridge", 0.0))
 
     @property
     def iterations(self) -> int:
+        """The number of iterations."""
         return len(self.history) - 1
 
     @property
     def seconds(self) -> float:
+        """The time that the fit took."""
         return float(self.history.seconds[-1])
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -107,12 +111,15 @@ class Run(Displayed):
         self.model.save(path)
 
     def to_tensorly(self) -> Any:
+        """The model as a TensorLy `CPTensor`."""
         return self.model.to_tensorly()
 
     def to_pyttb(self) -> Any:
+        """The model as a pyttb `ktensor`."""
         return self.model.to_pyttb()
 
     def to_xarray(self) -> Any:
+        """The model as an xarray `Dataset`, with the names and labels of the tensor."""
         return self.model.to_xarray(self.source)
 
     def to_dict(self) -> dict[str, Any]:
@@ -171,6 +178,7 @@ class Iterate:
 
     @property
     def relative_error(self) -> float:
+        """The norm of this iterate's residual, over that of the tensor."""
         return float(self._point.relative_error)
 
     @cached_property

@@ -67,18 +67,22 @@ class Forecast:
 
     @property
     def median(self) -> float | None:
+        """The iterations within which half of the starts gain the digits."""
         return self._quantile(0.5)
 
     @property
     def low(self) -> float | None:
+        """The iterations within which 10% of the starts gain the digits."""
         return self._quantile(0.1)
 
     @property
     def high(self) -> float | None:
+        """The iterations within which 90% of the starts gain the digits."""
         return self._quantile(0.9)
 
     @property
     def note(self) -> str:
+        """A remark if some starts fell short, and otherwise the empty string."""
         short = int(np.isinf(self.counts).sum())
         return f"{short} of {len(self.curves)} starts fell short in the forecast" if short else ""
 
@@ -92,6 +96,7 @@ class Forecast:
         return np.exp(np.minimum(np.quantile(going_on, (0.1, 0.5, 0.9), axis=0), 700))
 
     def to_dict(self) -> dict[str, Any]:
+        """The settings and the quantiles, as plain values."""
         names = ("method", "options", "digits", "measure", "median", "low", "high", "note")
         return {name: getattr(self, name) for name in names} | {"starts": len(self.curves)}
 

@@ -134,6 +134,7 @@ class Law:
         return self.constant, self.exponent
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes, as plain values."""
         plain = {"kind": str(self.kind), "rho_range": self.rho_range and list(self.rho_range)}
         named = {field.name: getattr(self, field.name) for field in fields(Law)}
         return named | plain | {"groups": [list(group) for group in self.groups]}

@@ -58,11 +58,13 @@ class Rate:
 
     @property
     def beta(self) -> tuple[float, ...] | None:
+        """The coefficients of the acceleration, or None if the method has none."""
         beta = self.options.get("beta")
         return None if beta is None else tuple(np.atleast_1d(beta).tolist())
 
     @property
     def iterations_per_digit(self) -> float | None:
+        """The iterations that gain one decimal digit, or None if the method does not converge."""
         return per_digit(self.rho)
 
     def within(self, error: float) -> "Rate":
@@ -80,6 +82,7 @@ class Rate:
         return replace(self, rho=None, note=note)
 
     def to_dict(self) -> dict[str, Any]:
+        """The rate and its settings, as plain values."""
         options = self.options | ({} if self.beta is None else {"beta": list(self.beta)})
         rest = ("iterations_per_digit", "method", "route", "residual", "note")
         return {"rho": self.rho, "error": self.error} | options | {name: getattr(self, name) for name in rest}

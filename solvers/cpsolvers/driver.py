@@ -128,6 +128,7 @@ class History:
         return History(*(np.append(getattr(self, f.name), getattr(sequel, f.name)[first:]) for f in fields(self)))
 
     def to_dict(self) -> dict[str, Any]:
+        """The columns as lists, with None for a value that is not finite."""
         columns = {field.name: np.broadcast_to(getattr(self, field.name), len(self)).tolist() for field in fields(self)}
         return {name: [value if isfinite(value) else None for value in column] for name, column in columns.items()}
 

@@ -103,14 +103,17 @@ class Analysis(Convergence):
 
     @property
     def model(self) -> Model:
+        """The model at x*."""
         return self.run.model
 
     @property
     def factors(self) -> list[NDArray]:
+        """The factors at x*, with one matrix for each mode."""
         return self.run.factors
 
     @property
     def relative_error(self) -> float:
+        """The norm of the residual at x*, over that of the tensor."""
         return self.run.relative_error
 
     @property

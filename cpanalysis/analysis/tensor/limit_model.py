@@ -67,6 +67,7 @@ class LimitModel:
     milestones: tuple[Milestone, ...] = field(repr=False)
 
     def to_dict(self) -> dict[str, Any]:
+        """Everything but the factors, as plain values."""
         return {
             "relative_error": self.relative_error,
             "groups": [list(group) for group in self.groups],

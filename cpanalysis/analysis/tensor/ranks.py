@@ -106,6 +106,7 @@ class RankScan(Displayed):
 
     @property
     def verdict(self) -> str:
+        """The choice of the rank and its reasons, in words."""
         return self._choice.text
 
     def to_dict(self) -> dict[str, Any]:
