@@ -10,7 +10,7 @@ from cpanalysis.display.latex import PLACEHOLDER, latex_table, latex_text
 from cpanalysis.wording import printable
 
 _WIDTH = 100
-# The rows of a table that leave room for the rest of a result on one screen.
+# The rows of a table, or the paragraphs of a section, that leave room for the rest of a result on one screen.
 _MOST_ROWS = 12
 
 
@@ -99,14 +99,15 @@ def settings_text(options: Mapping[str, Any]) -> str:
 
 
 def in_brief(sections: Sequence[Section]) -> list[Section]:
-    """The sections that are no details, with long tables cut short. A line says where the rest can be had."""
+    """The sections that are no details, with long lists cut short. A line says where the rest can be had."""
 
     def cut(section: Section) -> Section:
-        table = section.table and replace(section.table, rows=list(section.table.rows)[:_MOST_ROWS])
-        more = ["The table goes on: --full prints all of it."] * (
-            len(section.table.rows if section.table else ()) > _MOST_ROWS
-        )
-        return replace(section, table=table, notes=[*more, *section.notes])
+        rows = section.table.rows if section.table else ()
+        if max(len(rows), len(section.paragraphs)) <= _MOST_ROWS:
+            return section
+        table = section.table and replace(section.table, rows=rows[:_MOST_ROWS])
+        notes = ["The list goes on, and --full prints all of it.", *section.notes]
+        return replace(section, paragraphs=section.paragraphs[:_MOST_ROWS], table=table, notes=notes)
 
     kept = [cut(section) for section in sections if not section.is_detail]
     if kept and any(section.is_detail and section.table for section in sections):

@@ -19,6 +19,7 @@ from cpanalysis.cli import app
 from cpanalysis.display.analyses import check_by_run
 from cpanalysis.display.analysis_overview import analysis_overview
 from cpanalysis.display.mathematics import typeset
+from cpanalysis.display.tables import Section, Table, as_text, in_brief
 from cpanalysis.display.work import work_bars
 from cpanalysis.report import folder
 from cpanalysis.report.loadings import write_normalized_loadings
@@ -89,6 +90,12 @@ def test_the_terminal_shows_one_screen(hostile):
     text = hostile[1]
     assert len(text.splitlines()) <= 35 and "A real run confirms the rate" in text and "--full" in text
     assert "THEORY" not in text
+
+
+def test_long_lists_are_cut_short_and_say_so():
+    numbers = list(map(str, range(200)))
+    text = as_text(in_brief([Section("", table=Table(["n"], [[n] for n in numbers])), Section("", numbers)]))
+    assert len(text.splitlines()) <= 35 and text.count("--full") == 2
 
 
 def test_the_bars_put_the_best_first_and_keep_the_plain_iteration():
