@@ -1,13 +1,11 @@
 """What one iteration of each accelerator costs, in sweeps of ALS."""
 
-from functools import partial
-
 import numpy as np
 from numpy.typing import NDArray
 
 import cpanalysis as cpa
 from cpanalysis.report import Table
-from measure import by, sweep_seconds
+from measure import by
 from real_tensors import at_hand, real_tensor
 
 METHODS: dict[str, tuple[str, dict[str, object]]] = {
@@ -20,19 +18,28 @@ METHODS: dict[str, tuple[str, dict[str, object]]] = {
     "NGMRES(5)": ("ngmres5-als", {}),
 }
 """A star means unguarded."""
+ROUNDS = 25
 
 
-def _fit(tensor: NDArray, start: cpa.Run, method: str, options: dict[str, object], count: int) -> None:
-    if cpa.fit(tensor, None, method, start, tol=0, max_iter=count, **options).iterations < count:
+def _iteration_seconds(tensor: NDArray, start: cpa.Run, method: str, options: dict[str, object], count: int) -> float:
+    """From the run's own clock, without its set-up and its first two iterations."""
+    seconds = cpa.fit(tensor, None, method, start, tol=0, max_iter=2 + count, **options).history.seconds
+    if len(seconds) < 3 + count:
         raise RuntimeError(f"{method} stopped early, so its iterations cannot be timed")
+    return float(seconds[-1] - seconds[2]) / count
 
 
 def _costs(tensor: NDArray, rank: int, methods: dict[str, tuple[str, dict[str, object]]], count: int) -> list[str]:
-    """The microseconds of a sweep, and the others over it. The runs are too short to reach the rounding floor."""
+    """The microseconds of a sweep, and the others over it. The runs are too short to reach the rounding floor.
+
+    The methods take turns, and each ratio is the median over the rounds, so that the machine's changes of pace cancel.
+    """
     start = cpa.fit(tensor, rank, "als", max_iter=10)
-    seconds = sweep_seconds({label: partial(_fit, tensor, start, *method) for label, method in methods.items()}, count)
-    sweep = seconds.pop("ALS")
-    return [f"{1e6 * sweep:.0f}", *(f"{each / sweep:.1f}" for each in seconds.values())]
+    rounds = np.array(
+        [[_iteration_seconds(tensor, start, *method, count) for method in methods.values()] for _ in range(ROUNDS)]
+    )
+    ratios = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
+    return [f"{1e6 * np.median(rounds[:, 0]):.0f}", *(f"{ratio:.1f}" for ratio in ratios)]
 
 
 def accelerators() -> Table:
