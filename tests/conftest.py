@@ -6,6 +6,7 @@ import os
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -22,3 +23,11 @@ def samples():
     if not folder or not Path(folder).is_dir():
         pytest.skip("set CPANALYSIS_SAMPLES to the folder of sample files")
     return Path(folder)
+
+
+@pytest.fixture
+def two_claims(monkeypatch):
+    """Makes `verify` check one claim of each kind. The tests of the theory check them all."""
+    from cptheory import symbolic
+
+    monkeypatch.setattr(symbolic, "verify", partial(symbolic.verify, names=["neutral-root", "lower-bounds"]))

@@ -45,6 +45,11 @@ class MapAnalysis(SpectralAnalysis):
         """The error of a numerical Jacobian's products, relative to the sizes of the unknowns. Otherwise None."""
         return self._local.jacobian_error
 
+    @property
+    def own_residuals(self) -> list[float]:
+        """The residuals along a real run of the plain iteration from x0, on which a measured law rests."""
+        return self._local.runs.own.residuals
+
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """Rank the methods of `runs` by the time that they take to reach a tolerance.
 

@@ -394,6 +394,7 @@ class Convergence(Displayed):
                 "leading_eigenvalue": [conjectures.leading.real, conjectures.leading.imag],
             },
             "field_of_values": {name: field.to_dict() for name, field in self.summary.field_of_values.items()},
+            "runs_enabled": runs,
             "runs": {name: run.to_dict() for name, run in measured.items()},
             "law_run": self.law_run.to_dict() if runs and self.law_run else None,
             "forecasts": {name: found and found.to_dict() for name, found in self.summary.forecasts.items()},

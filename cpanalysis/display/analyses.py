@@ -71,12 +71,15 @@ def check_by_run(result: Fields) -> str:
         )
     if result["law"]["measured"]:  # the verdict says that real runs are all there is
         return ""
+    switched_off = "" if result["runs_enabled"] else "the runs were switched off"
+    if result["law"]["kind"] == "power":
+        why = switched_off or "it holds only so close to the limit that rounding would hide a run's progress"
+        return f"No real run confirms this law, because {why}."
     if not result["rates"] or result["law"]["kind"] != "linear":
-        return "No real run was made to check this law." * (result["law"]["kind"] == "power")
+        return ""
     base = base_of(result)
     if not (run := result["runs"].get(base)):
-        has_step = "unknowns" in result
-        why = "the runs were switched off" if has_step else "there is no iteration to run, only its linearization"
+        why = switched_off or "there is no iteration to run, only its linearization"
         return f"No real run confirms this rate, because {why}."
     predicted, measured = run["predicted_iterations_per_digit"], run["measured_iterations_per_digit"]
     if measured is None or predicted is None:

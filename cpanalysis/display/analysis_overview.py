@@ -32,8 +32,10 @@ def analysis_overview(result: Fields, base: str) -> Overview:
 
 def _headline(result: Fields, base: str) -> str:
     law, who = result["law"], subject(base)
-    if law["groups"] or result.get("diagnosis", {}).get("diverging"):
+    if law["groups"]:
         return "Components of this fit diverge, so more sweeps will never finish it."
+    if result.get("diagnosis", {}).get("diverging"):
+        return "Components of this fit appear to diverge, but their limit could not be found."
     if law["kind"] == "power":
         return f"{who} keeps slowing down here: each digit costs many times more than the last."
     if law["kind"] == "superlinear":

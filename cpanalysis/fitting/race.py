@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from math import inf
 from statistics import median
 from typing import Any
@@ -217,6 +218,7 @@ def compare(
         chosen = {name: m for name, m in chosen.items() if not m.unmet(problems[0].problem)}
     for label, method in chosen.items():
         require_applicable(method, label, problems[0].problem)
+    import_module("scipy.optimize")  # otherwise the first method that searches along a line is timed with this import
     jobs = [
         (setup, partial(run_method, name=label, method=method, seed=each, stopping=stopping))
         for setup, each in zip(problems, seeds)

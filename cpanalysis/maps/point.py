@@ -129,12 +129,12 @@ class MapFixedPoint(SpectralPoint):
         if self._by_eigenvalues[0] is FixedPointKind.ATTRACTING:
             spectrum = self._linearized.spectrum
             # A step that does nothing once its own test is met is a projection there, with the eigenvalues 1 and 0.
-            if spectrum.neutral and spectrum.rho <= spectrum.error + 1e-6 and self._runs.stop_short:
+            if spectrum.neutral and spectrum.rho <= spectrum.error + 1e-6 and self.runs.stop_short:
                 return FixedPointKind.DEGENERATE, "The Jacobian of q at x* says nothing about the way there."
         return self._by_eigenvalues
 
     @cached_property
-    def _runs(self) -> Runs:
+    def runs(self) -> Runs:
         return Runs(self.point, self._rounding, self._seed, self._max_time)
 
     @cached_property
@@ -143,10 +143,10 @@ class MapFixedPoint(SpectralPoint):
         if self.iteration:
             law = Law.of(self.iteration.spectrum, self.iteration.spectrum.neutral)
             is_steady = law.kind is not LawKind.UNKNOWN and not self.transient
-            return replace(law, note=self._runs.own.pace(self.iteration.spectrum.rho)) if is_steady else law
+            return replace(law, note=self.runs.own.pace(self.iteration.spectrum.rho)) if is_steady else law
         if self.transient:
             return Law(note="The eigenvalues are too ill-conditioned for a rate to describe real runs.")
-        law = self._runs.law(has_jacobian=not self._objection)
+        law = self.runs.law(has_jacobian=not self._objection)
         if self.kind is FixedPointKind.DEGENERATE and self._neutral is not None and law.kind is LawKind.LINEAR:
             return Law(measured=True, note=f"{law.note} Leave `neutral` out to have a continuum looked for.")
         return law

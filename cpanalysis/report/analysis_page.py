@@ -62,7 +62,7 @@ def _history(analysis: Convergence) -> Iterator[Picture]:
         draw = partial(plots.plot_histories, {analysis.run.method: analysis.run.history})
         yield Picture("The fit that led to this point.", draw, "history.png")
     elif isinstance(analysis, MapAnalysis) and analysis.law.measured:
-        draw = partial(plot_residuals, analysis._local._runs.own.residuals, is_power_law=analysis.law.kind == "power")
+        draw = partial(plot_residuals, analysis.own_residuals, is_power_law=analysis.law.kind == "power")
         yield Picture("A real run of the plain iteration from your own start.", draw, "runs.png")
 
 

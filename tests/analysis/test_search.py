@@ -121,9 +121,9 @@ def test_a_scan_favours_the_true_rank(constraints):
 
 
 def test_a_scan_finds_the_three_amino_acids_in_five_samples(samples):
-    scan = cpa.scan_ranks(samples / "claus.mat", range(2, 7), starts=2)
+    scan = cpa.scan_ranks(samples / "claus.mat", (2, 3, 4, 6), starts=2)
     assert (scan.favoured, scan.split_mode) == (3, 1)
-    assert scan.rows[-1].core_consistency is None and "undefined" in str(scan.rows[-1].objections)
+    assert scan.rows[-1].core_consistency is None and "adds little" in str(scan.rows[-1].objections)  # across a gap
 
 
 def test_held_out_entries_find_a_component_of_one_sample_that_the_halves_miss():

@@ -113,6 +113,18 @@ def test_a_regular_first_row_does_not_replace_a_header_of_names(write, first):
     )
 
 
+def test_a_matrix_that_is_mostly_zeros_does_not_pass_silently_for_a_long_table(write):
+    values = np.array([[0, 0, 0, 0.852], [0, 0, 0.292, 0], [0.421, 0, 0.134, 0], [0, 0.34, 0, 0.464], [0.6, 0, 0, 0]])
+    paths = [write("t.csv", "V1,V2,V3,V4\n" + "".join(",".join(map("{:g}".format, row)) + "\n" for row in values))]
+    assert "format='matrix'" in complaint(paths)
+    assert_array_equal(load(paths, format="matrix")[0], values)
+
+
+def test_a_row_that_may_only_number_the_columns_is_kept_and_named(write):
+    tensor = load([write("t.csv", "a,b,c,d\n0,1,2,3\n0.9,0.2,0.4,0.7\n0.1,0.9,0.3,0.5\n0.5,0.3,0.8,0.9\n")])
+    assert tensor.shape == (1, 4, 4) and "only numbers the columns" in tensor.source.warnings[0]
+
+
 @pytest.mark.parametrize("names", ["0,1,2,3,4+", "<1,1,2,3,4", "<1,25,50,75,100+", "blank,250,260,270,280"])
 def test_open_classes_are_kept(write, names):
     expected = np.hstack([VALUES, VALUES[::-1, :2]])

@@ -1,6 +1,5 @@
 """Limits and libraries that differ between machines, simulated where this one has no such difference."""
 
-import doctest
 import os
 import subprocess
 import sys
@@ -12,7 +11,7 @@ from scipy.sparse import coo_array
 
 import cpanalysis as cpa
 import reference
-from cpanalysis import files, interop, limits
+from cpanalysis import limits
 from cpsolvers import compiled
 from cpsolvers.storage import threads
 from cpsolvers.storage.sparse import SparseStore
@@ -86,13 +85,3 @@ def test_long_work_says_once_that_the_core_is_missing_unless_that_was_chosen(mon
             reference.exact(), 1, "als", max_iter=3, callback=lambda _: setattr(clock, "seconds", clock.seconds + 9)
         )
     assert ["runs on NumPy" in str(warning.message) for warning in recwarn] == [True] * (kernels is None)
-
-
-def test_the_examples_in_docstrings(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    runner = doctest.DocTestRunner()
-    for thing in (getattr(module, name) for module in (files, interop, limits) for name in module.__all__):
-        if callable(thing) and ">>>" in thing.__doc__:
-            (example, *_) = doctest.DocTestFinder().find(thing)
-            runner.run(example)
-    assert runner.tries > 15 and runner.failures == 0

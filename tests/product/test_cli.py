@@ -115,7 +115,7 @@ def test_spectrum(folder):
     assert "taken as a Jacobian" in invoke("spectrum j.npy").stdout
 
 
-def test_methods_and_verify():
+def test_methods_and_verify(two_claims):
     listed = as_json("methods")["methods"]
     assert {"nesterov-als-rg-sn-d2", "aainf-als", "gn-cg", "lm", "ibpg", "bro-als"} <= listed.keys()
     assert "aaM-BASE" in invoke("methods").stdout

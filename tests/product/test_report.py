@@ -163,6 +163,13 @@ def test_a_rate_that_no_run_confirms_says_why(monkeypatch):
     assert re.match("No real run confirms this rate.*--all-runs", check_by_run(a.to_dict()))
 
 
+def test_a_law_that_no_run_confirms_says_why_and_a_suspected_divergence_is_not_called_certain():
+    fields = cpa.analyze(W, 2, starts=2).to_dict(runs=False)
+    assert "switched off" in check_by_run(fields) and "rounding" in check_by_run(fields | {"runs_enabled": True})
+    fields["law"] |= {"kind": "unknown", "groups": []}
+    assert "appear to diverge" in analysis_overview(fields, "als").headline
+
+
 def test_mathematics_is_set_but_options_and_file_names_are_not():
     assert typeset("rho, x* and k^2") == "<var>ρ</var>, <var>x</var>* and <var>k</var><sup>2</sup>"
     assert typeset("below 1e-08 <b>") == "below 10<sup>−8</sup> &lt;b&gt;"

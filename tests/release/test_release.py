@@ -74,7 +74,7 @@ def test_commands_and_flags(release):
 
 
 @pytest.mark.parametrize("command", [*promises.COMMANDS, "analyze_map"])
-def test_json_keys_and_result_files(command):
+def test_json_keys_and_result_files(command, two_claims):
     then = {key for release in RELEASES for key in promised(release, "keys").get(command, ())}
     assert then and then - set(promises.keys(command)) == set()
 

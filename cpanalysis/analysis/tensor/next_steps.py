@@ -11,6 +11,7 @@ from cpanalysis.fitting.search import EFFORT
 from cpanalysis.fitting.setup import FitSetup
 from cpanalysis.fitting.symptoms import about_vanishing, removed_terms
 from cpanalysis.tensors.curvature import PointKind
+from cpanalysis.tensors.limit import EXACT
 from cpsolvers import Status
 from cpsolvers.engine import Auto, Stopping
 
@@ -39,7 +40,11 @@ def fresh_fit(located: Located, invocation: Invocation) -> NextStep:
     """`auto`, from so many starts that missing x* is unlikely, even if the search was lucky."""
     problem, found = located.local.point.problem, located.searched
     if found.starts == 1:
-        starts, why = _STARTS_IF_UNKNOWN, "in case there are other minima"
+        is_exact = located.run.relative_error < EXACT
+        starts, why = (
+            _STARTS_IF_UNKNOWN,
+            "in case some miss the exact fit" if is_exact else "in case there are other minima",
+        )
     else:
         share = max(found.agreed, 0.5) / (found.starts + 2)
         starts = min(_MOST_STARTS, max(2, ceil(log(_RISK) / log(1 - share))))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import partial
-from itertools import islice
+from itertools import islice, pairwise
 from numbers import Integral
 from typing import Any
 
@@ -219,9 +219,9 @@ def _checked_ranks(ranks: Iterable[int]) -> list[int]:
 
 
 def _gains(errors: dict[int, float]) -> dict[int, float]:
-    """What each rank takes off the squared error of the rank below, where both are known."""
-    known = {0: 1.0} | errors
-    return {rank: known[rank - 1] ** 2 - error**2 for rank, error in errors.items() if rank - 1 in known}
+    """What each rank takes off the squared error of the one before it in the scan, for each component that it adds."""
+    known = {0: 1.0} | errors if 1 in errors else errors
+    return {rank: (known[below] ** 2 - known[rank] ** 2) / (rank - below) for below, rank in pairwise(known)}
 
 
 def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) -> RankRow:

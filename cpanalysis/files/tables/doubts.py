@@ -9,7 +9,7 @@ from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.files.tables.axes import Series, are_whole, is_count, is_even, is_filler, is_monotonic
 from cpanalysis.files.tables.grid import Column, spell
-from cpanalysis.files.tables.modes import SUMMARY, determines
+from cpanalysis.files.tables.modes import SUMMARY, determines, fill_a_grid
 from cpanalysis.files.text.notation import looks_numeric
 from cpanalysis.source import Caveat
 from cpanalysis.wording import option
@@ -81,6 +81,8 @@ def label_caveats(labelling: list[Column], holding: list[Column], options: ReadO
         yield Caveat(f"the header looks like values; if it holds values, use {option('header', False)}")
     if options.header is None and labelling and not any(names) and is_monotonic(top):
         yield Caveat(f"the first row was read as values; if it is a header, use {option('header', True)}")
+    if not labelling and any(names) and len(holding) > 2 and is_count(top):
+        yield Caveat("the first row was read as values; if it only numbers the columns, remove it")
     if len(labelling) == 1 and len(holding) > 2:
         for row in (0, -1):  # a row that numbers the columns, or a setting such as "Slit, 5"
             label, *cells = (spell(column.cells[row].as_py()) for column in (*labelling, *holding))
@@ -97,6 +99,12 @@ def label_caveats(labelling: list[Column], holding: list[Column], options: ReadO
     for last in (column for column in labelling[-1:] if column.name and column.has_values):
         if last.distinct == 1 or (not last.recurs and _look_measured(last.sample)):
             yield Caveat(f"{last} was read as labels; if it holds values, use {option('keep', last.name)}")
+
+
+def matrix_caveats(labelling: list[Column]) -> Iterator[Caveat]:
+    """A matrix with many zeros passes for a long table, because the cells of its columns recur as labels do."""
+    if not fill_a_grid(labelling) and (odd := next((c for c in labelling if _look_measured(c.sample)), None)):
+        yield Caveat(f"{odd} was read as labels; if the table is a matrix of values, use {option('format', 'matrix')}")
 
 
 def _look_measured(cells: list[str]) -> bool:

@@ -8,6 +8,7 @@ from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
+from cpanalysis.files.tables.doubts import matrix_caveats
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.tables.modes import determines, fill_a_grid, read_modes, tell_rows_apart, without_row_numbers
 from cpanalysis.files.text.notation import looks_numeric
@@ -76,6 +77,8 @@ def _tensor(grid: Grid, columns: list[Column], value: Column, options: ReadOptio
     shape = tuple(len(mode.labels) for mode in modes)
     notes = [f"the modes are {listing(map(str, columns))}", *grid.notes, *counts]
     notes += left_out(grid, [*columns, value], unasked=not options.mode_columns)
+    if options.format is None and options.mode_columns is None:
+        notes += matrix_caveats(columns)
     return Variable.listing(
         value.name or None,
         Entries([mode.indices for mode in modes], values, shape, np.nan, grid.where),
