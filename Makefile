@@ -16,7 +16,7 @@ docs: $(VENV)/.docs
 	@echo "The manual is in out/docs/index.html"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 test-numpy: $(VENV)/.test
 	CPANALYSIS_KERNELS=numpy $(BIN)/pytest -n auto --maxprocesses 4 -q $(addprefix tests/solvers/test_,$(ON_KERNELS:=.py))

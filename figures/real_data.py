@@ -24,13 +24,11 @@ SEARCHED = {"brod": (3, 4), "claus": (4, 5), "sugar": (3, 4, 5), "dorrit": (4, 5
 
 def command(arguments: list[str], folder: Path) -> tuple[dict[str, Any], float]:
     """The JSON of a whole command with its report, and its seconds."""
-    began = perf_counter()
-    subprocess.run([sys.executable, "-m", "cpanalysis", *arguments, "--out", "out"], cwd=folder, capture_output=True)
-    seconds = perf_counter() - began
-    path = folder / "out" / "analysis.json"
-    fields = json.loads(path.read_text())
-    path.unlink()
-    return fields, seconds
+    with tempfile.TemporaryDirectory() as out:
+        began = perf_counter()
+        subprocess.run([sys.executable, "-m", "cpanalysis", *arguments, "--out", out], cwd=folder, capture_output=True)
+        seconds = perf_counter() - began
+        return json.loads(Path(out, "analysis.json").read_text()), seconds
 
 
 def outcome(name: str, rank: int, folder: Path, *flags: str) -> list[str]:

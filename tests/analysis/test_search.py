@@ -121,9 +121,14 @@ def test_a_scan_favours_the_true_rank(constraints):
 
 
 def test_a_scan_finds_the_three_amino_acids_in_five_samples(samples):
-    scan = cpa.scan_ranks(samples / "claus.mat", (2, 3, 4, 6), starts=2)
+    scan = cpa.scan_ranks(samples / "claus.mat", (2, 3, 4), starts=2)
     assert (scan.favoured, scan.split_mode) == (3, 1)
-    assert scan.rows[-1].core_consistency is None and "adds little" in str(scan.rows[-1].objections)  # across a gap
+
+
+def test_a_scan_judges_a_rank_across_a_gap():
+    scan = cpa.scan_ranks(cpa.gallery.random_cp((9, 8, 7), 1, noise=0.02), (1, 3), starts=1)
+    assert (scan.best_supported, scan.firmness) == (1, "undecided")  # rank 2 was not tried
+    assert "its last component gains no more than it would on noise" in scan.rows[-1].objections
 
 
 def test_held_out_entries_find_a_component_of_one_sample_that_the_halves_miss():

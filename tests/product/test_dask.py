@@ -43,6 +43,11 @@ def test_chunked_data_of_other_types_and_with_faults():
     assert_same_run(*(cpa.fit(t, 2, "als", mask=mask, tol=0, max_iter=2) for t in (da.from_array(TENSOR, 8), TENSOR)))
 
 
+def test_the_summary_of_a_chunked_tensor_spares_the_runs():
+    a = cpa.analyze(da.from_array(TENSOR, (7, -1, -1)), cpa.fit(TENSOR, 2))
+    assert "not run" in a.summary.runs["hals"].note
+
+
 def test_on_a_cluster(tmp_path):
     """One test, so that the cluster starts once."""
     np.save(tmp_path / "t.npy", TENSOR)
@@ -56,10 +61,9 @@ def test_on_a_cluster(tmp_path):
         for name in ("t.npy", "t.zarr", "t.h5"):
             assert_same_run(*(cpa.fit(t, 2, "als", **short) for t in (cpa.load(tmp_path / name, lazy=True), TENSOR)))
 
-        spread, local = cpa.analyze(chunked, 2, starts=1), cpa.analyze(TENSOR, 2, starts=1)
+        local = cpa.analyze(TENSOR, 2, starts=1)
+        spread = cpa.analyze(chunked, local.run)
         assert (spread.rho, spread.condition_number) == pytest.approx((local.rho, local.condition_number), rel=1e-10)
-
-        assert "not run" in spread.summary.runs["hals"].note
 
         for ours, expected in zip(*(cpa.multistart(TENSOR, 2, 3, "als", client=c).runs for c in (client, None))):
             assert_same_run(ours, expected)
@@ -79,9 +83,11 @@ def test_on_a_cluster(tmp_path):
         assert not killed[0].is_running()
         assert_same_run(survived, cpa.fit(TENSOR, 2, "als", tol=0, max_iter=8))
 
-        line = ["fit", str(tmp_path / "t.npy"), "-r2", "--json", "--out", str(tmp_path)]
+        line = ["fit", str(tmp_path / "t.npy"), "-r2", "--max-iter=3", "--json", "--out", str(tmp_path)]
         joined = CliRunner().invoke(app, [*line, "--scheduler", client.scheduler.address])
-        assert json.loads(joined.stdout)["relative_error"] == pytest.approx(local.relative_error)
+        assert json.loads(joined.stdout)["relative_error"] == pytest.approx(
+            cpa.fit(TENSOR, 2, max_iter=3).relative_error
+        )
 
 
 def test_the_command_line_starts_its_own_workers(tmp_path):
