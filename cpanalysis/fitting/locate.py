@@ -16,7 +16,7 @@ from cpanalysis.fitting.setup import FitSetup, start_point
 from cpanalysis.model import Model
 from cpanalysis.spectra import Route
 from cpanalysis.tensors.curvature import STATIONARY, PointKind
-from cpanalysis.tensors.limit import limit_of
+from cpanalysis.tensors.limit import Limit, limit_of
 from cpanalysis.tensors.point import TensorPoint
 from cpsolvers import Method, Status
 from cpsolvers.engine import Auto, DampedNewton, ModelPoint, Outcome, Stopping
@@ -118,9 +118,11 @@ class Locator:
             return at_the_minimum(outcome, limit)
         return outcome
 
-    def _finished(self, outcome: Outcome, name: str, setup: FitSetup) -> tuple[Run, TensorPoint]:
+    def _finished(
+        self, outcome: Outcome, name: str, setup: FitSetup, limit: Limit | None = None
+    ) -> tuple[Run, TensorPoint]:
         run, point = finish(outcome._replace(point=_without_traces(outcome)), name, setup.source, setup.notes)
-        return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED, base=self.base)
+        return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED, base=self.base, limit=limit)
 
     def _alone(self, outcome: Outcome, name: str, setup: FitSetup) -> Located:
         run, local = self._finished(outcome, name, setup)
@@ -168,7 +170,7 @@ class Locator:
                 break
         else:
             endpoint = search.ends[0]
-        run, local = results.get(endpoint) or self._finished(endpoint.outcome, "auto", setup)
+        run, local = results.get(endpoint) or self._finished(endpoint.outcome, "auto", setup, endpoint.limit)
         search.join(endpoint)
         minima = [
             Minimum(run if other is endpoint else finish(other.outcome, "auto", setup.source)[0], other.starts)

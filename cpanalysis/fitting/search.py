@@ -24,6 +24,7 @@ from cpsolvers.engine import (
     Problem,
     Stopping,
     can_regrow,
+    canonical,
     compression_pays,
     diverging_terms,
     drive,
@@ -124,7 +125,9 @@ class Search:
         point = end.outcome.point
         if end.f > (1 + _CLOSE) * self.ends[0].f + _CLOSE**2 or not diverging_terms(point, suspected=True):
             return
-        if (limit := limit_of(point)) is None:
+        # The groups must number the components as the result will.
+        point = self.problem.point(canonical(self.problem.structure, point.blocks, self.problem.constraints))
+        if (limit := limit_of(point, EFFORT / 2)) is None:
             return
         self.ends.remove(end)
         if limit.groups:

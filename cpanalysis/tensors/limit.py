@@ -1,7 +1,7 @@
 """Where diverging components are heading: the limit model, and the proof that no model of this rank is as good."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,8 @@ _OPPOSED, _CANCELLING = -0.7, -0.995
 # A limit model that exists is an ordinary, well-conditioned fit, which needs far fewer Newton steps than this.
 _MOST_STEPS = 60
 _MOST_FITS = 8
+# A limit model starts near the point if its f is within this factor of the point's, plus this much.
+_NEAR, _NEAR_EXCESS = 1.1, 1e-4
 # A multiplier that is smaller than this may owe its sign to the error of the fit.
 _LEAST_MULTIPLIER = 1e-10
 
@@ -45,12 +47,12 @@ class Limit:
 
     def __init__(self, plain: Problem, groups: Groups, blocks: list[NDArray]) -> None:
         self.plain, self.groups = plain, groups
-        self.point, status, _ = drive(DampedNewton(1e-4), self._at(blocks), Stopping(1e-13, _MOST_STEPS))
+        start = _limit_point(plain, groups, blocks)
+        before = start.problem.effort
+        self.point, status, _ = drive(DampedNewton(1e-4), start, Stopping(1e-13, _MOST_STEPS))
+        self.effort = start.problem.effort - before
         if status is Status.INTERRUPTED:
             raise KeyboardInterrupt
-
-    def _at(self, blocks: list[NDArray], spreads: tuple[float, ...] = ()) -> ModelPoint:
-        return Problem(self.plain.data, LimitStructure.near(self.plain.structure, self.groups, spreads)).point(blocks)
 
     @cached_property
     def linear(self) -> Linearization:
@@ -72,9 +74,8 @@ class Limit:
     @cached_property
     def _either_side(self) -> list[list[ModelPoint]]:
         """For each group, the models with the spreads 1 and -1. They give exact differences, as f is quadratic in t."""
-        return [
-            [self._at(self.point.blocks, tuple(sign * row)) for sign in (1, -1)] for row in np.eye(len(self.groups))
-        ]
+        at = partial(_limit_point, self.plain, self.groups, self.point.blocks)
+        return [[at(tuple(sign * row)) for sign in (1, -1)] for row in np.eye(len(self.groups))]
 
     @cached_property
     def multipliers(self) -> NDArray:
@@ -119,10 +120,11 @@ class Limit:
         return kept, spread_out(self.point.blocks, free, list(best[~is_kept]), _carrier(self.plain))
 
 
-def limit_of(point: ModelPoint) -> Limit | None:
+def limit_of(point: ModelPoint, budget: float = np.inf) -> Limit | None:
     """The limit that this point's cancelling components really diverge to, or a lower minimum if they do not.
 
     None if neither was found. The limit model is fitted without constraints, and counts only if it meets them.
+    No further fit is begun once `budget` is spent, in the units of `Problem.effort`.
     """
     plain = point.problem
     if (
@@ -133,10 +135,13 @@ def limit_of(point: ModelPoint) -> Limit | None:
     ):
         return None
     pending = [(groups, coefficients(point.factors, groups, _carrier(plain))) for groups in _groupings(point)]
+    if len(pending) > 1:  # a wrong grouping is dear to rule out, but it usually starts far from the point
+        pending.sort(key=lambda start: max(_limit_point(plain, *start).f, _NEAR * point.f + _NEAR_EXCESS))
     for _ in range(_MOST_FITS):
-        if not pending:
+        if not pending or budget <= 0:
             break
         limit = Limit(plain, *pending.pop(0))
+        budget -= limit.effort
         if limit.point.f > point.f + point.f_noise or not limit.is_isolated:
             continue
         if limit.diverges or not limit.groups:
@@ -144,6 +149,10 @@ def limit_of(point: ModelPoint) -> Limit | None:
         if np.abs(limit.multipliers).min() > _LEAST_MULTIPLIER:
             pending.insert(0, limit.released())
     return None
+
+
+def _limit_point(plain: Problem, groups: Groups, blocks: list[NDArray], spreads: tuple[float, ...] = ()) -> ModelPoint:
+    return Problem(plain.data, LimitStructure.near(plain.structure, groups, spreads)).point(blocks)
 
 
 def _carrier(plain: Problem) -> int:

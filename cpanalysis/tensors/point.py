@@ -25,12 +25,25 @@ _EXACT_STEPS = 1e-8
 
 
 class TensorPoint(FixedPoint):
-    """`diverged` says that the run which led here was heading for infinity."""
+    """`diverged` says that the run which led here was heading for infinity, and `limit` where to, if it is known."""
 
     base, has_objective, unrated = "als", True, ("auto",)
 
-    def __init__(self, point: ModelPoint, route: Route = "auto", *, diverged: bool = False, base: str = "als") -> None:
-        self.point, self.route, self._diverged, self.base = point, route, diverged, base
+    def __init__(
+        self,
+        point: ModelPoint,
+        route: Route = "auto",
+        *,
+        diverged: bool = False,
+        base: str = "als",
+        limit: Limit | None = None,
+    ) -> None:
+        self.point, self.route, self._diverged, self.base, self._limit = point, route, diverged, base, limit
+
+    @cached_property
+    def _limit(self) -> Limit | None:
+        """A pickle leaves out the limit that was given, and it is then fitted again."""
+        return None
 
     @cached_property
     def linear(self) -> Linearization:
@@ -51,7 +64,9 @@ class TensorPoint(FixedPoint):
     @cached_property
     def singular(self) -> SingularPoint | None:
         """What there is to say unless the point is a proper minimum."""
-        return None if self.kind is PointKind.MINIMUM else SingularPoint(self.linear, *self._classified, self.route)
+        if self.kind is PointKind.MINIMUM:
+            return None
+        return SingularPoint(self.linear, *self._classified, self.route, self._limit)
 
     @property
     def _smooth(self) -> Flat | None:

@@ -31,9 +31,11 @@ _KINK_RADIUS = 1e-6
 class SingularPoint:
     """What can be said at such a point. Each part is computed on first use."""
 
-    def __init__(self, linear: Linearization, kind: PointKind, curvature: Curvature | None, route: Route) -> None:
+    def __init__(
+        self, linear: Linearization, kind: PointKind, curvature: Curvature | None, route: Route, limit: Limit | None
+    ) -> None:
         self._linear, self._point, self._kind, self._curvature = linear, linear.point, kind, curvature
-        self._route, self._kinks = route, dict[Sweep, tuple[Law, NDArray | None]]()
+        self._route, self._known_limit, self._kinks = route, limit, dict[Sweep, tuple[Law, NDArray | None]]()
 
     @cached_property
     def _suspects(self) -> list[int]:
@@ -43,7 +45,7 @@ class SingularPoint:
     @cached_property
     def limit(self) -> Limit | None:
         """Where components that cancel each other are heading. It has no groups if that is a finite minimum."""
-        return limit_of(self._point) if self._suspects else None
+        return self._known_limit or (limit_of(self._point) if self._suspects else None)
 
     @property
     def diverging(self) -> list[int]:

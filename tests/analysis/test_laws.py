@@ -266,3 +266,11 @@ def test_a_ridge_leaves_the_continuum_of_a_symmetric_tensor():
     turned = np.array([[[1, 0], [0, 1]], [[0, 1], [-1, 0.0]]])  # the product of complex numbers
     a = cpa.analyze(turned, 3, ridge=1e-2, starts=2)
     assert a.law.dimension and a.runs["als"].measured == pytest.approx(a.rho, abs=0.01)
+
+
+def test_the_limit_that_the_search_found_is_not_fitted_again(monkeypatch):
+    a = cpa.analyze(PAIR, 3, starts=2)
+    monkeypatch.setattr("cpanalysis.tensors.singular.limit_of", None)
+    (group,) = a.law.groups
+    cosines = np.prod([np.corrcoef(factor[:, list(group)].T)[0, 1] for factor in a.factors])
+    assert cosines < -0.99
