@@ -14,7 +14,7 @@ NAMES = ("mitchell-2", "mitchell-6", "ang-balanced", "singh-positive", "sorber-g
 FAMILIES = {name: cpa.gallery.CLASSES[name] for name in NAMES} | {
     "easy": cpa.gallery.ProblemClass(partial(cpa.gallery.random_cp, (60, 60, 60), 40, noise=0.01), 40)
 }
-MAX_TIME = 0.5
+MAX_TIME = 1.5
 
 
 def column(name: str, trials: int) -> list[str]:
