@@ -47,11 +47,11 @@ def accelerators() -> Table:
     cases = {f"{by(shape)}, rank {rank}": (cpa.gallery.collinear(shape, rank, 0.97), rank) for shape, rank in shapes}
     cases |= {f"{name}, rank 4": (real_tensor(name), 4) for name in at_hand("brod", "covid", "sugar")}
     rows = [[name, *_costs(np.ascontiguousarray(tensor), rank, METHODS, 40)] for name, (tensor, rank) in cases.items()]
-    return Table(["tensor", "ALS, microseconds", *list(METHODS)[1:]], rows)
+    return Table(["tensor", "ALS, μs", *list(METHODS)[1:]], rows)
 
 
 def newton() -> Table:
     methods = {"ALS": METHODS["ALS"], "Newton": ("newton", {})}
     names = at_hand("brod", "covid", "sugar", "dorrit")
     rows = [[f"{name}, rank 4", *_costs(real_tensor(name), 4, methods, 12)] for name in names]
-    return Table(["tensor", "ALS, microseconds", "a step of newton, in sweeps"], rows)
+    return Table(["tensor", "ALS, μs", "a step of newton, in sweeps"], rows)

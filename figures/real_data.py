@@ -78,6 +78,6 @@ def searches(seeds: int) -> None:
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("table", choices=("commands", "searches"))
-    parser.add_argument("--seeds", type=int, default=10, help="for the searches")
+    parser.add_argument("--seeds", type=int, default=5, help="for the searches")
     given = parser.parse_args()
     commands() if given.table == "commands" else searches(given.seeds)
