@@ -229,6 +229,12 @@ def solve(
     return outcome
 
 
+def canonical_point(point: ModelPoint) -> ModelPoint:
+    """The same model, with its components scaled, signed and ordered as in every result."""
+    problem = point.problem
+    return problem.point(canonical(problem.structure, point.blocks, problem.constraints))
+
+
 def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[str, ...] = ()) -> tuple[Run, ModelPoint]:
     """The user's view of an outcome, and the canonical point behind its factors."""
     point, status, history = outcome
@@ -241,7 +247,7 @@ def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[st
     if not np.isfinite([error, gradient] if is_at_hand else error).all():
         raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
     point = point.on_the_boundary() if problem.is_interior and status is Status.CONVERGED else point
-    point = problem.point(canonical(problem.structure, point.blocks, problem.constraints))
+    point = canonical_point(point)
     if is_at_hand and status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
         notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)
     notes += tuple(filter(None, [about_removal(point), about_vanishing(point)]))

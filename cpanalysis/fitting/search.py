@@ -10,7 +10,7 @@ import numpy as np
 
 from cpanalysis.display.displayed import Progress
 from cpanalysis.fitting.minima import same_minimum
-from cpanalysis.fitting.run import misfit_text, solve
+from cpanalysis.fitting.run import canonical_point, misfit_text, solve
 from cpanalysis.fitting.seeds import generator
 from cpanalysis.fitting.setup import start_point
 from cpanalysis.tensors.limit import Limit, limit_of
@@ -24,7 +24,6 @@ from cpsolvers.engine import (
     Problem,
     Stopping,
     can_regrow,
-    canonical,
     compression_pays,
     diverging_terms,
     drive,
@@ -126,8 +125,7 @@ class Search:
         if end.f > (1 + _CLOSE) * self.ends[0].f + _CLOSE**2 or not diverging_terms(point, suspected=True):
             return
         # The groups must number the components as the result will.
-        point = self.problem.point(canonical(self.problem.structure, point.blocks, self.problem.constraints))
-        if (limit := limit_of(point, EFFORT / 2)) is None:
+        if (limit := limit_of(canonical_point(point), EFFORT / 2)) is None:
             return
         self.ends.remove(end)
         if limit.groups:

@@ -35,7 +35,7 @@ class FusedBlocks:
     """For the real blocks of a CP model, with this ridge and these nonnegative modes."""
 
     def __init__(self, tree: DimensionTree, store: DenseStore, rank: int, ridge: float, nonnegative: Modes) -> None:
-        self._tree, self._layout, self._rank, self._ridge = tree, store.layout, rank, ridge
+        self._tree, self._layout, self._ridge = tree, store.layout, ridge
         self._tensor, self._key = store.array.transpose(store.layout), (store.shape, store.layout, rank)
         self._plan = plan_of(store, rank)
         self._bounds = sum(1 << store.layout.index(mode) for mode in nonnegative)
