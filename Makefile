@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*)
-ON_KERNELS := contractions constraints derivatives fit methods sparse
+ON_KERNELS := contractions constraints derivatives methods sparse
 SANITIZED := out/sanitized
 
 .PHONY: demo docs test test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
@@ -19,7 +19,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
 test-numpy: $(VENV)/.test
-	CPANALYSIS_KERNELS=numpy $(BIN)/pytest -n auto --maxprocesses 4 -q $(addprefix tests/solvers/test_,$(ON_KERNELS:=.py))
+	CPANALYSIS_KERNELS=numpy $(BIN)/pytest -n auto --maxprocesses 4 -q $(addprefix tests/solvers/test_,$(ON_KERNELS:=.py)) tests/tensor/test_fit.py
 
 # A copy of the solvers, with the core built under GCC's AddressSanitizer, comes first on the path.
 test-sanitized: $(VENV)/.test

@@ -8,23 +8,22 @@ from cpanalysis import startup  # noqa: F401  (it must precede the slow imports)
 
 # isort: split
 from cpanalysis import gallery, pickles
-from cpanalysis.analysis.maps import MapAnalysis, analyze_map
-from cpanalysis.analysis.spectral import SpectralAnalysis, analyze_spectrum
-from cpanalysis.analysis.tensor.analysis import Analysis, analyze
-from cpanalysis.analysis.tensor.limit_model import LimitModel
-from cpanalysis.analysis.tensor.model import ModelAnalysis, analyze_model
-from cpanalysis.analysis.tensor.ranks import RankScan, scan_ranks
+from cpanalysis.engine.forecast import Forecast
+from cpanalysis.engine.law import Law
+from cpanalysis.engine.rates import Rate
 from cpanalysis.files import ReadingWarning, load, load_model, save_model
-from cpanalysis.fitting.fit import fit
-from cpanalysis.fitting.multistart import Multistart, multistart
-from cpanalysis.fitting.race import Race, compare, performance_profile
-from cpanalysis.fitting.run import Iterate, Run
-from cpanalysis.iteration.forecast import Forecast
-from cpanalysis.iteration.law import Law
-from cpanalysis.iteration.rates import Rate
 from cpanalysis.maps.accelerate import MapRun, accelerate
+from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis, analyze_map, analyze_spectrum
 from cpanalysis.model import Model
-from cpanalysis.tensors.curvature import PointKind
+from cpanalysis.tensor.analysis import Analysis, analyze
+from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.exact_fit import ModelAnalysis, analyze_model
+from cpanalysis.tensor.fit import fit
+from cpanalysis.tensor.multistart import Multistart, multistart
+from cpanalysis.tensor.race import Race, compare, performance_profile
+from cpanalysis.tensor.ranks import RankScan, scan_ranks
+from cpanalysis.tensor.run import Iterate, Run
+from cpanalysis.tensor.verdict import LimitModel
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 

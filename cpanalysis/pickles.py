@@ -4,14 +4,15 @@ import sys
 from types import ModuleType
 from typing import Any
 
-from cpanalysis import source, spectra
-from cpanalysis.analysis.maps import MapAnalysis
+from cpanalysis import source
+from cpanalysis.engine import advice, forecast, rates, runs, spectra
+from cpanalysis.engine.spectra import operator
 from cpanalysis.files import options
 from cpanalysis.files.arrays import tensor
-from cpanalysis.iteration import advice, forecast, rates, runs
-from cpanalysis.maps import accelerate, spectral_point
-from cpanalysis.spectra import operator
-from cpanalysis.tensors import curvature, point
+from cpanalysis.maps import accelerate
+from cpanalysis.maps import point as spectral_point
+from cpanalysis.maps.analysis import MapAnalysis
+from cpanalysis.tensor import curvature, point
 
 _HOMES = [source, options, tensor, advice, forecast, rates, runs, accelerate, spectral_point, curvature]
 _HOMES += [spectra, operator]

@@ -5,7 +5,7 @@ import string
 import numpy as np
 
 import cpanalysis as cpa
-from cpanalysis.fitting.setup import set_up, start_point
+from cpanalysis.tensor.posing import set_up, start_point
 
 
 def full(factors):

@@ -9,20 +9,20 @@ import typer
 from typer import Argument, Option
 
 import cpanalysis as cpa
-from cpanalysis.analysis.result import Convergence
 from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Full, Json, Out, Seed
 from cpanalysis.cli.outputs import ModelFile, prepare_folder
 from cpanalysis.cli.terminal import NO_RESULT, progress, show, typed_command, wrote
-from cpanalysis.display.analyses import later_sections, leading_sections
-from cpanalysis.display.ranks import rank_sections
+from cpanalysis.engine.convergence import Convergence
 from cpanalysis.files import load_spectrum
-from cpanalysis.fitting.intake import names_a_kind
-from cpanalysis.fitting.setup import rank_of
+from cpanalysis.report.analyses import later_sections, leading_sections
+from cpanalysis.report.ranks import rank_sections
 from cpanalysis.report.replacement import ANALYSIS, MAP_ANALYSIS, RANKS
 from cpanalysis.source import Source
+from cpanalysis.tensor.intake import names_a_kind
+from cpanalysis.tensor.posing import rank_of
 from cpsolvers.engine import SWEEPS
 
 

@@ -15,11 +15,11 @@ from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Full, Json, Out, Seed
 from cpanalysis.cli.outputs import ModelFile, prepare_folder
 from cpanalysis.cli.terminal import NO_RESULT, progress, show, typed_command, wrote
-from cpanalysis.display.fits import fit_sections, multistart_sections, race_sections
-from cpanalysis.fitting.intake import names_a_kind
-from cpanalysis.fitting.race import DEFAULT_METHODS
-from cpanalysis.fitting.seeds import checked_starts
+from cpanalysis.report.fits import fit_sections, multistart_sections, race_sections
 from cpanalysis.report.replacement import FIT, RACE
+from cpanalysis.seeds import checked_starts
+from cpanalysis.tensor.intake import names_a_kind
+from cpanalysis.tensor.race import DEFAULT_METHODS
 from cpsolvers.engine import make_method
 
 

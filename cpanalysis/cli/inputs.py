@@ -11,14 +11,14 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from cpanalysis.analysis.invocation import Invocation
 from cpanalysis.files import ReadOptions
 from cpanalysis.files.errors import as_path
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
 from cpanalysis.files.loading import read_to_fit
 from cpanalysis.files.options import REPEATABLE_OPTIONS
-from cpanalysis.fitting.intake import Sourced
 from cpanalysis.interop import is_sparse
+from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.intake import Sourced
 
 _FILE_HELP = (
     "The tensor: a table, a workbook, or a NumPy, MATLAB, HDF5, netCDF, Zarr or .tns file. "

@@ -8,8 +8,9 @@ from typer import Option
 
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
-from cpanalysis.display.tables import Section, Table, settings_text
 from cpanalysis.files import make_folder, write_json
+from cpanalysis.report.tables import Section, Table
+from cpanalysis.wording import settings_text
 from cpsolvers.engine import FAMILIES, SWEEPS, make_method, settings_of
 
 _KINDS = {"proved": "Proved", "sampled": "Checked at sample points only"}

@@ -11,12 +11,12 @@ from typing import Any, NoReturn, TextIO
 
 import typer
 
-from cpanalysis.analysis.invocation import command_line
 from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
-from cpanalysis.display.displayed import Progress
-from cpanalysis.display.tables import Section, as_text, in_brief
 from cpanalysis.files import ReadingWarning, to_json
 from cpanalysis.files.errors import WriteError
+from cpanalysis.report.tables import Section, as_text, in_brief
+from cpanalysis.results import Progress
+from cpanalysis.tensor.commands import command_line
 from cptheory import ConvergenceError
 
 NO_RESULT, BAD_INPUT = 1, 2

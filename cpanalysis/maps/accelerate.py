@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.maps.given import map_problem, remarks
+from cpanalysis.maps.derivative import map_problem, remarks
 from cpanalysis.maps.measured import OWN_TEST
+from cpanalysis.maps.problem import MapPoint, UserMap, make_map_method
+from cpanalysis.maps.scaling import outward
 from cpanalysis.maps.solver import Path, Solver
 from cpsolvers import History, Status
-from cpsolvers.engine import MapPoint, Stopping, UserMap, make_map_method, outward
+from cpsolvers.engine import Stopping
 
 _TOLERANCE = 1e-12
 

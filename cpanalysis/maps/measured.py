@@ -8,9 +8,10 @@ from time import perf_counter
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.iteration.law import Law, LawKind
-from cpanalysis.iteration.runs import random_error
-from cpsolvers.engine import MapPoint, outward
+from cpanalysis.engine.law import Law, LawKind
+from cpanalysis.engine.runs import random_error
+from cpanalysis.maps.problem import MapPoint
+from cpanalysis.maps.scaling import outward
 from cptheory import iterations_per_digit, measure_rate
 
 # The distances of the other starts from x*, relative to the sizes of the unknowns. Each is tried on both sides.

@@ -8,13 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
-from cpanalysis.analysis.result import Convergence
-from cpanalysis.display.methods import in_words
-from cpanalysis.fitting.race import performance_profile
-from cpanalysis.iteration.law import Law
-from cpanalysis.iteration.law_run import LawRun
-from cpanalysis.iteration.rates import per_digit
+from cpanalysis.engine.convergence import Convergence
+from cpanalysis.engine.law import Law, LawRun
+from cpanalysis.engine.rates import per_digit
 from cpanalysis.plots.style import axes, line_style, literal
+from cpanalysis.report.methods import in_words
+from cpanalysis.tensor.race import performance_profile
 from cpsolvers import History
 from cptheory import HypothesisError
 

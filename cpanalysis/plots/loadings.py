@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
-from cpanalysis.fitting.run import Run
 from cpanalysis.model import Model, unit_columns
 from cpanalysis.plots.style import axes, line_style, literal
+from cpanalysis.tensor.run import Run
 
 # The most names and numbers along an axis, letters in a name, and bars, that can be told apart in a small picture.
 _MOST_LABELS, _MOST_TICKS, _LONGEST, _MOST_BARS = 25, 8, 24, 60

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from cpanalysis.analysis.tensor.ranks import RankScan
 from cpanalysis.plots.style import axes, line_style
+from cpanalysis.tensor.ranks import RankScan
 
 
 def plot_ranks(scan: RankScan, ax: Axes | None = None) -> Axes:

@@ -8,9 +8,9 @@ from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike
 
 import cptheory
-from cpanalysis.analysis.result import Convergence
-from cpanalysis.display.tables import factor
+from cpanalysis.engine.convergence import Convergence
 from cpanalysis.plots.style import COLOURS, NEUTRAL, axes, line_style
+from cpanalysis.report.tables import factor
 from cptheory import HypothesisError, Scheme
 
 _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 361))

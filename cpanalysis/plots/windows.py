@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator, StrMethodFormatter
 
-from cpanalysis.analysis.result import Convergence
-from cpanalysis.iteration.runs import DIGITS
+from cpanalysis.engine.convergence import Convergence
+from cpanalysis.engine.runs import DIGITS
 from cpanalysis.plots.style import axes, line_style
 from cptheory import HypothesisError
 

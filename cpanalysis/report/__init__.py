@@ -1,5 +1,5 @@
 """Result folders and the self-contained page, and tables in text, Markdown and LaTeX."""
 
-from cpanalysis.display.tables import Table
+from cpanalysis.report.tables import Table
 
 __all__ = ["Table"]

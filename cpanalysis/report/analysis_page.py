@@ -6,18 +6,19 @@ from functools import partial
 import numpy as np
 
 from cpanalysis import plots
-from cpanalysis.analysis.maps import MapAnalysis
-from cpanalysis.analysis.result import Convergence
-from cpanalysis.analysis.tensor.analysis import Analysis
-from cpanalysis.display.analyses import detailed_sections, findings, forecast_sections
-from cpanalysis.display.analysis_overview import analysis_overview
-from cpanalysis.display.displayed import Fields
-from cpanalysis.display.fits import fit_line
-from cpanalysis.display.tables import Section, Table, settings_text
-from cpanalysis.display.work import work_bars, work_section, work_unit
+from cpanalysis.engine.convergence import Convergence
+from cpanalysis.maps.analysis import MapAnalysis
 from cpanalysis.plots.histories import plot_predictions, plot_residuals
+from cpanalysis.report.analyses import detailed_sections, findings, forecast_sections
+from cpanalysis.report.analysis_overview import analysis_overview
+from cpanalysis.report.fits import fit_line
 from cpanalysis.report.page import Chart, Page, Part, loading_pictures
 from cpanalysis.report.pictures import Picture
+from cpanalysis.report.tables import Section, Table
+from cpanalysis.report.work import work_bars, work_section, work_unit
+from cpanalysis.results import Fields
+from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.wording import settings_text
 
 # The methods that get a bar, besides the plain iteration. The full tables have the rest.
 _BARS = 8

@@ -6,17 +6,17 @@ from functools import partial
 import numpy as np
 
 from cpanalysis import plots
-from cpanalysis.analysis.invocation import Invocation
-from cpanalysis.analysis.tensor.ranks import RankScan
-from cpanalysis.display.displayed import Fields
-from cpanalysis.display.fits import fit_overview, multistart_sections, race_bars, race_overview, race_sections, winner
-from cpanalysis.display.overview import Step
-from cpanalysis.display.ranks import evidence_sections, rank_overview
-from cpanalysis.fitting.race import Race
-from cpanalysis.fitting.run import Run
-from cpanalysis.fitting.setup import rank_of
+from cpanalysis.report.fits import fit_overview, multistart_sections, race_bars, race_overview, race_sections, winner
+from cpanalysis.report.overview import Step
 from cpanalysis.report.page import Chart, Page, Part, loading_pictures
 from cpanalysis.report.pictures import Picture
+from cpanalysis.report.ranks import evidence_sections, rank_overview
+from cpanalysis.results import Fields
+from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.posing import rank_of
+from cpanalysis.tensor.race import Race
+from cpanalysis.tensor.ranks import RankScan
+from cpanalysis.tensor.run import Run
 from cpsolvers import Status
 from cpsolvers.engine import Structure
 

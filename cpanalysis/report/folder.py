@@ -10,16 +10,9 @@ from pathlib import Path
 
 from numpy.typing import NDArray
 
-from cpanalysis.analysis.invocation import Invocation
-from cpanalysis.analysis.result import Convergence
-from cpanalysis.analysis.tensor.analysis import Analysis
-from cpanalysis.analysis.tensor.ranks import RankScan
-from cpanalysis.display.analyses import analysis_sections
-from cpanalysis.display.displayed import Fields
-from cpanalysis.display.tables import as_latex
+from cpanalysis.engine.convergence import Convergence
 from cpanalysis.files import atomic_write, write_csv, write_json
-from cpanalysis.fitting.race import Race
-from cpanalysis.fitting.run import Run
+from cpanalysis.report.analyses import analysis_sections
 from cpanalysis.report.analysis_page import analysis_page
 from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
 from cpanalysis.report.html import render
@@ -27,6 +20,13 @@ from cpanalysis.report.loadings import write_loadings, write_normalized_loadings
 from cpanalysis.report.page import Page, provenance
 from cpanalysis.report.pictures import SCREEN, drawn
 from cpanalysis.report.replacement import MODEL, earlier_results, replacing
+from cpanalysis.report.tables import as_latex
+from cpanalysis.results import Fields
+from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.race import Race
+from cpanalysis.tensor.ranks import RankScan
+from cpanalysis.tensor.run import Run
 
 
 def write_fit(

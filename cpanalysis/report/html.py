@@ -6,18 +6,21 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from cpanalysis.analysis.invocation import Invocation
-from cpanalysis.analysis.tensor.ranks import RankScan
-from cpanalysis.display.digits import rounded
-from cpanalysis.display.fits import source_lines
-from cpanalysis.display.mathematics import typeset
-from cpanalysis.fitting.multistart import Multistart
-from cpanalysis.fitting.race import Race
-from cpanalysis.fitting.run import Run
+from cpanalysis.report.analyses import analysis_sections
 from cpanalysis.report.analysis_page import analysis_page
 from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
+from cpanalysis.report.fits import fit_sections, multistart_sections, race_sections, source_lines
+from cpanalysis.report.mathematics import typeset
 from cpanalysis.report.page import Page
 from cpanalysis.report.pictures import NOTEBOOK, Drawing, Picture, drawn
+from cpanalysis.report.ranks import rank_sections
+from cpanalysis.report.tables import as_text
+from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.multistart import Multistart
+from cpanalysis.tensor.race import Race
+from cpanalysis.tensor.ranks import RankScan
+from cpanalysis.tensor.run import Run
+from cpanalysis.wording import rounded
 
 _ENGINE = Environment(
     loader=PackageLoader("cpanalysis.report"),
@@ -49,3 +52,9 @@ def first_screen(result: Any) -> str:
     else:
         page = analysis_page(result, fields)
     return render("cell.html", page, {page.picture: drawn(page.picture, wide=NOTEBOOK)} if page.picture else {})
+
+
+def plain_text(result: Any) -> str:
+    """What `print` shows of a result."""
+    accounts = {Run: fit_sections, Multistart: multistart_sections, Race: race_sections, RankScan: rank_sections}
+    return as_text(accounts.get(type(result), analysis_sections)(result.to_dict()))

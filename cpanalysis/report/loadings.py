@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.files import write_csv
-from cpanalysis.fitting.run import Run
 from cpanalysis.model import unit_columns
+from cpanalysis.tensor.run import Run
 
 
 def write_loadings(run: Run, path: Path) -> None:

@@ -12,11 +12,11 @@ from typing import Any
 from numpy.typing import NDArray
 
 from cpanalysis import plots
-from cpanalysis.display.displayed import Fields
-from cpanalysis.display.overview import Bar, Overview
-from cpanalysis.display.tables import Section, Table
-from cpanalysis.fitting.run import Run
+from cpanalysis.report.overview import Bar, Overview
 from cpanalysis.report.pictures import Picture
+from cpanalysis.report.tables import Section, Table
+from cpanalysis.results import Fields
+from cpanalysis.tensor.run import Run
 from cpsolvers.engine import kernels_in_use
 
 

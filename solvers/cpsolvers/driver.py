@@ -139,6 +139,14 @@ class Outcome(NamedTuple):
     history: History
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run. Only code that hands the user a result catches it, to keep `outcome`."""
+
+    def __init__(self, outcome: Outcome) -> None:
+        super().__init__()
+        self.outcome = outcome
+
+
 Callback = Callable[[int, Point], object]
 """Called with the number of each iterate and the iterate."""
 
@@ -189,7 +197,7 @@ class _Record:
 def drive(
     method: Method, start: Point, stopping: Stopping, callback: Callback | None = None, began: float | None = None
 ) -> Outcome:
-    """Run `method` from `start`. Unless it converges, the result is its best iterate, also after Ctrl-C.
+    """Run `method` from `start`. Unless it converges, the result is its best iterate. Ctrl-C raises `Interrupted`.
 
     `began` is the `perf_counter` reading from which time counts, if setting up the start is to be included.
     """
@@ -200,7 +208,7 @@ def drive(
         except KeyboardInterrupt:
             if not record.rows:
                 raise
-            status = Status.INTERRUPTED
+            raise Interrupted(record.outcome(Status.INTERRUPTED)) from None
         return record.outcome(status)
 
 

@@ -6,21 +6,17 @@ This face is for the project's own use, and may change between releases.
 # ruff: noqa: F401
 
 from cpsolvers.accelerators.window import Window
-from cpsolvers.arrays import squared_row_norms
+from cpsolvers.arrays import EPS, Array, norm, squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton, can_regrow, opening_sweeps, regrown
 from cpsolvers.base.linear_map import InteriorLinearPoint, LinearPoint, LinearStep
 from cpsolvers.base.sweeps import Sweep
-from cpsolvers.base.user_map import MapPoint, MapProblem, RootPoint, UserMap
 from cpsolvers.compiled import in_use as kernels_in_use
 from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
-from cpsolvers.driver import Outcome, Stopping, drive
-from cpsolvers.maps.noise import outward
-from cpsolvers.maps.objective import ObjectivePoint, has_gradient, on_objective
-from cpsolvers.maps.sizes import Scale
+from cpsolvers.driver import Interrupted, Outcome, Stopping, drive
 from cpsolvers.model.compression import gaussian
 from cpsolvers.model.constraints import Constraints, as_modes
 from cpsolvers.model.core import Core, compression_pays
@@ -32,8 +28,8 @@ from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
 from cpsolvers.model.starts import random_stream, redrawn, start_blocks
 from cpsolvers.model.structure import Structure
-from cpsolvers.point import Point
-from cpsolvers.registry import FAMILIES, SWEEPS, configure, family_of, make_map_method, make_method, settings_of
+from cpsolvers.point import Point, Work
+from cpsolvers.registry import FAMILIES, SWEEPS, configure, family_of, make_method, settings_of
 from cpsolvers.requirements import NONNEGATIVE_FACTORS, Requirement
 from cpsolvers.second_order.cg import conjugate_gradients
 from cpsolvers.second_order.damped import GaussNewtonCg

@@ -25,6 +25,8 @@ class Point(ABC):
     """Whether `gradient` is the derivative of `f`, as line searches need."""
     is_gradient_dear = False
     """Whether it takes work that a step of the base map does not."""
+    shuns_repellers = False
+    """Whether safeguards must keep a run away from fixed points that repel q, which no slope would reveal."""
 
     @property
     @abstractmethod
@@ -89,6 +91,10 @@ class Point(ABC):
         if not self.has_slope or not abs(rise) <= 30 * self.f_noise:
             return rise
         return float(self._mean_slope(other) @ (self.x - other.x))
+
+    def objective_rise(self, other: Any) -> float:
+        """The rise of an objective that is known although its slope is not. It is 0 if there is no such objective."""
+        return 0.0
 
     def _mean_slope(self, other: "Point") -> Array:
         return (self.gradient + other.gradient) / 2

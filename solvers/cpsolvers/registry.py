@@ -17,7 +17,6 @@ from cpsolvers.base.imputation import EmAls
 from cpsolvers.base.inertial import Her, Ibpg
 from cpsolvers.base.multiplicative import Multiplicative
 from cpsolvers.base.sweeps import AccurateAls, Als, BlockGradient, Hals, RegularizedAls, Relaxed, Sweep
-from cpsolvers.base.user_map import UserMap
 from cpsolvers.point import BaseMap, Method
 from cpsolvers.second_order.damped import GaussNewtonCg, LevenbergMarquardt
 from cpsolvers.second_order.dogleg import GaussNewtonDogleg, LbfgsDogleg
@@ -163,8 +162,6 @@ FAMILIES = (
     ),
 )
 
-_FOR_MAPS = rf"plain|(saa|sngmresr?)\d+|(aa|ngmres)(\d+|inf)|squarem|nesterov{_NESTEROV}"
-
 
 def family_of(name: object) -> tuple[Family, tuple[str, ...]] | None:
     """The family that a name belongs to, and the parts of the name."""
@@ -182,18 +179,6 @@ def make_method(name: str | Method, /, **options: Any) -> Method:
     close = get_close_matches(str(name), [example for family in FAMILIES for example in family.examples])
     hint = f"did you mean {' or '.join(close)}? " if close else ""
     raise ValueError(f"unknown method {name!r}; {hint}`cpanalysis methods` lists them all")
-
-
-def make_map_method(name: str, /, **options: Any) -> Method:
-    """The accelerator of this name for a user's own map."""
-    if not re.fullmatch(_FOR_MAPS, str(name).lower()):
-        raise ValueError(
-            f"method {name!r} does not apply to a general map; use plain, aaM, ngmresM (M a window, or inf), "
-            "squarem, nesterov, saaM, sngmresM or sngmresrM"
-        )
-    head, dash, rest = name.lower().partition("-")
-    method: Any = None if head == "plain" else make_method(f"{head}-als{dash}{rest}")
-    return configure(replace(method, base=UserMap()) if method else UserMap(), name, options)
 
 
 def settings_of(method: Any) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import cpanalysis as cpa
 from cpanalysis.files import load, load_model, to_json
-from cpanalysis.fitting.setup import set_up
 from cpanalysis.interop import as_model
 from cpanalysis.report.folder import write_fit
+from cpanalysis.tensor.posing import set_up
 
 
 def long_table(eems, **coords):

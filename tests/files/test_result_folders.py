@@ -19,11 +19,11 @@ from typer.testing import CliRunner
 
 import cpanalysis as cpa
 from cpanalysis import plots
-from cpanalysis.analysis.invocation import command_line
 from cpanalysis.cli import app
 from cpanalysis.plots.style import fonts_for
 from cpanalysis.report import folder as report
 from cpanalysis.report.pictures import Drawing
+from cpanalysis.tensor.commands import command_line
 from reference import PROBLEMS
 
 NOISY = PROBLEMS["real"][0]

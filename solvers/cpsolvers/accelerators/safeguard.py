@@ -4,7 +4,6 @@ from collections import deque
 from math import isfinite
 
 from cpsolvers.arrays import Array
-from cpsolvers.base.user_map import MapPoint
 from cpsolvers.line_search import more_thuente
 from cpsolvers.point import Point
 
@@ -47,6 +46,6 @@ class Safeguard:
         self._recent.append(iterate)
 
     def _is_progress(self, point: Point) -> bool:
-        if isinstance(point, MapPoint) and (rise := point.objective_rise(self._recent[-1])):
+        if rise := point.objective_rise(self._recent[-1]):
             return rise < 0 and isfinite(point.f)
         return point.f < max(earlier.f for earlier in self._recent)

@@ -6,7 +6,6 @@ from math import inf
 
 from cpsolvers.accelerators.orthant import Orthant
 from cpsolvers.arrays import norm
-from cpsolvers.base.user_map import MapPoint
 from cpsolvers.point import BaseMap, Method, Point
 
 # The longest step grows by this factor when it is taken, and shrinks by it when it is refused.
@@ -65,6 +64,6 @@ def _is_sound(origin: Point, leap: Point, landed: Point) -> bool:
     """An objective must not rise. A mere residual may, as the method lives on that, but not beyond the size of x."""
     if origin.has_slope:
         return landed.rise_from(origin) <= 0
-    if isinstance(landed, MapPoint) and landed.objective_rise(origin) > 0:
+    if landed.objective_rise(origin) > 0:
         return False
     return landed.f < inf and norm(landed.x - leap.x) <= norm(origin.x) + norm(origin.gradient)

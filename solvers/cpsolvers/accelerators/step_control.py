@@ -9,7 +9,6 @@ from cpsolvers.accelerators.orthant import Orthant
 from cpsolvers.accelerators.safeguard import Safeguard
 from cpsolvers.accelerators.squarem import Squaring
 from cpsolvers.arrays import Array, norm
-from cpsolvers.base.user_map import MapPoint
 from cpsolvers.point import BaseMap, Point
 
 # After this many plain steps away from a repelling point, squared extrapolation speeds the escape.
@@ -26,7 +25,7 @@ class StepControl:
     def __init__(self, base: BaseMap, start: Point, guard: Safeguard, aims_at_repeller: Callable[[], bool]) -> None:
         self._guard, self._orthant = guard, Orthant(start.x)
         self._squaring = Squaring(base, True, self._orthant)
-        self._limits_steps = guard.enabled and isinstance(start, MapPoint) and start.shuns_repellers
+        self._limits_steps = guard.enabled and start.shuns_repellers
         self._aims_at_repeller, self._repelled, self._reach = aims_at_repeller, 0, 1.0
 
     def __call__(self, point: Point, plain: Point, correction: Array) -> Point | None:

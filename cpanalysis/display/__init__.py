@@ -1,1 +1,0 @@
-"""A result's fields in words and tables, for the terminal and for its page."""

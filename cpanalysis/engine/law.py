@@ -1,0 +1,185 @@
+"""The law by which the error of an iteration falls.
+
+A real run, held against a power law.
+"""
+
+from dataclasses import dataclass, field, fields
+from enum import StrEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.engine.spectra import Spectrum
+from cptheory import HypothesisError
+
+# The rates from all starts count as one if their iterations per digit differ by less than this share.
+_ONE_RATE = 0.02
+
+
+class LawKind(StrEnum):
+    SUPERLINEAR = "superlinear"
+    LINEAR = "linear"
+    POWER = "power"
+    UNKNOWN = "unknown"
+
+
+@dataclass(frozen=True)
+class Law:
+    """How the error falls near the limit. Where no law could be established, `kind` is "unknown" and `note` says why.
+
+    A power law reads f_k - f_inf ~ constant / k**exponent for a tensor that is scaled to unit norm, and
+    |x_k - x*| ~ constant / k**exponent for a map.
+
+    Attributes:
+        kind: "superlinear", "linear", "power" or "unknown".
+        exponent: The exponent of a power law.
+        constant: Its constant, if that is known.
+        note: Why no law could be established, or what to bear in mind about it.
+
+    Example:
+        >>> law = cpa.analyze_spectrum([0.9]).law
+        >>> str(law.kind), law.rho_range
+        ('linear', (0.9, 0.9))
+    """
+
+    kind: LawKind = LawKind.UNKNOWN
+    rho_range: tuple[float, float] | None = None
+    """The least and the greatest linear rate over starts. They differ only where there is no one Jacobian."""
+    exponent: float | None = None
+    constant: float | None = None
+    relative_error: float | None = None
+    """If components diverge, that of their limit, which no model of this rank attains."""
+    groups: tuple[tuple[int, ...], ...] = ()
+    """If components diverge, the components of each group."""
+    dimension: int = 0
+    """That of the continuum of solutions through this one. The rescalings of a tensor's factors do not count."""
+    measured: bool = False
+    """Whether the figures come from real runs alone, with no theory behind them."""
+    note: str = ""
+
+    @staticmethod
+    def of(spectrum: Spectrum, dimension: int = 0) -> "Law":
+        """Find the law of a smooth map from its Jacobian.
+
+        Args:
+            spectrum: The spectrum of the Jacobian, without its neutral directions.
+            dimension: The dimension of the continuum of solutions, if there is one.
+
+        Returns:
+            The law.
+        """
+        if (rho := spectrum.rho) >= 1:
+            return Law(note="the iteration does not converge to this point")
+        if rho <= spectrum.error < 1e-3:
+            return Law(LawKind.SUPERLINEAR, dimension=dimension)
+        return Law(LawKind.LINEAR, (rho, rho), dimension=dimension)
+
+    @property
+    def rho(self) -> float | None:
+        """The linear rate, if it is the same from every start."""
+        if self.rho_range is None:
+            return None
+        low, high = self.rho_range
+        return high if low >= high ** (1 + _ONE_RATE) else None
+
+    def iterations_to(self, target: float, start: float) -> float:
+        """Forecast how long a power law takes to reach a given error.
+
+        Args:
+            target: The error to reach.
+            start: The error now.
+
+        Returns:
+            The number of further iterations.
+        """
+        return max(0.0, self.age(target) - self.age(start))
+
+    def error_after(self, iterations: Any, start: float) -> Any:
+        """Forecast the error under a power law.
+
+        Args:
+            iterations: A number of further iterations, or an array of them.
+            start: The error now.
+
+        Returns:
+            The error after so many iterations.
+        """
+        return self.error_at(self.age(start) + np.asarray(iterations, float))
+
+    def age(self, error: float) -> float:
+        """Find the iteration at which a power law has a given error.
+
+        Args:
+            error: The error.
+
+        Returns:
+            The iteration k, which need not be a whole number.
+        """
+        constant, exponent = self._power
+        return (constant / error) ** (1 / exponent) if error > 0 else np.inf
+
+    def error_at(self, age: Any) -> Any:
+        """Evaluate a power law.
+
+        Args:
+            age: The iteration k, or an array of them.
+
+        Returns:
+            The error there.
+        """
+        constant, exponent = self._power
+        return constant / age**exponent
+
+    @property
+    def _power(self) -> tuple[float, float]:
+        if self.constant is None or self.exponent is None:
+            raise HypothesisError(f"this forecast needs a power law with a known constant, but the law is {self.kind}")
+        return self.constant, self.exponent
+
+    def to_dict(self) -> dict[str, Any]:
+        """The attributes, as plain values."""
+        plain = {"kind": str(self.kind), "rho_range": self.rho_range and list(self.rho_range)}
+        named = {field.name: getattr(self, field.name) for field in fields(Law)}
+        return named | plain | {"groups": [list(group) for group in self.groups]}
+
+
+# The share of a run that is left out, while the errors that fall linearly die away.
+_TRANSIENT = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class LawRun:
+    """The errors of a run from close to the limit, in the measure that `law` is about."""
+
+    method: str
+    law: Law = field(repr=False)
+    errors: NDArray = field(repr=False)
+
+    @property
+    def iterations(self) -> int:
+        return len(self.errors) - 1
+
+    @property
+    def _settled(self) -> int:
+        return int(_TRANSIENT * self.iterations)
+
+    @property
+    def ages(self) -> NDArray:
+        """The k of the law at each iterate."""
+        return self.law.age(self.errors[self._settled]) + np.arange(len(self.errors)) - self._settled
+
+    @property
+    def ratio(self) -> float:
+        """The iterations that the law forecasts for the second half of the run, over those that it took."""
+        forecast = self.law.age(self.errors[-1]) - self.law.age(self.errors[self._settled])
+        return forecast / (self.iterations - self._settled)
+
+    @property
+    def contradicts(self) -> bool:
+        """Whether these differ by a third, as for a linear rate."""
+        return not 0.75 <= self.ratio <= 1 / 0.75
+
+    def to_dict(self) -> dict[str, Any]:
+        ends = {"first_error": float(self.errors[0]), "last_error": float(self.errors[-1])}
+        return {name: getattr(self, name) for name in ("method", "iterations", "ratio", "contradicts")} | ends

@@ -1,0 +1,105 @@
+"""A predicted convergence factor."""
+
+from dataclasses import dataclass, field, replace
+from math import isfinite
+from typing import Any
+
+import numpy as np
+
+import cptheory
+from cpanalysis.engine.spectra import Spectrum, multiplicity
+from cpanalysis.wording import has_digits, rounded_up
+from cpsolvers import Stationary
+from cptheory import Scheme
+
+SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
+"""The stationary schemes that every analysis lists."""
+
+
+def per_digit(rho: float | None) -> float | None:
+    """Iterations per decimal digit, or None without convergence."""
+    steps = None if rho is None else cptheory.iterations_per_digit(rho)
+    return steps if steps is not None and isfinite(steps) else None
+
+
+@dataclass(frozen=True)
+class Rate:
+    """The predicted convergence factor of a stationary method.
+    `fit(..., method=rate.method, **rate.options)` runs that method. Unless it is switched off, an accelerator's
+    safeguard still alters any step that does much worse than the plain one.
+
+    Attributes:
+        method: The name of the method.
+        rho: The factor by which each iteration shrinks the error near the solution, or None if there is none.
+        options: The settings for which that holds, such as the optimal `beta`.
+        route: Whether the eigenvalues came from a dense matrix or from products with it.
+        residual: The residual of the eigenvalue that decides the rate.
+        note: Why there is no rate, or what to bear in mind about it.
+
+    Example:
+        >>> rate = cpa.analyze_spectrum([0.96]).rates["saa1"]
+        >>> round(rate.rho, 6), round(rate.iterations_per_digit, 1)
+        (0.8, 10.3)
+
+    References:
+        De Sterck and He, arXiv:2007.01996.
+    """
+
+    method: str
+    rho: float | None
+    options: dict[str, Any] = field(default_factory=dict)
+    multiplicity: int = 1
+    """That of the dominant root: the error goes as k^(multiplicity - 1) rho^k."""
+    route: str | None = None
+    residual: float | None = None
+    note: str = ""
+    error: float | None = None
+    """The true factor, with these options, is within this of `rho`."""
+
+    @property
+    def beta(self) -> tuple[float, ...] | None:
+        """The coefficients of the acceleration, or None if the method has none."""
+        beta = self.options.get("beta")
+        return None if beta is None else tuple(np.atleast_1d(beta).tolist())
+
+    @property
+    def iterations_per_digit(self) -> float | None:
+        """The iterations that gain one decimal digit, or None if the method does not converge."""
+        return per_digit(self.rho)
+
+    def within(self, error: float) -> "Rate":
+        """Attach an error to this rate.
+
+        Args:
+            error: A bound on the error of `rho`.
+
+        Returns:
+            The rate with that error. If the error leaves no digit standing, its `rho` is None.
+        """
+        if self.rho is None or has_digits(self.rho, error):
+            return replace(self, error=error)
+        note = f"No rate: the eigenvalues that decide it show only that it is below {rounded_up(self.rho + error)}"
+        return replace(self, rho=None, note=note)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The rate and its settings, as plain values."""
+        options = self.options | ({} if self.beta is None else {"beta": list(self.beta)})
+        rest = ("iterations_per_digit", "method", "route", "residual", "note")
+        return {"rho": self.rho, "error": self.error} | options | {name: getattr(self, name) for name in rest}
+
+
+def scheme_of(method: Stationary) -> Scheme:
+    return Scheme(method.family, method.window)
+
+
+def scheme_rate(name: str, spectrum: Spectrum, method: Stationary, options: dict[str, Any]) -> Rate:
+    """The rate of a stationary accelerator on a spectrum: for its `beta` or, without one, at the optimum."""
+    rho, beta, error, eigenvalues = spectrum.accelerated(scheme := scheme_of(method), method.beta)
+    order = multiplicity(cptheory.companion_spectrum(eigenvalues, scheme, beta).reshape(-1, scheme.m + 1), rho)
+    return Rate(name, rho, {**options, "beta": list(beta)}, order, spectrum.route, spectrum.residual).within(error)
+
+
+def leading_rate(name: str, spectrum: Spectrum, options: dict[str, Any], order: int = 1) -> Rate:
+    """The rate of a map whose Jacobian has this spectrum, with a leading eigenvalue of multiplicity `order`."""
+    leading = spectrum.leading
+    return Rate(name, spectrum.rho, options, order, leading.route, leading.residual).within(spectrum.error)

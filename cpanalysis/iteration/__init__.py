@@ -1,1 +1,0 @@
-"""From a local iteration to rates, bounds, forecasts, measured runs and advice, for tensors and maps alike."""

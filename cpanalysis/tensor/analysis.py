@@ -1,0 +1,403 @@
+"""`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cpanalysis.engine.advice import Advice, confirmed
+from cpanalysis.engine.convergence import Convergence, OnDemand
+from cpanalysis.engine.law import LawKind, LawRun
+from cpanalysis.engine.rates import Rate
+from cpanalysis.engine.runs import MeasuredRun, Neighbourhood
+from cpanalysis.engine.spectra import Operator, Route, dense_for
+from cpanalysis.interop import as_model
+from cpanalysis.limits import LimitError
+from cpanalysis.model import Model
+from cpanalysis.results import Progress
+from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
+from cpanalysis.tensor.iteration import TensorIteration
+from cpanalysis.tensor.linearization import Linearization
+from cpanalysis.tensor.next_steps import NextStep, about_preprocessing, better_minimum, fresh_fit, remedy
+from cpanalysis.tensor.point import TensorPoint
+from cpanalysis.tensor.posing import FitSetup, Modes, SomeModes, is_rank, require_applicable, set_up
+from cpanalysis.tensor.search import Locator, Minimum
+from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
+from cpanalysis.tensor.verdict import LimitModel, limit_model, with_rate, without_jacobian
+from cpsolvers import Method
+from cpsolvers.engine import (
+    NONNEGATIVE_FACTORS,
+    SWEEPS,
+    Sweep,
+    require,
+)
+from cptheory import HypothesisError
+
+
+class Analysis(Convergence):
+    """The convergence of ALS and its relatives at the balanced point x* of a tensor.
+
+    Vectors and operators use x = (vec A_1, ..., vec A_N) in the tensor's own units, with each factor stacked by
+    columns, and real and imaginary parts interleaved if it is complex. Entries that a constraint holds at zero are
+    left out, unless the base map never reaches them: see `free`.
+
+    Example:
+        >>> analysis = cpa.analyze(cpa.gallery.collinear((6, 5, 4), 2, 0.5), 2, starts=1)
+        >>> analysis.rates["saa1-als"].rho < analysis.rho < 1
+        True
+
+    References:
+        De Sterck and He, arXiv:2007.01996.
+    """
+
+    _local: TensorPoint
+
+    def __init__(
+        self,
+        posed: FitSetup,
+        *,
+        seed: int | None = 0,
+        polish: bool = True,
+        max_iter: int = 2000,
+        route: Route = "auto",
+        progress: Progress | None = None,
+        starts: int | None = None,
+        all_runs: bool = False,
+        base: str = "als",
+    ) -> None:
+        require(isinstance(base, str) and base.lower() in SWEEPS, "base", f"one of {', '.join(SWEEPS)}", base)
+        sweep = SWEEPS[base := base.lower()]
+        if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:  # that is how the model was fitted
+            modes = tuple(range(posed.problem.structure.order))
+            posed = posed._replace(problem=posed.problem.under(nonnegative=modes), may_be_nonnegative=False)
+        require_applicable(sweep, base, posed.problem)
+        dense_for(route, 0, 0)  # refuses an unknown route before any work
+        self.source, self._seed, self._progress, self._all_runs = posed.source, seed, progress, all_runs
+        init = posed.init if isinstance(posed.init, str) else "a given model"
+        self._settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
+        self._settings |= {"starts": starts}
+        self._invocation = Invocation()
+        self._located = Locator(seed, max_iter if polish else 0, route, progress, base=base)(posed, starts)
+        self.run, self._local = self._located.run, self._located.local
+        """The fit that led to x*."""
+        self._point, self._problem = self._local.point, self._local.point.problem
+
+    @property
+    def condition_number(self) -> float | None:
+        """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out its null vectors."""
+        return self._local.condition_number
+
+    @property
+    def _linear(self) -> Linearization:
+        return self._local.linear.interior if SWEEPS[self.base].is_interior else self._local.linear
+
+    @property
+    def minima(self) -> list[Minimum]:
+        """The distinct minima that the starts found, best first."""
+        return self._located.searched.minima
+
+    @property
+    def model(self) -> Model:
+        """The model at x*."""
+        return self.run.model
+
+    @property
+    def factors(self) -> list[NDArray]:
+        """The factors at x*, with one matrix for each mode."""
+        return self.run.factors
+
+    @property
+    def relative_error(self) -> float:
+        """The norm of the residual at x*, over that of the tensor."""
+        return self.run.relative_error
+
+    @property
+    def x(self) -> NDArray:
+        """x* as a flat real vector."""
+        return self._problem.factor_unit * self._linear.x
+
+    @property
+    def free(self) -> NDArray:
+        """The entries of (vec A_1, ..., vec A_N) that vectors and operators have: all but those held at zero."""
+        return self._linear.active.free.copy()
+
+    @property
+    def verdict(self) -> str:
+        if self._spectrum is not None:
+            return f"{with_rate(self._located, self._spectrum, self.summary.others)} {self._better_minimum}".rstrip()
+        step = not self._is_minimum and self.next_step
+        rest = step.text if step else self._better_minimum
+        return f"{without_jacobian(self._located, self.limit)} {rest}".rstrip()
+
+    @cached_property
+    def _better_minimum(self) -> str:
+        """A given model is compared with a search, unless the user has asked for this one point."""
+        if self._located.given is None or not self._settings["polish"] or self._settings["starts"]:
+            return ""
+        self._report("looking for a better minimum")
+        return better_minimum(self._located, self._seed)
+
+    def standard_errors(self, kind: str = "sandwich") -> list[NDArray]:
+        """The standard errors of the loadings, for the columns of `factors` scaled to unit norm.
+
+        Args:
+            kind: "sandwich" holds however unevenly the noise is spread over the entries. "classical" assumes that
+                its variance is everywhere the same multiple of the one that the loss and the weights imply.
+
+        Returns:
+            One I_n x R array for each mode. A loading that is fixed, or held at zero, has the error 0.
+
+        Example:
+            >>> import cpanalysis as cpa
+            >>> a = cpa.analyze(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.05), 2, starts=1)
+            >>> [errors.shape for errors in a.standard_errors()]
+            [(6, 2), (5, 2), (4, 2)]
+
+        References:
+            MacKinnon and White, Some heteroskedasticity-consistent covariance matrix estimators with improved finite
+            sample properties, Journal of Econometrics 29, 1985.
+        """
+        return standard_errors(self._local, kind)
+
+    @cached_property
+    def affordable_standard_errors(self) -> list[NDArray] | None:
+        """Those that a summary shows: None if there are none, or if they would take more than about a second."""
+        with suppress(HypothesisError, LimitError, np.linalg.LinAlgError):
+            return self.standard_errors() if is_affordable(self._local) else None
+        return None
+
+    @property
+    def _is_minimum(self) -> bool:
+        return self._spectrum is not None or (self.law.kind is not LawKind.UNKNOWN and not self.law.groups)
+
+    @cached_property
+    def limit(self) -> LimitModel | None:
+        """If components diverge, the model that they tend to, with a forecast. Otherwise None."""
+        return limit_model(self._located, self.source)
+
+    @cached_property
+    def law_run(self) -> LawRun | None:
+        self._report(f"running {self.base}")
+        singular = self._local.singular
+        return singular.run(self.base, SWEEPS[self.base], self.law) if singular else None
+
+    def rate(self, method: str | Method, **options: Any) -> Rate:
+        """Predict the rate of any stationary method. Coefficients that are not given are chosen optimally.
+
+        Args:
+            method: The name of a method, or the method itself.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The rate, or a note on why there is none. At a kink only a plain sweep has a rate, and it is that from the
+            slowest side.
+        """
+        singular, sweep = self._local.singular, self._local.method(method, **options)
+        if singular is None or not singular.undecided.any():
+            return super().rate(method, **options)
+        if not isinstance(sweep, Sweep) or self._local.unmet(sweep):
+            return Rate(str(method), None, note="No rate: at a kink only a plain sweep has one")
+        if (law := singular.law(sweep)).kind is LawKind.UNKNOWN:
+            return Rate(str(method), None, note=f"No rate: {law.note}")
+        low, high = law.rho_range or (0.0, 0.0)
+        other = f"from other sides of the kink, as low as {low:.4f}" if high and law.rho is None else ""
+        return Rate(str(method), high, options, note=other)
+
+    @cached_property
+    def _beside_kink(self) -> Neighbourhood | None:
+        singular = self._local.singular
+        return singular.kink_neighbourhood(SWEEPS[self.base], self._seed) if singular else None
+
+    @cached_property
+    def rates(self) -> Mapping[str, Rate]:
+        return OnDemand([self.base], self.rate) if self._beside_kink else super().rates
+
+    @cached_property
+    def runs(self) -> Mapping[str, MeasuredRun]:
+        return OnDemand([self.base, "auto"], self._run_at_kink) if self._beside_kink else super().runs
+
+    def _run_at_kink(self, name: str) -> MeasuredRun:
+        near: Any = self._beside_kink
+        return self._measured(name, self.rates[name], near) if name in self.rates else self._unrated(name, near)
+
+    @cached_property
+    def next_step(self) -> NextStep | None:
+        """What to paste: at a minimum for a fresh fit of it, and elsewhere for a problem that has one."""
+        if self._is_minimum and not (self.law.dimension and self.diagnosis.rank_too_high):
+            return fresh_fit(self._located, self._invocation)
+        self._report("looking for a remedy")
+        return remedy(self._located, self._invocation, diverges=bool(self.diagnosis.diverging))
+
+    @property
+    def hessian(self) -> Operator:
+        """H, the exact Hessian of f = |T - model|^2 / 2."""
+        return self._linear.hessian.times(self._problem.curvature_unit)
+
+    @property
+    def block_lower(self) -> Operator:
+        """M, the block lower triangle of H with its diagonal blocks."""
+        return self._linear.block_lower.times(self._problem.curvature_unit)
+
+    @property
+    def jacobian(self) -> Operator:
+        """q' = I - M^-1 H, which at a stationary point is the Jacobian of an ALS sweep; or that of another `base`."""
+        return self.jacobian_of(self.base)
+
+    @property
+    def null_space(self) -> NDArray:
+        """Orthonormal columns that span the scaling directions."""
+        return self._linear.null
+
+    def jacobian_of(self, method: str | Method, **options: Any) -> Operator:
+        """Find the Jacobian of another method's step at the solution.
+
+        Args:
+            method: A method whose step is one fixed map, such as "hals", "sor-als", "gn-cg-const", or "sd" with its
+                `alpha`.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The Jacobian, as an operator.
+        """
+        return self._linear.jacobian(self._method(method, options))
+
+    def step(self, x: ArrayLike, method: str | Method = "als", **options: Any) -> NDArray:
+        """Take one step of a method. This is the map that `jacobian_of` differentiates.
+
+        Args:
+            x: The flat vector from which to step, laid out like the attribute `x`.
+            method: The name of a method, or the method itself.
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The next iterate, in the same layout.
+        """
+        unit, flat, linear = self._problem.factor_unit, np.asarray(x, float), self._linear
+        if flat.shape != (linear.size,):
+            raise ValueError(f"x must have shape {(linear.size,)}, not {flat.shape}")
+        return unit * linear.active.restrict(next(self._method(method, options).iterates(linear.at(flat / unit))).x)
+
+    def advice(self, tol: float = 1e-10) -> Advice | None:
+        """Say what to run for a fresh fit, and rank the methods by their time to a tolerance from near the solution.
+
+        Args:
+            tol: The norm of the gradient, or of the residual, that the methods are to reach.
+
+        Returns:
+            The advice, or None if there are no runs to base it on.
+        """
+        near = super().advice(tol)
+        if near and isinstance(iteration := self._local.iteration, TensorIteration):
+            start = iteration.refit_neighbourhood(self._seed)
+            near = confirmed(near, self.summary.runs, start, self._neighbourhood, self._local.method)
+        return replace(near, fresh=self.next_step.text) if near and self.next_step else near
+
+    @cached_property
+    def diagnosis(self) -> Diagnosis:
+        """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
+        order = self._problem.structure.order
+        names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
+        found = diagnose(self._located, names, self.source and self.source.labels, self.affordable_standard_errors)
+        prepared = about_preprocessing(self._located, self._invocation, self._seed)
+        return replace(found, findings=(*found.findings[:1], prepared, *found.findings[1:])) if prepared else found
+
+    def _own_fields(self) -> dict[str, Any]:
+        curvature = self._local.curvature
+        return {
+            "relative_error": self.relative_error,
+            "condition_number": self.condition_number,
+            "unknowns": self._linear.size,
+            "fit": self.run.summary(),
+            "hessian": curvature
+            and {
+                "smallest": curvature.smallest,
+                "largest": curvature.largest,
+                "route": curvature.route,
+                "residual": curvature.residual,
+            },
+            "limit": self.limit and self.limit.to_dict(),
+            "diagnosis": self.diagnosis.to_dict(),
+            "minima": [{"relative_error": m.relative_error, "starts": m.starts} for m in self.minima],
+            "search": self._located.searched.to_dict(),
+            "next_step": self.next_step and self.next_step.to_dict(),
+        }
+
+
+def analyze(
+    tensor: Any,
+    rank: Any = None,
+    *,
+    init: Any = None,
+    seed: int | None = 0,
+    mask: Any = None,
+    nonnegative: Modes | None = None,
+    ridge: float | None = None,
+    weights: Any = None,
+    loss: str | None = None,
+    center: SomeModes | None = None,
+    scale: SomeModes | None = None,
+    fixed_modes: SomeModes | None = None,
+    starts: int | None = None,
+    base: str = "als",
+    all_runs: bool = False,
+    polish: bool = True,
+    max_iter: int = 2000,
+    route: Route = "auto",
+    progress: Progress | None = None,
+) -> Analysis:
+    """Find the best minimum, or polish a model, and analyze the convergence there. Parts are computed on first use.
+
+    Args:
+        tensor: As for `fit`.
+        rank: A rank or `BlockTerms`, to fit first. Or a model: a run, a list of factors, a TensorLy or pyttb
+            model, or a model file.
+        init: The start of that fit, as for `fit`.
+        seed: Seeds the start of the fit and those of the measured runs.
+        mask: True where an entry is observed.
+        nonnegative: As for `fit`. Unless it is given, another tool's model is kept nonnegative if it looks so.
+        ridge: As for `fit`.
+        weights: As for `fit`.
+        loss: As for `fit`.
+        center: As for `fit`.
+        scale: As for `fit`.
+        fixed_modes: As for `fit`.
+        starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
+            With 1, the point is the one that `fit` finds.
+        base: The iteration that `rho`, the verdict and the tables are about: "als", "emals", "mu", "hals", "ahals"
+            or "bgd".
+        all_runs: Whether a summary waits for every run and rate, and not only for those that fit a budget of work.
+        polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
+        max_iter: Limits the fit or the polishing.
+        route: "dense" or "matrix-free" eigenvalues; by default the size decides.
+        progress: Called with a line of text as each part is computed.
+
+    Returns:
+        The analysis: the verdict, the law, the rates and the runs that bear them out.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> a = cpa.analyze(cpa.gallery.collinear((8, 7, 6), 3, c=0.7), 3, starts=1)
+        >>> print(a.point, a.law.kind, a.rates["saa1-als"].rho < a.rho < 1)
+        minimum linear True
+
+    References:
+        De Sterck and He, On the asymptotic linear convergence speed of Anderson acceleration, Nesterov acceleration,
+        and nonlinear GMRES, SIAM Journal on Scientific Computing 43, 2021.
+    """
+    is_a_fit = not is_rank(rank) and not isinstance(rank, list | tuple)
+    if not is_rank(rank):
+        if init is not None:
+            raise ValueError("give either a model, or a rank with its init, not a model and an init")
+        rank, init = None, as_model(rank)
+    setup = set_up(tensor, rank, init, mask, nonnegative, ridge, weights, loss, center, scale, fixed_modes)
+    setup = setup._replace(is_a_fit=is_a_fit)
+    settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
+    analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, base=base, **settings)
+    named = {"mask": mask, "weights": weights}
+    analysis._invocation = Invocation(names={name: name for name, value in named.items() if value is not None})
+    return analysis

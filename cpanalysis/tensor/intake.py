@@ -1,0 +1,202 @@
+"""Matching the modes and slices of a model, a mask or weights to those of a tensor, by their names and labels.
+
+A user's tensor, mask and weights, in whatever form they come, brought together.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Number
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpanalysis.interop import as_array, as_tensor, is_sparse
+from cpanalysis.model import Model
+from cpanalysis.source import Labels, Source
+from cpanalysis.wording import listing, option
+from cpsolvers.engine import is_chunked
+
+
+class Match(NamedTuple):
+    """For each mode of the tensor, the other's mode and, unless they go by position, its indices; and what to say."""
+
+    modes: list[int]
+    indices: list[list[int] | None]
+    notes: tuple[str, ...]
+
+
+def aligned_model(model: Model, source: Source) -> tuple[Model, tuple[str, ...]]:
+    """The model in the tensor's order of modes and slices, with notes of whatever was moved."""
+    if len(model.labels) != len(source.shape):
+        return model, ()
+    modes, indices, notes = _match(model, source, "model", "give its `factors` alone to match them by position")
+    factors = [model.factors[mode][rows or slice(None)] for mode, rows in zip(modes, indices)]
+    metadata = dict(model.metadata)
+    for key in ("nonnegative", "fixed_modes"):
+        if isinstance(constrained := metadata.get(key), list | tuple):
+            metadata[key] = [ours for ours, theirs in enumerate(modes) if theirs in constrained]
+    shared = tuple(ours for ours, theirs in enumerate(modes) if theirs in model.shared_modes)
+    steps = model.preprocessing and model.preprocessing.rearranged(modes, indices)
+    return Model(factors, model.block_sizes, shared, metadata, preprocessing=steps), notes
+
+
+def aligned_array(array: Any, own: Source, source: Source, what: str) -> tuple[Any, tuple[str, ...]]:
+    """The same for a mask or for weights, which `own` describes. Modes that it lacks by name get the length 1."""
+    lacking = tuple(name for name in source.mode_names if name not in own.mode_names)
+    if len(own.shape) + len(lacking) == len(source.shape) and "mode 0" not in own.mode_names:
+        array = array.reshape(array.shape + (1,) * len(lacking))
+        names, labels = own.mode_names + lacking, own.labels + (None,) * len(lacking)
+        own = replace(own, shape=array.shape, mode_names=names, labels=labels)
+    if len(own.shape) != len(source.shape):
+        return array, ()
+    modes, indices, notes = _match(own, source, what, "give a plain array to match them by position")
+    array = array.transpose(modes)
+    for mode, rows in enumerate(indices):
+        array = array if rows is None else array[(slice(None),) * mode + (rows,)]
+    return array, notes
+
+
+def _match(other: Model | Source, source: Source, what: str, remedy: str) -> Match:
+    modes = _matching_modes(other, source)
+    indices: list[list[int] | None] = []
+    notes = [] if modes == sorted(modes) else [f"the modes of the {what} were put in the tensor's order"]
+    for name, wanted, mode in zip(source.mode_names, source.labels, modes):
+        have, need = _comparable(other.labels[mode], wanted)
+        place = {label: index for index, label in enumerate(have)}
+        lacking = [str(label) for label in need if label not in place]
+        indices.append(None)
+        if have == need:
+            continue
+        if len(lacking) == len(need):
+            notes.append(f"the {what} shares no label of {name} with the tensor, so it was matched by position")
+        elif lacking:
+            raise ValueError(
+                f"the {what} has nothing for {name} = {listing(lacking, 5)}; use the same labels, or {remedy}"
+            )
+        elif len(place) < len(have):
+            raise ValueError(f"the {what} repeats labels of {name}, and in another order than the tensor; {remedy}")
+        else:
+            indices[-1] = [place[label] for label in need]
+            notes.append(f"the {what} was matched to the tensor by the labels of {name}")
+    return Match(modes, indices, tuple(notes))
+
+
+def _comparable(first: Labels, second: Labels) -> tuple[Sequence[Any], Sequence[Any]]:
+    """Both as text if one is, so that the file 7.csv matches the sample 7. Nothing, unless both have labels."""
+    if not first or not second:
+        return (), ()
+    if isinstance(first[0], str) == isinstance(second[0], str):
+        return first, second
+    return tuple(map(str, first)), tuple(map(str, second))
+
+
+def _matching_modes(other: Model | Source, source: Source) -> list[int]:
+    """By name, then by the set of labels, wherever that leaves no choice. The rest keep their order."""
+
+    def same_name(theirs: int, ours: int) -> bool:
+        return other.mode_names[theirs] == source.mode_names[ours] != f"mode {ours}"
+
+    def same_labels(theirs: int, ours: int) -> bool:
+        have, need = _comparable(other.labels[theirs], source.labels[ours])
+        return bool(need) and set(have) == set(need)
+
+    order = range(len(source.shape))
+    found: dict[int, int] = {}
+    for agree in (same_name, same_labels):
+        pairs = [(a, b) for a in order for b in order if b not in found and a not in found.values() and agree(a, b)]
+        found |= {b: a for a, b in pairs if sum(a == c or b == d for c, d in pairs) == 1}
+    rest = (mode for mode in order if mode not in found.values())
+    return [found[mode] if mode in found else next(rest) for mode in order]
+
+
+class Sourced(NamedTuple):
+    """An array with the account of where it came from, which a Dask array cannot carry itself."""
+
+    array: Any
+    source: Source
+
+
+def names_a_kind(init: object) -> bool:
+    return isinstance(init, str) and init.isalpha()
+
+
+def take_in(tensor: Any, mask: Any, weights: Any) -> tuple[Any, Source | None, Any]:
+    """The array with NaN where it is masked, where it came from, and the weights in a shape that broadcasts.
+
+    A mask or weights that have labels are matched to the tensor by them, and the source gains a note of that.
+    """
+    may_be_sparse = is_sparse(tensor) or (mask is None and weights is None)
+    array, source = tensor if isinstance(tensor, Sourced) else (as_tensor if may_be_sparse else as_array)(tensor)
+    if is_sparse(array):
+        return array, source, weights
+    if mask is not None:
+        observed, source = _matched(mask, source, "mask")
+        if observed.shape != array.shape:
+            raise ValueError(f"the mask has shape {observed.shape}, but the tensor has shape {array.shape}")
+        if observed.dtype != bool and not ((observed == 0) | (observed == 1)).all():
+            raise ValueError("the mask must hold only True or 1 (observed) and False or 0 (missing)")
+        array = np.where(observed.astype(bool), array, np.nan)
+    if weights is not None:
+        weights, source = _matched(weights, source, "array of weights")
+        weights = _checked_weights(weights, array)
+        if (weights == 0).any():  # so that centring leaves those entries out too
+            array = np.where(weights > 0, array, np.nan)
+    return array, source, weights
+
+
+def noted(source: Source | None, notes: tuple[str, ...]) -> Source | None:
+    return replace(source, notes=tuple(dict.fromkeys(source.notes + notes))) if source and notes else source
+
+
+def labelled(model: Model, source: Source | None) -> Model:
+    """A fitted model with the names and labels of its tensor, if that has any."""
+    if source is None or not source.is_labelled:
+        return model
+    return replace(model, mode_names=source.mode_names, labels=source.labels)
+
+
+def _matched(given: Any, source: Source | None, what: str) -> tuple[Any, Source | None]:
+    if is_chunked(given) or type(given) is np.ndarray or isinstance(given, Number | list | tuple):
+        return given if is_chunked(given) else np.asarray(given), source
+    if len(getattr(given, "dims", ())) == 1:  # an xarray along one mode, which is read as a matrix with one row
+        names = source.mode_names if source else ()
+        given = given.expand_dims(next(name for name in (*names, "", " ") if name not in given.dims))
+    array, own = as_array(given)
+    array, notes = aligned_array(array, own, source, what) if own and source else (array, ())
+    return array, noted(source, notes)
+
+
+def _checked_weights(weights: Any, array: Any) -> Any:
+    """NaN may stand for the weight of a missing entry."""
+    if weights.dtype.kind not in "biuf":
+        raise ValueError(f"weights must be real numbers, not of type {weights.dtype}")
+    sizes = zip(weights.shape[::-1], array.shape[::-1])
+    if weights.ndim > array.ndim or any(size not in (1, length) for size, length in sizes):
+        raise ValueError(
+            f"weights of shape {weights.shape} do not broadcast against the tensor's shape {array.shape}; "
+            "give them the length 1 in each mode along which they are constant"
+        )
+    weights = np.asarray(weights, float) if not (is_chunked(weights) and is_chunked(array)) else weights.astype(float)
+    if np.isnan(weights).any():
+        weights = np.where(np.isnan(weights) & np.isnan(array), 0.0, weights)
+    if (is_bad := ~((weights >= 0) & (weights < np.inf))).any():
+        index = tuple(map(int, np.unravel_index(int(is_bad.argmax()), weights.shape)))
+        raise ValueError(f"weights must be finite and not negative, but the one at {index} is {float(weights[index])}")
+    return weights
+
+
+def explain_empty(source: Source | None, is_masked: bool, empty: list[list[int]]) -> str:
+    faults = []
+    for mode, indices in enumerate(empty):
+        place = f"index {listing(map(str, indices))} (counting from 0)"
+        if source and (labels := source.labels[mode]):
+            place = f"{source.mode_names[mode]} = {listing(str(labels[index]) for index in indices)}"
+        faults += [f"mode {mode} has a wholly missing slice at {place}"] * bool(indices)
+    mode = next(mode for mode, indices in enumerate(empty) if indices)
+    if source is None or is_masked or source.format == "array":
+        remedy = f"Remove it, for example with numpy.delete(tensor, index, axis={mode})"
+    elif source.format == "xarray":
+        remedy = f"Remove it with dropna({source.mode_names[mode]!r}, how='all')"
+    else:
+        remedy = f"To leave out every such slice, load the tensor with {option('drop_empty', True)}"
+    return f"{'; '.join(faults)}: nothing determines its loadings. {remedy}"
