@@ -19,6 +19,7 @@ from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
 from cpanalysis.results import Progress
+from cpanalysis.source import Source
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.iteration import TensorIteration
@@ -26,7 +27,7 @@ from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.next_steps import NextStep, about_preprocessing, better_minimum, fresh_fit, remedy
 from cpanalysis.tensor.point import TensorPoint
 from cpanalysis.tensor.posing import FitSetup, Modes, SomeModes, is_rank, require_applicable, set_up
-from cpanalysis.tensor.search import Locator, Minimum
+from cpanalysis.tensor.search import Located, Locator, Minimum
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
 from cpanalysis.tensor.verdict import LimitModel, limit_model, with_rate, without_jacobian
 from cpsolvers import Method
@@ -77,15 +78,36 @@ class Analysis(Convergence):
             posed = posed._replace(problem=posed.problem.under(nonnegative=modes), may_be_nonnegative=False)
         require_applicable(sweep, base, posed.problem)
         dense_for(route, 0, 0)  # refuses an unknown route before any work
-        self.source, self._seed, self._progress, self._all_runs = posed.source, seed, progress, all_runs
         init = posed.init if isinstance(posed.init, str) else "a given model"
-        self._settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
-        self._settings |= {"starts": starts}
-        self._invocation = Invocation()
-        self._located = Locator(seed, max_iter if polish else 0, route, progress, base=base)(posed, starts)
-        self.run, self._local = self._located.run, self._located.local
+        settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
+        settings |= {"starts": starts, "all_runs": all_runs}
+        located = Locator(seed, max_iter if polish else 0, route, progress, base=base)(posed, starts)
+        self._progress = progress
+        self._define(located, posed.source, settings, Invocation())
+
+    @classmethod
+    def _at(
+        cls, located: Located, source: Source | None, settings: Mapping[str, Any], invocation: Invocation
+    ) -> "Analysis":
+        """The analysis of a point that has already been found."""
+        analysis = cls.__new__(cls)
+        analysis._define(located, source, settings, invocation)
+        return analysis
+
+    def _define(
+        self, located: Located, source: Source | None, settings: Mapping[str, Any], invocation: Invocation
+    ) -> None:
+        self.source = source
+        self.run = located.run
         """The fit that led to x*."""
-        self._point, self._problem = self._local.point, self._local.point.problem
+        self._located = located
+        self._local = located.local
+        self._point = located.local.point
+        self._problem = self._point.problem
+        self._settings = {"all_runs": False, **settings, "base": located.local.base}
+        self._seed = settings["seed"]
+        self._all_runs = self._settings["all_runs"]
+        self._invocation = invocation
 
     @property
     def condition_number(self) -> float | None:

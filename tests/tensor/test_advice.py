@@ -93,6 +93,15 @@ def test_the_counts_of_starts_add_up(samples):
     assert "Redrawing components led to other local minima" in a.verdict
 
 
+@pytest.mark.parametrize(("starts", "advised"), [(4, 4), (8, 3)])
+def test_a_fresh_fit_has_enough_starts_to_miss_the_minimum_less_than_once_in_fifty(starts, advised):
+    a = cpa.analyze(*reference.PROBLEMS["real"], starts=starts)
+    assert a.minima[0].count == starts
+    miss = 2 / (starts + 2)  # as if two further starts had failed
+    assert miss**advised < 0.02 < miss ** (advised - 1)
+    assert a.next_step.options == {"method": "auto", "starts": advised}
+
+
 def test_a_given_model_in_a_poor_minimum_is_told_of_a_better_one(samples):
     tensor = np.asarray(cpa.load(samples / "sugar.mat"))
     theirs = parafac(np.nan_to_num(tensor), 3, init="random", random_state=0, mask=~np.isnan(tensor))

@@ -182,6 +182,13 @@ def test_a_limit_strictly_within_the_constraints_has_the_same_law():
     assert held.law.constant == pytest.approx(free.law.constant) and held.law_run.ratio == pytest.approx(1, abs=0.05)
 
 
+def test_a_limit_outside_the_constraints_gives_no_law():
+    tensor = np.tensordot(np.array([[1, 0.3], [1, -0.4], [-0.3, 0.1]]), border(2), 1)
+    a = cpa.analyze(tensor, 2, nonnegative=(0,), starts=2)
+    assert (a.law.kind, a.limit) == ("unknown", None)
+    assert "strictly within the constraints" in a.verdict
+
+
 @pytest.mark.parametrize(("seed", "rho", "route"), [(102, 0.969393, "dense"), (103, 0.942724, "matrix-free")])
 def test_matrix_multiplication_has_a_rate_on_its_continuum(seed, rho, route):
     tensor = np.zeros((4, 4, 4))
@@ -208,6 +215,12 @@ def test_a_quartic_minimum_has_its_constant():
     a = cpa.analyze(quartic(), NEAR_QUARTIC)
     assert (a.point, a.rho, a.law.kind, a.law.exponent) == ("degenerate", None, "power", 2)
     assert a.law.constant == pytest.approx(3 / 56, rel=1e-5) and a.law_run.ratio == pytest.approx(1, abs=0.01)
+
+
+def test_the_quartic_law_of_als_is_not_given_for_another_sweep():
+    a = cpa.analyze(quartic(), NEAR_QUARTIC, base="bgd")
+    assert (a.law.kind, a.law.constant, a.law_run) == ("unknown", None, None)
+    assert "derived for ALS alone" in a.verdict
 
 
 def test_a_quartic_minimum_with_two_null_vectors():
