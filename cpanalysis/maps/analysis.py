@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import asdict
 from math import inf
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from cpanalysis.maps.accelerate import start_of
 from cpanalysis.maps.derivative import ROUGH, as_count, as_jacobian, as_numbers, is_function, listed_directions, remarks
 from cpanalysis.maps.point import FixedPointKind, MapFixedPoint, SpectralPoint  # noqa: F401  (pickles name it here)
 from cpanalysis.maps.problem import MapPoint, MapProblem
+from cpanalysis.maps.scaling import Scale
 from cpanalysis.maps.solver import fixed_point
 from cpanalysis.maps.spectrum import without_neutral
+from cpanalysis.maps.state import Alignment
 from cpanalysis.seeds import generator
 from cpsolvers.engine import real_form
 
@@ -51,6 +53,24 @@ class SpectralAnalysis(Convergence):
         else:
             names = "_found _jacobian _jvp _neutral _seed" if "_found" in state else "_given jacobian _accuracy"
             type(self).__init__(self, *map(state.__getitem__, names.split()))
+
+    def _defining_values(self) -> dict[str, Any]:
+        """Plain values from which `_from_values` builds the same analysis."""
+        spectrum = self._local.given
+        return {
+            "eigenvalues": spectrum.enclosure.values,
+            "radii": spectrum.enclosure.radii,
+            "normal": spectrum.enclosure.normal,
+            "neutral": spectrum.neutral,
+            "jacobian": None if self.jacobian is None else self.jacobian.toarray(),
+            "accuracy": self._local.accuracy,
+        }
+
+    @classmethod
+    def _from_values(cls, **values: Any) -> Self:
+        enclosure = Enclosure(values["eigenvalues"], values["radii"], values["normal"])
+        jacobian = None if values["jacobian"] is None else from_matrix(values["jacobian"])
+        return cls(Spectrum(enclosure, values["neutral"]), jacobian, values["accuracy"])
 
     @property
     def jacobian(self) -> Operator | None:
@@ -118,10 +138,46 @@ class MapAnalysis(SpectralAnalysis):
     _local: MapFixedPoint
 
     def __init__(
-        self, point: MapPoint, jacobian: Any, jvp: Any, neutral: Any, seed: int | None, max_time: float = inf
+        self,
+        point: MapPoint,
+        jacobian: Any,
+        jvp: Any,
+        neutral: Any,
+        seed: int | None,
+        max_time: float = inf,
+        *,
+        tol: float | None = None,
+        max_iter: int = 10_000,
     ) -> None:
+        self._arguments = {"jacobian": jacobian, "jvp": jvp, "neutral": neutral, "seed": seed, "max_time": max_time}
+        self._arguments |= {"tol": tol, "max_iter": max_iter}
         self._local, self._seed = MapFixedPoint(point, jacobian, jvp, neutral, seed, max_time), seed
         self.x, self.residual = point.problem.restore(point.state), point.gradient_norm
+
+    def _defining_values(self) -> dict[str, Any]:
+        found = self._local.found
+        problem = found.problem
+        return self._arguments | {
+            "q": problem.q,
+            "x0": problem.restore(problem.start.state),
+            "objective": problem.objective,
+            "gradient": problem.gradient,
+            "x": found.state,
+            "sizes": found.scale.sizes,
+            "aligned_axes": None if problem.alignment is None else problem.alignment.axes,
+        }
+
+    @classmethod
+    def _from_values(cls, **values: Any) -> Self:
+        """It calls q a few times, but does not search for x* again."""
+        arguments = {"jacobian": None, "jvp": None, "neutral": None, "seed": 0} | values
+        q, x0 = arguments.pop("q"), arguments.pop("x0")
+        problem = MapProblem(q, x0, arguments.pop("objective", None), arguments.pop("gradient", None))
+        if (axes := arguments.pop("aligned_axes", None)) is not None:
+            problem = problem.aligned(Alignment(problem.layout.arrays, axes))
+        x, sizes = arguments.pop("x"), arguments.pop("sizes", problem.start.scale.sizes)
+        with np.errstate(all="ignore"):
+            return cls(MapPoint.of(problem, x, problem(x), Scale.of(sizes)), **arguments)
 
     @property
     def jacobian_error(self) -> float | None:
@@ -201,7 +257,16 @@ def analyze_map(
     start = start_of(q, x0, objective, gradient)
     _check_early(start.problem, jacobian, jvp, neutral)
     with np.errstate(all="ignore"):
-        return MapAnalysis(fixed_point(start, tol, max_iter, max_time), jacobian, jvp, neutral, seed, max_time)
+        return MapAnalysis(
+            fixed_point(start, tol, max_iter, max_time),
+            jacobian,
+            jvp,
+            neutral,
+            seed,
+            max_time,
+            tol=tol,
+            max_iter=max_iter,
+        )
 
 
 def _check_early(problem: MapProblem, jacobian: Any, jvp: Any, neutral: Any) -> None:

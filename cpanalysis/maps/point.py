@@ -54,6 +54,14 @@ class SpectralPoint(FixedPoint):
     def __init__(self, spectrum: Spectrum, jacobian: Operator | None, accuracy: float) -> None:
         self._given, self.jacobian, self._accuracy = spectrum, jacobian, accuracy
 
+    @property
+    def given(self) -> Spectrum:
+        return self._given
+
+    @property
+    def accuracy(self) -> float:
+        return self._accuracy
+
     @cached_property
     def _linearized(self) -> LocalIteration:
         return LocalIteration(self._given, self.jacobian)

@@ -105,6 +105,14 @@ class MapProblem:
         self.calls += 1
         return self.q(self.restore(x))
 
+    def aligned(self, alignment: Alignment) -> Self:
+        """The same problem, with each value of q given the signs or phases of its argument."""
+        problem = copy(self)
+        problem.alignment = alignment
+        image = alignment(self.start.image, self.start.state)
+        problem.start = MapPoint.of(problem, self.start.state, image, self.start.scale)
+        return problem
+
     def restore(self, x: Array) -> Any:
         return self.layout.restore(x, self._narrow)
 
@@ -223,9 +231,7 @@ class MapPoint(Point):
             found := alignment_at(self.problem, self.problem.layout, self.state, self.image)
         ):
             return None
-        problem, start = copy(self.problem), self.problem.start
-        problem.alignment = found
-        problem.start = self.of(problem, start.state, found(start.image, start.state), start.scale)
+        problem = self.problem.aligned(found)
         return self.of(problem, self.state, found(self.image, self.state), self.scale)
 
     def resized(self) -> Self:
