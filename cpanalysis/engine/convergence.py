@@ -3,13 +3,12 @@
 What every analysis offers, whether of a tensor, a map or a bare spectrum.
 """
 
-from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from math import inf
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -17,9 +16,10 @@ from numpy.typing import ArrayLike, NDArray
 import cptheory
 from cpanalysis.engine.advice import Advice, advise
 from cpanalysis.engine.forecast import STARTS, Forecast, check_request, linear_curves
+from cpanalysis.engine.iteration import LocalIteration
 from cpanalysis.engine.law import Law, LawRun
-from cpanalysis.engine.local import FixedPoint, LocalIteration
 from cpanalysis.engine.rates import Rate
+from cpanalysis.engine.regimes import FixedPoint, Regime
 from cpanalysis.engine.runs import (
     FORECASTS,
     NONSTATIONARY,
@@ -75,11 +75,31 @@ class Convergence(Result):
     """
 
     source: Source | None = None
-    _local: FixedPoint
+    _local: Any
     _settings: Mapping[str, Any] = {}
     _seed: int | None = 0
     _all_runs = False
     _progress: Progress | None = None
+
+    def __init__(
+        self,
+        fixed_point: FixedPoint,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        seed: int | None = 0,
+        all_runs: bool = False,
+        progress: Progress | None = None,
+    ) -> None:
+        self._fixed_point = self._local = fixed_point
+        self._settings, self._seed, self._all_runs, self._progress = settings or {}, seed, all_runs, progress
+
+    @property
+    def _regime(self) -> Regime:
+        return self._local.regime
+
+    def _remarks(self) -> Iterable[str]:
+        """What the verdict says after the regime's own sentences."""
+        return ()
 
     def __getstate__(self) -> dict[str, Any]:
         """Rates and runs are kept. What holds operators is built again on first use."""
@@ -108,17 +128,17 @@ class Convergence(Result):
         return self._local.kind
 
     @property
-    @abstractmethod
     def verdict(self) -> str:
         """The kind of point and the speed of the plain iteration, in a sentence or two."""
+        return " ".join(filter(None, [self._regime.verdict, *self._remarks()]))
 
     @property
     def _spectrum(self) -> Spectrum | None:
-        return iteration.spectrum if (iteration := self._local.iteration) else None
+        return iteration.spectrum if (iteration := self._regime.iteration) else None
 
     @property
     def _iteration(self) -> LocalIteration:
-        if (iteration := self._local.iteration) is None:
+        if (iteration := self._regime.iteration) is None:
             raise HypothesisError(self.verdict)
         return iteration
 
@@ -130,7 +150,7 @@ class Convergence(Result):
     @property
     def law(self) -> Law:
         """How the error of the plain iteration falls: superlinearly, linearly, or as a power."""
-        return self._local.law
+        return self._regime.law
 
     @property
     def eigenvalues(self) -> NDArray:
@@ -145,7 +165,7 @@ class Convergence(Result):
     @property
     def transient(self) -> Transient | None:
         """How long the plain iteration really takes, where rho misleads about that or is unknown."""
-        return self._local.transient
+        return self._regime.transient
 
     def rate(self, method: str | Method, **options: Any) -> Rate:
         """Predict the rate of any stationary method. Coefficients that are not given are chosen optimally.
@@ -157,18 +177,20 @@ class Convergence(Result):
         Returns:
             The rate, or a note on why there is none.
         """
-        self._local.method(method, **options)
-        return self._local.rate(method, options) if self._spectrum else Rate(str(method), None, note=self.verdict)
+        chosen = self._local.method(method, **options)
+        if unmet := self._local.unmet(chosen):
+            return Rate(str(method), None, note=f"No rate: method {str(method)!r} {unmet.fault}")
+        return self._regime.rate(method, chosen, options)
 
     @cached_property
     def rates(self) -> Mapping[str, Rate]:
         """The predicted rates of the usual methods."""
-        return OnDemand(() if self._spectrum is None else self._local.listed, self._listed_rate)
+        return OnDemand(self._regime.listed, self._listed_rate)
 
     def _listed_rate(self, name: str) -> Rate:
         self._report(f"rate of {name}")
         try:
-            return self._local.listed_rate(name)
+            return self._regime.listed_rate(name)
         except ConvergenceError as error:
             return Rate(name, None, note=f"No rate: {error}.")
 
@@ -295,29 +317,29 @@ class Convergence(Result):
         chosen, options = self._studied(method, options)
         if chosen.base_map is None:
             raise ValueError(f"method {method!r} does not accelerate a base map from outside, so it has no forecast")
-        iteration = self._local.iteration_of(chosen.base_map)
+        iteration = cast(Any, self._regime).iteration_of(chosen.base_map)
         errors = np.array([random_error(len(iteration.neutral), self._seed, k, FORECASTS) for k in range(starts)])
         points = iteration.linear_starts(without(iteration.neutral)(errors))
         return Forecast(method, options, digits, measure, linear_curves(chosen, points, digits, measure))
 
     @cached_property
     def _neighbourhood(self) -> Neighbourhood | None:
-        return iteration.neighbourhood(self._seed) if (iteration := self._local.iteration) else None
+        return self._regime.neighbourhood(self._seed)
 
     @property
     def _references(self) -> dict[str, str]:
-        return {self.key(name): self.key(reference) for name, reference in NONSTATIONARY}
+        return {self.key(name): self.key(reference) for name, reference in NONSTATIONARY if self._spectrum}
 
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
         """Real runs from near the fixed point. Each is made when it is first read."""
-        names = (*self._local.runnable, *self._references, *self._local.unrated) if self._neighbourhood else ()
+        names = (*self._regime.runnable, *self._references, *self._local.unrated) if self._neighbourhood else ()
         return OnDemand(names, self._run)
 
     def _run(self, name: str) -> MeasuredRun:
         self._report(f"running {name}")
         method, options = self._studied(name, {})
-        near: Any = self._near(method) if name in (*self._local.others, *self._local.unrated) else self._neighbourhood
+        near: Any = self._near(method) if name in (*self._regime.others, *self._local.unrated) else self._neighbourhood
         if name in self.rates:
             return self._measured(name, self.rates[name], near)
         if name in self._references:
@@ -328,10 +350,11 @@ class Convergence(Result):
         method, options = self._studied(name, {})
         return MeasuredRun(None, None, near.run(method, 0, 100), options, note="converges superlinearly")
 
-    @property
+    @cached_property
     def law_run(self) -> LawRun | None:
         """Under a power law, a real run from close to the limit. Otherwise None."""
-        return None
+        self._report(f"running {self.base}")
+        return self._regime.law_run()
 
     def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
         """Run any stationary method from near the solution, to check `rate(method, **options)`.
@@ -343,14 +366,16 @@ class Convergence(Result):
         Returns:
             The run, with its measured and its predicted factor.
         """
-        if self._iteration.neighbourhood(self._seed) is None:
+        if not self._regime.listed:
+            raise HypothesisError(self.verdict)
+        if self._neighbourhood is None:
             raise HypothesisError("a run needs the map itself, not only its linearization")
         if (rate := self.rate(method, **options)).rho is None:
             return not_run(None, rate.options, rate.note)
         return self._measured(method, rate, self._near(self._local.method(method, **options)))
 
     def _near(self, method: Method) -> Any:
-        return self._local.iteration_for(method).neighbourhood(self._seed)
+        return self._regime.neighbourhood(self._seed, method)
 
     def _measured(self, name: str | Method, rate: Rate, near: Neighbourhood) -> MeasuredRun:
         if rate.rho is None or not 0 < rate.options.get("alpha", 1) < inf:
@@ -384,6 +409,8 @@ class Convergence(Result):
         return {
             "source": self.source and self.source.to_dict(),
             "point": str(self.point),
+            "base": self.base,
+            "headline": self._regime.headline,
             "verdict": self.verdict,
             "rho": self.rho,
             "law": self.law.to_dict(),

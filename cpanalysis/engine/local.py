@@ -1,83 +1,21 @@
 """The two things that a tensor or a map must provide: its fixed point, and the local iteration there."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import svd
-
-from cpanalysis.engine.forecast import linear_starts
-from cpanalysis.engine.gmres import PreconditionedSystem
+from cpanalysis.engine import regimes
+from cpanalysis.engine.iteration import LocalIteration
 from cpanalysis.engine.law import Law
 from cpanalysis.engine.rates import SCHEMES, Rate, leading_rate, scheme_rate
 from cpanalysis.engine.runs import Neighbourhood
-from cpanalysis.engine.spectra import Operator, Spectrum, Transient, start_vector, transient, without
+from cpanalysis.engine.spectra import Transient
 from cpsolvers import Method, Stationary
-from cpsolvers.engine import LinearPoint, Requirement
-from cptheory import HypothesisError
-
-DEAR_PRODUCT = 5e-3
-"""The effort of a product with q' above which thousands of them are too many for a summary."""
+from cpsolvers.engine import Requirement
 
 
-class LocalIteration:
-    """A base map near its fixed point. As it stands, this class knows only q', or only its eigenvalues."""
-
-    hessian: Operator | None = None
-    """That of an objective which the map lowers."""
-    has_energy = False
-    """Whether that is positive definite on the range of I - q', and so gives an inner product."""
-    product_effort: float | None = 1e-5
-    """The cost of a product with q', in the units of `Problem.effort`. None if it calls a user's function."""
-    step_effort = 0.0
-    """That of a real step, where it is known."""
-
-    def __init__(self, spectrum: Spectrum, jacobian: Operator | None) -> None:
-        self.spectrum, self._jacobian = spectrum, jacobian
-
-    @property
-    def has_jacobian(self) -> bool:
-        return self._jacobian is not None
-
-    @property
-    def is_dear(self) -> bool:
-        """Whether it takes many seconds to find a field of values, or a rate on a crowded spectrum."""
-        return (self.product_effort or 0.0) > DEAR_PRODUCT
-
-    @property
-    def jacobian(self) -> Operator:
-        if self._jacobian is None:
-            raise HypothesisError("this needs the Jacobian, not only its eigenvalues")
-        return self._jacobian
-
-    @cached_property
-    def neutral(self) -> NDArray:
-        """Orthonormal columns along which the fixed points continue."""
-        size, count = self.jacobian.shape[0], self.spectrum.neutral
-        return svd(self.jacobian.toarray() - np.eye(size))[2][-count:].T if count else np.empty((size, 0))
-
-    @cached_property
-    def system(self) -> PreconditionedSystem:
-        return PreconditionedSystem(self.jacobian, self.neutral, self.hessian)
-
-    def neighbourhood(self, seed: int | None) -> Neighbourhood | None:
-        """Where real runs start, if there is a real step."""
-        return None
-
-    def linear_starts(self, errors: NDArray) -> list[LinearPoint]:
-        """Starts on the linearization, one for each row."""
-        return linear_starts(self.jacobian.apply, self.hessian and self.hessian.apply, errors)
-
-    def transient(self, rho: float | None, error: NDArray | None = None, weights: Any = 1.0) -> Transient | None:
-        """That of an error, by default a generic one."""
-        project, error = without(self.neutral), start_vector(len(self.neutral)) if error is None else error
-        return transient(lambda x: project(self.jacobian.apply(x)), project(error), rho, weights)
-
-
-class FixedPoint(ABC):
+class FixedPoint(regimes.FixedPoint):
     """x*, and the methods that converge to it. Each part is computed on first use."""
 
     base = "plain"
@@ -158,3 +96,30 @@ class FixedPoint(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """Operators hold closures, so whatever was computed is computed again after unpickling."""
         return {k: v for k, v in vars(self).items() if not isinstance(getattr(type(self), k, None), cached_property)}
+
+    @cached_property
+    def regime(self) -> Any:
+        return _Adapter(self)
+
+
+class _Adapter(regimes.Smooth):
+    iteration_of: Any = None
+
+    def __init__(self, fixed: Any) -> None:
+        self.fixed = fixed
+
+    def __getattribute__(self, name: str) -> Any:
+        fixed = object.__getattribute__(self, "fixed")
+        if name in ("iteration", "law", "transient", "iteration_of", "others", "listed_rate"):
+            return getattr(fixed, name)
+        if name in ("listed", "runnable"):
+            return getattr(fixed, name) if fixed.iteration else ()
+        return object.__getattribute__(self, name)
+
+    def rate(self, name: Any, method: Method, options: dict[str, Any]) -> Rate:
+        fixed: Any = self.fixed
+        return fixed.rate(name, options) if fixed.iteration else Rate(str(name), None, note=fixed.law.note)
+
+    def neighbourhood(self, seed: int | None, method: Method | None = None) -> Neighbourhood | None:
+        fixed: Any = self.fixed
+        return fixed.iteration and (fixed.iteration_for(method) if method else fixed.iteration).neighbourhood(seed)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 import cptheory
 from cpanalysis.engine.forecast import iterations_to_gain
+from cpanalysis.engine.measurement import RUN_MARGIN
 from cpanalysis.engine.rates import Rate, per_digit
 from cpsolvers import Anderson, History, Method, Ngmres, Stationary, Status
 from cpsolvers.engine import Point, Stopping, drive
@@ -62,6 +63,13 @@ class MeasuredRun:
         return count if count < inf else None
 
     @property
+    def agrees(self) -> bool:
+        """Whether the run shows a factor, and that is the predicted one."""
+        if self.predicted is None or self.measured is None:
+            return False
+        return RUN_MARGIN.holds_for_factors(self.predicted, self.measured)
+
+    @property
     def contradicts(self) -> bool:
         """Whether a stationary method fails to converge as predicted, or differs by a third in steps per digit."""
         predicted, measured = per_digit(self.predicted), per_digit(self.measured)
@@ -69,7 +77,7 @@ class MeasuredRun:
             return False
         if measured is None:
             return self.diverges
-        return not self.note and not 0.75 * predicted - 0.2 <= measured <= predicted / 0.75 + 0.2
+        return not self.note and not self.agrees
 
     @property
     def outcome(self) -> str:
@@ -88,6 +96,7 @@ class MeasuredRun:
             "note": self.note,
             "iterations_for_six_digits": self.iterations_for(),
             "contradicts": self.contradicts,
+            "agrees": self.agrees,
             "gradient_norm": self.history.to_dict()["gradient_norm"],
         }
 
@@ -125,6 +134,8 @@ class Neighbourhood:
     """The distance along a unit vector within which the map is smooth, if it has kinks."""
     transient: int = 0
     """The iterations that a transient takes, which a run must outlast."""
+    adapted: Callable[[Method], Method] | None = None
+    """Gives the form in which a method runs from these starts, if that is not the method as it stands."""
 
     def direction(self, *stream: int) -> NDArray:
         """The unit error of a start. Each stream of numbers gives one of its own."""
@@ -138,6 +149,7 @@ class Neighbourhood:
         return self.at(self.x + min(self.radius, self.reach(direction) if self.reach else inf) * direction)
 
     def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
+        method = self.adapted(method) if self.adapted else method
         stopping = Stopping(20 * (floor or self.floor), min(max_iter, self.max_iter), check_every=method.check_every)
         outcome = drive(method, self.start(number), stopping)
         if outcome.status is Status.INTERRUPTED:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.engine.forecast import Forecast, linear_curves
+from cpanalysis.engine.measurement import steady_factor
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.runs import DIGITS, FORECASTS, MeasuredRun, not_run
 from cpanalysis.engine.spectra import Field
@@ -41,10 +42,10 @@ class Summary:
 
     def __init__(self, analysis: "Convergence", complete: bool) -> None:
         self._analysis, self._local, self._complete = analysis, analysis._local, complete
-        iteration = self._local.iteration
+        iteration = self._local.regime.iteration
         self._product = iteration.product_effort if iteration and iteration.has_jacobian else None
         self._is_brief = not complete and iteration is not None and iteration.is_dear
-        self._skipped_rates = [*map(self._local.named, _CROWDED), *self._local.others] if self._is_brief else []
+        self._skipped_rates = [*map(self._local.named, _CROWDED), *self._local.regime.others] if self._is_brief else []
         self._forecasts: dict[str, Forecast | None] = {}
 
     @cached_property
@@ -54,7 +55,7 @@ class Summary:
     @property
     def others(self) -> Mapping[str, Rate]:
         """The rates of the other base maps that people run on this problem, unless they are dear."""
-        return {name: self._rate(name) for name in self._local.others}
+        return {name: self._rate(name) for name in self._local.regime.others}
 
     def _rate(self, name: str) -> Rate:
         left_out = Rate(name, None, note=_LEFT_OUT.format("computed", "rates"))
@@ -109,12 +110,12 @@ class Summary:
     def runs(self) -> Mapping[str, MeasuredRun]:
         """The main methods come first in the budget."""
         runs, local = self._analysis.runs, self._local
-        if not runs or local.iteration is None:
+        if not runs or local.regime.iteration is None:
             return runs
         if self._complete:
             return {**runs, local.base: self._confirmed(runs[local.base])}
         main = [local.base, *local.unrated, *map(local.named, ("aa10", "saa1"))]
-        main += [*local.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
+        main += [*local.regime.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
         left, taken = RUNS_EFFORT, {}
         for name in dict.fromkeys(name for name in (*main, *runs) if name in runs):
             reference = self._analysis._references.get(name)
@@ -146,7 +147,7 @@ class Summary:
         if not run.iterations:  # the other methods are drawn and timed against a run from an ordinary start
             run = replace(run, history=near.run(method, 0, steps))
         along = replace(near, project=lambda _: slowest.copy())
-        if (rho := _steady_factor(along.run(method, 0, steps).gradient_norm)) is None:
+        if (rho := steady_factor(along.run(method, 0, steps).gradient_norm)) is None:
             return run
         return replace(run, measured=rho, note="from a start along the slowest direction, to keep the run short")
 
@@ -169,12 +170,3 @@ class Summary:
         base: Any = method.base_map
         norms = [np.linalg.norm(p.x - base(p).x) for p in chain([start], islice(method.iterates(start), steps))]
         return np.array(norms) / norms[0]
-
-
-def _steady_factor(norms: NDArray) -> float | None:
-    """The factor per step in the last third of a run, if the third before it agrees on the pace to within a tenth."""
-    steps = np.flatnonzero(norms > 0)
-    if len(steps) < _FEWEST_STEPS / 2:
-        return None
-    earlier, later = (np.polyfit(part, np.log(norms[part]), 1)[0] for part in np.array_split(steps, 3)[1:])
-    return float(np.exp(later)) if later < 0 and abs(earlier - later) <= 0.1 * -later else None
