@@ -7,7 +7,7 @@ Plots are in `cpanalysis.plots`, the theory on spectra alone in `cptheory`, and 
 from cpanalysis import startup  # noqa: F401  (it must precede the slow imports)
 
 # isort: split
-from cpanalysis import gallery, pickles
+from cpanalysis import gallery, pickles, report  # noqa: F401  (the report registers how results print)
 from cpanalysis.engine.forecast import Forecast
 from cpanalysis.engine.law import Law
 from cpanalysis.engine.rates import Rate
