@@ -5,21 +5,27 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 import cpanalysis as cpa
 from cpanalysis.cli.signals import shielded
-from cpanalysis.cli.terminal import tell, wrote
+from cpanalysis.cli.terminal import progress, show, tell, typed_command, wrote
 from cpanalysis.files import atomic_write, check_model_path, check_writable, make_folder
 from cpanalysis.files.folders import names_several
 from cpanalysis.files.output import is_among
+from cpanalysis.report import analyses, fits, ranks, replacement
 from cpanalysis.report.replacement import MODEL, ResultSet, check_replaceable, earlier_results
 
 
-def prepare_folder(out: Path | None, kind: ResultSet, reads: Sequence[Path] = ()) -> Path | None:
+def prepare_folder(out: Path | None, kind: Any, reads: Sequence[Path] = ()) -> Path | None:
     """Find out now, not after the work, that results cannot be written or would replace a file that `reads` lists."""
     if out is None:
         return None
     check_writable(out := out.expanduser(), folder=True)
+    if not isinstance(kind, ResultSet):
+        sets = {cpa.Run: replacement.FIT, cpa.Race: replacement.RACE, cpa.RankScan: replacement.RANKS}
+        sets |= {cpa.Analysis: replacement.ANALYSIS, cpa.SpectralAnalysis: replacement.MAP_ANALYSIS}
+        kind = sets[kind]
     at_risk = kind.found_in(out)
     for path in at_risk:
         if is_among(path, reads):
@@ -27,6 +33,49 @@ def prepare_folder(out: Path | None, kind: ResultSet, reads: Sequence[Path] = ()
     check_replaceable(at_risk, earlier_results(out))
     make_folder(out)
     return out
+
+
+def deliver(
+    result: Any,
+    out: Path | None,
+    as_json: bool,
+    full: bool,
+    *,
+    keep: Sequence[Path] = (),
+    with_model: bool = True,
+    **choices: Any,
+) -> None:
+    """Print a result and write its folder."""
+    if isinstance(result, cpa.Run | cpa.Multistart | cpa.Race | cpa.RankScan):
+        fields = result.to_dict() | ({"model": str(choices["model"])} if "model" in choices else {})
+        if out is not None:
+            from cpanalysis.report import folder
+
+            given = (out, typed_command(), choices.get("invocation"))
+            if isinstance(result, cpa.Race):
+                wrote(folder.write_race(result, *given, keep=keep))
+            elif isinstance(result, cpa.RankScan):
+                wrote(folder.write_ranks(result, *given, keep=keep))
+            else:
+                run = result if isinstance(result, cpa.Run) else result.best
+                wrote(folder.write_fit(run, fields, *given, keep=keep, with_model=with_model))
+        accounts = {cpa.Run: fits.fit_sections, cpa.Multistart: fits.multistart_sections, cpa.Race: fits.race_sections}
+        show(fields, as_json, accounts.get(type(result), ranks.rank_sections)(fields), full=full)
+        return
+    with progress() as result._progress:
+        headline = result._headline()
+    if not as_json and not show(headline, False, analyses.leading_sections(headline), full=full) and out is None:
+        return
+    with progress() as result._progress:
+        fields = result.to_dict(**choices)
+        if out is not None:
+            from cpanalysis.report.folder import write_analysis
+
+            page = write_analysis(result, fields, out, typed_command(), keep=keep, with_model=True)
+    if (rest := analyses.later_sections(fields)) or as_json:
+        show(fields, as_json, rest, full=full, gap=True)
+    if out is not None:
+        wrote(page)
 
 
 def unused_path(stem: Path, suffix: str = ".npz") -> Path:
