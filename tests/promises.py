@@ -1,4 +1,4 @@
-"""What a release promises: its names, arguments, commands, flags, JSON keys and stored files.
+"""What a release promises: its names, arguments, commands, flags, JSON keys, values and stored files.
 
 `python tests/promises.py FOLDER`, run with a release installed, records them. The tests hold every later version
 to each folder under tests/release. Only the public interface is used here, so that it runs on any release.
@@ -7,19 +7,23 @@ to each folder under tests/release. Only the public interface is used here, so t
 import contextlib
 import dataclasses
 import enum
+import functools
 import importlib
 import inspect
 import json
+import math
 import pickle
 import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+from scipy.sparse import coo_array
 from typer.main import get_command
 from typer.testing import CliRunner
 
 import cpanalysis as cpa
+import cpsolvers
 import cptheory
 from cpanalysis.cli import app
 
@@ -37,6 +41,7 @@ COMMANDS = (
     "analyze t.npy --model start.npz --no-runs",
     "analyze ones.npy --rank 2",
     "analyze t.npy --rank 2 --nonnegative --ridge 1e-3 --starts 1 --no-runs",
+    "analyze w.npy --rank 2 --starts 1",
     "ranks t.npy --up-to 2 --starts 1",
     "fit t.npy --rank 2",
     "fit t.npy --rank 2 --starts 2",
@@ -50,6 +55,15 @@ COMMANDS = (
 
 def tensor():
     return cpa.gallery.collinear((6, 7, 5), 2, 0.6, seed=1)
+
+
+def positive_tensor():
+    return np.abs(cpa.gallery.random_cp((5, 4, 3), 2, noise=0.1, entries="positive", seed=2))
+
+
+def w_tensor():
+    """It has rank 3, but is a limit of tensors of rank 2."""
+    return np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)
 
 
 def arguments(function):
@@ -80,9 +94,14 @@ def _results():
     early = cpa.fit(tensor(), 2, "als", max_iter=3)
     a, starts, race = cpa.analyze(tensor(), early), cpa.multistart(tensor(), 2, 1), cpa.compare(tensor(), 2, "als", 1)
     scan = cpa.scan_ranks(tensor(), [1], starts=1)
+    diverging = cpa.analyze(w_tensor(), 2, starts=1)
     return {
         "analyze": a,
         "analyze.next_step": a.next_step,
+        "analyze.law": diverging.law,
+        "analyze.law_run": diverging.law_run,
+        "analyze.limit": diverging.limit,
+        "analyze.limit.milestone": diverging.limit.milestones[0],
         "scan_ranks.row": scan.rows[0],
         "analyze_model": cpa.analyze_model(a.factors),
         "analyze.diagnosis": a.diagnosis,
@@ -140,6 +159,7 @@ def keys(command):
         return sorted(key_paths(cpa.analyze_map(np.cos, [1.0]).to_dict()))
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         np.save("t.npy", tensor())
+        np.save("w.npy", w_tensor())
         np.save("ones.npy", np.ones((2, 3, 4)))
         np.save("jacobian.npy", np.diag([0.5, 0.2]))
         cpa.fit(tensor(), 2, "als", max_iter=3).save("start.npz")
@@ -148,6 +168,7 @@ def keys(command):
     return sorted(key_paths(json.loads(result.stdout)) | written)
 
 
+@functools.cache
 def models():
     """Small models whose entries follow from a formula, and the formats that can hold each."""
 
@@ -157,7 +178,10 @@ def models():
     metadata = {"method": "als", "relative_error": 0.125, "note": "\u03bb", "nested": {"list": [1, None]}}
     first, second, third = factors(3)
     labels = ("a", "b 2"), (250.0, 300.5, 1e3), None
+    arrays = {"means_0": np.arange(12.0).reshape(1, 3, 4) / 3, "scales_1": np.arange(1.0, 4).reshape(1, 3, 1)}
+    steps = type(cpa.fit(tensor(), 1, center=0, max_iter=1).model.preprocessing).from_arrays(arrays, 3)
     return {
+        "centred": (cpa.Model(factors(2), metadata=metadata, preprocessing=steps), (".npz", ".mat")),
         "cp": (cpa.Model(factors(2), metadata=metadata), (".npz", ".mat", ".ktensor")),
         "complex": (cpa.Model([f + 1j / f[::-1] for f in factors(2)], metadata=metadata), (".npz", ".mat")),
         "blocks": (cpa.Model([first, second, third[:, [0, 0, 2]]], (2, 1), (2,), metadata), (".npz", ".mat")),
@@ -165,6 +189,7 @@ def models():
     }
 
 
+@functools.cache
 def analyses():
     """One analysis of each kind, with some of its parts computed."""
     of_tensor, of_map = cpa.analyze(tensor(), 2, starts=2), cpa.analyze_map(np.cos, [1.0])
@@ -174,9 +199,157 @@ def analyses():
     return [*made, cpa.scan_ranks(tensor(), [1, 2], starts=1), of_tensor.forecast("aa1-als", starts=2)]
 
 
+def descend(x):
+    """A step of gradient descent on `bowl`."""
+    return x - 0.3 * np.array([1, 3.0]) * (x - 1)
+
+
+def bowl(x):
+    return float(np.array([0.5, 1.5]) @ (x - 1) ** 2)
+
+
+def kinked(x):
+    return np.where(x > 0, 0.8 * x, 0.4 * x)
+
+
+def _counts():
+    return np.round(8 * positive_tensor() / positive_tensor().mean())
+
+
+def _uniform():
+    return np.random.default_rng(0).random(positive_tensor().shape)
+
+
+def _kink():
+    """An exact nonnegative fit, whose zeros are held by nothing."""
+    rng = np.random.default_rng(36)
+    factors = [rng.random((size, 3)) * (rng.random((size, 3)) > 0.25) for size in (6, 5, 4)]
+    return cpa.analyze(cpa.Model(factors).full(), factors, nonnegative=True)
+
+
+def _early_fit(data, sweeps=3):
+    return cpa.fit(data, 2, "als", max_iter=sweeps)
+
+
+def _of_positive(rank, **options):
+    return cpa.analyze(positive_tensor(), rank, starts=1, **options)
+
+
+def _complex_tensor():
+    return positive_tensor() * np.exp(0.3j * np.arange(3)) + 0.01j * _uniform()
+
+
+def _methods():
+    als = cpsolvers.Als()
+    plain = [als, cpsolvers.Hals(), cpsolvers.EmAls(), cpsolvers.Multiplicative(), cpsolvers.SteepestDescent()]
+    accelerated = [cpsolvers.Anderson(als, 2), cpsolvers.Ngmres(als, 2), cpsolvers.Nesterov(als)]
+    return [*plain, *accelerated, cpsolvers.Squarem(als), cpsolvers.Her(als), cpsolvers.Relaxed(als, 1.2)]
+
+
+@functools.cache
+def example(name):
+    """The result of that name in `EXAMPLES`."""
+    return EXAMPLES[name]()
+
+
+EXAMPLES = {
+    "run": lambda: cpa.fit(tensor(), 2),
+    "run-poisson": lambda: cpa.fit(_counts(), 1, loss="poisson"),
+    "run-centred": lambda: cpa.fit(positive_tensor(), 1, center=0, scale=1),
+    "multistart": lambda: cpa.multistart(tensor(), 2, 2),
+    "race": lambda: cpa.compare(positive_tensor(), 1, ["als", "aa1-als"], 2),
+    "ranks": lambda: cpa.scan_ranks(positive_tensor(), [1, 2], starts=1),
+    "minimum": lambda: cpa.analyze(tensor(), 2, starts=2),
+    "given": lambda: cpa.analyze(tensor(), _early_fit(tensor())),
+    "unpolished": lambda: cpa.analyze(tensor(), _early_fit(tensor()), polish=False),
+    "masked": lambda: _of_positive(1, mask=_uniform() > 0.2),
+    "weighted": lambda: _of_positive(1, weights=_uniform() + 0.2),
+    "kink": _kink,
+    "ridge": lambda: cpa.analyze(w_tensor(), 2, ridge=1e-3, starts=1),
+    "poisson": lambda: cpa.analyze(_counts(), 1, loss="poisson", starts=1),
+    "sparse": lambda: cpa.analyze(coo_array(positive_tensor() * (_uniform() > 0.5)), 1, starts=1),
+    "blocks": lambda: cpa.analyze(cpa.gallery.random_cp((5, 4, 3), 3, noise=0.05), cpa.BlockTerms((2,)), starts=1),
+    "complex": lambda: cpa.analyze(_complex_tensor(), 1, starts=1),
+    "fixed": lambda: cpa.analyze(tensor(), _early_fit(tensor()), fixed_modes=1, starts=1),
+    "centred": lambda: _of_positive(1, center=0, scale=1),
+    "diverging": lambda: cpa.analyze(w_tensor(), 2, starts=1, max_iter=200),
+    "diverging-given": lambda: cpa.analyze(w_tensor(), _early_fit(w_tensor(), 200), starts=1, max_iter=50),
+    "hals": lambda: _of_positive(2, nonnegative=True, base="hals"),
+    "model": lambda: cpa.analyze_model([np.array([[1, 0.5], [0, 0.75**0.5]])] * 3),
+    "eigenvalues": lambda: cpa.analyze_spectrum([1.0, 0.9, -0.2], neutral=1),
+    "jacobian": lambda: cpa.analyze_spectrum(np.array([[0.5, 2], [0, 0.2]])),
+    "map": lambda: cpa.analyze_map(np.cos, [1.0]),
+    "map-objective": lambda: cpa.analyze_map(descend, np.zeros(2), objective=bowl),
+    "map-power": lambda: cpa.analyze_map(np.sin, [0.5]),
+    "map-measured": lambda: cpa.analyze_map(kinked, [1.0, -1.0]),
+    "map-run": lambda: cpa.accelerate(np.cos, [1.0]),
+    "forecast": lambda: example("minimum").forecast("aa1-als", starts=2),
+    "law": lambda: example("diverging").law,
+    "law-run": lambda: example("diverging").law_run,
+    "limit": lambda: example("diverging").limit,
+    "rate": lambda: example("minimum").rates["saa1-als"],
+    "measured-run": lambda: example("minimum").runs["saa1-als"],
+    "advice": lambda: cpa.analyze_map(np.cos, [1.0]).advice(),
+    "diagnosis": lambda: example("given").diagnosis,
+    "methods": _methods,
+}
+"""A small result of every kind. Each is pickled, and its `values` are recorded."""
+
+_VALUES = (
+    *("point", "base", "rho", "neutral", "condition_number", "law", "limit", "law_run", "relative_error"),
+    *("kind", "rho_range", "exponent", "constant", "groups", "dimension", "components", "on_course", "contradicts"),
+    *("status", "objective", "loss", "deviance", "best", "favoured", "median", "predicted", "rank_too_high"),
+    *("tol", "methods", "baseline"),
+)
+
+
+def values(result):
+    """What a result says, leaving out words, timings and counts of iterations."""
+    if isinstance(result, str | int | float | np.number | np.bool_ | None):
+        return np.array(result).tolist()
+    if isinstance(result, list | tuple):
+        return [values(item) for item in result]
+    if isinstance(result, cpsolvers.Method):
+        return values(cpa.fit(positive_tensor(), 2, result, nonnegative=_is_for_nonnegative(result), max_iter=3))
+    found = {name: values(getattr(result, name)) for name in _VALUES if hasattr(result, name)}
+    if isinstance(result, cpa.Run):
+        found["prediction"] = float(np.abs(result.predict()).sum())
+    if isinstance(result, cpa.Analysis) and result.affordable_standard_errors is not None:
+        for kind in ("sandwich", "classical"):
+            found[f"{kind} errors"] = [float(np.linalg.norm(errors)) for errors in result.standard_errors(kind)]
+    return found
+
+
+def differences(now, then, path=""):
+    """Where `values` differ from those of a release. New values are allowed, and so are other last digits."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        return [found for key in then for found in differences(now.get(key, "absent"), then[key], f"{path}/{key}")]
+    if isinstance(then, list) and isinstance(now, list) and len(now) == len(then):
+        return [found for k in range(len(then)) for found in differences(now[k], then[k], f"{path}/{k}")]
+    if isinstance(then, float) and isinstance(now, int | float):
+        is_same = math.isclose(now, then, rel_tol=1e-6, abs_tol=1e-12)
+    else:
+        is_same = now == then
+    return [] if is_same else [f"{path}: {then} has become {now}"]
+
+
+def _is_for_nonnegative(method):
+    return isinstance(method, cpsolvers.Multiplicative)
+
+
+def _record_examples(folder):
+    (folder / "pickles").mkdir()
+    _ = example("minimum").to_dict(runs=False), example("given").verdict, example("map").runs["saa1"]
+    recorded = {name: values(example(name)) for name in EXAMPLES}
+    for name in EXAMPLES:
+        (folder / "pickles" / f"{name}.pickle").write_bytes(pickle.dumps(example(name)))
+    return recorded
+
+
 def record(folder):
     folder.mkdir(parents=True)
     promised = {"names": names(), "flags": flags(), "keys": {c: keys(c) for c in (*COMMANDS, "analyze_map")}}
+    promised["values"] = _record_examples(folder)
     for part, entries in promised.items():
         lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(value)}" for key, value in entries.items())
         (folder / f"{part}.json").write_text(f"{{\n{lines}\n}}\n")
@@ -192,4 +365,5 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]).absolute())
+    # A pickle names a map by its module, which the tests know as `promises` and not as `__main__`.
+    importlib.import_module("promises").record(Path(sys.argv[1]).absolute())

@@ -1,7 +1,6 @@
 """Programs and files made for a release keep working. Additions are allowed."""
 
 import json
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -89,21 +88,10 @@ def test_model_files_open_whole(path):
     assert model.metadata == ({} if path.suffix == ".ktensor" else expected.metadata)
 
 
-@each_release
-def test_pickled_results_open(release):
-    tensor, found, rate, run = pickle.loads((release / "results.pickle").read_bytes())
-    assert tensor.source.path == "t.npy"
-    assert cpa.analyze(tensor, found.best).relative_error == pytest.approx(found.to_dict()["relative_error"])
-    assert "converged" in str(found)
-    assert (rate.to_dict()["rho"], run.x[0]) == (0.5, pytest.approx(0.7390851332))
-
-
-@pytest.mark.parametrize("path", stored("analyses.pickle"), ids=lambda path: path.parent.name)
-def test_pickled_analyses_open(path):
-    *then, scan, forecast = pickle.loads(path.read_bytes())
-    *now, new_scan, new_forecast = promises.analyses()
-    for old, new in zip([*then, scan.rows[1].analysis], [*now, new_scan.rows[1].analysis], strict=True):
-        assert (type(old), old.rho) == (type(new), pytest.approx(new.rho))
-        assert old.to_dict(runs=False).keys() == new.to_dict(runs=False).keys()
-    assert then[0].runs["als"].measured == pytest.approx(now[0].runs["als"].measured, abs=1e-3)
-    assert (scan.favoured, forecast.median) == (new_scan.favoured, new_forecast.median)
+@pytest.mark.parametrize("name", promises.EXAMPLES)
+def test_values(name):
+    recorded = [promised(path.parent, "values") for path in stored("values.json")]
+    expected = [values[name] for values in recorded if name in values]
+    assert expected
+    for values in expected:
+        assert promises.differences(promises.values(promises.example(name)), values) == []
