@@ -5,7 +5,7 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo docs test test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
+.PHONY: demo docs test test-surveys test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
@@ -16,7 +16,10 @@ docs: $(VENV)/.docs
 	@echo "The manual is in out/docs/index.html"
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m "not survey"
+
+test-surveys: $(VENV)/.test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q -m survey
 
 test-numpy: $(VENV)/.test
 	CPANALYSIS_KERNELS=numpy $(BIN)/pytest -n auto --maxprocesses 4 -q $(addprefix tests/solvers/test_,$(ON_KERNELS:=.py)) tests/tensor/test_fit.py
