@@ -30,7 +30,7 @@ def _iteration_seconds(tensor: NDArray, start: cpa.Run, method: str, options: di
 
 
 def _costs(tensor: NDArray, rank: int, methods: dict[str, tuple[str, dict[str, object]]], count: int) -> list[str]:
-    """The microseconds of a sweep, and the others over it. The runs are too short to reach the rounding floor.
+    """The cost of each later method over that of the first. The runs are too short to reach the rounding floor.
 
     The methods take turns, and each ratio is the median over the rounds, so that the machine's changes of pace cancel.
     """
@@ -39,7 +39,7 @@ def _costs(tensor: NDArray, rank: int, methods: dict[str, tuple[str, dict[str, o
         [[_iteration_seconds(tensor, start, *method, count) for method in methods.values()] for _ in range(ROUNDS)]
     )
     ratios = np.median(rounds[:, 1:] / rounds[:, :1], axis=0)
-    return [f"{1e6 * np.median(rounds[:, 0]):.0f}", *(f"{ratio:.1f}" for ratio in ratios)]
+    return [f"{ratio:.1f}" for ratio in ratios]
 
 
 def accelerators() -> Table:
@@ -47,11 +47,11 @@ def accelerators() -> Table:
     cases = {f"{by(shape)}, rank {rank}": (cpa.gallery.collinear(shape, rank, 0.97), rank) for shape, rank in shapes}
     cases |= {f"{name}, rank 4": (real_tensor(name), 4) for name in at_hand("brod", "covid", "sugar")}
     rows = [[name, *_costs(np.ascontiguousarray(tensor), rank, METHODS, 40)] for name, (tensor, rank) in cases.items()]
-    return Table(["tensor", "ALS, μs", *list(METHODS)[1:]], rows)
+    return Table(["tensor", *list(METHODS)[1:]], rows)
 
 
 def newton() -> Table:
     methods = {"ALS": METHODS["ALS"], "Newton": ("newton", {})}
     names = at_hand("brod", "covid", "sugar", "dorrit")
     rows = [[f"{name}, rank 4", *_costs(real_tensor(name), 4, methods, 12)] for name in names]
-    return Table(["tensor", "ALS, μs", "a step of newton, in sweeps"], rows)
+    return Table(["tensor", "a step of newton, in sweeps"], rows)
