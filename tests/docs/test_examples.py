@@ -46,11 +46,13 @@ def test_admm():
 
 
 LIBRARIES = example("libraries")
-QUICK = ["lasso", "smacof", "fast_ica", "sinkhorn", "restarted_gmres", "hooi"]
+QUICK = ["smacof", "fast_ica", "restarted_gmres"]
+OTHERS = [step.__name__ for step in LIBRARIES["ITERATIONS"] if step.__name__ not in QUICK]
+SURVEYED = OTHERS if len(seeds(1)) > 1 else ["lasso", "sinkhorn", "hooi"]
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", [f.__name__ for f in LIBRARIES["ITERATIONS"]] if len(seeds(1)) > 1 else QUICK)
+@pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.survey) for name in SURVEYED)])
 def test_a_step_from_another_library_gets_the_rate_of_a_real_run(name):
     law, real = cpa.analyze_map(*LIBRARIES[name]()).law, LIBRARIES["real_factor"](*LIBRARIES[name]())
     low, high = law.rho_range or (0, 0)

@@ -66,6 +66,7 @@ def test_the_survey_measures_a_known_factor(script):
     assert judge(np.ones(4), 0.25, bound) == (np.inf, np.inf, 2, np.inf)
 
 
+@pytest.mark.survey
 def test_a_tiny_survey(script, tmp_path):
     script("survey", "--tensors", 2, "--minima", 1, "--starts", 1)
     conjectures = {row[0]: row[2:5] for row in cells(tmp_path / "survey_conjectures.md")}

@@ -1,5 +1,6 @@
 """Optimal coefficients: attained, global, nested, and exact where a closed form is known."""
 
+from functools import cache
 from itertools import pairwise, product
 
 import numpy as np
@@ -53,6 +54,7 @@ def test_default_grid_is_that_of_the_paper():
 
 
 def test_a_larger_scheme_is_never_worse():
+    @cache
     def rho(name):
         return optimize(CLOUD, name, neutral=1).rho
 
@@ -80,7 +82,9 @@ def test_closed_forms_come_out_to_full_accuracy(top):
         assert spectral_radius(spectrum, name, best.beta, neutral=3) == pytest.approx(rho, abs=1e-13)
 
 
-@pytest.mark.parametrize(("mu", "m"), [(0.5, 2), (0.999999, 2), (-0.7, 2), (0.99, 3)])
+@pytest.mark.parametrize(
+    ("mu", "m"), [(0.5, 2), (0.999999, 2), (-0.7, 2), pytest.param(0.99, 3, marks=pytest.mark.survey)]
+)
 def test_search_reaches_a_root_of_high_multiplicity(mu, m):
     """p(1) = 1 - mu for any beta, so (z - r)^(m + 1) is optimal. Floats resolve r to eps^(1/(m + 1))."""
     bound = abs(1 - (1 - mu) ** (1 / (m + 1)))

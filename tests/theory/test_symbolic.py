@@ -16,11 +16,24 @@ def perturb(monkeypatch, name):
     monkeypatch.setattr(formulas, name, lambda *arguments: correct(*arguments) * 1000001 / 1000000)
 
 
+# Together these take two thirds of the time of all checks.
+SLOW_CHECKS = (
+    *("ellipse-bounds", "cp-hessian", "als-jacobian", "als-sweep"),
+    *("collinear-factor", "collinear-law", "drift-constants"),
+)
+
+
+@pytest.mark.survey
 def test_every_check_passes():
     started = []
     checks = symbolic.verify(started.append)
     assert [check.name for check in checks if not check.passed] == []
     assert started == [check.name for check in checks] == symbolic.check_names()
+
+
+def test_the_quick_checks_pass():
+    checks = symbolic.verify(names=[name for name in symbolic.check_names() if name not in SLOW_CHECKS])
+    assert [check.name for check in checks if not check.passed] == []
     assert {check.kind for check in checks} == {"proved", "sampled"}
 
 
