@@ -72,7 +72,13 @@ def test_commands_and_flags(release):
         assert set(flags) - set(now[command]) == set(), command
 
 
-@pytest.mark.parametrize("command", [*promises.COMMANDS, "analyze_map"])
+def marked(command):
+    """Drawing the report of an analysis takes seconds, so the quick tests draw only one of them."""
+    is_further_analysis = command.startswith(("demo", "analyze ")) and command != "analyze t.npy --rank 2"
+    return pytest.param(command, marks=[pytest.mark.survey] if is_further_analysis else [])
+
+
+@pytest.mark.parametrize("command", [*map(marked, promises.COMMANDS), "analyze_map"])
 def test_json_keys_and_result_files(command, two_claims):
     then = {key for release in RELEASES for key in promised(release, "keys").get(command, ())}
     assert then and then - set(promises.keys(command)) == set()
