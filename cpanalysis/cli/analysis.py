@@ -1,6 +1,5 @@
 """The commands that analyze: demo, analyze, ranks and spectrum."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,31 +12,28 @@ from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Full, Json, Out, Seed
-from cpanalysis.cli.outputs import ModelFile, prepare_folder
-from cpanalysis.cli.terminal import NO_RESULT, progress, show, typed_command, wrote
-from cpanalysis.engine.convergence import Convergence
+from cpanalysis.cli.outputs import ModelFile, deliver, prepare_folder
+from cpanalysis.cli.terminal import NO_RESULT, progress
 from cpanalysis.files import load_spectrum
-from cpanalysis.report.analyses import later_sections, leading_sections
-from cpanalysis.report.ranks import rank_sections
-from cpanalysis.report.replacement import ANALYSIS, MAP_ANALYSIS, RANKS
 from cpanalysis.source import Source
-from cpanalysis.tensor.intake import names_a_kind
+from cpanalysis.tensor.options import GivenOptions
 from cpanalysis.tensor.posing import rank_of
 from cpsolvers.engine import SWEEPS
 
 
 def demo(as_json: Json = False, full: Full = False, out: Out = None, seed: Seed = 0) -> None:
     """Analyze De Sterck and He's 50 x 50 x 50 tensor with collinearity 0.5."""
-    out = prepare_folder(out, ANALYSIS)
+    out = prepare_folder(out, cpa.Analysis)
     with progress() as report:
         analysis = cpa.analyze(cpa.gallery.paper_tensor(0.5), 3, seed=seed, progress=report)
     with ModelFile(Path("demo"), out).safeguarding(analysis.run) if out else nullcontext():
-        _deliver(analysis, out, as_json, full, runs=True, tol=1e-10)
+        _stop_if_interrupted(analysis)
+        deliver(analysis, out, as_json, full, runs=True, tol=1e-10)
     _exit_unless_stationary(analysis)
 
 
 @inputs.with_reading_options
-@options.with_problem_options()
+@options.with_problem_options
 def analyze(
     file: inputs.File,
     rank: options.Rank = None,
@@ -62,7 +58,7 @@ def analyze(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
-    problem: dict[str, Any],
+    problem: GivenOptions,
 ) -> None:
     """Find the best minimum, say how fast each method converges to it and why, and what to run."""
     size = options.model_size(rank, terms, shared_modes, optional=model is not None)
@@ -71,11 +67,11 @@ def analyze(
     if not 0 < tol < 1:
         raise ValueError(f"--tol must be between 0 and 1, not {tol}")
     settings = dict(problem)
-    settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
-    settings["base"] = base
+    settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts}
+    settings |= {"all_runs": all_runs, "base": base}
     reads = inputs.files_read(file, reading) + options.files_of(problem)
-    out = prepare_folder(out, ANALYSIS, reads)
-    start_file = [Path(name).expanduser() for name in (model, init) if name and not names_a_kind(name)]
+    out = prepare_folder(out, cpa.Analysis, reads)
+    start_file = options.model_files(model, init)
     model_file = ModelFile(file, out, None, *start_file)
     start = init if model is None else cpa.load_model(model)
     if isinstance(start, cpa.Model) and size in (None, rank_of(start)):
@@ -87,12 +83,13 @@ def analyze(
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
         analysis._invocation = inputs.invocation(file, reading, problem, model or init)
         with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
-            _deliver(analysis, out, as_json, full, runs, tol, keep=[*reads, *start_file])
+            _stop_if_interrupted(analysis)
+            deliver(analysis, out, as_json, full, runs=runs, tol=tol, keep=[*reads, *start_file])
     _exit_unless_stationary(analysis)
 
 
 @inputs.with_reading_options
-@options.with_problem_options(without="fixed_modes")
+@options.with_problem_options
 def ranks(
     file: inputs.File,
     up_to: Annotated[int, options.model(help="The highest rank to try.")] = 6,
@@ -112,23 +109,19 @@ def ranks(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
-    problem: dict[str, Any],
+    problem: GivenOptions,
 ) -> None:
     """Weigh the evidence for each rank."""
     if not 1 <= lowest <= up_to:
         raise ValueError(f"--from and --up-to must be ranks in rising order, not {lowest} and {up_to}")
     settings = dict(problem)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts, "split_mode": split_mode}
-    out = prepare_folder(out, RANKS, reads := inputs.files_read(file, reading) + options.files_of(problem))
+    reads = inputs.files_read(file, reading) + options.files_of(problem)
+    out = prepare_folder(out, cpa.RankScan, reads)
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(file, reading, spread=client is not None)
         scan = cpa.scan_ranks(tensor, range(lowest, up_to + 1), progress=report, **settings)
-    if out is not None:
-        from cpanalysis.report.folder import write_ranks
-
-        invocation = inputs.invocation(file, reading, problem)
-        wrote(write_ranks(scan, out, typed_command(), invocation, keep=reads))
-    show(fields := scan.to_dict(), as_json, rank_sections(fields), full=full)
+    deliver(scan, out, as_json, full, keep=reads, invocation=inputs.invocation(file, reading, problem))
     if scan.interrupted:
         raise typer.Exit(NO_RESULT)
 
@@ -145,43 +138,22 @@ def spectrum(
     seed: Seed = 0,
 ) -> None:
     """Rates and optimal coefficients for any iteration, from its Jacobian or its eigenvalues."""
-    out = prepare_folder(out, MAP_ANALYSIS, reads := [file.expanduser()])
+    reads = [file.expanduser()]
+    out = prepare_folder(out, cpa.SpectralAnalysis, reads)
     values = load_spectrum(file, variable=variable)
     with progress():
         analysis = cpa.analyze_spectrum(values, neutral=neutral)
         read_as = "taken as a Jacobian" if values.ndim == 2 else "taken as eigenvalues"
         analysis.source = Source(str(file), "spectrum", variable, values.shape, None, notes=(read_as,))
-    _deliver(analysis, out, as_json, full, runs=False, tol=1e-10, keep=reads)
+    deliver(analysis, out, as_json, full, runs=False, tol=1e-10, keep=reads)
 
 
-def _deliver(
-    analysis: Convergence,
-    out: Path | None,
-    as_json: bool,
-    full: bool,
-    runs: bool,
-    tol: float,
-    keep: Sequence[Path] = (),
-) -> None:
-    """Print the verdict once it is known, then write the files, and then print the rest."""
-    if isinstance(analysis, cpa.Analysis) and analysis.run.status is cpa.Status.INTERRUPTED:
+def _stop_if_interrupted(analysis: cpa.Analysis) -> None:
+    """After Ctrl-C a search hands over its best fit. The command saves that model, and analyzes nothing."""
+    if analysis.run.status is cpa.Status.INTERRUPTED:
         raise KeyboardInterrupt
-    with progress() as analysis._progress:
-        headline = analysis._headline()
-    if not as_json and not show(headline, False, leading_sections(headline), full=full) and out is None:
-        return
-    with progress() as analysis._progress:
-        fields = analysis.to_dict(runs=runs, tol=tol)
-        if out is not None:
-            from cpanalysis.report.folder import write_analysis
-
-            page = write_analysis(analysis, fields, out, typed_command(), keep=keep, with_model=True)
-    if (rest := later_sections(fields)) or as_json:
-        show(fields, as_json, rest, full=full, gap=True)
-    if out is not None:
-        wrote(page)
 
 
-def _exit_unless_stationary(analysis: Convergence) -> None:
+def _exit_unless_stationary(analysis: cpa.Analysis) -> None:
     if analysis.point == cpa.PointKind.NOT_STATIONARY:
         raise typer.Exit(NO_RESULT)

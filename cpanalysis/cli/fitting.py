@@ -13,18 +13,17 @@ from cpanalysis.cli import inputs, options
 from cpanalysis.cli.cluster import cluster
 from cpanalysis.cli.inputs import open_tensor
 from cpanalysis.cli.options import Full, Json, Out, Seed
-from cpanalysis.cli.outputs import ModelFile, prepare_folder
-from cpanalysis.cli.terminal import NO_RESULT, progress, show, typed_command, wrote
-from cpanalysis.report.fits import fit_sections, multistart_sections, race_sections
-from cpanalysis.report.replacement import FIT, RACE
+from cpanalysis.cli.outputs import ModelFile, deliver, prepare_folder
+from cpanalysis.cli.terminal import NO_RESULT, progress, wrote
 from cpanalysis.seeds import checked_starts
-from cpanalysis.tensor.intake import names_a_kind
+from cpanalysis.tensor.options import GivenOptions
+from cpanalysis.tensor.posing import names_a_kind
 from cpanalysis.tensor.race import DEFAULT_METHODS
 from cpsolvers.engine import make_method
 
 
 @inputs.with_reading_options
-@options.with_problem_options()
+@options.with_problem_options
 def fit(
     file: inputs.File,
     rank: options.Rank = None,
@@ -57,48 +56,50 @@ def fit(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
-    problem: dict[str, Any],
+    problem: GivenOptions,
 ) -> None:
     """Fit a model and write it to a file, also after Ctrl-C."""
     size = options.model_size(rank, terms, shared_modes, optional=not names_a_kind(init))
     checked_starts(starts)
-    make_method(method, **(settings := options.method_options(option or [])))
+    settings = options.method_options(option or [])
+    make_method(method, **settings)  # A bad method or setting is refused before the tensor is read.
     settings |= problem
     reads = inputs.files_read(file, reading) + options.files_of(problem)
-    out = prepare_folder(out, FIT, reads)
-    start_file = [] if names_a_kind(init) else [Path(init).expanduser()]
-    model_file = ModelFile(file, out, save and save.expanduser(), *start_file)
+    out = prepare_folder(out, cpa.Run, reads)
+    start_file = options.model_files(init)
+    save = None if save is None else save.expanduser()
+    model_file = ModelFile(file, out, save, *start_file)
     model_file.check(reads)
     settings |= {"init": init, "seed": seed, "tol": tol, "max_iter": max_iter, "max_time": max_time}
     settings |= {"checkpoint": model_file.write, "checkpoint_every": save_every}
-    with cluster(workers, scheduler) as client, progress() as report:
-        tensor = open_tensor(file, reading, spread=client is not None and starts == 1)
-        result: cpa.Run | cpa.Multistart
-        if starts == 1:
-            run = result = cpa.fit(tensor, size, method, progress=report, **settings)
-        else:
-            result = cpa.multistart(tensor, size, starts, method, client=client, progress=report, **settings)
-            run = result.best
+    with cluster(workers, scheduler) as client:
+        with progress() as report:
+            tensor = open_tensor(file, reading, spread=client is not None and starts == 1)
+            result: cpa.Run | cpa.Multistart
+            if starts == 1:
+                run = result = cpa.fit(tensor, size, method, progress=report, **settings)
+            else:
+                result = cpa.multistart(tensor, size, starts, method, client=client, progress=report, **settings)
+                run = result.best
         with model_file.safeguarding(run):
-            fields = result.to_dict() | {"model": str(model_file.path)}
-            if out is not None:
-                from cpanalysis.report.folder import write_fit
-
-                keep = [*reads, *start_file, *([save.expanduser()] if save else [])]
-                invocation = inputs.invocation(file, reading, problem, init)
-                page = write_fit(
-                    run, fields, out, typed_command(), invocation, keep=keep, with_model=model_file.in_folder
-                )
-                wrote(page)
-    wrote(fields["model"])
-    show(fields, as_json, fit_sections(fields) if starts == 1 else multistart_sections(fields), full=full)
+            deliver(
+                result,
+                out,
+                as_json,
+                full,
+                keep=[*reads, *start_file, *([save] if save else [])],
+                invocation=inputs.invocation(file, reading, problem, init),
+                model=model_file.path,
+                with_model=model_file.in_folder,
+            )
+    wrote(model_file.path)
     is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
-    if fields.get("interrupted") or not is_done:
+    if not is_done or (isinstance(result, cpa.Multistart) and result.interrupted):
         raise typer.Exit(NO_RESULT)
 
 
 @inputs.with_reading_options
-@options.with_problem_options()
+@options.with_problem_options
 def compare(
     words: Annotated[
         list[str] | None, Argument(help="The tensor, unless --gallery is given.", metavar="FILE...")
@@ -124,29 +125,25 @@ def compare(
     scheduler: options.Scheduler = None,
     *,
     reading: dict[str, Any],
-    problem: dict[str, Any],
+    problem: GivenOptions,
 ) -> None:
     """Race methods from the same starts: success rate, iterations, passes over the tensor, and time."""
     files, names = _files_and_methods(words or [], methods or [], gallery)
     size = options.model_size(rank, terms, shared_modes, optional=gallery is not None)
-    given: dict[str, Any] = {"max_time": max_time} | problem
+    given = {"max_time": max_time, **problem}
     if gallery is not None and gallery not in cpa.gallery.CLASSES:
         raise ValueError(f"unknown class {gallery!r} for --gallery; choose from {', '.join(cpa.gallery.CLASSES)}")
     file = inputs.gathered(files, reading) if gallery is None else None
-    reads = (inputs.files_read(file, reading) if file else []) + options.files_of(problem)
-    reads += [] if names_a_kind(init) else [Path(init).expanduser()]
-    out = prepare_folder(out, RACE, reads)
+    reads = [] if file is None else inputs.files_read(file, reading)
+    reads += options.files_of(problem) + options.model_files(init)
+    out = prepare_folder(out, cpa.Race, reads)
     with cluster(workers, scheduler) as client, progress() as report:
         tensor = open_tensor(file, reading, spread=False) if file else cpa.gallery.CLASSES[str(gallery)]
         race = cpa.compare(
             tensor, size, names, starts, init, seed, tol, max_iter, client=client, progress=report, **given
         )
-    if out is not None:
-        from cpanalysis.report.folder import write_race
-
-        invocation = inputs.invocation(file, reading, problem, init) if file else None
-        wrote(write_race(race, out, typed_command(), invocation, keep=reads))
-    show(fields := race.to_dict(), as_json, race_sections(fields), full=full)
+    invocation = None if file is None else inputs.invocation(file, reading, problem, init)
+    deliver(race, out, as_json, full, keep=reads, invocation=invocation)
     if race.interrupted or not any(entry.success for entry in race.entries):
         raise typer.Exit(NO_RESULT)
 

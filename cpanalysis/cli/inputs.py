@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
+from cpanalysis.cli.options import optional_flag, with_signature
 from cpanalysis.files import ReadOptions
 from cpanalysis.files.errors import as_path
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
@@ -19,6 +20,7 @@ from cpanalysis.files.options import REPEATABLE_OPTIONS
 from cpanalysis.interop import is_sparse
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.intake import Sourced
+from cpanalysis.tensor.options import GivenOptions, files_among
 
 _FILE_HELP = (
     "The tensor: a table, a workbook, or a NumPy, MATLAB, HDF5, netCDF, Zarr or .tns file. "
@@ -64,15 +66,15 @@ def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
     for name, value in reading.items():
         flag = name.replace("_", "-")
         if isinstance(value, bool):
-            words.append(f"--{'' if value else 'no-'}{flag}")
+            words.append(f"--{flag}" if value else f"--no-{flag}")
         elif name != _FILES:
             words += [f"--{flag}={item}" for item in (value if isinstance(value, list) else [value])]
     return tuple(words)
 
 
-def invocation(file: Path, reading: dict[str, Any], problem: dict[str, Any], start: object = None) -> Invocation:
-    """How the tensor, its weights and the starting model were given."""
-    files = {"weights": problem.get("weights"), "init": start}
+def invocation(file: Path, reading: dict[str, Any], problem: GivenOptions, start: object = None) -> Invocation:
+    """How the tensor, the other arrays and the starting model were given."""
+    files = {**files_among(problem), "init": start}
     return Invocation(tensor_words(file, reading), {name: str(path) for name, path in files.items() if path})
 
 
@@ -99,23 +101,13 @@ def with_reading_options(command: Callable[..., None]) -> Callable[..., None]:
         command(**arguments, reading=reading)
 
     several = Annotated[list[Path], Argument(help=_FILE_HELP, metavar="FILE...")]
-    own = [
+    parameters = [
         parameter.replace(annotation=several) if parameter.name == "file" else parameter
         for parameter in inspect.signature(command).parameters.values()
         if parameter.name != "reading"
     ]
-    added = [
-        inspect.Parameter(
-            field.name,
-            inspect.Parameter.KEYWORD_ONLY,
-            default=None,
-            annotation=Annotated[
-                list[str] | None if field.name in REPEATABLE_OPTIONS else field.type,
-                Option(help=field.metadata["help"], rich_help_panel="Reading the file"),
-            ],
-        )
-        for field in fields(ReadOptions)
-    ]
-    run.__signature__ = inspect.Signature(own + added)  # type: ignore[attr-defined]
-    run.__annotations__ = {parameter.name: parameter.annotation for parameter in own + added}
-    return run
+    for field in fields(ReadOptions):
+        kind = list[str] | None if field.name in REPEATABLE_OPTIONS else field.type
+        option = Option(help=field.metadata["help"], rich_help_panel="Reading the file")
+        parameters.append(optional_flag(field.name, kind, option))
+    return with_signature(run, parameters)

@@ -9,6 +9,9 @@ from typing import Annotated, Any, Literal
 
 from typer import Option
 
+from cpanalysis.tensor.option_kinds import typed_integers
+from cpanalysis.tensor.options import OPTIONS, GivenOptions, files_among
+from cpanalysis.tensor.posing import names_a_kind
 from cpsolvers import BlockTerms
 
 
@@ -21,16 +24,6 @@ model, fitting, analysis, output, _cluster = map(_panel, ("The model", "Fitting"
 Rank = Annotated[int | None, model("--rank", "-r", help="The number of CP components.")]
 Terms = Annotated[str | None, model(help="In place of --rank, the ranks of block terms, such as 3,3,3.")]
 SharedModes = Annotated[str, model(help="The modes, from 0, in which each block term has one vector; -1 is the last.")]
-_PROBLEM = {
-    "nonnegative": Annotated[bool | None, model(help="Keep the loadings of every mode from going negative.")],
-    "nonnegative_modes": Annotated[str | None, model(help="The same for some modes, counted from 0, such as 1,2.")],
-    "ridge": Annotated[float | None, model(help="A penalty on the factors' size, such as 1e-3. It stops divergence.")],
-    "weights": Annotated[Path | None, model(help="A file of the entries' inverse variances.", metavar="FILE")],
-    "loss": Annotated[str | None, model(help="squares, or poisson for counts.")],
-    "center": Annotated[str | None, model(help="Subtract the means across these modes, such as 0.", metavar="MODES")],
-    "scale": Annotated[str | None, model(help="Then scale the slices of these modes, such as 1.", metavar="MODES")],
-    "fixed_modes": Annotated[str | None, model(help="Keep these modes as the given model has them.", metavar="MODES")],
-}
 Json = Annotated[bool, output("--json", help="Print everything, as JSON.")]
 Full = Annotated[bool, output("--full", help="Print every table and finding, and not only one screen.")]
 Out = Annotated[
@@ -52,48 +45,48 @@ def model_size(rank: int | None, terms: str | None, shared_modes: str, *, option
     if rank is not None and terms is not None:
         raise ValueError("give either --rank or --terms, not both")
     if terms is not None:
-        return BlockTerms(_integers(terms, "--terms"), _integers(shared_modes, "--shared-modes"))
+        return BlockTerms(typed_integers(terms, "--terms"), typed_integers(shared_modes, "--shared-modes"))
     if rank is None and not optional:
         raise ValueError("give the number of components with --rank, block terms with --terms, or a model file")
     return rank
 
 
-def with_problem_options(*, without: str = "") -> Callable[[Callable[..., None]], Callable[..., None]]:
+def with_problem_options(command: Callable[..., None]) -> Callable[..., None]:
     """Give a command the flags that pose the problem. Those that are used reach it as the keywords `problem`."""
-    flags = {name: annotation for name, annotation in _PROBLEM.items() if name != without}
+    flags = [flag for option in OPTIONS.values() for flag in option.flags()]
 
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        @wraps(command)
-        def run(**arguments: Any) -> None:
-            problem = _keywords({name: value for name in flags if (value := arguments.pop(name)) is not None})
-            command(**arguments, problem=problem)
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        typed = {flag.name: arguments.pop(flag.name) for flag in flags}
+        given = {name: option.from_flags(typed) for name, option in OPTIONS.items()}
+        command(**arguments, problem={name: value for name, value in given.items() if value is not None})
 
-        own = [parameter for parameter in signature(command).parameters.values() if parameter.name != "problem"]
-        added = [Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=flags[name]) for name in flags]
-        run.__signature__ = Signature(own + added)  # type: ignore[attr-defined]
-        return run
-
-    return decorate
+    parameters = [parameter for parameter in signature(command).parameters.values() if parameter.name != "problem"]
+    for flag in flags:
+        parameters.append(optional_flag(flag.name, flag.type | None, model(help=flag.help, metavar=flag.metavar)))
+    return with_signature(run, parameters)
 
 
-def _keywords(given: dict[str, Any]) -> dict[str, Any]:
-    if {"nonnegative", "nonnegative_modes"} <= given.keys():
-        raise ValueError("give either --nonnegative or --nonnegative-modes, not both")
-    for name in given.keys() & {"nonnegative_modes", "center", "scale", "fixed_modes"}:
-        given[name] = () if given[name] == "none" else _integers(given[name], f"--{name.replace('_', '-')}")
-    return {"nonnegative" if name == "nonnegative_modes" else name: given[name] for name in given}
+def optional_flag(name: str, kind: Any, option: Any) -> Parameter:
+    """The parameter from which Typer makes a flag whose value is None unless it is used."""
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=Annotated[kind, option])
 
 
-def files_of(problem: dict[str, Any]) -> list[Path]:
+def with_signature(command: Callable[..., None], parameters: list[Parameter]) -> Callable[..., None]:
+    """Let Typer see these parameters in place of the function's own."""
+    vars(command)["__signature__"] = Signature(parameters)
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+def files_of(problem: GivenOptions) -> list[Path]:
     """The files that the problem reads besides its tensor."""
-    return [problem["weights"].expanduser()] if "weights" in problem else []
+    return [path.expanduser() for path in files_among(problem).values()]
 
 
-def _integers(text: str, flag: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(part) for part in text.split(","))
-    except ValueError:
-        raise ValueError(f"{flag} takes integers with commas between, not {text!r}") from None
+def model_files(*starts: str | Path | None) -> list[Path]:
+    """Those of the values of --init and --model that name a file."""
+    return [Path(start).expanduser() for start in starts if start and not names_a_kind(start)]
 
 
 def method_options(pairs: list[str]) -> dict[str, Any]:

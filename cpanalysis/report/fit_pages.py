@@ -24,7 +24,7 @@ from cpsolvers.engine import Structure
 def fit_page(run: Run, result: Fields, invocation: Invocation) -> Page:
     """`result` is that of the run, or of the several starts of which it is the best."""
     if invocation.words:
-        command = _command("analyze", run, invocation, model=result["model"])
+        command = invocation.spell("analyze", run.model, model=result["model"])
     else:
         command = f"cpa.analyze(tensor, run{', weights=weights' * result['weighted']})"
     aim = (
@@ -43,7 +43,7 @@ def race_page(race: Race, result: Fields, invocation: Invocation | None) -> Page
     step = None
     if best := winner(result):
         run = race.entries[0].run
-        step = Step(f"Fit with {best.key}.", _command("fit", run, invocation, method=best.key) if invocation else "")
+        step = Step(f"Fit with {best.key}.", invocation.spell("fit", run.model, method=best.key) if invocation else "")
     first = {entry.method: entry.run.history for entry in race.entries if entry.start == 0}
     pictures = []
     for cost, words in {"seconds": "time", "passes": "passes over the tensor"}.items():
@@ -62,17 +62,11 @@ def race_page(race: Race, result: Fields, invocation: Invocation | None) -> Page
     return Page("Comparison of methods", result, race_overview(result, step), pictures[0], parts, table)
 
 
-def _command(verb: str, run: Run, invocation: Invocation, **changes: str) -> str:
-    """A command for the problem that this run solved."""
-    structure = Structure.of(run.model.shape, rank_of(run.model), np.iscomplexobj(run.factors[0]))
-    return invocation.spell_posed(verb, structure, run.summary(), None, **changes)
-
-
 def rank_page(scan: RankScan, result: Fields, invocation: Invocation) -> Page:
     evidence = evidence_sections(result | {"source": None})
     chosen = next(row for row in scan.rows if row.rank == scan.best_supported)
     reason = f"Analyze rank {chosen.rank}, to check its solution and to see which method fits it fastest."
-    step = Step(reason, invocation.spell("analyze", chosen.analysis._problem))
+    step = Step(reason, invocation.spell("analyze", chosen.analysis.model))
     parts = [
         Part("Why", sections=[replace(evidence[0], title=""), *evidence[1:]]),
         Part(f"The components at rank {chosen.rank}", pictures=loading_pictures(chosen.analysis.run)),

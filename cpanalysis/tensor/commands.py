@@ -1,14 +1,88 @@
-"""A call or a command that the user can paste."""
+"""A call or a command that the user can paste, to pose the problem of a fit again."""
 
 import re
 import shlex
 import sys
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
-from cpanalysis.preprocessing import Preprocessing
-from cpsolvers.engine import Problem, Structure
+from cpanalysis.model import Model
+from cpanalysis.tensor.option_kinds import PerEntry, flag_of, with_commas
+from cpanalysis.tensor.options import OPTIONS, ProblemOptions
+
+
+@dataclass(frozen=True)
+class Invocation:
+    """How the user gave the tensor: by these `words` on the command line or, without any, in Python.
+
+    `names` has the files that were given for "init" and for the options that are arrays.
+    """
+
+    words: tuple[str, ...] = ()
+    names: Mapping[str, str] = field(default_factory=dict)
+
+    def spell(self, verb: str, fitted: Model, /, starts: int | None = None, **changes: Any) -> str:
+        """The command `verb`, which is "fit" or "analyze", for the problem that a model was fitted to.
+
+        `changes` are further keywords, or other values for the rank or for options of the problem.
+        """
+        if not isinstance(fitted, Model):  # SHIM
+            from cpanalysis.tensor.posing import shim_model
+
+            fitted = shim_model(fitted)
+        options = ProblemOptions.of_fit(fitted)
+        rank = changes.pop("rank", fitted.rank)
+        needs_start = bool(options.fixed_modes) and "model" not in changes
+
+        settings = options.in_use()
+        if options.loss == "poisson":
+            del settings["nonnegative"]
+        settings |= changes
+        # A default needs no mention, unless the starting model would bring another value.
+        if not needs_start:
+            defaults = {name: option.default for name, option in OPTIONS.items()}
+            settings = {name: value for name, value in settings.items() if value != defaults.get(name)}
+        settings = {name: settings[name] for name in (*OPTIONS, *changes) if name in settings}
+        if starts:
+            settings["starts"] = starts
+
+        inputs = {"init": self.names.get("init", "model")} if needs_start else {}
+        for name in list(settings):
+            if isinstance(OPTIONS.get(name), PerEntry):
+                inputs[name] = self.names.get(name, name)
+                del settings[name]
+        if self.words:
+            return command_line(["cpanalysis", verb, *self.words, *_flags(fitted, rank, settings, inputs)])
+        arguments = _arguments(fitted, rank, settings, inputs)
+        if starts and verb == "fit":
+            return f"cpa.multistart({arguments}).best"
+        return f"cpa.{verb}({arguments})"
+
+
+
+def _arguments(fitted: Model, rank: int, settings: Mapping[str, Any], inputs: Mapping[str, str]) -> str:
+    size = f"cpa.BlockTerms({fitted.block_sizes}, {fitted.shared_modes})" if fitted.shared_modes else str(rank)
+    arguments = ["tensor", size, *(f"{name}={variable}" for name, variable in inputs.items())]
+    for name, value in settings.items():
+        text = OPTIONS[name].in_python(value, len(fitted.factors)) if name in OPTIONS else repr(value)
+        arguments.append(f"{name}={text}")
+    return ", ".join(arguments)
+
+
+def _flags(fitted: Model, rank: int, settings: Mapping[str, Any], inputs: Mapping[str, str]) -> list[str]:
+    if fitted.block_sizes and fitted.shared_modes:
+        words = ["--terms", with_commas(fitted.block_sizes), "--shared-modes", with_commas(fitted.shared_modes)]
+    else:
+        words = ["--rank", str(rank)]
+    for name, value in settings.items():
+        if name in OPTIONS:
+            words += OPTIONS[name].as_flags(value, len(fitted.factors))
+        else:
+            words += [flag_of(name), str(value)]
+    for name, file in inputs.items():
+        words += [flag_of(name), file]
+    return words
 
 
 def command_line(words: Iterable[str]) -> str:
@@ -21,63 +95,3 @@ def _quoted_for_windows(word: str) -> str:
     if re.fullmatch(r"[\w./\\:=+-]+", word):
         return word
     return '"' + re.sub(r'(\\+)(?="|$)', r"\1\1", word).replace('"', '""') + '"'
-
-
-@dataclass(frozen=True)
-class Invocation:
-    """How the user gave the tensor: by these `words` on the command line or, without any, in Python.
-
-    `names` has the variables or the files that stand for "mask", "weights" and "init".
-    """
-
-    words: tuple[str, ...] = ()
-    names: Mapping[str, str] | None = None
-
-    def spell(self, verb: str, problem: Problem, starts: int | None = None, **changes: Any) -> str:
-        """`verb` is "fit" or "analyze", and `changes` are keywords that differ from the problem's."""
-        steps, constraints = problem.data.preprocessing or Preprocessing(), problem.constraints
-        posed = {"nonnegative": constraints.nonnegative, "ridge": constraints.ridge, "loss": problem.data.loss}
-        posed |= {"center": steps.means, "scale": steps.scales, "fixed_modes": constraints.fixed}
-        return self.spell_posed(verb, problem.structure, posed, starts, **changes)
-
-    def spell_posed(
-        self, verb: str, structure: Structure, posed: Mapping[str, Any], starts: int | None = None, **changes: Any
-    ) -> str:
-        """The same for a problem that is known only by the fields that a fit's summary has."""
-        given = {"init": "model", **(self.names or {})}
-        if not posed["fixed_modes"] or "model" in changes:
-            del given["init"]
-        is_poisson = posed["loss"] == "poisson"
-        settings: dict[str, Any] = {
-            "rank": structure.rank,
-            "nonnegative": () if is_poisson else tuple(posed["nonnegative"]),
-            "ridge": posed["ridge"],
-            "loss": is_poisson and "poisson",
-            **{name: tuple(posed[name]) for name in ("center", "scale", "fixed_modes")},
-            "starts": starts,
-        } | changes
-        if len(settings["nonnegative"]) == structure.order:
-            settings["nonnegative"] = True
-        settings = {name: value for name, value in settings.items() if value}
-        if self.words:
-            return command_line(["cpanalysis", verb, *self.words, *_flags(structure, settings | given)])
-        size = settings.pop("rank")
-        size = f"cpa.BlockTerms({structure.sizes}, {structure.shared_modes})" if structure.shared_modes else size
-        keywords = given | {name: repr(_bare(name, value)) for name, value in settings.items()}
-        arguments = ", ".join(["tensor", str(size), *(f"{name}={value}" for name, value in keywords.items())])
-        return f"cpa.multistart({arguments}).best" if starts and verb == "fit" else f"cpa.{verb}({arguments})"
-
-
-def _bare(name: str, value: Any) -> Any:
-    return value[0] if name in ("center", "scale") and len(value) == 1 else value
-
-
-def _flags(structure: Structure, settings: dict[str, Any]) -> Iterator[str]:
-    if structure.shared_modes:
-        del settings["rank"]
-        settings = {"terms": structure.sizes, "shared_modes": structure.shared_modes} | settings
-    for name, value in settings.items():
-        flag = "nonnegative_modes" if name == "nonnegative" and value is not True else name
-        yield f"--{flag.replace('_', '-')}"
-        if value is not True:
-            yield ",".join(map(str, value)) if isinstance(value, tuple) else str(value)

@@ -13,7 +13,10 @@ import numpy as np
 from cpanalysis.interop import as_array, as_tensor, is_sparse
 from cpanalysis.model import Model
 from cpanalysis.source import Labels, Source
-from cpanalysis.wording import listing, option
+from cpanalysis.tensor.option_kinds import ModeList
+from cpanalysis.tensor.options import OPTIONS
+from cpanalysis.wording import listing
+from cpanalysis.wording import option as keyword
 from cpsolvers.engine import is_chunked
 
 
@@ -32,9 +35,10 @@ def aligned_model(model: Model, source: Source) -> tuple[Model, tuple[str, ...]]
     modes, indices, notes = _match(model, source, "model", "give its `factors` alone to match them by position")
     factors = [model.factors[mode][rows or slice(None)] for mode, rows in zip(modes, indices)]
     metadata = dict(model.metadata)
-    for key in ("nonnegative", "fixed_modes"):
-        if isinstance(constrained := metadata.get(key), list | tuple):
-            metadata[key] = [ours for ours, theirs in enumerate(modes) if theirs in constrained]
+    for option in OPTIONS.values():
+        listed = metadata.get(option.key)
+        if isinstance(option, ModeList) and isinstance(listed, list | tuple):
+            metadata[option.key] = [ours for ours, theirs in enumerate(modes) if theirs in listed]
     shared = tuple(ours for ours, theirs in enumerate(modes) if theirs in model.shared_modes)
     steps = model.preprocessing and model.preprocessing.rearranged(modes, indices)
     return Model(factors, model.block_sizes, shared, metadata, preprocessing=steps), notes
@@ -116,10 +120,6 @@ class Sourced(NamedTuple):
     source: Source
 
 
-def names_a_kind(init: object) -> bool:
-    return isinstance(init, str) and init.isalpha()
-
-
 def take_in(tensor: Any, mask: Any, weights: Any) -> tuple[Any, Source | None, Any]:
     """The array with NaN where it is masked, where it came from, and the weights in a shape that broadcasts.
 
@@ -198,5 +198,5 @@ def explain_empty(source: Source | None, is_masked: bool, empty: list[list[int]]
     elif source.format == "xarray":
         remedy = f"Remove it with dropna({source.mode_names[mode]!r}, how='all')"
     else:
-        remedy = f"To leave out every such slice, load the tensor with {option('drop_empty', True)}"
+        remedy = f"To leave out every such slice, load the tensor with {keyword('drop_empty', True)}"
     return f"{'; '.join(faults)}: nothing determines its loadings. {remedy}"

@@ -1,17 +1,18 @@
-"""The combinations of data and options that no method can fit. The manual shows this table.
+"""Posing a problem: from a user's tensor, rank, start and options to the solvers' `Problem`.
 
-What a given model brings to a fit: its blocks, the options that it remembers, and its fixed modes.
-
-Checks a user's tensor, rank and start, and sets up the problem for the solvers.
+The solvers see the tensor at unit norm, and a model as balanced blocks with a row for each component.
+So this module also converts both ways: a user's model to a starting point, and a point to a model.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import combinations
 from numbers import Integral, Number
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpanalysis.interop import as_model, is_sparse
 from cpanalysis.limits import require_memory
@@ -19,117 +20,145 @@ from cpanalysis.model import Model
 from cpanalysis.preprocessing import Preprocessing, preprocessed
 from cpanalysis.seeds import generator
 from cpanalysis.source import Source
-from cpanalysis.tensor.intake import aligned_model, explain_empty, names_a_kind, noted, take_in
+from cpanalysis.tensor.intake import aligned_model, explain_empty, labelled, noted, take_in
+from cpanalysis.tensor.options import GivenOptions, ProblemOptions, require_supported, settled
 from cpsolvers import BlockTerms, Method
 from cpsolvers.engine import (
     Constraints,
     ModelPoint,
     Problem,
     Structure,
+    TensorData,
     as_data,
-    as_modes,
     is_chunked,
-    require,
     start_blocks,
 )
 
-UNSUPPORTED: dict[tuple[str, str], str] = {
-    ("sparse", "mask"): "a sparse tensor cannot take a mask, since its absent entries are zeros; use a dense array",
-    ("sparse", "weights"): "a sparse tensor cannot take weights, since they would be dense; use a dense array",
-    ("sparse", "center"): "a sparse tensor cannot take center, since that would fill it; use a dense array",
-    ("Dask", "poisson"): "a Dask array cannot take the Poisson loss, which is no contraction; use a sparse array",
-    ("complex", "nonnegative"): "a complex model cannot be nonnegative",
-    ("complex", "poisson"): "complex data cannot take the Poisson loss, which is for counts",
-    ("block terms", "nonnegative"): "a block term model cannot take nonnegative; a CP model can",
-    ("block terms", "ridge"): "a block term model cannot take ridge; a CP model can",
-    ("block terms", "poisson"): "a block term model cannot take the Poisson loss; a CP model can",
-    ("block terms", "fixed_modes"): "a block term model cannot take fixed_modes; a CP model can",
-    ("poisson", "center"): "the Poisson loss cannot take center, since centred data are no counts",
-    ("poisson", "scale"): "the Poisson loss cannot take scale, since scaled data are no counts; use weights",
-    ("poisson", "ridge"): "the Poisson loss cannot take a ridge; its components cannot cancel, so it needs none",
-    ("fixed_modes", "ridge"): "fixed_modes cannot take a ridge, which would depend on the scale of the fixed factors",
-}
-
-
-def require_supported(used: Mapping[str, object]) -> None:
-    """`used` says for each kind of data and each option whether the problem has it."""
-    for (first, second), reason in UNSUPPORTED.items():
-        if used[first] and used[second]:
-            raise ValueError(reason)
-
-
-def remembered(start: Model | str, name: str, default: Any) -> Any:
-    if not isinstance(start, Model):
-        return default
-    steps = start.preprocessing or Preprocessing()
-    return (start.metadata | {"center": tuple(steps.means), "scale": tuple(steps.scales)}).get(name, default)
-
-
-def for_new_slices(model: Model, fixed: tuple[int, ...]) -> Model:
-    """With fixed modes, the other modes may have new slices, so their labels do not count."""
-    if not (fixed and model.labels):
-        return model
-    return replace(model, labels=tuple(labels if n in fixed else None for n, labels in enumerate(model.labels)))
-
-
-def fixed_blocks(start: Model | str, structure: Structure, constraints: Constraints) -> dict[int, np.ndarray]:
-    if not (modes := constraints.fixed):
-        return {}
-    if not isinstance(start, Model):
-        raise ValueError("fixed_modes needs a model to take those modes from: pass it as init (--model)")
-    if len(modes) == structure.order:
-        raise ValueError("fixed_modes names every mode, which leaves nothing to fit")
-    check_model(start, structure, modes)
-    for mode in modes:
-        if not start.factors[mode].any(axis=0).all():
-            raise ValueError(f"the factor of the fixed mode {mode} has a column of zeros; leave that component out")
-        if mode in constraints.nonnegative and start.factors[mode].min() < 0:
-            raise ValueError(f"mode {mode} is fixed and has negative loadings, so it cannot be nonnegative")
-    return {mode: block_of(structure, mode, start.factors[mode]) for mode in modes}
-
-
-def check_model(model: Model, structure: Structure, modes: Sequence[int] | None = None) -> None:
-    if len(model.factors) != structure.order:
-        raise ValueError(f"the model has {len(model.factors)} modes, but the tensor has {structure.order}")
-    for mode, (factor, size) in enumerate(zip(model.factors, structure.shape)):
-        if factor.shape != (size, structure.rank) and (modes is None or mode in modes):
-            raise ValueError(
-                f"the model's factor for mode {mode} has shape {factor.shape}, "
-                f"but the tensor and the rank call for {(size, structure.rank)}"
-            )
-        if mode in structure.shared_modes and not np.allclose(
-            factor, structure.expand(mode, block_of(structure, mode, factor)).T, rtol=1e-12, atol=0
-        ):
-            raise ValueError(f"the model's columns in the shared mode {mode} must repeat within each block term")
-
-
-def block_of(structure: Structure, mode: int, factor: np.ndarray) -> np.ndarray:
-    rows = factor.T[np.cumsum(structure.sizes) - 1] if mode in structure.shared_modes else factor.T
-    return np.array(rows, structure.dtype, order="C")
-
-
-Modes = bool | Sequence[int]
-"""All modes, none, or those listed."""
-SomeModes = int | Sequence[int]
-"""One mode, or those listed."""
-LOSSES = ("squares", "poisson")
-
+# A start that is zero at a count is raised by this share of its mean loading: enough for a finite loss.
+_LIFT = 1e-3
 _UNWEIGHTED = "The given model was fitted with weights, which it does not keep. This fit has none: pass them again."
 
 
-class FitSetup(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PosedProblem:
+    """A checked problem, with all that a fit of it needs and all that its result must say of it."""
+
     problem: Problem
     source: Source | None
     init: Model | str
+    """The model to start from, or a kind of start."""
+    options: ProblemOptions = ProblemOptions()
     may_be_nonnegative: bool = False
     """Whether the start is another tool's model, of which nobody has said if it is constrained."""
     is_a_fit: bool = False
     """Whether it is known to be that tool's result, and not just a start."""
     notes: tuple[str, ...] = ()
 
-    def from_fresh_starts(self) -> "FitSetup":
+    def require(self, method: Method, name: str) -> None:
+        """Refuse a method that cannot take this problem."""
+        unmet = method.unmet(self.problem)
+        if unmet:
+            raise unmet.error(name)
+
+    def from_fresh_starts(self) -> "PosedProblem":
         """A model that is given for its fixed modes leaves the other modes to be drawn afresh."""
-        return self._replace(init="random") if self.problem.constraints.fixed else self
+        return replace(self, init="random") if self.options.fixed_modes else self
+
+    def at_rank(self, rank: int) -> "PosedProblem":
+        """The same data and options for a CP model of another rank, for which a given model is no start."""
+        init = self.init if isinstance(self.init, str) else "random"
+        return PosedProblem(self.problem.at_rank(rank), self.source, init, self.options)
+
+    def on(self, data: TensorData) -> "PosedProblem":
+        """The same model and constraints for other data of this shape, from random starts."""
+        return PosedProblem(self.problem.on(data), None, "random", self.options)
+
+    def under(self, **constraints: Any) -> "PosedProblem":
+        """The same data and model, with other values for `nonnegative` or `ridge`."""
+        problem = self.problem.under(**constraints)
+        options = replace(self.options, **constraints)
+        return replace(self, problem=problem, options=options, may_be_nonnegative=False)
+
+    def model_at(self, point: ModelPoint, **metadata: Any) -> Model:
+        """The user's model at a point. It has the tensor's labels, and remembers how it was fitted."""
+        constraints = point.problem.constraints
+        options = replace(self.options, nonnegative=constraints.nonnegative, ridge=constraints.ridge)
+        structure = point.problem.structure
+        model = Model(
+            factors_at(point),
+            block_sizes=structure.sizes if structure.shared_modes else None,
+            shared_modes=structure.shared_modes,
+            metadata=metadata | options.to_dict(),
+            preprocessing=point.problem.data.preprocessing,
+        )
+        return labelled(model, self.source)
+
+    def _replace(self, **changes: Any) -> "PosedProblem":  # SHIM
+        return replace(self, **changes)
+
+
+def pose(
+    tensor: Any,
+    rank: Any,
+    init: Any = None,
+    given: GivenOptions | None = None,
+    *,
+    is_a_fit: bool = False,
+) -> PosedProblem:
+    """The problem of fitting `tensor`. A rank or an option that is not given is that of the model `init`."""
+    given = given or {}
+    array, source, weights = take_in(tensor, given.get("mask"), given.get("weights"))
+    order = len(array.shape)
+    init = "random" if init is None else init
+    model = None if names_a_kind(init) else as_model(init)
+    if model is not None and source is not None:
+        model = _for_new_slices(model, settled("fixed_modes", given, order, model))
+        model, notes = aligned_model(model, source)
+        source = noted(source, notes)
+
+    options = ProblemOptions.of(given, order, model)
+    structure = _structure(array, rank, model)
+    kinds = {
+        "sparse": is_sparse(array),
+        "Dask": is_chunked(array),
+        "complex": structure.is_complex,
+        "block terms": bool(structure.shared_modes),
+    }
+    require_supported(options, kinds)
+    if options.loss == "poisson":
+        options = replace(options, nonnegative=tuple(range(order)))
+    if options.fixed_modes:
+        _check_fixed_modes(model, structure, options)
+
+    data = _prepared_data(array, weights, options, model, source)
+    if not data.is_uniform and options.loss != "poisson":
+        _require_memory_for_pairs(structure)
+    problem = _problem(data, structure, options, model)
+    if model is None:
+        return PosedProblem(problem, source, init, options)
+
+    has_lost_weights = model.metadata.get("weighted") and not options.weights
+    notes = (_UNWEIGHTED,) if has_lost_weights else ()
+    if options.fixed_modes and model.shape != structure.shape:
+        return PosedProblem(problem, source, "random", options, notes=notes)
+    _check_model(model, structure, range(order))
+    is_foreign = "status" not in model.metadata and "nonnegative" not in model.metadata
+    is_undeclared = given.get("nonnegative") is None and not (options.nonnegative or options.fixed_modes)
+    return PosedProblem(problem, source, model, options, is_foreign and is_undeclared, is_a_fit, notes)
+
+
+def restored(array: Any, weights: Any, model: Model, source: Source | None) -> PosedProblem:
+    """The problem that a model was fitted to, from its array and weights as the solvers had them."""
+    options = ProblemOptions.of_fit(model)
+    data = as_data(array, weights=weights, loss=options.loss)
+    data.preprocessing = model.preprocessing
+    problem = _problem(data, _structure(array, None, model), options, model)
+    return PosedProblem(problem, source, model, options)
+
+
+def names_a_kind(init: object) -> bool:
+    """Whether this is meant as a kind of start, such as "random", rather than as a model or its file."""
+    return isinstance(init, str) and init.isalpha()
 
 
 def is_rank(value: object) -> bool:
@@ -141,100 +170,105 @@ def rank_of(model: Model) -> int | BlockTerms:
     return model.rank if model.block_sizes is None else BlockTerms(model.block_sizes, model.shared_modes)
 
 
-def set_up(
-    tensor: Any,
-    rank: Any,
-    init: Any = None,
-    mask: Any = None,
-    nonnegative: Any = None,
-    ridge: Any = None,
-    weights: Any = None,
-    loss: str | None = None,
-    center: Any = None,
-    scale: Any = None,
-    fixed_modes: Any = None,
-) -> FitSetup:
-    """The problem of fitting `tensor`. For a rank or an option that is None, that of the model `init` is used."""
-    array, source, weights = take_in(tensor, mask, weights)
-    start: Model | str = "random" if init is None else init if names_a_kind(init) else as_model(init)
-    order = len(array.shape)
-
-    def modes(given: Any, name: str) -> tuple[int, ...]:
-        given = remembered(start, name, ()) if given is None else given
-        return as_modes(() if given is False else given, order, name)
-
-    if source and isinstance(start, Model):
-        start, notes = aligned_model(for_new_slices(start, modes(fixed_modes, "fixed_modes")), source)
-        source = noted(source, notes)
-    fixed, center, scale = modes(fixed_modes, "fixed_modes"), modes(center, "center"), modes(scale, "scale")
-    loss = remembered(start, "loss", "squares") if loss is None else loss
-    require(isinstance(loss, str) and loss.lower() in LOSSES, "loss", " or ".join(map(repr, LOSSES)), loss)
-    structure = _structure(array, rank, start)
-    is_foreign = isinstance(start, Model) and not {"status", "nonnegative"} & start.metadata.keys()
-    is_open, is_poisson = is_foreign and nonnegative is None and not fixed, loss.lower() == "poisson"
-    constraints = Constraints.of(
-        structure,
-        remembered(start, "nonnegative", False) if nonnegative is None else nonnegative,
-        remembered(start, "ridge", 0.0) if ridge is None else ridge,
-        fixed,
-    )
-    kinds = {"sparse": is_sparse(array), "Dask": is_chunked(array), "complex": structure.is_complex}
-    options = {"mask": mask is not None, "weights": weights is not None, "center": center, "scale": scale}
-    model = {"block terms": structure.shared_modes, "poisson": is_poisson, "fixed_modes": fixed}
-    require_supported(kinds | options | model | constraints.to_dict())
-    if is_poisson:
-        constraints, is_open = replace(constraints, nonnegative=tuple(range(order))), False
-    given = fixed_blocks(start, structure, constraints)
-    explain = partial(explain_empty, source, mask is not None or weights is not None)
-    known = (isinstance(start, Model) and start.preprocessing) or Preprocessing()
-    array, steps = _prepared(array, center, scale, known.within(fixed), explain) if center or scale else (array, None)
-    data = as_data(array, require_memory, explain, weights=weights, loss=loss.lower())
-    data.preprocessing = steps
-    if not data.is_uniform and not is_poisson:
-        pairs = sum(a * b for n, a in enumerate(structure.shape) for b in structure.shape[:n])
-        require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
-    notes = (_UNWEIGHTED,) * (weights is None and remembered(start, "weighted", False))
-    if isinstance(start, Model) and fixed and start.shape != structure.shape:
-        start = "random"
-    if isinstance(start, Model):
-        check_model(start, structure)
-    problem = Problem(data, structure, constraints)
-    problem.fixed_blocks = given
-    return FitSetup(problem, source, start, is_open, notes=notes)
-
-
-def _prepared(
-    array: Any, center: Sequence[int], scale: Sequence[int], known: Preprocessing, explain: Callable[..., str]
-) -> tuple[Any, Preprocessing]:
-    is_dense = not (is_sparse(array) or is_chunked(array))
-    require_memory(3 * array.nbytes if is_dense else 0, "the centred and scaled copy of the tensor")
-    as_data(array, explain_empty=explain)  # so that a bad entry is named before it spreads
-    array, steps = preprocessed(array, center, scale, known)
-    if is_dense and not np.nan_to_num(array).any():
-        raise ValueError(f"centring across mode(s) {', '.join(map(str, center))} leaves nothing but zeros to fit")
-    return array, steps
-
-
-def _structure(array: Any, rank: Any, start: Model | str) -> Structure:
-    if rank is None and isinstance(start, Model):
-        rank = rank_of(start)
-    is_complex = array.dtype.kind == "c" or (isinstance(start, Model) and any(map(np.iscomplexobj, start.factors)))
-    if isinstance(rank, Integral):  # refuse an absurd rank before anything of its size is built
+def _structure(array: Any, rank: Any, model: Model | None) -> Structure:
+    if rank is None and model is not None:
+        rank = rank_of(model)
+    is_complex = array.dtype.kind == "c" or (model is not None and any(map(np.iscomplexobj, model.factors)))
+    if isinstance(rank, Integral):  # An absurd rank is refused before anything of its size is built.
         require_memory(8 * max(int(rank), 0) ** 2, f"a fit of rank {rank}")
     structure = Structure.of(tuple(map(int, array.shape)), rank, is_complex)
-    _require_memory(structure)
+    # A fit holds some dozens of vectors of unknowns, and a few Gram matrices for each pair of modes.
+    entries = 40 * structure.unknowns + 4 * structure.order**2 * structure.rank**2
+    require_memory(8 * entries, f"a fit of rank {structure.rank} to shape {structure.shape}")
     return structure
 
 
-def require_applicable(method: Method, name: str, problem: Problem) -> None:
-    if unmet := method.unmet(problem):
-        raise unmet.error(name)
+def _require_memory_for_pairs(structure: Structure) -> None:
+    """With missing entries or weights, each two slices of different modes are coupled by a matrix of their own."""
+    pairs = sum(first * second for first, second in combinations(structure.shape, 2))
+    require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
 
 
-def _require_memory(structure: Structure) -> None:
-    """A fit holds some dozens of vectors of unknowns, and a few Gram matrices for each pair of modes."""
-    entries = 40 * structure.unknowns + 4 * structure.order**2 * structure.rank**2
-    require_memory(8 * entries, f"a fit of rank {structure.rank} to shape {structure.shape}")
+def _problem(data: TensorData, structure: Structure, options: ProblemOptions, model: Model | None) -> Problem:
+    fixed = options.fixed_modes
+    problem = Problem(data, structure, Constraints(options.nonnegative, options.ridge, fixed))
+    if model is not None:
+        problem.fixed_blocks = {mode: _block_of(structure, mode, model.factors[mode]) for mode in fixed}
+    return problem
+
+
+def _prepared_data(
+    array: Any, weights: Any, options: ProblemOptions, model: Model | None, source: Source | None
+) -> TensorData:
+    explain = partial(explain_empty, source, options.mask or options.weights)
+    array = options.prepared(array)
+    steps = None
+    if options.center or options.scale:
+        known = Preprocessing()
+        if model is not None and model.preprocessing is not None:
+            known = model.preprocessing.within(options.fixed_modes)
+        array, steps = _centred_and_scaled(array, options, known, explain)
+    data = as_data(array, require_memory, explain, weights=weights, loss=options.loss)
+    data.preprocessing = steps
+    return data
+
+
+def _centred_and_scaled(
+    array: Any, options: ProblemOptions, known: Preprocessing, explain: Callable[..., str]
+) -> tuple[Any, Preprocessing]:
+    is_dense = not (is_sparse(array) or is_chunked(array))
+    if is_dense:
+        require_memory(3 * array.nbytes, "the centred and scaled copy of the tensor")
+    as_data(array, explain_empty=explain)  # A bad entry is named before it spreads.
+    array, steps = preprocessed(array, options.center, options.scale, known)
+    if is_dense and not np.nan_to_num(array).any():
+        modes = ", ".join(map(str, options.center))
+        raise ValueError(f"centring across mode(s) {modes} leaves nothing but zeros to fit")
+    return array, steps
+
+
+def _for_new_slices(model: Model, fixed: tuple[int, ...]) -> Model:
+    """With fixed modes, the other modes may have new slices, so their labels do not count."""
+    if not (fixed and model.labels):
+        return model
+    labels = tuple(own if mode in fixed else None for mode, own in enumerate(model.labels))
+    return replace(model, labels=labels)
+
+
+def _check_fixed_modes(model: Model | None, structure: Structure, options: ProblemOptions) -> None:
+    if model is None:
+        raise ValueError("fixed_modes needs a model to take those modes from: pass it as init (--model)")
+    if len(options.fixed_modes) == structure.order:
+        raise ValueError("fixed_modes names every mode, which leaves nothing to fit")
+    _check_model(model, structure, options.fixed_modes)
+    for mode in options.fixed_modes:
+        if not model.factors[mode].any(axis=0).all():
+            raise ValueError(f"the factor of the fixed mode {mode} has a column of zeros; leave that component out")
+        if mode in options.nonnegative and model.factors[mode].min() < 0:
+            raise ValueError(f"mode {mode} is fixed and has negative loadings, so it cannot be nonnegative")
+
+
+def _check_model(model: Model, structure: Structure, modes: Sequence[int]) -> None:
+    if len(model.factors) != structure.order:
+        raise ValueError(f"the model has {len(model.factors)} modes, but the tensor has {structure.order}")
+    for mode in modes:
+        factor = model.factors[mode]
+        wanted = (structure.shape[mode], structure.rank)
+        if factor.shape != wanted:
+            raise ValueError(
+                f"the model's factor for mode {mode} has shape {factor.shape}, "
+                f"but the tensor and the rank call for {wanted}"
+            )
+        if mode in structure.shared_modes:
+            repeated = structure.expand(mode, _block_of(structure, mode, factor)).T
+            if not np.allclose(factor, repeated, rtol=1e-12, atol=0):
+                raise ValueError(f"the model's columns in the shared mode {mode} must repeat within each block term")
+
+
+def _block_of(structure: Structure, mode: int, factor: NDArray) -> NDArray:
+    """A factor as the solvers hold it: transposed, and in a shared mode with one row for each term."""
+    rows = factor.T[np.cumsum(structure.sizes) - 1] if mode in structure.shared_modes else factor.T
+    return np.array(rows, structure.dtype, order="C")
 
 
 def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelPoint:
@@ -242,7 +276,7 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     rng = generator(seed)
     if isinstance(init, str):
         return problem.balanced_point(start_blocks(problem, init, rng))
-    blocks = [block_of(problem.structure, mode, factor) for mode, factor in enumerate(init.factors)]
+    blocks = [_block_of(problem.structure, mode, factor) for mode, factor in enumerate(init.factors)]
     # One mode may hold all of a huge or tiny scale, so go through logarithms before anything is squared.
     peaks = [float(np.abs(block).max()) or 1.0 for block in blocks]
     common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))
@@ -251,12 +285,14 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     if problem.data.loss == "squares" or np.isfinite(point.f):
         return point
     # The model is zero at a count, which makes that count impossible.
-    lifted = [b + 1e-3 * (b.mean() or 1.0) * (n in problem.moving_modes) for n, b in enumerate(point.blocks)]
+    lifted = list(point.blocks)
+    for mode in problem.moving_modes:
+        lifted[mode] = lifted[mode] + _LIFT * (lifted[mode].mean() or 1.0)
     return problem.balanced_point(lifted)
 
 
-def _mostly_positive(blocks: list[np.ndarray], problem: Problem) -> list[np.ndarray]:
-    """Turn the components over in these modes as need be, so that clipping them loses least."""
+def _mostly_positive(blocks: list[NDArray], problem: Problem) -> list[NDArray]:
+    """Turn the components over in the nonnegative modes as need be, so that clipping them loses least."""
     modes = problem.constraints.nonnegative
     spare = [mode for mode in problem.moving_modes if mode not in modes]
     for mode in modes:
@@ -266,19 +302,37 @@ def _mostly_positive(blocks: list[np.ndarray], problem: Problem) -> list[np.ndar
     return blocks
 
 
-def model_of(point: ModelPoint, **metadata: Any) -> Model:
-    """The model at a point, in the tensor's own units. A fixed mode has the very factor that it was given."""
-    problem, data = point.problem, point.problem.data
-    structure, constraints = problem.structure, problem.constraints
-    metadata |= constraints.to_dict() if constraints else {}
-    metadata |= {"loss": data.loss} if data.loss != "squares" else {}
-    metadata |= {"weighted": True} if data.weights is not None else {}
+def factors_at(point: ModelPoint) -> list[NDArray]:
+    """The factors in the tensor's own units. A fixed mode has the very factor that it was given."""
+    problem = point.problem
     factors = [problem.factor_unit * factor.T for factor in point.factors]
     for mode, given in problem.fixed_blocks.items():
-        places = np.abs(given).argmax(axis=1), np.arange(structure.rank)
-        factors[problem.moving_modes[0]] *= factors[mode][places] / given.T[places]
+        peaks = np.abs(given).argmax(axis=1), np.arange(problem.structure.rank)
+        factors[problem.moving_modes[0]] *= factors[mode][peaks] / given.T[peaks]
         factors[mode] = given.T
-    model = Model(factors, metadata=metadata, preprocessing=data.preprocessing)
-    if structure.shared_modes:
-        return replace(model, block_sizes=structure.sizes, shared_modes=structure.shared_modes)
-    return model
+    return factors
+
+
+# SHIM
+Modes = Any
+SomeModes = Any
+FitSetup = PosedProblem
+
+
+def set_up(tensor: Any, rank: Any, init: Any = None, *values: Any) -> PosedProblem:
+    names = "mask nonnegative ridge weights loss center scale fixed_modes".split()
+    return pose(tensor, rank, init, dict(zip(names, values)))
+
+
+def require_applicable(method: Method, name: str, problem: Problem) -> None:
+    PosedProblem(problem, None, "random").require(method, name)
+
+
+def model_of(point: ModelPoint, **metadata: Any) -> Model:
+    return PosedProblem(point.problem, None, "random").model_at(point, **metadata)
+
+
+def shim_model(problem: Problem) -> Model:
+    data = problem.data
+    options = ProblemOptions(loss=str(data.loss), fixed_modes=problem.constraints.fixed, weights=data.weights is not None)
+    return PosedProblem(problem, None, "random", options).model_at(start_point(problem, "random", 0))

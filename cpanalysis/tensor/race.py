@@ -1,8 +1,8 @@
 """`compare`: methods against each other, each from the same starts."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from importlib import import_module
 from math import inf
 from statistics import median
@@ -15,15 +15,22 @@ from cpanalysis.gallery import ProblemClass
 from cpanalysis.results import Progress, Result
 from cpanalysis.seeds import start_seeds
 from cpanalysis.source import Source
-from cpanalysis.tensor.fit import run_method
-from cpanalysis.tensor.multistart import run_all
-from cpanalysis.tensor.posing import FitSetup, Modes, SomeModes, require_applicable, set_up
-from cpanalysis.tensor.run import Run
+from cpanalysis.tensor.minima import minima_of
+from cpanalysis.tensor.multistart import Job, run_all, was_interrupted
+from cpanalysis.tensor.options import GivenOptions, takes_problem_options
+from cpanalysis.tensor.posing import pose
+from cpanalysis.tensor.run import SAME_OBJECTIVE, Run
 from cpsolvers import BlockTerms, Method, Status
 from cpsolvers.engine import Stopping, make_method
 
 DEFAULT_METHODS = ("auto", "als", "nesterov-als", "her-als", "aa10-als", "lbfgs-als", "gn-dl")
 COSTS = ("iterations", "passes", "evaluations", "seconds")
+
+# A run that stops at a gradient of tol may be tol over the least curvature from its minimum. The allowance
+# for that, as a relative error, assumes this curvature, and stays between the two bounds.
+_LEAST_CURVATURE = 1e-4
+_LEAST_ALLOWANCE = 1e-9
+_MOST_ALLOWANCE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +45,8 @@ class Entry:
     def to_dict(self) -> dict[str, Any]:
         fields = self.run.summary()
         kept = ("status", "relative_error", "gradient_norm", *COSTS)
-        return {"method": self.method, "start": self.start, "success": self.success} | {
-            key: fields[key] for key in kept
-        }
+        own = {"method": self.method, "start": self.start, "success": self.success}
+        return own | {key: fields[key] for key in kept}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,18 +113,110 @@ class Race(Result):
             "interrupted": self.interrupted,
             "methods": self.summary(),
             "runs": [entry.to_dict() for entry in self.entries],
-            "notes": sorted(
-                {
-                    f"{entry.method}: {note}"
-                    for entry in self.entries[: len(self.methods)]
-                    for note in entry.run.notes
-                    if note not in (entry.run.source.warnings if entry.run.source else ())
-                }
-            ),
+            "notes": sorted(self._notes()),
         }
+
+    def _notes(self) -> set[str]:
+        """Those of each method's first run, without the warnings about the tensor that every run repeats."""
+        notes = set()
+        for entry in self.entries[: len(self.methods)]:
+            warnings = entry.run.source.warnings if entry.run.source else ()
+            notes |= {f"{entry.method}: {note}" for note in entry.run.notes if note not in warnings}
+        return notes
 
     def __repr__(self) -> str:
         return f"Race({', '.join(self.methods)}; {len(self.entries)} runs)"
+
+
+@takes_problem_options
+def compare(
+    tensor: Any,
+    rank: int | BlockTerms | None = None,
+    methods: Sequence[str | Method] | Mapping[str, str | Method] = DEFAULT_METHODS,
+    starts: int = 5,
+    init: Any = "random",
+    seed: int | None = 0,
+    tol: float = 1e-10,
+    max_iter: int = 10_000,
+    *,
+    problem: GivenOptions,
+    max_time: float = inf,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> Race:
+    """Race methods against each other, each from the same starts.
+
+    Args:
+        tensor: As for `fit`; or a class from `gallery.CLASSES`, which gives each start a tensor of its own.
+        rank: The number of components, or `BlockTerms`. A class has its own.
+        methods: Names or methods, or a mapping from labels to them. Of the default ones, those run that can take
+            the problem.
+        starts: The number of starts.
+        init: As for `fit`.
+        seed: That of the first start. The next has `seed + 1`, and so on.
+        tol: As for `fit`.
+        max_iter: The most iterations for each run.
+        problem: The options of the problem.
+        max_time: A limit in seconds for each run.
+        client: A Dask client, on whose workers the runs go side by side.
+        progress: Called with a line of text as each run begins.
+
+    Returns:
+        Every run, with whether it reached the least error that any run converged to.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> race = cpa.compare(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.1), 2, ["auto", "als"], starts=2)
+        >>> race.summary()["auto"]["success_rate"]
+        1.0
+    """
+    chosen = _by_label(methods)
+    stopping = Stopping(tol, max_iter, max_time)
+    seeds = start_seeds(seed, starts)
+    if isinstance(tensor, ProblemClass):
+        rank = tensor.rank if rank is None else rank
+        problems = [pose(tensor.make(seed=each), rank, init, problem).from_fresh_starts() for each in seeds]
+    else:
+        problems = [pose(tensor, rank, init, problem).from_fresh_starts()] * len(seeds)
+    first = problems[0]
+    if methods is DEFAULT_METHODS:
+        chosen = {label: method for label, method in chosen.items() if not method.unmet(first.problem)}
+    for label, method in chosen.items():
+        first.require(method, label)
+    import_module("scipy.optimize")  # Otherwise the first method that needs it would be timed with this import.
+    jobs = [
+        Job(posed, label, method, each, stopping)
+        for posed, each in zip(problems, seeds)
+        for label, method in chosen.items()
+    ]
+    runs = run_all(jobs, client, progress)
+    successes = _successes(runs, jobs, tol)
+    entries = [Entry(run.method, number // len(chosen), run, successes[number]) for number, run in enumerate(runs)]
+    return Race(entries, tol, first.source, was_interrupted(runs, jobs))
+
+
+def _by_label(methods: Sequence[str | Method] | Mapping[str, str | Method]) -> dict[str, Method]:
+    if isinstance(methods, str | Method):
+        methods = [methods]
+    if not isinstance(methods, Mapping):
+        methods = {str(method): method for method in methods}
+    if not methods:
+        raise ValueError("methods is empty: name at least one")
+    return {str(label): make_method(method) for label, method in methods.items()}
+
+
+def _successes(runs: Sequence[Run], jobs: Sequence[Job], tol: float) -> list[bool]:
+    """Whether each run converged to the lowest minimum that any run found on its tensor, or to one as low."""
+    by_problem = defaultdict(list)
+    for run, job in zip(runs, jobs):
+        by_problem[job.posed].append(run)
+    allowance = min(tol / _LEAST_CURVATURE, _MOST_ALLOWANCE) + _LEAST_ALLOWANCE
+    highest = {}
+    for posed, its_runs in by_problem.items():
+        minima = minima_of(its_runs, posed.problem.data.scale)
+        if minima:
+            highest[posed] = minima[0].run.objective * (1 + SAME_OBJECTIVE) + allowance**2 / 2
+    return [run.status is Status.CONVERGED and run.objective <= highest[job.posed] for run, job in zip(runs, jobs)]
 
 
 def performance_profile(costs: Mapping[str, NDArray]) -> dict[str, NDArray]:
@@ -139,106 +237,3 @@ def performance_profile(costs: Mapping[str, NDArray]) -> dict[str, NDArray]:
     table = np.maximum(np.array(list(costs.values()), float), np.finfo(float).tiny)
     ratios = np.divide(table, table.min(axis=0), out=np.full_like(table, inf), where=np.isfinite(table))
     return dict(zip(costs, np.sort(ratios, axis=1)))
-
-
-def compare(
-    tensor: Any,
-    rank: int | BlockTerms | None = None,
-    methods: Sequence[str] | Mapping[str, str | Method] = DEFAULT_METHODS,
-    starts: int = 5,
-    init: Any = "random",
-    seed: int | None = 0,
-    tol: float = 1e-10,
-    max_iter: int = 10_000,
-    *,
-    mask: Any = None,
-    nonnegative: Modes | None = None,
-    ridge: float | None = None,
-    weights: Any = None,
-    loss: str | None = None,
-    center: SomeModes | None = None,
-    scale: SomeModes | None = None,
-    fixed_modes: SomeModes | None = None,
-    max_time: float = inf,
-    client: Any = None,
-    progress: Progress | None = None,
-) -> Race:
-    """Race methods against each other, each from the same starts.
-
-    Args:
-        tensor: As for `fit`; or a class from `gallery.CLASSES`, which gives each start a tensor of its own.
-        rank: The number of components, or `BlockTerms`. A class has its own.
-        methods: Names, or a mapping from labels to names or methods. Of the default ones, those run that can take
-            the problem.
-        starts: The number of starts.
-        init: As for `fit`.
-        seed: That of the first start. The next has `seed + 1`, and so on.
-        tol: As for `fit`.
-        max_iter: The most iterations for each run.
-        mask: As for `fit`.
-        nonnegative: As for `fit`.
-        ridge: As for `fit`.
-        weights: As for `fit`.
-        loss: As for `fit`.
-        center: As for `fit`.
-        scale: As for `fit`.
-        fixed_modes: As for `fit`.
-        max_time: A limit in seconds for each run.
-        client: A Dask client, on whose workers the runs go side by side.
-        progress: Called with a line of text as each run begins.
-
-    Returns:
-        Every run, with whether it reached the least error that any run converged to.
-
-    Example:
-        >>> import cpanalysis as cpa
-        >>> race = cpa.compare(cpa.gallery.random_cp((6, 5, 4), 2, noise=0.1), 2, ["auto", "als"], starts=2)
-        >>> race.summary()["auto"]["success_rate"]
-        1.0
-    """
-    named = (
-        methods
-        if isinstance(methods, Mapping)
-        else {m: m for m in ([methods] if isinstance(methods, str) else methods)}
-    )
-    if not named:
-        raise ValueError("methods is empty: name at least one")
-    chosen = {str(label): make_method(method) for label, method in named.items()}
-    stopping, seeds = Stopping(tol, max_iter, max_time), start_seeds(seed, starts)
-    posed = partial(set_up, weights=weights, loss=loss, center=center, scale=scale, fixed_modes=fixed_modes)
-    if isinstance(tensor, ProblemClass):
-        rank = tensor.rank if rank is None else rank
-        problems = [posed(tensor.make(seed=each), rank, init, None, nonnegative, ridge) for each in seeds]
-    else:
-        problems = [posed(tensor, rank, init, mask, nonnegative, ridge).from_fresh_starts()] * len(seeds)
-    if methods is DEFAULT_METHODS:
-        chosen = {name: m for name, m in chosen.items() if not m.unmet(problems[0].problem)}
-    for label, method in chosen.items():
-        require_applicable(method, label, problems[0].problem)
-    import_module("scipy.optimize")  # otherwise the first method that searches along a line is timed with this import
-    jobs = [
-        (setup, partial(run_method, name=label, method=method, seed=each, stopping=stopping))
-        for setup, each in zip(problems, seeds)
-        for label, method in chosen.items()
-    ]
-    runs = run_all(jobs, client, progress)
-    interrupted = len(runs) < len(jobs) or runs[-1].status is Status.INTERRUPTED
-    return Race(_judged(runs, [setup for setup, _ in jobs], len(chosen), tol), tol, problems[0].source, interrupted)
-
-
-def _judged(runs: list[Run], problems: list[FitSetup], per_start: int, tol: float) -> list[Entry]:
-    least: dict[int, float] = {}
-    for run, setup in zip(runs, problems):
-        if run.status is Status.CONVERGED:
-            least[id(setup)] = min(run.objective, least.get(id(setup), inf))
-    # A gradient of tol leaves the squared error above its minimum by tol^2 over the least curvature.
-    slack = (min(1e4 * tol, 1e-2) + 1e-9) ** 2
-    return [
-        Entry(
-            run.method,
-            number // per_start,
-            run,
-            run.status is Status.CONVERGED and run.objective <= least[id(setup)] * (1 + 1e-6) + slack / 2,
-        )
-        for number, (run, setup) in enumerate(zip(runs, problems))
-    ]

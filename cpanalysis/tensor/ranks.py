@@ -1,212 +1,47 @@
-"""The error of a rank on entries that its fit has not seen (Louwerse, Smilde and Kiers 1999).
-
-Whether two halves of the samples, fitted apart, give the same components (Harshman and Lundy 1984).
-
-The rule by which a scan names the best supported rank.
-
-`scan_ranks`: the evidence for and against each rank.
-"""
+"""`scan_ranks`: the best minimum of each rank, the evidence against it, and the choice among the ranks."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from itertools import islice, pairwise
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.engine.rates import per_digit
-from cpanalysis.engine.spectra import Route
+from cpanalysis.engine.spectra import Route, dense_for
 from cpanalysis.limits import LimitError
 from cpanalysis.results import Progress, Result
 from cpanalysis.seeds import generator
 from cpanalysis.source import Source
 from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import removed_terms
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.diagnosis import noise_gain
 from cpanalysis.tensor.limit import EXACT
-from cpanalysis.tensor.posing import Modes, SomeModes, set_up
-from cpanalysis.tensor.run import solve
-from cpanalysis.tensor.search import EFFORT, Endpoint, Search
-from cpanalysis.tensor.uncertainty import Residuals
-from cpsolvers import Status
-from cpsolvers.engine import (
-    Auto,
-    DampedNewton,
-    ModelPoint,
-    Problem,
-    Stopping,
-    Structure,
-    as_data,
-    full,
-    positive_integer,
-    require,
-)
-
-# The entries fall into so many folds. As many are held out in turn as it takes to try the second number of entries.
-_FOLDS, _ENOUGH = 10, 10_000
-_MOST_ENTRIES = 10**7
-# A refit starts at the model of all the entries, and needs few digits.
-_REFIT = Stopping(1e-6, 15)
-# A count where the model is zero would cost infinitely much, so the model is raised by this share of the mean count.
-_FLOOR = 1e-3
-
-
-def held_out_losses(point: ModelPoint, seed: int | None) -> NDArray | None:
-    """The loss of each entry that was held out, in units in which their sum is a squared relative error.
-
-    With one seed, every rank of a tensor gets the same entries. None if the tensor is too large or too small for it.
-    """
-    data = point.problem.data
-    if data.is_chunked or data.size > _MOST_ENTRIES:
-        return None
-    values, weights, _ = Residuals.at(point)
-    folds = generator(seed).spawn(2)[1].permutation(values.size).reshape(values.shape) % _FOLDS
-    losses, sizes = [], []
-    for fold in range(min(_FOLDS, -(-_FOLDS * _ENOUGH // values.size))):
-        is_held = (folds == fold) & (weights > 0)
-        try:
-            rest = as_data(values, weights=weights * ~is_held, loss=data.loss)
-        except ValueError:  # a slice would have no entry left
-            continue
-        blocks = [block / rest.scale ** (1 / values.ndim) for block in point.blocks]
-        end, status, _ = solve(DampedNewton(1e-5), point.problem.on(rest).point(blocks), _REFIT)
-        if status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        seen, model = values[is_held], rest.scale * full(end.factors)[is_held]
-        if data.loss == "squares":
-            losses.append(weights[is_held] * np.abs(seen - model) ** 2)
-            sizes.append(weights[is_held] @ np.abs(seen) ** 2)
-        else:
-            model = model + _FLOOR * values.mean()
-            losses.append(2 * weights[is_held] * (seen * np.log(np.where(seen > 0, seen / model, 1)) - seen + model))
-            sizes.append(weights[is_held] @ seen)
-    return np.concatenate(losses) / sum(sizes) if sum(sizes) else None
-
-
-def is_clearly_lower(losses: NDArray, other: NDArray) -> bool:
-    """Whether the first rank predicts better than the second by more than the standard error of the difference."""
-    gains = other - losses
-    return bool(gains.sum() > np.sqrt(len(gains)) * gains.std() + 1e-16)
-
-
-def split_half_similarity(point: ModelPoint, mode: int, seed: int | None) -> float | None:
-    """The congruence, over the other modes, of the worst-matched pair of components: 1 if the halves agree.
-
-    The halves are the even and the odd slices. None if they are too small, or one of them has no minimum.
-    """
-    from scipy.optimize import linear_sum_assignment
-
-    size = point.problem.data.shape[mode]
-    if size < 4:
-        return None
-    halves = []
-    for first in (0, 1):
-        if (half := _fitted_half(point, mode, np.arange(first, size, 2), seed)) is None:
-            return None
-        halves.append([_unit_rows(block) for n, block in enumerate(half.blocks) if n != mode])
-    cosines = np.prod([np.abs(one.conj() @ other.T) for one, other in zip(*halves)], axis=0)
-    return float(min(1.0, cosines[linear_sum_assignment(cosines, maximize=True)].min()))
-
-
-def _unit_rows(block: np.ndarray) -> np.ndarray:
-    return block / np.maximum(np.linalg.norm(block, axis=1, keepdims=True), 1e-300)
-
-
-def _fitted_half(point: ModelPoint, mode: int, indices: np.ndarray, seed: int | None) -> ModelPoint | None:
-    """The best minimum from fresh starts and from the whole tensor's own model."""
-    whole = point.problem
-    try:
-        weights = None if whole.data.weights is None else whole.data.weights[(slice(None),) * mode + (indices,)]
-        data = as_data(whole.data.subset(mode, indices), weights=weights, loss=whole.data.loss)
-    except ValueError:  # the half is all zero, or has a wholly missing slice
-        return None
-    problem = Problem(
-        data, Structure.of(data.shape, whole.structure.rank, whole.structure.is_complex), whole.constraints
-    )
-    blocks = [b[:, indices] * (whole.data.scale / data.scale) if n == mode else b for n, b in enumerate(point.blocks)]
-    search = Search(problem, 200, None)
-    search.explore("random", seed, None, EFFORT / 6)
-    search.add(Endpoint(end := solve(Auto(redraws=0), problem.balanced_point(blocks), Stopping(1e-9, 200)), []))
-    if end.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return search.minima[0].outcome.point if search.minima else None
-
-
-if TYPE_CHECKING:
-    from cpanalysis.tensor.ranks import RankRow
-
-LOW_CONSISTENCY = "core consistency is low"
-HALVES_DISAGREE, NO_HALF = "the two halves disagree", "a half of the data has no minimum"
-
-
-class Choice(NamedTuple):
-    rank: int
-    firmness: str
-    text: str
-
-
-def choose(rows: Sequence["RankRow"]) -> Choice:
-    """Held-out entries decide if their error stops falling within the scan, at a rank that has a minimum.
-
-    On data that are not quite multilinear it never stops. The choice is then the highest rank without an objection.
-    """
-    # A test that a single component fails cannot tell ranks apart.
-    is_blind = rows[0].rank == 1 and HALVES_DISAGREE in rows[0].objections
-    ignored = {HALVES_DISAGREE, NO_HALF} if is_blind else set()
-    caveat = " The halves disagree even at rank 1, so that test was left out." * is_blind
-    against = {row.rank: [text for text in row.objections if text not in ignored] for row in rows}
-    if exact := [row for row in rows if row.relative_error < EXACT and not against[row.rank]]:
-        return Choice(exact[0].rank, "firm", f"The evidence favours rank {exact[0].rank}, which fits exactly.")
-    predictive = _most_predictive(rows)
-    has_turned = predictive is not None and predictive is not rows[-1]
-    allowed = [row for row in rows if predictive is None or row.rank <= predictive.rank]
-    passed = [row for row in allowed if not against[row.rank]]
-    if has_turned and allowed[-1].point in ("minimum", "kink"):
-        best, reason = allowed[-1], "above it, held-out entries are predicted no better"
-    else:
-        best, reason = (passed or allowed[:1])[-1], "it is the highest that nothing speaks against"
-    above = next((row for row in rows if row.rank > best.rank), None)
-    if above is None or above.rank > best.rank + 1:
-        todo = "try higher ones" if above is None else "try the next one"
-        text = f"The evidence does not decide: rank {best.rank} is the best supported so far, so {todo}."
-        return Choice(best.rank, "undecided", text + _against(best.rank, against) + caveat)
-    if best is allowed[-1] and has_turned and not against[best.rank]:
-        text = f"The evidence firmly favours rank {best.rank}: nothing speaks against it, and {reason}."
-        return Choice(best.rank, "firm", text + caveat)
-    if best is allowed[-1] and has_turned:
-        text = f"The evidence favours rank {best.rank}, tentatively: {reason}.{_against(best.rank, against)}"
-        return Choice(best.rank, "tentative", text + caveat)
-    reason = reason if passed else "it is the simplest, and something speaks against each one"
-    text = f"The evidence favours rank {best.rank}, tentatively: {reason}.{_against(above.rank, against)}"
-    if predictive is not None and predictive.rank > best.rank:
-        text += (
-            f" But held-out entries are predicted better up to rank {predictive.rank}{' at least' * (not has_turned)}."
-        )
-    return Choice(best.rank, "tentative", text + caveat)
-
-
-def _against(rank: int, against: dict[int, list[str]]) -> str:
-    return f" Against rank {rank}: {'; '.join(against[rank])}." if against[rank] else ""
-
-
-def _most_predictive(rows: Sequence["RankRow"]) -> "RankRow | None":
-    """The lowest rank that no other clearly beats on held-out entries."""
-    losses = [row._losses for row in rows if row._losses is not None]
-    if len(losses) < len(rows):
-        return None
-    return next(row for row, own in zip(rows, losses) if not any(is_clearly_lower(other, own) for other in losses))
-
+from cpanalysis.tensor.options import GivenOptions, takes_problem_options
+from cpanalysis.tensor.posing import names_a_kind, pose
+from cpanalysis.tensor.run import Run
+from cpanalysis.tensor.search import Search
+from cpanalysis.tensor.validation import held_out_losses, is_clearly_lower, split_half_similarity
+from cpsolvers.engine import positive_integer, require
 
 MAX_RANKS = 200
-CONSISTENT, SIMILAR = 70.0, 0.9
-"""The core consistency and the split-half similarity from which a rank passes."""
+CONSISTENT = 70.0
+"""The core consistency from which a rank passes."""
+SIMILAR = 0.9
+"""The split-half similarity from which a rank passes."""
 
 # The halves of fewer samples seldom hold every component.
 _FEWEST_SAMPLES = 8
+# A component adds little if it gains less than this share of what the last sound one did.
+_SLIGHT = 1 / 100
+
+_PROPER = (PointKind.MINIMUM, PointKind.KINK)
+_HALVES_DISAGREE = "the two halves disagree"
+_NO_HALF = "a half of the data has no minimum"
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,7 +93,7 @@ class RankScan(Result):
     interrupted: bool = False
 
     @property
-    def _choice(self) -> Choice:
+    def _choice(self) -> "Choice":
         return choose(self.rows)
 
     @property
@@ -298,19 +133,14 @@ class RankScan(Result):
         return f"RankScan(ranks {[row.rank for row in self.rows]}, favoured={self.favoured})"
 
 
+@takes_problem_options
 def scan_ranks(
     tensor: Any,
     ranks: Iterable[int] = range(1, 7),
     *,
     init: str | None = None,
     seed: int | None = 0,
-    mask: Any = None,
-    nonnegative: Modes = False,
-    ridge: float = 0.0,
-    weights: Any = None,
-    loss: str | None = None,
-    center: SomeModes | None = None,
-    scale: SomeModes | None = None,
+    problem: GivenOptions,
     starts: int | None = None,
     max_iter: int = 2000,
     route: Route = "auto",
@@ -319,18 +149,14 @@ def scan_ranks(
 ) -> RankScan:
     """Search for the best minimum at each rank, and weigh the evidence. After Ctrl-C, the ranks done are kept.
 
+    A scan takes no model, since that has one rank, and so it can fix no modes.
+
     Args:
         tensor: As for `fit`.
         ranks: The ranks to try.
         init: A kind of start, as for `fit`.
         seed: Seeds the starts, and the choice of the entries that are held out.
-        mask: As for `fit`.
-        nonnegative: As for `fit`.
-        ridge: As for `fit`.
-        weights: As for `fit`.
-        loss: As for `fit`.
-        center: As for `fit`.
-        scale: As for `fit`.
+        problem: The options of the problem.
         starts: As for `analyze`.
         max_iter: As for `analyze`.
         route: As for `analyze`.
@@ -351,30 +177,26 @@ def scan_ranks(
         Chemometrics 17, 2003.
     """
     wanted = _checked_ranks(ranks)
-    setup = set_up(
-        tensor, wanted[-1], init, mask, nonnegative, ridge, weights=weights, loss=loss, center=center, scale=scale
-    )
-    order = setup.problem.structure.order
-    require(isinstance(setup.init, str), "init", "a kind of start, such as 'random'", init)
-    if split_mode is None:
-        shape = setup.problem.structure.shape
-        split_mode = 0 if shape[0] >= _FEWEST_SAMPLES else shape.index(max(shape))
-    is_mode = isinstance(split_mode, Integral) and -order <= split_mode < order
-    require(is_mode, "split_mode", f"a mode from 0 to {order - 1}", split_mode)
+    require(init is None or names_a_kind(init), "init", "a kind of start, such as 'random'", init)
+    dense_for(route, 0, 0)  # This refuses an unknown route before any work.
+    posed = pose(tensor, wanted[-1], init, problem)
+    mode = _checked_split_mode(split_mode, posed.problem.structure.shape)
+    # All ranks hold out the same entries, also without a seed.
+    shared_seed = int(generator(seed).integers(2**62)) if seed is None else seed
+    searches: dict[int, Search] = {}
     rows: list[RankRow] = []
-    folds = int(generator(seed).integers(2**62)) if seed is None else seed  # all ranks hold out the same entries
     try:
         for rank in wanted:
-            report = progress and partial(_report, progress, rank)
-            settings: dict[str, Any] = {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts}
-            analysis = Analysis(setup._replace(problem=setup.problem.at_rank(rank)), progress=report, **settings)
-            if analysis.run.status is Status.INTERRUPTED:
-                raise KeyboardInterrupt
-            rows.append(_row(analysis, rows, split_mode % order, folds))
+            report = None if progress is None else partial(_report, progress, rank)
+            search = Search(
+                posed.at_rank(rank), starts, seed=seed, max_iter=max_iter, route=route, progress=report, scan=searches
+            )
+            searches[rank] = search.locate()
+            rows.append(_row(search, rows, mode, shared_seed))
     except KeyboardInterrupt:
         if not rows:
             raise
-    return RankScan(rows, split_mode % order, setup.source, len(rows) < len(wanted))
+    return RankScan(rows, mode, posed.source, len(rows) < len(wanted))
 
 
 def _report(progress: Progress, rank: int, text: str) -> None:
@@ -390,55 +212,163 @@ def _checked_ranks(ranks: Iterable[int]) -> list[int]:
     return sorted(set(listed))
 
 
-def _gains(errors: dict[int, float]) -> dict[int, float]:
-    """What each rank takes off the squared error of the one before it in the scan, for each component that it adds."""
-    known = {0: 1.0} | errors if 1 in errors else errors
-    return {rank: (known[below] ** 2 - known[rank] ** 2) / (rank - below) for below, rank in pairwise(known)}
+def _checked_split_mode(mode: int | None, shape: tuple[int, ...]) -> int:
+    if mode is None:
+        return 0 if shape[0] >= _FEWEST_SAMPLES else shape.index(max(shape))
+    order = len(shape)
+    require(isinstance(mode, Integral) and -order <= mode < order, "split_mode", f"a mode from 0 to {order - 1}", mode)
+    return mode % order
 
 
-def _row(analysis: Analysis, lower: list[RankRow], mode: int, seed: int | None) -> RankRow:
-    searched, diagnosis = analysis._located.searched, analysis.diagnosis
-    point, rank, error = analysis._located.local.point, analysis.model.rank, analysis.relative_error
-    is_proper = analysis.point in (PointKind.MINIMUM, PointKind.KINK)
-    is_needed = error < 1e-9 and analysis.rho is not None and not diagnosis.rank_too_high  # exact, on a continuum
+# The evidence on one rank.
+
+
+def _row(search: Search, lower: Sequence[RankRow], mode: int, seed: int) -> RankRow:
+    settings = {"init": search.posed.init, "seed": search.seed, "polish": True, "max_iter": search.max_iter}
+    settings |= {"route": search.route, "starts": search.wanted_starts}
+    analysis = Analysis._at(search, search.posed.source, settings, Invocation())
+    analysis._progress = search.progress
+    diagnosis = analysis.diagnosis
+    is_proper = analysis.point in _PROPER
+    similarity = split_half_similarity(search.local.point, mode, seed) if is_proper else None
+    losses = held_out_losses(search.local.point, seed)
+    return RankRow(
+        rank=analysis.model.rank,
+        relative_error=analysis.relative_error,
+        point="diverging" if diagnosis.diverging else str(analysis.point),
+        verdict=analysis.verdict,
+        rho=analysis.rho,
+        sweeps_per_digit=per_digit(analysis.rho),
+        condition_number=analysis.condition_number,
+        agreed=search.agreed if is_proper else 0,
+        starts=search.starts,
+        core_consistency=diagnosis.core_consistency,
+        split_half=similarity,
+        objections=_objections(search, analysis, similarity, lower),
+        analysis=analysis,
+        held_out_error=None if losses is None else float(losses.sum()) ** 0.5,
+        _losses=losses,
+    )
+
+
+def _objections(
+    search: Search, analysis: Analysis, similarity: float | None, lower: Sequence[RankRow]
+) -> tuple[str, ...]:
+    point = search.local.point
+    diagnosis = analysis.diagnosis
+    error = analysis.relative_error
+    is_proper = analysis.point in _PROPER
+    # An exact fit that needs all its components may lie on a continuum of such fits.
+    is_needed = error < EXACT and analysis.rho is not None and not diagnosis.rank_too_high
+
+    gains = _gains([*(row.analysis.run for row in lower), analysis.run])
+    gain = gains.get(analysis.model.rank)
+    sound_gains = [gains[row.rank] for row in lower if row.rank in gains and not row.objections]
+    is_slight = gain is not None and bool(sound_gains) and gain < _SLIGHT * sound_gains[-1]
+    is_disputed = is_proper and 3 * search.agreed <= 2 * search.starts
+    fits_noise = (
+        gain is not None
+        and point.problem.data.loss == "squares"
+        and gain < max(EXACT**2, noise_gain(point.problem, error))
+    )
+
     consistency = diagnosis.core_consistency
-    similarity = split_half_similarity(point, mode, seed) if is_proper else None
-    fits = [each.run for each in (*(row.analysis for row in lower), analysis)]
-    gains = _gains({run.model.rank: (2 * (run.objective - run.penalty)) ** 0.5 for run in fits})
-    gain, sound = gains.get(rank), [gains[row.rank] for row in lower if row.rank in gains and not row.objections]
-    is_slight = gain is not None and bool(sound) and gain < sound[-1] / 100
-    is_disputed = is_proper and 3 * searched.agreed <= 2 * searched.starts
-    latest = next((row.core_consistency for row in reversed(lower) if row.core_consistency is not None), 100)
-    can_be_halved = is_proper and any(row.split_half is not None for row in lower)
-    losses = held_out_losses(point, seed)
+    earlier = [row.core_consistency for row in lower if row.core_consistency is not None]
+    was_inconsistent = bool(earlier) and earlier[-1] < CONSISTENT
+    could_be_halved = any(row.split_half is not None for row in lower)
+
     objections = {
         "its components diverge": diagnosis.diverging,
-        "it has no proper minimum": not is_proper and not diagnosis.diverging and not is_needed,
-        "fits that diverge go lower": is_proper and searched.diverging,
+        "it has no proper minimum": not (is_proper or diagnosis.diverging or is_needed),
+        "fits that diverge go lower": is_proper and search.diverging is not None,
         "the ridge removes a component": removed_terms(point),
-        "its last component gains no more than it would on noise": gain is not None
-        and point.problem.data.loss == "squares"
-        and gain < max(1e-18, noise_gain(point.problem, error)),
-        LOW_CONSISTENCY: consistency is not None and consistency < CONSISTENT,
-        "core consistency is undefined, and was low before": is_proper and consistency is None and latest < CONSISTENT,
+        "its last component gains no more than it would on noise": fits_noise,
+        "core consistency is low": consistency is not None and consistency < CONSISTENT,
+        "core consistency is undefined, and was low before": is_proper and consistency is None and was_inconsistent,
         "it adds little, and the starts disagree": is_slight and is_disputed,
-        NO_HALF: can_be_halved and similarity is None,
-        HALVES_DISAGREE: similarity is not None and similarity < SIMILAR,
+        _NO_HALF: is_proper and could_be_halved and similarity is None,
+        _HALVES_DISAGREE: similarity is not None and similarity < SIMILAR,
     }
-    return RankRow(
-        rank,
-        error,
-        "diverging" if diagnosis.diverging else str(analysis.point),
-        analysis.verdict,
-        analysis.rho,
-        per_digit(analysis.rho),
-        analysis.condition_number,
-        searched.agreed if is_proper else 0,
-        searched.starts,
-        consistency,
-        similarity,
-        tuple(text for text, holds in objections.items() if holds),
-        analysis,
-        None if losses is None else float(losses.sum()) ** 0.5,
-        losses,
-    )
+    return tuple(text for text, holds in objections.items() if holds)
+
+
+def _gains(runs: Sequence[Run]) -> dict[int, float]:
+    """What each rank takes off the squared error of the one before it in the scan, for each component that it adds."""
+    squares = {run.model.rank: 2 * (run.objective - run.penalty) for run in runs}
+    if 1 in squares:
+        squares = {0: 1.0} | squares
+    return {rank: (squares[below] - squares[rank]) / (rank - below) for below, rank in pairwise(squares)}
+
+
+# The choice among the ranks.
+
+
+class Choice(NamedTuple):
+    rank: int
+    firmness: str
+    text: str
+
+
+def choose(rows: Sequence[RankRow]) -> Choice:
+    """The lowest rank that fits exactly without an objection or, failing that, the best supported one."""
+    # A test that a single component fails cannot tell ranks apart.
+    is_blind = rows[0].rank == 1 and _HALVES_DISAGREE in rows[0].objections
+    ignored = {_HALVES_DISAGREE, _NO_HALF} if is_blind else set()
+    against = {row.rank: [text for text in row.objections if text not in ignored] for row in rows}
+    for row in rows:
+        if row.relative_error < EXACT and not against[row.rank]:
+            return Choice(row.rank, "firm", f"The evidence favours rank {row.rank}, which fits exactly.")
+    choice = _best_supported(rows, against)
+    if is_blind:
+        return choice._replace(text=f"{choice.text} The halves disagree even at rank 1, so that test was left out.")
+    return choice
+
+
+def _best_supported(rows: Sequence[RankRow], against: dict[int, list[str]]) -> Choice:
+    """Held-out entries decide if their error stops falling within the scan, at a rank that has a minimum.
+
+    On data that are not quite multilinear it never stops. The choice is then the highest rank without an objection.
+    """
+    predictive = _most_predictive(rows)
+    has_turned = predictive is not None and predictive is not rows[-1]
+    allowed = [row for row in rows if predictive is None or row.rank <= predictive.rank]
+    passed = [row for row in allowed if not against[row.rank]]
+    if has_turned and allowed[-1].point in _PROPER:
+        rank = allowed[-1].rank
+        reason = "above it, held-out entries are predicted no better"
+    else:
+        rank = (passed or allowed[:1])[-1].rank
+        reason = "it is the highest that nothing speaks against"
+
+    if rank + 1 not in against:
+        advice = "try higher ones" if rank == rows[-1].rank else "try the next one"
+        text = f"The evidence does not decide: rank {rank} is the best supported so far, so {advice}."
+        return Choice(rank, "undecided", text + _against(rank, against))
+    if has_turned and rank == allowed[-1].rank:
+        if against[rank]:
+            text = f"The evidence favours rank {rank}, tentatively: {reason}."
+            return Choice(rank, "tentative", text + _against(rank, against))
+        text = f"The evidence firmly favours rank {rank}: nothing speaks against it, and {reason}."
+        return Choice(rank, "firm", text)
+
+    if not passed:
+        reason = "it is the simplest, and something speaks against each one"
+    text = f"The evidence favours rank {rank}, tentatively: {reason}.{_against(rank + 1, against)}"
+    if predictive is not None and predictive.rank > rank:
+        highest = str(predictive.rank) if has_turned else f"{predictive.rank} at least"
+        text += f" But held-out entries are predicted better up to rank {highest}."
+    return Choice(rank, "tentative", text)
+
+
+def _against(rank: int, against: dict[int, list[str]]) -> str:
+    return f" Against rank {rank}: {'; '.join(against[rank])}." if against[rank] else ""
+
+
+def _most_predictive(rows: Sequence[RankRow]) -> RankRow | None:
+    """The lowest rank that no other clearly beats on held-out entries."""
+    losses = [row._losses for row in rows if row._losses is not None]
+    if len(losses) < len(rows):
+        return None
+    return next(row for row, own in zip(rows, losses) if not any(is_clearly_lower(other, own) for other in losses))
+
+

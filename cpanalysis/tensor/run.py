@@ -1,7 +1,7 @@
 """One run of a method on a tensor, and its result."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from math import nan
 from os import PathLike
@@ -11,14 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.model import Model
-from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.results import Progress, Result
 from cpanalysis.source import Source
 from cpanalysis.tensor.components import about_divergence, about_removal, about_vanishing
-from cpanalysis.tensor.intake import labelled
-from cpanalysis.tensor.posing import model_of
+from cpanalysis.tensor.options import ProblemOptions
+from cpanalysis.tensor.posing import PosedProblem, factors_at
 from cpsolvers import History, Method, Status
-from cpsolvers.engine import Interrupted, ModelPoint, Outcome, Stopping, canonical, diverging_terms, drive, hidden_terms
+from cpsolvers.engine import ModelPoint, Outcome, Stopping, canonical, diverging_terms, drive, hidden_terms
+
+SAME_OBJECTIVE = 1e-6
+"""Two converged runs fit equally well if their objectives differ by less than this share."""
+
+# A run that did not converge gets a note on terms that cancel to less than this share of their squared norms.
+_HIDDEN = 0.15
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +55,7 @@ class Run(Result):
     history: History
     missing: int = 0
     source: Source | None = None
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
     penalty: float = 0.0
     """What a ridge adds to the objective."""
     deviance: float | None = None
@@ -73,7 +78,7 @@ class Run(Result):
     @property
     def loss(self) -> str:
         """The loss that was minimized, which is "squares" or "poisson"."""
-        return str(self.model.metadata.get("loss", "squares"))
+        return ProblemOptions.of_fit(self.model).loss
 
     def predict(self) -> NDArray:
         """The model's tensor in the data's own units, with any scaling and centring undone."""
@@ -82,12 +87,12 @@ class Run(Result):
     @property
     def nonnegative(self) -> tuple[int, ...]:
         """The modes that were held nonnegative."""
-        return tuple(self.model.metadata.get("nonnegative", ()))
+        return ProblemOptions.of_fit(self.model).nonnegative
 
     @property
     def ridge(self) -> float:
         """The weight of the ridge penalty, which is 0 if there was none."""
-        return float(self.model.metadata.get("ridge", 0.0))
+        return ProblemOptions.of_fit(self.model).ridge
 
     @property
     def iterations(self) -> int:
@@ -125,20 +130,13 @@ class Run(Result):
 
     def summary(self) -> dict[str, Any]:
         """The fields of `to_dict` without the source and the history."""
-        steps = self.model.preprocessing or Preprocessing()
         return {
             "shape": list(self.model.shape),
             "rank": self.model.rank,
             "block_sizes": self.model.block_sizes and list(self.model.block_sizes),
             "missing": self.missing,
-            "nonnegative": list(self.nonnegative),
-            "ridge": self.ridge,
-            "loss": self.loss,
+            **ProblemOptions.of_fit(self.model).to_dict(),
             "deviance": self.deviance,
-            "weighted": bool(self.model.metadata.get("weighted")),
-            "center": list(steps.means),
-            "scale": list(steps.scales),
-            "fixed_modes": list(self.model.metadata.get("fixed_modes", ())),
             "method": self.method,
             "status": str(self.status),
             "relative_error": self.relative_error,
@@ -171,7 +169,8 @@ class Iterate:
     """
 
     def __init__(self, iteration: int, point: Any) -> None:
-        self.iteration, self._point = iteration, point
+        self.iteration = iteration
+        self._point = point
 
     @property
     def relative_error(self) -> float:
@@ -181,7 +180,7 @@ class Iterate:
     @cached_property
     def factors(self) -> list[NDArray]:
         """I_n x R arrays in the tensor's own units, neither balanced nor sorted."""
-        return model_of(self._point).factors
+        return factors_at(self._point)
 
 
 def misfit_text(point: ModelPoint) -> str:
@@ -212,7 +211,10 @@ def solve(
     progress: Progress | None = None,
     began: float | None = None,
 ) -> Outcome:
-    """Drive a method. A small gradient on the way to infinity does not count as convergence."""
+    """Drive a method. A small gradient on the way to infinity does not count as convergence.
+
+    Ctrl-C raises `Interrupted`, which holds the outcome so far.
+    """
 
     def observe(iteration: int, point: Any) -> None:
         if callback is not None:
@@ -220,10 +222,7 @@ def solve(
         if progress is not None:
             progress(f"iteration {iteration}, {misfit_text(point)}")
 
-    try:
-        outcome = drive(method, start, stopping, observe if callback or progress else None, began)
-    except Interrupted as stop:
-        return stop.outcome
+    outcome = drive(method, start, stopping, observe if callback or progress else None, began)
     if outcome.status in (Status.CONVERGED, Status.STALLED) and diverging_terms(outcome.point):
         return outcome._replace(status=Status.DIVERGED)
     return outcome
@@ -235,25 +234,45 @@ def canonical_point(point: ModelPoint) -> ModelPoint:
     return problem.point(canonical(problem.structure, point.blocks, problem.constraints))
 
 
-def finish(outcome: Outcome, method: str, source: Source | None, notes: tuple[str, ...] = ()) -> tuple[Run, ModelPoint]:
+def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, ModelPoint]:
     """The user's view of an outcome, and the canonical point behind its factors."""
     point, status, history = outcome
     problem = point.problem
     # After Ctrl-C the workers may be gone, and a chunked tensor with them.
     is_at_hand = status is not Status.INTERRUPTED or not problem.data.is_chunked
-    error, gradient = (
-        (point.relative_error, point.gradient_norm) if is_at_hand else ((2 * max(point.misfit, 0)) ** 0.5, nan)
-    )
-    if not np.isfinite([error, gradient] if is_at_hand else error).all():
+    if is_at_hand:
+        error = point.relative_error
+        gradient = point.gradient_norm
+    else:
+        error = (2 * max(point.misfit, 0)) ** 0.5
+        gradient = nan
+    if not np.isfinite(error) or (is_at_hand and not np.isfinite(gradient)):
         raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
-    point = point.on_the_boundary() if problem.is_interior and status is Status.CONVERGED else point
+    if problem.is_interior and status is Status.CONVERGED:
+        point = point.on_the_boundary()
     point = canonical_point(point)
-    if is_at_hand and status is not Status.CONVERGED and (terms := hidden_terms(point, 0.15, least_norm=0.0)[0]):
-        notes += (about_divergence(point, terms, certain=status is Status.DIVERGED),)
-    notes += tuple(filter(None, [about_removal(point), about_vanishing(point)]))
-    model = model_of(point, method=method, status=str(status), iterations=len(history) - 1, relative_error=error)
-    details = problem.data.missing, source, (*(source.warnings if source else ()), *notes), point.penalty
-    run = Run(labelled(model, source), method, status, error, gradient, history, *details)
-    if problem.data.loss != "squares":
-        run = replace(run, deviance=_deviance(point), _misfit=point.misfit, history=_DevianceHistory(**vars(history)))
+
+    notes = [*(posed.source.warnings if posed.source else ()), *posed.notes]
+    if is_at_hand and status is not Status.CONVERGED:
+        terms = hidden_terms(point, _HIDDEN, least_norm=0.0)[0]
+        if terms:
+            notes.append(about_divergence(point, terms, certain=status is Status.DIVERGED))
+    notes += [about_removal(point), about_vanishing(point)]
+
+    is_deviance = problem.data.loss != "squares"
+    iterations = len(history) - 1
+    run = Run(
+        model=posed.model_at(point, method=method, status=str(status), iterations=iterations, relative_error=error),
+        method=method,
+        status=status,
+        relative_error=error,
+        gradient_norm=gradient,
+        history=_DevianceHistory(**vars(history)) if is_deviance else history,
+        missing=problem.data.missing,
+        source=posed.source,
+        notes=tuple(note for note in notes if note),
+        penalty=point.penalty,
+        deviance=_deviance(point) if is_deviance else None,
+        _misfit=point.misfit if is_deviance else None,
+    )
     return run, point

@@ -1,20 +1,17 @@
-"""Whether another tool's model was fitted under nonnegativity, which its file or object does not say.
+"""The search for x*, the point to analyze: the best minimum of many starts, one fit, or a given model polished.
 
-The distinct minima among the ends of several runs.
+Many starts are explored loosely. Fresh starts alternate with earlier fits that have some components drawn
+afresh, and the lowest ends are then polished until one proves to be a minimum.
 
-The search for the best minimum: loose fits from fresh starts, and from earlier fits with components redrawn.
-
-It stops by the work done and by how often the best was found, never by the clock, so a seed fixes its result.
-
-Finding the point x* to analyze: the best of a search, one fit, or a given model polished.
+A search stops by how often its best minimum was found, and by its effort: the arithmetic that it has done,
+in units of about a second of one core (`Problem.effort`). It never reads the clock, so a seed fixes its result.
 """
 
-from bisect import insort
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from functools import cached_property
 from math import inf
-from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any, Self
 
 import numpy as np
 
@@ -23,19 +20,22 @@ from cpanalysis.model import Model
 from cpanalysis.results import Progress
 from cpanalysis.seeds import checked_starts, generator
 from cpanalysis.tensor.curvature import STATIONARY, PointKind
-from cpanalysis.tensor.limit import Limit, limit_of
+from cpanalysis.tensor.given import GivenModel, distance_moved, nonnegative_modes, was_converged
+from cpanalysis.tensor.limit import EXACT, Limit, limit_of
+from cpanalysis.tensor.minima import End, Ends, Minimum, same_minimum
 from cpanalysis.tensor.point import TensorPoint
-from cpanalysis.tensor.posing import FitSetup, start_point
-from cpanalysis.tensor.run import Run, canonical_point, finish, misfit_text, solve
+from cpanalysis.tensor.posing import PosedProblem, start_point
+from cpanalysis.tensor.run import SAME_OBJECTIVE, Run, canonical_point, finish, misfit_text, solve
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
     Auto,
     Core,
     DampedNewton,
+    Interrupted,
     ModelPoint,
     Outcome,
-    Problem,
     Stopping,
+    Sweep,
     can_regrow,
     compression_pays,
     diverging_terms,
@@ -46,415 +46,475 @@ from cpsolvers.engine import (
 )
 from cptheory import ConvergenceError
 
-# An entry below this share of its component's largest has been clipped, or is on its way to zero.
-_CLIPPED = 1e-8
-
-
-def nonnegative_modes(point: ModelPoint, *, is_a_fit: bool) -> tuple[int, ...]:
-    """The modes that look constrained, at a point of the unconstrained problem.
-
-    Positive factors alone suffice if the model `is_a_fit`. Otherwise they may be a mere start, and must also show
-    zeros, or a gradient that is large where they are small.
-    """
-    structure = point.problem.structure
-    if structure.is_complex or structure.shared_modes or not point.gradient_norm > STATIONARY:
-        return ()
-    modes = tuple(mode for mode, block in enumerate(point.blocks) if block.min() >= 0)
-    clipped = tuple(n for n in modes if (point.blocks[n].min(axis=1) < _CLIPPED * point.blocks[n].max(axis=1)).any())
-    if len(modes) < structure.order:
-        return clipped
-    x, gradient = point.x, point.gradient
-    is_complementary = np.mean((x * gradient) ** 2) < 0.3 * np.mean(x**2) * np.mean(gradient**2)
-    return modes if is_a_fit or clipped or is_complementary else ()
-
-
-@dataclass(frozen=True)
-class Minimum:
-    """The best of the converged runs that ended at one model, and the numbers of their starts."""
-
-    run: Run
-    starts: list[int]
-
-    @property
-    def relative_error(self) -> float:
-        return self.run.relative_error
-
-    @property
-    def count(self) -> int:
-        return len(self.starts)
-
-
-def distinct_minima(runs: list[Run], norm: float) -> list[Minimum]:
-    """Group the converged runs on a tensor of this norm."""
-    minima: list[Minimum] = []
-    for number in sorted(range(len(runs)), key=lambda k: runs[k].objective):
-        run = runs[number]
-        if run.status is Status.CONVERGED:
-            same = next((m for m in minima if same_minimum(_unit_fit(m.run, norm), _unit_fit(run, norm))), None)
-            if same is None:
-                minima.append(Minimum(run, [number]))
-            else:
-                insort(same.starts, number)
-    return minima
-
-
-def _unit_fit(run: Run, norm: float) -> SimpleNamespace:
-    factors = [factor.T / norm ** (1 / len(run.factors)) for factor in run.factors]
-    return SimpleNamespace(factors=factors, misfit=run.objective - run.penalty, gradient_norm=run.gradient_norm)
-
-
-def same_minimum(first: Any, second: Any) -> bool:
-    """Whether two converged points of the unit-norm problem have the same model tensor, however it is factorized.
-
-    The tensors may differ by a hundredth of the misfit or of themselves, by what their gradients leave open, and
-    by rounding.
-    """
-    stacked = [np.vstack(pair) for pair in zip(first.factors, second.factors)]
-    products = np.prod([factor.conj() @ factor.T for factor in stacked], axis=0).real
-    signs = np.repeat([1, -1], [len(first.factors[0]), len(second.factors[0])])
-    unsettled = min(1e3 * max(first.gradient_norm, second.gradient_norm), 1e-2)
-    allowed = 2e-4 * min(abs(first.misfit), products.sum() / 4) + unsettled**2 + 1e-14 * np.abs(products).sum()
-    return bool(signs @ products @ signs <= allowed)
-
-
-EFFORT = 4.0
-"""The budget of a search, in the units of `Problem.effort`."""
-
-_LOOSE_TOL, _LOOSE_ITERATIONS = 1e-9, 80
-# Fresh starts: always, to trust a unanimous result, to trust one among rivals, and at most.
-_FEWEST, _UNANIMOUS, _CONVINCING, _MOST = 2, 4, 6, 40
-# So many starts must diverge to one limit before the search stops looking for a minimum above it.
-_NO_MINIMUM = 20
-# A diverging run ends at most this share of f above its limit.
-_CLOSE = 1e-2
-# Below this relative error, a missing component may be too weak for a random one to find.
-_CLOSE_FIT = 1e-2
-# Of the endpoints of a search on a core, so many go on to the tensor itself.
-_LIFTED = 4
-
-
-@dataclass(eq=False)
-class Endpoint:
-    """A minimum at which runs ended, or a run that did not converge."""
-
-    outcome: Outcome
-    starts: list[int]
-    """The numbers of the fresh starts that led here."""
-    left: int = 0
-    """How often components of it have been redrawn."""
-    limit: Limit | None = None
-    """That of its diverging components, if it was sought and found."""
-
-    @property
-    def goal(self) -> ModelPoint | None:
-        """The minimum or the limit model, if the run is known to lead to one."""
-        return self.limit.point if self.limit else self.outcome.point if self.status is Status.CONVERGED else None
-
-    @property
-    def f(self) -> float:
-        return float((self.goal or self.outcome.point).f)
-
-    @property
-    def status(self) -> Status:
-        return self.outcome.status
-
-
-@dataclass(eq=False)
-class Search:
-    """The endpoints of runs on a problem, lowest first."""
-
-    problem: Problem
-    max_iter: int
-    progress: Progress | None
-    ends: list[Endpoint] = field(default_factory=list)
-    starts: int = 0
-    redraws: int = 0
-
-    @property
-    def minima(self) -> list[Endpoint]:
-        return [end for end in self.ends if end.status is Status.CONVERGED]
-
-    def explore(self, kind: str, seed: int | None, starts: int | None, effort: float = EFFORT) -> None:
-        """Run `starts` fresh starts or, with None, as many as it takes. After Ctrl-C, `ends` has what was found."""
-        margin = max(6, self.problem.structure.rank)
-        if compression_pays(self.problem, margin):
-            self._on_core(Core(self.problem, margin), kind, seed, starts, effort)
-            return
-        for start, numbers in self._attempts(kind, seed, starts, effort):
-            self._descend(Auto(redraws=0), start, numbers)
-
-    def add(self, end: Endpoint) -> None:
-        self.ends.append(end)
-        self.join(next((known for known in self.ends if _coincide(known, end)), end))
-
-    def join(self, end: Endpoint) -> None:
-        """Let an endpoint take over the starts of those that it coincides with."""
-        twins = [other for other in self.ends if other is not end and _coincide(end, other)]
-        end.starts = sorted(number for known in (end, *twins) for number in known.starts)
-        self.ends = sorted((known for known in self.ends if known not in twins), key=lambda known: known.f)
-
-    def _descend(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
-        limit = _LOOSE_ITERATIONS + (opening_sweeps(self.problem) if isinstance(method, Auto) else 0)
-        outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, limit)))
-        self.add(end := Endpoint(outcome._replace(history=outcome.history.from_zero()), numbers))
-        if outcome.status in (Status.DIVERGED, Status.MAX_ITER) and limit < self.max_iter:
-            self._follow(end)
-        if self.progress is not None:
-            self.progress(f"searching: {self.starts} starts, least {misfit_text(self.ends[0].outcome.point)}")
-        if outcome.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
-
-    def _follow(self, end: Endpoint) -> None:
-        """If a run that looks divergent might end lowest, find its limit, or go on to the minimum that it has."""
-        point = end.outcome.point
-        if end.f > (1 + _CLOSE) * self.ends[0].f + _CLOSE**2 or not diverging_terms(point, suspected=True):
-            return
-        # The groups must number the components as the result will.
-        if (limit := limit_of(canonical_point(point), EFFORT / 2)) is None:
-            return
-        self.ends.remove(end)
-        if limit.groups:
-            self.add(Endpoint(end.outcome._replace(status=Status.DIVERGED), end.starts, limit=limit))
-        else:
-            self.add(Endpoint(at_the_minimum(end.outcome, limit), end.starts))
-
-    def _attempts(
-        self, kind: str, seed: int | None, starts: int | None, effort: float
-    ) -> Iterator[tuple[ModelPoint, list[int]]]:
-        """The first start is that of `fit` with this seed. From the second on, each is followed by a redraw."""
-        rng, before = generator(seed).spawn(1)[0], self.problem.effort
-        while self.starts < starts if starts else not self._is_enough((self.problem.effort - before) / effort):
-            self.starts += 1
-            yield start_point(self.problem, kind, seed), [self.starts - 1]
-            seed, kind = int(rng.integers(2**62)), "random" if kind in ("svd", "gevd") else kind
-            if self.starts > 1 and self.problem.structure.rank > 1:
-                self.redraws += 1
-                yield self._redrawn(rng), []
-
-    def _redrawn(self, rng: np.random.Generator) -> ModelPoint:
-        """The lowest endpoint, or in turn the lowest minimum, with its diverging terms or a weak one drawn afresh."""
-        end = min([self.ends[0], *self.minima[:1]], key=lambda known: known.left)
-        point, structure = end.outcome.point, self.problem.structure
-        terms = [] if end.status is Status.CONVERGED else diverging_terms(point, suspected=True)
-        by_weakness = np.argsort(structure.sums @ point.component_norms**2)
-        turn = 0 if end.left % 2 == 0 else (1 + end.left // 2) % len(by_weakness)  # every other time, the weakest
-        end.left += 1
-        if can_regrow(self.problem) and (terms or point.misfit < _CLOSE_FIT**2 / 2) and end.left % 2:
-            return regrown(point, terms[-1] if terms else by_weakness[0], rng)
-        return redrawn(point, terms or [by_weakness[turn]], rng)
-
-    def _is_enough(self, spent: float) -> bool:
-        """`spent` is a share of the budget. Too few starts to agree may go on to twice the budget."""
-        if not self.ends:
-            return False
-        if self.minima and self.minima[0].f <= 30 * self.minima[0].outcome.point.f_noise:  # an exact fit
-            return True
-        if self.starts >= _MOST or (self.starts >= _FEWEST and spent >= (1 if self.starts >= _UNANIMOUS else 2)):
-            return True
-        if self.ends[0].limit and not self.minima:
-            return len(self.ends[0].starts) >= (_CONVINCING if spent >= 0.5 else _NO_MINIMUM)
-        agreed = len(self.ends[0].starts) if self.ends[0].status is Status.CONVERGED else 0
-        # Constraints make further minima, which often lie close together and have basins of similar size.
-        caution = 2 if self.problem.constraints.nonnegative or self.problem.constraints.ridge else 1
-        return agreed >= caution * (_UNANIMOUS if len(self.ends) == 1 else _CONVINCING)
-
-    def _on_core(self, core: Core, kind: str, seed: int | None, starts: int | None, effort: float) -> None:
-        small = Search(core.problem, self.max_iter, self.progress)
-        try:
-            small.explore(kind, seed, starts, effort / 2)
-        except KeyboardInterrupt:
-            if small.ends and not self.problem.data.is_chunked:
-                best = (small.minima or small.ends)[0]
-                self.add(Endpoint(solve(Auto(), core.lifted(best.outcome.point), Stopping(0, 0)), best.starts))
-            raise
-        self.starts, self.redraws, limit = small.starts, small.redraws, self.problem.effort + effort / 2
-        for number, end in enumerate(dict.fromkeys([*small.minima[:1], *small.ends[:1], *small.minima])):
-            if self.minima and (number >= _LIFTED or self.problem.effort >= limit):
-                break
-            self._descend(DampedNewton(1e-5), core.lifted(end.outcome.point), end.starts)
-
-
-def _coincide(first: Endpoint, second: Endpoint) -> bool:
-    return first.status is second.status and bool(first.goal and second.goal) and same_minimum(first.goal, second.goal)
-
-
-def at_the_minimum(outcome: Outcome, minimum: Limit) -> Outcome:
-    """A run that only seemed to diverge, continued at the minimum that the fit of its limit model led to."""
-    start = minimum.plain.balanced_point(minimum.point.blocks)
-    end = drive(DampedNewton(1e-9), start, Stopping(1e-13, 10))
-    history = outcome.history.then(end.history, with_start=True)
-    return end._replace(history=history, status=Status.CONVERGED if end.status is Status.MAX_ITER else end.status)
-
-
+SEARCH_BUDGET = 4.0
+"""The effort that a search may spend on its starts."""
 POLISHED = 1e-13
 """The scale-free gradient norm to which x* is computed."""
-CONVERGED = 1e-5
-"""A given model whose factors are this close to x*, relatively, counts as converged."""
+WARM_NEWTON = DampedNewton(1e-5)
+"""Newton's method for a start that is near its minimum already, and so needs little damping."""
 
-_PATIENCE = 200
+# A loose run only has to tell its minimum from the others, or to show that it diverges.
+_LOOSE_TOL = 1e-9
+_LOOSE_ITERATIONS = 80
+# The iterations that polish a loose run which did not converge, if there is a minimum to fall back on.
+_POLISHING_ITERATIONS = 200
+
+_FEWEST_STARTS = 2
+_MOST_STARTS = 40
+# So many starts must agree on a minimum if no run ended elsewhere, and so many if some did.
+_UNANIMOUS = 4
+_CONVINCING = 6
+# So many starts must diverge to one limit before the search stops looking for a minimum above it.
+_NO_MINIMUM = 20
+# An objective within this factor of its own rounding is zero, and nothing can be lower.
+_NOISE_FACTOR = 30
+
+# A diverging run ends at most this share of f above its limit.
+_NEAR_LIMIT = 1e-2
+# Below this relative error, a missing component may be too weak for a random one to find.
+_CLOSE_FIT = 1e-2
+# A core has at least so many more slices than the rank in each mode, so that it keeps the weak components.
+_CORE_MARGIN = 6
+# Of the ends of a search on a core, so many go on to the tensor itself.
+_LIFTED = 4
+# A loading within this factor of the gradient's norm is zero as far as the fit can tell.
+_TRACE_FACTOR = 1e3
 
 
-@dataclass(frozen=True)
-class GivenModel:
-    """How the model that the user gave compares with the point that it was polished to."""
+class Search:
+    """The starts, the polishing and the minima of one problem, under one budget.
 
-    relative_error: float
-    gradient_norm: float
-    distance: float
-    """|x - x*| / |x*| for balanced factors."""
-    converged: bool
-    looks_nonnegative: bool = False
-    """Whether it was taken as nonnegative for its looks alone."""
+    `explore` runs the starts, and `locate` goes on to x*. Each does its work only once.
 
+    Args:
+        posed: The problem. If its start is a model, that is polished, and there are no other starts.
+        starts: The number of fresh starts, or None for as many as it takes. With 1, x* is the point of `fit`.
+        seed: Seeds the starts.
+        max_iter: The most iterations from one start.
+        budget: The effort for the starts, unless their number is given.
+        max_time: A limit in seconds for each run to full precision.
+        route: How the eigenvalues at x* are found.
+        base: The iteration that is to be analyzed at x*.
+        progress: Called with a line of text now and then.
+        scan: The searches of other ranks that a scan has made of the same problem.
+    """
 
-@dataclass(frozen=True)
-class Searched:
-    """What the starts found."""
-
-    starts: int
-    redraws: int
+    run: Run
+    """The fit that led to x*."""
+    local: TensorPoint
+    """x* itself: balanced, and in canonical order."""
     minima: list[Minimum]
     """Best first. Only x* is polished to the full."""
     agreed: int
-    """The fresh starts that led to x*."""
+    """The number of fresh starts that led to x*."""
     diverging: Run | None = None
-    """The lowest fit that diverges, if it is below every minimum."""
+    """The lowest fit that diverges, if it is below x*."""
     limit_error: float | None = None
-    """The relative error of its limit, if that was found."""
+    """The relative error of that fit's limit, if it was found."""
+    start: ModelPoint | None = None
+    """The given model, before it was polished."""
+    given: GivenModel | None = None
+
+    def __init__(
+        self,
+        posed: PosedProblem,
+        starts: int | None = None,
+        *,
+        seed: int | None = 0,
+        max_iter: int = 2000,
+        budget: float = SEARCH_BUDGET,
+        max_time: float = inf,
+        route: Route = "auto",
+        base: str | Sweep = "als",
+        progress: Progress | None = None,
+        scan: Mapping[int, "Search"] | None = None,
+    ) -> None:
+        self.wanted_starts = None if starts is None else checked_starts(starts)
+        if self.wanted_starts not in (None, 1):
+            posed = posed.from_fresh_starts()
+            if isinstance(posed.init, Model):
+                raise ValueError("several starts need a rank, not one model")
+        self.posed = replace(posed, problem=posed.problem.fresh())
+        self.seed = seed
+        self.max_iter = max_iter
+        self.budget = budget
+        self.max_time = max_time
+        self.route = route
+        self.base = base
+        self.progress = progress
+        self.ends = Ends()
+        self.starts = 0
+        self.redraws = 0
+        self._scan = dict(scan or {})
+        self._other_ranks: dict[tuple[int, int | None, int], Search] = {}
+        self._sought_limits: dict[End, Limit | None] = {}
+        self._is_explored = False
+        self._is_located = False
+
+    def explore(self) -> Ends:
+        """Run the starts loosely, and return where they ended."""
+        if not self._is_explored:
+            problem = self.posed.problem
+            margin = max(_CORE_MARGIN, problem.structure.rank)
+            if compression_pays(problem, margin):
+                self._explore_core(Core(problem, margin))
+            else:
+                for start, numbers in self._attempts():
+                    self._run_loosely(Auto(redraws=0), start, numbers)
+            self._is_explored = True
+        return self.ends
+
+    def locate(self, *, keep_partial: bool = False) -> Self:
+        """Find x*. With `keep_partial`, Ctrl-C makes the best fit so far the result, as an interrupted run."""
+        if self._is_located:
+            return self
+        try:
+            if isinstance(self.posed.init, Model):
+                self._polish_given()
+            elif self.wanted_starts == 1 or not self.max_iter:
+                self._run_alone(Auto(), start_point(self.posed.problem, self.posed.init, self.seed))
+            else:
+                self.explore()
+                self._polish_best()
+        except KeyboardInterrupt:
+            if not (keep_partial and self.ends):
+                raise
+            self._settle_on(self._keep_only(self.ends.best.outcome._replace(status=Status.INTERRUPTED)))
+        self._is_explored = self._is_located = True
+        return self
+
+    @property
+    def spent(self) -> float:
+        """The effort of all that has been computed on this problem."""
+        return self.posed.problem.effort
+
+    def at_rank(self, rank: int, starts: int | None = None, max_iter: int = 2000) -> "Search":
+        """The search at another rank: a scan's own if it has one, and otherwise one that is kept for later."""
+        if rank in self._scan:
+            return self._scan[rank]
+        key = rank, starts, max_iter
+        if key not in self._other_ranks or not self._other_ranks[key]._is_explored:
+            posed = replace(self.posed.at_rank(rank), init="random")
+            self._other_ranks[key] = Search(posed, starts, max_iter=max_iter)
+        return self._other_ranks[key]
+
+    @cached_property
+    def wider(self) -> "Search":
+        """A search from fresh starts that has this one's x* among its minima. It is explored, but not located."""
+        search = Search(replace(self.posed, init="random"), seed=self.seed, route=self.route, base=self.base)
+        search.ends.add(End(Outcome(self.local.point, Status.CONVERGED, self.run.history), []))
+        search.explore()
+        return search
+
+    @property
+    def better_minimum(self) -> ModelPoint | None:
+        """A lower minimum than x*, if that is a minimum which can be bettered, and the `wider` search finds one."""
+        point = self.local.point
+        if self.local.kind not in (PointKind.MINIMUM, PointKind.KINK) or point.relative_error < EXACT:
+            return None
+        if point.problem.data.is_chunked or len(point.problem.moving_modes) == 1:
+            return None
+        best: ModelPoint = self.wider.ends.best.point
+        if best.f > (1 - SAME_OBJECTIVE) * point.f or same_minimum(best, point):
+            return None
+        return best
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "starts": self.starts,
             "redraws": self.redraws,
             "agreed": self.agreed,
-            "lower_diverging_error": self.diverging and self.diverging.relative_error,
+            "lower_diverging_error": None if self.diverging is None else self.diverging.relative_error,
             "lower_limit_error": self.limit_error,
         }
 
+    # Exploring.
 
-class Located(NamedTuple):
-    run: Run
-    local: TensorPoint
-    """At the balanced point, in canonical order."""
-    searched: Searched
-    given: GivenModel | None = None
-    start: ModelPoint | None = None
-    """The given model, before it was polished."""
+    def _attempts(self) -> Iterator[tuple[ModelPoint, list[int]]]:
+        """Each start, with its number if it is a fresh one.
 
+        The first is that of `fit` with this seed. From the second on, each fresh start is followed by a redraw.
+        """
+        problem = self.posed.problem
+        rng = generator(self.seed).spawn(1)[0]
+        seed = self.seed
+        kind = self.posed.init
+        before = self.spent
+        while not self._is_enough((self.spent - before) / self.budget):
+            self.starts += 1
+            yield start_point(problem, kind, seed), [self.starts - 1]
+            seed = int(rng.integers(2**62))
+            if kind in ("svd", "gevd"):  # These would give the same start again.
+                kind = "random"
+            if self.starts > 1 and problem.structure.rank > 1:
+                self.redraws += 1
+                yield self._redrawn(rng), []
 
-@dataclass(frozen=True)
-class Locator:
-    """The settings of the way to x*."""
+    def _is_enough(self, share_spent: float) -> bool:
+        if self.wanted_starts is not None:
+            return self.starts >= self.wanted_starts
+        if not self.ends:
+            return False
+        lowest = self.ends.lowest
+        minima = self.ends.minima
+        if minima and minima[0].f <= _NOISE_FACTOR * minima[0].point.f_noise:
+            return True
+        # Starts that are too few to agree may go on to twice the budget.
+        share_allowed = 1 if self.starts >= _UNANIMOUS else 2
+        if self.starts >= _MOST_STARTS or (self.starts >= _FEWEST_STARTS and share_spent >= share_allowed):
+            return True
+        if lowest.limit is not None and not minima:
+            return len(lowest.starts) >= (_CONVINCING if share_spent >= 1 / 2 else _NO_MINIMUM)
+        needed = _UNANIMOUS if len(self.ends) == 1 else _CONVINCING
+        # Constraints make further minima, which often lie close together and have basins of similar size.
+        constraints = self.posed.problem.constraints
+        if constraints.nonnegative or constraints.ridge:
+            needed *= 2
+        return lowest.status is Status.CONVERGED and len(lowest.starts) >= needed
 
-    seed: int | None = 0
-    max_iter: int = 2000
-    route: Route = "auto"
-    progress: Progress | None = None
-    max_time: float = inf
-    base: str = "als"
+    def _redrawn(self, rng: np.random.Generator) -> ModelPoint:
+        """The lowest end, or in turn the lowest minimum, with its diverging terms or a weak one drawn afresh."""
+        end = min(self.ends.lowest, self.ends.best, key=lambda known: known.redraws)
+        point = end.point
+        diverging = [] if end.status is Status.CONVERGED else diverging_terms(point, suspected=True)
+        by_weakness = np.argsort(self.posed.problem.structure.sums @ point.component_norms**2)
+        # Every other turn is the weakest term's. The turns between go through the others.
+        cycle, is_between = divmod(end.redraws, 2)
+        end.redraws += 1
+        if is_between:
+            return redrawn(point, diverging or [by_weakness[(1 + cycle) % len(by_weakness)]], rng)
+        if can_regrow(self.posed.problem) and (diverging or point.misfit < _CLOSE_FIT**2 / 2):
+            return regrown(point, diverging[-1] if diverging else by_weakness[0], rng)
+        return redrawn(point, diverging or [by_weakness[0]], rng)
 
-    def __call__(self, setup: FitSetup, starts: int | None = 1, effort: float = EFFORT) -> Located:
-        setup = setup._replace(problem=setup.problem.fresh())
-        starts = starts if starts is None else checked_starts(starts)
-        if starts not in (None, 1):
-            setup = setup.from_fresh_starts()
-        if isinstance(setup.init, Model):
-            if starts not in (None, 1):
-                raise ValueError("several starts need a rank, not one model")
-            return self._from_model(setup)
-        if starts == 1 or not self.max_iter:
-            outcome = self._solve(Auto(), start_point(setup.problem, setup.init, self.seed), self.max_iter)
-            return self._alone(outcome, "auto", setup)
-        search = Search(setup.problem, self.max_iter, self.progress)
+    def _run_loosely(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
+        iterations = _LOOSE_ITERATIONS
+        if isinstance(method, Auto):
+            iterations += opening_sweeps(self.posed.problem)
         try:
-            search.explore(setup.init, self.seed, starts, effort)
-            return self._best(search, setup)
-        except KeyboardInterrupt:
-            if not search.ends:
-                raise
-            best = (search.minima or search.ends)[0].outcome
-            return self._alone(best._replace(status=Status.INTERRUPTED), "auto", setup)
+            outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, iterations)))
+        except Interrupted as stop:
+            self._add(stop.outcome, numbers)
+            raise
+        end = self._add(outcome, numbers)
+        if end.status in (Status.DIVERGED, Status.MAX_ITER) and iterations < self.max_iter:
+            self._follow_divergence(end)
+        if self.progress is not None:
+            self.progress(f"searching: {self.starts} starts, least {misfit_text(self.ends.lowest.point)}")
 
-    def _solve(self, method: Method, start: ModelPoint, max_iter: int) -> Outcome:
-        """A run that seems to diverge goes on if the multipliers at its limit say that a minimum lies ahead."""
-        outcome = solve(method, start, Stopping(POLISHED, max_iter, self.max_time), progress=self.progress)
-        if outcome.status is Status.DIVERGED and max_iter and (limit := limit_of(outcome.point)) and not limit.groups:
-            return at_the_minimum(outcome, limit)
-        return outcome
+    def _add(self, outcome: Outcome, numbers: list[int]) -> End:
+        end = End(outcome._replace(history=outcome.history.from_zero()), numbers)
+        self.ends.add(end)
+        return end
 
-    def _finished(
-        self, outcome: Outcome, name: str, setup: FitSetup, limit: Limit | None = None
-    ) -> tuple[Run, TensorPoint]:
-        run, point = finish(outcome._replace(point=_without_traces(outcome)), name, setup.source, setup.notes)
-        return run, TensorPoint(point, self.route, diverged=run.status is Status.DIVERGED, base=self.base, limit=limit)
+    def _follow_divergence(self, end: End) -> None:
+        """If a run that looks divergent might end lowest, find its limit, or go on to the minimum that it has."""
+        might_be_lowest = end.f <= (1 + _NEAR_LIMIT) * self.ends.lowest.f + _NEAR_LIMIT**2
+        if not (might_be_lowest and diverging_terms(end.point, suspected=True)):
+            return
+        # The groups must number the components as the result will.
+        limit = limit_of(canonical_point(end.point), SEARCH_BUDGET / 2)
+        if limit is None:
+            return
+        if limit.groups:
+            followed = End(end.outcome._replace(status=Status.DIVERGED), end.starts, limit)
+        else:
+            followed = End(_continued_at(limit, end.outcome), end.starts)
+        self.ends.remove(end)
+        self.ends.add(followed)
 
-    def _alone(self, outcome: Outcome, name: str, setup: FitSetup) -> Located:
-        run, local = self._finished(outcome, name, setup)
-        minima = [Minimum(run, [0])] if run.status is Status.CONVERGED else []
-        return Located(run, local, Searched(1, 0, minima, 1))
-
-    def _from_model(self, setup: FitSetup) -> Located:
-        """Damped Newton steps stay in the model's basin. One that looks nonnegative is kept so, if that matters."""
-        plain = setup.problem
-        start = start_point(plain, setup.init, self.seed)
-        modes = nonnegative_modes(start, is_a_fit=setup.is_a_fit) if setup.may_be_nonnegative else ()
-        if modes:
-            located = self._polished(plain.under(nonnegative=modes).point(start.blocks), setup, looks_nonnegative=True)
-            end = located.local.point
-            if located.run.status is Status.INTERRUPTED:
-                return located
-            if located.local.linear.active.masks and plain.point(end.blocks).gradient_norm > STATIONARY:
-                return located
-        return self._polished(start, setup)
-
-    def _polished(self, start: ModelPoint, setup: FitSetup, looks_nonnegative: bool = False) -> Located:
-        before = start.relative_error, start.gradient_norm
-        outcome = self._solve(DampedNewton(), start, self.max_iter)
-        end = outcome.point if outcome.point is start else start.problem.balanced_point(outcome.point.blocks)
-        distance = float(np.linalg.norm(end.x - start.x) / (np.linalg.norm(end.x) or 1.0))
-        converged = (
-            distance <= CONVERGED
-            and outcome.status is not Status.INTERRUPTED
-            and outcome.point.gradient_norm <= STATIONARY
+    def _explore_core(self, core: Core) -> None:
+        """Half the budget goes to a search on a compressed tensor, and half to its best ends on the real one."""
+        small = Search(
+            replace(self.posed, problem=core.problem),
+            self.wanted_starts,
+            seed=self.seed,
+            max_iter=self.max_iter,
+            budget=self.budget / 2,
+            progress=self.progress,
         )
-        given = GivenModel(*before, distance, converged, looks_nonnegative)
-        return self._alone(outcome, "newton", setup)._replace(given=given, start=start)
+        try:
+            found = small.explore()
+        except KeyboardInterrupt:
+            if small.ends and not self.posed.problem.data.is_chunked:
+                best = small.ends.best
+                self.ends.add(End(solve(Auto(), core.lifted(best.point), Stopping(0, 0)), best.starts))
+            raise
+        self.starts = small.starts
+        self.redraws = small.redraws
+        allowed = self.spent + self.budget / 2
+        for number, end in enumerate(dict.fromkeys([found.best, found.lowest, *found.minima])):
+            if self.ends.minima and (number >= _LIFTED or self.spent >= allowed):
+                break
+            self._run_loosely(WARM_NEWTON, core.lifted(end.point), end.starts)
 
-    def _best(self, search: Search, setup: FitSetup) -> Located:
-        """Polish from the lowest endpoint upwards, until one is a minimum. Failing that, the lowest is the result."""
-        unfinished = [
-            endpoint for endpoint in search.ends if endpoint.status not in (Status.CONVERGED, Status.DIVERGED)
-        ]
-        candidates = sorted([*search.minima, *unfinished[:1]], key=lambda endpoint: endpoint.f)
-        results = {}
-        for endpoint in candidates:
-            self._continue(endpoint, search)
-            results[endpoint] = self._finished(endpoint.outcome, "auto", setup)
-            if not _is_ruled_out(endpoint, results[endpoint][1]):
+    # Polishing.
+
+    def _polish_best(self) -> None:
+        """Polish from the lowest end upwards, until one is a minimum. Failing that, the lowest is the result."""
+        unfinished = [end for end in self.ends if end.status not in (Status.CONVERGED, Status.DIVERGED)]
+        polished: dict[End, tuple[Run, TensorPoint]] = {}
+        for chosen in sorted([*self.ends.minima, *unfinished[:1]], key=lambda end: end.f):
+            self._polish(chosen)
+            polished[chosen] = self._finished(chosen)
+            if not _is_ruled_out(chosen, polished[chosen][1]):
                 break
         else:
-            endpoint = search.ends[0]
-        run, local = results.get(endpoint) or self._finished(endpoint.outcome, "auto", setup, endpoint.limit)
-        search.join(endpoint)
-        minima = [
-            Minimum(run if other is endpoint else finish(other.outcome, "auto", setup.source)[0], other.starts)
-            for other in search.minima
-            if other is endpoint or other not in results
-        ]
-        lower = [other for other in search.ends if other.status is Status.DIVERGED and other.f < endpoint.f]
-        diverging = finish(lower[0].outcome, "auto", setup.source)[0] if lower else None
-        limit = lower[0].limit.relative_error if lower and lower[0].limit else None
-        counts = search.starts, search.redraws
-        return Located(run, local, Searched(*counts, minima, len(endpoint.starts), diverging, limit))
+            chosen = self.ends.lowest
+        self.run, self.local = polished.get(chosen) or self._finished(chosen)
+        self.ends.merge_into(chosen)
+        self.agreed = len(chosen.starts)
 
-    def _continue(self, endpoint: Endpoint, search: Search) -> None:
-        """A run that was cut short gets every iteration if there is no minimum to fall back on."""
-        status, left = endpoint.status, self.max_iter - (len(endpoint.outcome.history) - 1)
-        end = self._solve(DampedNewton(1e-5), endpoint.outcome.point, min(left, _PATIENCE) if search.minima else left)
-        endpoint.outcome = end._replace(history=endpoint.outcome.history.then(end.history))
-        if end.status is Status.INTERRUPTED:
-            endpoint.outcome = endpoint.outcome._replace(status=status)
-            raise KeyboardInterrupt
+        self.minima = []
+        for end in self.ends.minima:
+            if end is chosen:
+                self.minima.append(Minimum(self.run, end.starts))
+            elif end not in polished:
+                self.minima.append(Minimum(finish(end.outcome, "auto", self.posed)[0], end.starts))
+        lower = [end for end in self.ends if end.status is Status.DIVERGED and end.f < chosen.f]
+        if lower:
+            self.diverging = finish(lower[0].outcome, "auto", self.posed)[0]
+            self.limit_error = None if lower[0].limit is None else lower[0].limit.relative_error
+
+    def _polish(self, end: End) -> None:
+        earlier = end.outcome
+        iterations = self.max_iter - (len(earlier.history) - 1)
+        if self.ends.minima:
+            iterations = min(iterations, _POLISHING_ITERATIONS)
+        try:
+            later = self._to_full_precision(WARM_NEWTON, end.point, iterations)
+        except Interrupted as stop:
+            end.outcome = Outcome(stop.outcome.point, earlier.status, earlier.history.then(stop.outcome.history))
+            raise
+        end.outcome = later._replace(history=earlier.history.then(later.history))
+        if iterations:
+            self._test_divergence(end)
+
+    def _polish_given(self) -> None:
+        """Damped Newton steps stay in the model's basin. One that looks nonnegative is kept so, if that matters."""
+        plain = self.posed
+        start = start_point(plain.problem, plain.init, self.seed)
+        modes = nonnegative_modes(start, is_a_fit=plain.is_a_fit) if plain.may_be_nonnegative else ()
+        if modes:
+            self.posed = plain.under(nonnegative=modes)
+            self._polish_model(self.posed.problem.point(start.blocks), looks_nonnegative=True)
+            unconstrained = plain.problem.point(self.local.point.blocks)
+            if self.local.linear.active.masks and unconstrained.gradient_norm > STATIONARY:
+                return
+            self.posed = plain
+            self.ends = Ends()
+        self._polish_model(start, looks_nonnegative=False)
+
+    def _polish_model(self, start: ModelPoint, *, looks_nonnegative: bool) -> None:
+        self.start = start
+        self.given = GivenModel(start.relative_error, start.gradient_norm, 0.0, False, looks_nonnegative)
+        self._run_alone(DampedNewton(), start)
+
+    def _run_alone(self, method: Method, start: ModelPoint) -> None:
+        try:
+            end = self._keep_only(self._to_full_precision(method, start, self.max_iter))
+        except Interrupted as stop:
+            self._keep_only(stop.outcome)
+            raise
+        if self.max_iter:
+            self._test_divergence(end)
+        self._settle_on(end)
+
+    def _keep_only(self, outcome: Outcome) -> End:
+        """Make this the one run of the search."""
+        end = End(outcome, [0])
+        self.ends = Ends()
+        self.ends.add(end)
+        self.starts = self.agreed = 1
+        self.redraws = 0
+        return end
+
+    def _settle_on(self, end: End) -> None:
+        """Make the search's one run its result."""
+        if self.start is not None and self.given is not None:
+            distance = distance_moved(self.start, end.point)
+            self.given = replace(self.given, distance=distance, converged=was_converged(distance, end.outcome))
+        self.run, self.local = self._finished(end)
+        self.minima = [Minimum(self.run, [0])] if end.status is Status.CONVERGED else []
+
+    def _to_full_precision(self, method: Method, start: ModelPoint, iterations: int) -> Outcome:
+        return solve(method, start, Stopping(POLISHED, iterations, self.max_time), progress=self.progress)
+
+    def _test_divergence(self, end: End) -> None:
+        """A run that seems to diverge goes on if its limit shows that a minimum lies ahead."""
+        if end.status is not Status.DIVERGED:
+            return
+        limit = limit_of(canonical_point(end.point))
+        if limit is None or limit.groups:
+            self._sought_limits[end] = limit
+        else:
+            end.outcome = _continued_at(limit, end.outcome)
+
+    def _finished(self, end: End) -> tuple[Run, TensorPoint]:
+        method = "auto" if self.start is None else "newton"
+        run, point = finish(end.outcome._replace(point=_without_traces(end.outcome)), method, self.posed)
+        local = TensorPoint(
+            point,
+            self.route,
+            diverged=run.status is Status.DIVERGED,
+            base=self.base,
+            limit=self._sought_limits.get(end, end.limit),
+        )
+        return run, local
+
+    # Keeping a located search.
+
+    def findings(self) -> dict[str, Any]:
+        """The settings of a located search and all that it found besides its `run`, as plain values and runs."""
+        settings = {name: getattr(self, name) for name in ("seed", "max_iter", "route", "base")}
+        return {
+            "settings": settings | {"starts": self.wanted_starts},
+            "blocks": list(self.local.point.blocks),
+            "start": None if self.start is None else list(self.start.blocks),
+            "given": None if self.given is None else asdict(self.given),
+            "minima": [(minimum.run, minimum.starts) for minimum in self.minima],
+            **{name: getattr(self, name) for name in _COUNTED},
+        }
+
+    @classmethod
+    def restored(cls, posed: PosedProblem, run: Run, found: Mapping[str, Any]) -> Self:
+        """The located search that had these `findings`. Nothing is fitted."""
+        search = cls(replace(posed, init="random"), **found["settings"])
+        problem = search.posed.problem
+        point = problem.point(found["blocks"])
+        search.run = run
+        search.local = TensorPoint(point, search.route, diverged=run.status is Status.DIVERGED, base=search.base)
+        search.minima = [Minimum(*minimum) for minimum in found["minima"]]
+        if found["given"] is not None:
+            search.given = GivenModel(**found["given"])
+        if found["start"] is not None:
+            search.start = problem.point(found["start"])
+        for name in _COUNTED:
+            setattr(search, name, found[name])
+        search._is_explored = search._is_located = True
+        return search
+
+    @property
+    def searched(self) -> "Search":  # SHIM
+        return self
+
+    def __new__(cls, posed: Any = None, *a: Any, **k: Any) -> Any:  # SHIM
+        return super().__new__(cls) if posed is None or isinstance(posed, PosedProblem) else _Old(posed, *a)
+
+
+_COUNTED = ("starts", "redraws", "agreed", "diverging", "limit_error")
+
+
+def _continued_at(minimum: Limit, outcome: Outcome) -> Outcome:
+    """A run that only seemed to diverge, continued at the minimum that the fit of its limit model led to.
+
+    That fit has converged, so a few Newton steps with hardly any damping only confirm it.
+    """
+    start = minimum.plain.balanced_point(minimum.point.blocks)
+    point, status, history = drive(DampedNewton(1e-9), start, Stopping(POLISHED, 10))
+    if status is Status.MAX_ITER:
+        status = Status.CONVERGED
+    return Outcome(point, status, outcome.history.then(history, with_start=True))
 
 
 def _without_traces(outcome: Outcome) -> ModelPoint:
@@ -462,18 +522,47 @@ def _without_traces(outcome: Outcome) -> ModelPoint:
 
     Whether such a loading ends as 0 or as 1e-20 is luck, and must not decide the kind of point.
     """
-    point = outcome.point
-    if outcome.status is not Status.CONVERGED or not (modes := point.problem.constraints.nonnegative):
+    point: ModelPoint = outcome.point
+    modes = point.problem.constraints.nonnegative
+    if outcome.status is not Status.CONVERGED or not modes:
         return point
-    level, blocks = 1e3 * max(point.gradient_norm, 1e-16), point.problem.balanced_point(point.blocks).blocks
-    cleared = point.problem.point([b * (b > level) if n in modes else b for n, b in enumerate(blocks)])
+    trace = _TRACE_FACTOR * max(point.gradient_norm, 1e-16)
+    blocks = list(point.problem.balanced_point(point.blocks).blocks)
+    for mode in modes:
+        blocks[mode] = blocks[mode] * (blocks[mode] > trace)
+    cleared = point.problem.point(blocks)
     return cleared if cleared.gradient_norm <= max(POLISHED, point.gradient_norm) else point
 
 
-def _is_ruled_out(endpoint: Endpoint, local: TensorPoint) -> bool:
+def _is_ruled_out(end: End, local: TensorPoint) -> bool:
+    """Whether a polished end is no minimum. One whose components turn out to diverge is marked so."""
     try:
         if local.kind is PointKind.DEGENERATE and local.diverging:
-            endpoint.outcome = endpoint.outcome._replace(status=Status.DIVERGED)
-        return endpoint.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
-    except ConvergenceError:  # whoever asks for the kind of point will hear of it, with the model safe
+            end.outcome = end.outcome._replace(status=Status.DIVERGED)
+        return end.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
+    except ConvergenceError:  # Whoever asks for the kind of point will hear of it, with the model safe.
         return False
+
+
+# SHIM
+EFFORT = SEARCH_BUDGET
+Located = Search
+Endpoint = End
+
+
+def Locator(seed: Any = 0, max_iter: int = 2000, route: Any = "auto", progress: Any = None, base: Any = "als") -> Any:
+    def locate(setup: PosedProblem, starts: Any = 1, effort: float = EFFORT) -> Search:
+        search = Search(setup, starts, seed=seed, max_iter=max_iter, route=route, progress=progress, base=base, budget=effort)
+        return search.locate(keep_partial=True)
+
+    return locate
+
+
+class _Old:
+    def __init__(self, problem: Any, max_iter: int, progress: Any) -> None:
+        self.search = Search(PosedProblem(problem, None, "random"), max_iter=max_iter)
+        self.add = self.search.ends.add
+
+    def explore(self, kind: str, seed: Any, starts: Any) -> None:
+        self.search.seed, self.search.wanted_starts = seed, starts
+        self.minima = self.search.explore().minima
