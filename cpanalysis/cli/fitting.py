@@ -92,7 +92,7 @@ def fit(
                 model=model_file.path,
                 with_model=model_file.in_folder,
             )
-    wrote(model_file.path)
+    wrote(str(model_file.path))
     is_done = run.status is cpa.Status.CONVERGED or (not tol and run.status is cpa.Status.MAX_ITER)
     if not is_done or (isinstance(result, cpa.Multistart) and result.interrupted):
         raise typer.Exit(NO_RESULT)

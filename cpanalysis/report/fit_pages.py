@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from cpanalysis import plots
 from cpanalysis.report.fits import fit_overview, multistart_sections, race_bars, race_overview, race_sections, winner
 from cpanalysis.report.overview import Step
@@ -13,12 +11,10 @@ from cpanalysis.report.pictures import Picture
 from cpanalysis.report.ranks import evidence_sections, rank_overview
 from cpanalysis.results import Fields
 from cpanalysis.tensor.commands import Invocation
-from cpanalysis.tensor.posing import rank_of
 from cpanalysis.tensor.race import Race
 from cpanalysis.tensor.ranks import RankScan
 from cpanalysis.tensor.run import Run
 from cpsolvers import Status
-from cpsolvers.engine import Structure
 
 
 def fit_page(run: Run, result: Fields, invocation: Invocation) -> Page:

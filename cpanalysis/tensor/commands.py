@@ -31,6 +31,7 @@ class Invocation:
             from cpanalysis.tensor.posing import shim_model
 
             fitted = shim_model(fitted)
+            fitted.metadata["masked"] = "mask" in self.names
         options = ProblemOptions.of_fit(fitted)
         rank = changes.pop("rank", fitted.rank)
         needs_start = bool(options.fixed_modes) and "model" not in changes
@@ -58,7 +59,6 @@ class Invocation:
         if starts and verb == "fit":
             return f"cpa.multistart({arguments}).best"
         return f"cpa.{verb}({arguments})"
-
 
 
 def _arguments(fitted: Model, rank: int, settings: Mapping[str, Any], inputs: Mapping[str, str]) -> str:

@@ -110,9 +110,7 @@ class ProblemOptions:
         return {option.key: option.to_json(getattr(self, name)) for name, option in OPTIONS.items()}
 
 
-OPTIONS: dict[str, Option] = {
-    each.name: each.metadata["option"].named(each.name) for each in fields(ProblemOptions)
-}
+OPTIONS: dict[str, Option] = {each.name: each.metadata["option"].named(each.name) for each in fields(ProblemOptions)}
 
 
 def settled(name: str, given: GivenOptions, order: int, model: Model | None) -> Any:

@@ -5,7 +5,7 @@ So this module also converts both ways: a user's model to a starting point, and 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
 from numbers import Integral, Number
@@ -47,7 +47,7 @@ class PosedProblem:
     source: Source | None
     init: Model | str
     """The model to start from, or a kind of start."""
-    options: ProblemOptions = ProblemOptions()
+    options: ProblemOptions = field(default_factory=ProblemOptions)
     may_be_nonnegative: bool = False
     """Whether the start is another tool's model, of which nobody has said if it is constrained."""
     is_a_fit: bool = False
@@ -320,7 +320,7 @@ FitSetup = PosedProblem
 
 
 def set_up(tensor: Any, rank: Any, init: Any = None, *values: Any) -> PosedProblem:
-    names = "mask nonnegative ridge weights loss center scale fixed_modes".split()
+    names = ["mask", "nonnegative", "ridge", "weights", "loss", "center", "scale", "fixed_modes"]
     return pose(tensor, rank, init, dict(zip(names, values)))
 
 
@@ -334,5 +334,7 @@ def model_of(point: ModelPoint, **metadata: Any) -> Model:
 
 def shim_model(problem: Problem) -> Model:
     data = problem.data
-    options = ProblemOptions(loss=str(data.loss), fixed_modes=problem.constraints.fixed, weights=data.weights is not None)
+    options = ProblemOptions(
+        loss=str(data.loss), fixed_modes=problem.constraints.fixed, weights=data.weights is not None
+    )
     return PosedProblem(problem, None, "random", options).model_at(start_point(problem, "random", 0))

@@ -370,5 +370,3 @@ def _most_predictive(rows: Sequence[RankRow]) -> RankRow | None:
     if len(losses) < len(rows):
         return None
     return next(row for row, own in zip(rows, losses) if not any(is_clearly_lower(other, own) for other in losses))
-
-

@@ -552,7 +552,9 @@ Endpoint = End
 
 def Locator(seed: Any = 0, max_iter: int = 2000, route: Any = "auto", progress: Any = None, base: Any = "als") -> Any:
     def locate(setup: PosedProblem, starts: Any = 1, effort: float = EFFORT) -> Search:
-        search = Search(setup, starts, seed=seed, max_iter=max_iter, route=route, progress=progress, base=base, budget=effort)
+        search = Search(
+            setup, starts, seed=seed, max_iter=max_iter, route=route, progress=progress, base=base, budget=effort
+        )
         return search.locate(keep_partial=True)
 
     return locate
