@@ -17,13 +17,13 @@ from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis, analyze_map,
 from cpanalysis.model import Model
 from cpanalysis.tensor.analysis import Analysis, analyze
 from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.divergence import LimitModel
 from cpanalysis.tensor.exact_fit import ModelAnalysis, analyze_model
 from cpanalysis.tensor.fit import fit
 from cpanalysis.tensor.multistart import Multistart, multistart
 from cpanalysis.tensor.race import Race, compare, performance_profile
 from cpanalysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.tensor.run import Iterate, Run
-from cpanalysis.tensor.verdict import LimitModel
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 

@@ -1,6 +1,6 @@
 """`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cpanalysis.engine.advice import Advice, confirmed
-from cpanalysis.engine.convergence import Convergence, OnDemand
-from cpanalysis.engine.law import LawKind, LawRun
+from cpanalysis.engine.convergence import Convergence
+from cpanalysis.engine.law import LawKind
 from cpanalysis.engine.rates import Rate
-from cpanalysis.engine.runs import MeasuredRun, Neighbourhood
 from cpanalysis.engine.spectra import Operator, Route, dense_for
 from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
@@ -21,20 +20,30 @@ from cpanalysis.model import Model
 from cpanalysis.results import Progress
 from cpanalysis.source import Source
 from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.components import about_removal
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
+from cpanalysis.tensor.divergence import Divergence, LimitModel
 from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.linearization import Linearization
-from cpanalysis.tensor.next_steps import NextStep, about_preprocessing, better_minimum, fresh_fit, remedy
+from cpanalysis.tensor.next_steps import (
+    NextStep,
+    about_no_minimum,
+    about_preprocessing,
+    about_starts,
+    better_minimum,
+    fresh_fit,
+    remedy,
+)
 from cpanalysis.tensor.point import TensorPoint
 from cpanalysis.tensor.posing import FitSetup, Modes, SomeModes, is_rank, require_applicable, set_up
 from cpanalysis.tensor.search import Located, Locator, Minimum
+from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
-from cpanalysis.tensor.verdict import LimitModel, limit_model, with_rate, without_jacobian
+from cpanalysis.wording import speed
 from cpsolvers import Method
 from cpsolvers.engine import (
     NONNEGATIVE_FACTORS,
     SWEEPS,
-    Sweep,
     require,
 )
 from cptheory import HypothesisError
@@ -56,7 +65,7 @@ class Analysis(Convergence):
         De Sterck and He, arXiv:2007.01996.
     """
 
-    _local: TensorPoint
+    _fixed_point: TensorPoint
 
     def __init__(
         self,
@@ -82,8 +91,7 @@ class Analysis(Convergence):
         settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
         settings |= {"starts": starts, "all_runs": all_runs}
         located = Locator(seed, max_iter if polish else 0, route, progress, base=base)(posed, starts)
-        self._progress = progress
-        self._define(located, posed.source, settings, Invocation())
+        self._define(located, posed.source, settings, Invocation(), progress)
 
     @classmethod
     def _at(
@@ -95,28 +103,36 @@ class Analysis(Convergence):
         return analysis
 
     def _define(
-        self, located: Located, source: Source | None, settings: Mapping[str, Any], invocation: Invocation
+        self,
+        located: Located,
+        source: Source | None,
+        settings: Mapping[str, Any],
+        invocation: Invocation,
+        progress: Progress | None = None,
     ) -> None:
+        settings = {"all_runs": False, **settings, "base": located.local.base}
+        super().__init__(
+            located.local, settings=settings, seed=settings["seed"], all_runs=settings["all_runs"], progress=progress
+        )
         self.source = source
         self.run = located.run
         """The fit that led to x*."""
         self._located = located
-        self._local = located.local
         self._point = located.local.point
         self._problem = self._point.problem
-        self._settings = {"all_runs": False, **settings, "base": located.local.base}
-        self._seed = settings["seed"]
-        self._all_runs = self._settings["all_runs"]
         self._invocation = invocation
+        located.local.start = located.start
+        located.local.status = located.run.status
 
     @property
     def condition_number(self) -> float | None:
         """Kappa-bar: the Hessian's largest eigenvalue over its smallest, leaving out its null vectors."""
-        return self._local.condition_number
+        return self._regime.condition_number if isinstance(self._regime, SmoothMinimum) else None
 
     @property
     def _linear(self) -> Linearization:
-        return self._local.linear.interior if SWEEPS[self.base].is_interior else self._local.linear
+        linear = self._fixed_point.linear
+        return linear.interior if self._fixed_point.base_map.is_interior else linear
 
     @property
     def minima(self) -> list[Minimum]:
@@ -148,13 +164,28 @@ class Analysis(Convergence):
         """The entries of (vec A_1, ..., vec A_N) that vectors and operators have: all but those held at zero."""
         return self._linear.active.free.copy()
 
+    def _remarks(self) -> Iterator[str]:
+        """After the regime's verdict: other base maps, what the starts found, and what to do."""
+        for name, rate in self.summary.others.items():
+            yield _about_rival(name, self._regime.others[name], rate)
+        if self._regime.iteration is not None:
+            yield about_removal(self._point)
+        if self._is_minimum:
+            yield about_starts(self._located)
+        elif self._fixed_point.diverging:
+            yield about_no_minimum(self._located)
+
+        if self._is_minimum or self.next_step is None:
+            yield self._better_minimum
+        else:
+            yield self.next_step.text
+
     @property
-    def verdict(self) -> str:
-        if self._spectrum is not None:
-            return f"{with_rate(self._located, self._spectrum, self.summary.others)} {self._better_minimum}".rstrip()
-        step = not self._is_minimum and self.next_step
-        rest = step.text if step else self._better_minimum
-        return f"{without_jacobian(self._located, self.limit)} {rest}".rstrip()
+    def _is_minimum(self) -> bool:
+        """Whether the base map has a law of convergence to this very point."""
+        if self._regime.iteration is not None:
+            return True
+        return self.law.kind is not LawKind.UNKNOWN and not self.law.groups
 
     @cached_property
     def _better_minimum(self) -> str:
@@ -184,68 +215,19 @@ class Analysis(Convergence):
             MacKinnon and White, Some heteroskedasticity-consistent covariance matrix estimators with improved finite
             sample properties, Journal of Econometrics 29, 1985.
         """
-        return standard_errors(self._local, kind)
+        return standard_errors(self._fixed_point, kind)
 
     @cached_property
     def affordable_standard_errors(self) -> list[NDArray] | None:
         """Those that a summary shows: None if there are none, or if they would take more than about a second."""
         with suppress(HypothesisError, LimitError, np.linalg.LinAlgError):
-            return self.standard_errors() if is_affordable(self._local) else None
+            return self.standard_errors() if is_affordable(self._fixed_point) else None
         return None
-
-    @property
-    def _is_minimum(self) -> bool:
-        return self._spectrum is not None or (self.law.kind is not LawKind.UNKNOWN and not self.law.groups)
 
     @cached_property
     def limit(self) -> LimitModel | None:
         """If components diverge, the model that they tend to, with a forecast. Otherwise None."""
-        return limit_model(self._located, self.source)
-
-    @cached_property
-    def law_run(self) -> LawRun | None:
-        self._report(f"running {self.base}")
-        singular = self._local.singular
-        return singular.run(self.base, SWEEPS[self.base], self.law) if singular else None
-
-    def rate(self, method: str | Method, **options: Any) -> Rate:
-        """Predict the rate of any stationary method. Coefficients that are not given are chosen optimally.
-
-        Args:
-            method: The name of a method, or the method itself.
-            options: Settings of the method, as for `fit`.
-
-        Returns:
-            The rate, or a note on why there is none. At a kink only a plain sweep has a rate, and it is that from the
-            slowest side.
-        """
-        singular, sweep = self._local.singular, self._local.method(method, **options)
-        if singular is None or not singular.undecided.any():
-            return super().rate(method, **options)
-        if not isinstance(sweep, Sweep) or self._local.unmet(sweep):
-            return Rate(str(method), None, note="No rate: at a kink only a plain sweep has one")
-        if (law := singular.law(sweep)).kind is LawKind.UNKNOWN:
-            return Rate(str(method), None, note=f"No rate: {law.note}")
-        low, high = law.rho_range or (0.0, 0.0)
-        other = f"from other sides of the kink, as low as {low:.4f}" if high and law.rho is None else ""
-        return Rate(str(method), high, options, note=other)
-
-    @cached_property
-    def _beside_kink(self) -> Neighbourhood | None:
-        singular = self._local.singular
-        return singular.kink_neighbourhood(SWEEPS[self.base], self._seed) if singular else None
-
-    @cached_property
-    def rates(self) -> Mapping[str, Rate]:
-        return OnDemand([self.base], self.rate) if self._beside_kink else super().rates
-
-    @cached_property
-    def runs(self) -> Mapping[str, MeasuredRun]:
-        return OnDemand([self.base, "auto"], self._run_at_kink) if self._beside_kink else super().runs
-
-    def _run_at_kink(self, name: str) -> MeasuredRun:
-        near: Any = self._beside_kink
-        return self._measured(name, self.rates[name], near) if name in self.rates else self._unrated(name, near)
+        return self._regime.limit_model(self.source) if isinstance(self._regime, Divergence) else None
 
     @cached_property
     def next_step(self) -> NextStep | None:
@@ -314,9 +296,9 @@ class Analysis(Convergence):
             The advice, or None if there are no runs to base it on.
         """
         near = super().advice(tol)
-        if near and isinstance(iteration := self._local.iteration, TensorIteration):
+        if near and isinstance(iteration := self._regime.iteration, TensorIteration):
             start = iteration.refit_neighbourhood(self._seed)
-            near = confirmed(near, self.summary.runs, start, self._neighbourhood, self._local.method)
+            near = confirmed(near, self.summary.runs, start, self._neighbourhood, self._fixed_point.method)
         return replace(near, fresh=self.next_step.text) if near and self.next_step else near
 
     @cached_property
@@ -329,7 +311,7 @@ class Analysis(Convergence):
         return replace(found, findings=(*found.findings[:1], prepared, *found.findings[1:])) if prepared else found
 
     def _own_fields(self) -> dict[str, Any]:
-        curvature = self._local.curvature
+        curvature = self._fixed_point.curvature
         return {
             "relative_error": self.relative_error,
             "condition_number": self.condition_number,
@@ -348,6 +330,12 @@ class Analysis(Convergence):
             "search": self._located.searched.to_dict(),
             "next_step": self.next_step and self.next_step.to_dict(),
         }
+
+
+def _about_rival(name: str, who: str, rate: Rate) -> str:
+    if rate.rho is None:
+        return f"{who} has a rate of its own; base={name!r} (--base {name}) analyzes it."
+    return f"{who} converges {speed(rate.rho, rate.error or 0.0)}."
 
 
 def analyze(

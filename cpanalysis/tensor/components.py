@@ -1,4 +1,7 @@
-"""What is amiss with a model's components, in words. Components count from 0."""
+"""Sentences about a model's components, which fits, verdicts and diagnoses share.
+
+Components count from 0. A function returns "" if it has nothing to say.
+"""
 
 from collections.abc import Sequence
 
@@ -10,12 +13,23 @@ from cpsolvers.engine import ModelPoint, congruence, in_missing_entries
 def components(terms: Sequence[int], singular: str = "is", plural: str = "are") -> str:
     """The subject and verb of a sentence about these components."""
     listed = ", ".join(map(str, terms))
-    return f"Component {listed} {singular}" if len(terms) == 1 else f"Components {listed} {plural}"
+    if len(terms) == 1:
+        return f"Component {listed} {singular}"
+    return f"Components {listed} {plural}"
+
+
+def about_minimum(dimension: int) -> str:
+    """`dimension` is that of the continuum of minima through the point."""
+    if not dimension:
+        return "x* is a minimum."
+    return f"x* lies on a continuum of minima, of dimension {dimension}, so the data do not determine the factors."
 
 
 def about_divergence(point: ModelPoint, terms: list[int], *, certain: bool) -> str:
-    size = f"{congruence(point)[1][terms].max():.3g} times the tensor's norm so far"
-    if unseen := in_missing_entries(point, terms):
+    _, norms = congruence(point)
+    size = f"{norms[terms].max():.3g} times the tensor's norm so far"
+    unseen = in_missing_entries(point, terms)
+    if unseen:
         start = components(unseen) if certain else components(unseen, "may be", "may be")
         return f"{start} diverging: growing in the missing entries, where no data hold it back ({size})."
     if certain:
@@ -26,11 +40,14 @@ def about_divergence(point: ModelPoint, terms: list[int], *, certain: bool) -> s
 
 def removed_terms(point: ModelPoint) -> list[int]:
     """The components that a ridge has taken to zero."""
-    return np.flatnonzero(point.component_norms == 0).tolist() if point.problem.constraints.ridge else []
+    if not point.problem.constraints.ridge:
+        return []
+    return np.flatnonzero(point.component_norms == 0).tolist()
 
 
 def about_removal(point: ModelPoint) -> str:
-    if not (terms := removed_terms(point)):
+    terms = removed_terms(point)
+    if not terms:
         return ""
     left = point.problem.structure.rank - len(terms)
     start = components(terms, "has", "have")

@@ -141,7 +141,7 @@ def diagnose(located: Located, mode_names: list[str], labels: Any, errors: list[
     diverging = located.local.diverging
     consistency = None if diverging else core_consistency(point)
     excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
-    iteration = located.local.iteration
+    iteration = located.local.regime.iteration
     shares = _shares(iteration) if iteration and iteration.spectrum.rho > 1e-6 else None
     ideal = analyze_model(located.run).rho if kind is PointKind.MINIMUM and not point.problem.constraints else None
     findings = [
@@ -150,7 +150,7 @@ def diagnose(located: Located, mode_names: list[str], labels: Any, errors: list[
         diverging and _about_certificate(located.local.limit),
         excess and f"The rank looks too high: {excess}.",
         _about_zeros(point, SWEEPS[located.local.base].is_interior),
-        ideal is not None and _about_cause(located.local.iteration_of(Als()).spectrum.rho, ideal, point),
+        ideal is not None and _about_cause(located.local.regime.iteration_of(Als()).spectrum.rho, ideal, point),
         shares is not None and _about_slowest(shares, mode_names, SWEEPS[located.local.base].title),
         not diverging and _about_congruence(cosines),
         consistency is not None and _about_consistency(consistency),

@@ -1,25 +1,23 @@
 """`analyze_model`: the rates that a model would have if it fitted its tensor exactly."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from cpanalysis.engine.convergence import Convergence
+from cpanalysis.engine.law import Law
+from cpanalysis.engine.regimes import FixedPoint, Regime
 from cpanalysis.engine.spectra import Field
 from cpanalysis.interop import as_model
 from cpanalysis.model import Model
-from cpanalysis.tensor.point import TensorPoint
+from cpanalysis.tensor.point import TensorPoint, classify
 from cpanalysis.tensor.posing import rank_of
+from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.wording import speed
-from cpsolvers.engine import (
-    CompleteData,
-    KruskalStore,
-    ModelPoint,
-    Problem,
-    Structure,
-    canonical,
-)
+from cpsolvers import Method
+from cpsolvers.engine import CompleteData, KruskalStore, ModelPoint, Problem, Structure, canonical
 
 
 class ModelAnalysis(Convergence):
@@ -33,23 +31,14 @@ class ModelAnalysis(Convergence):
         True
     """
 
-    _local: TensorPoint
-    _neighbourhood = None
-
     def __init__(self, model: Model) -> None:
-        self.model, self._local = model, TensorPoint(_small_point(model))
+        super().__init__(_ExactFit(_small_point(model)))
+        self.model = model
 
     @property
     def condition_number(self) -> float | None:
         """Kappa-bar, as for a tensor."""
-        return self._local.condition_number
-
-    @property
-    def verdict(self) -> str:
-        if self._spectrum is None:
-            return "No rate: the model's tensor does not determine its factors, even up to their scale."
-        text = f"With no residual, ALS would converge to this model {speed(self._spectrum.rho, self._spectrum.error)}."
-        return text + " Its tensor does not determine its factors: they lie on a continuum." * bool(self.law.dimension)
+        return self._regime.condition_number if isinstance(self._regime, SmoothMinimum) else None
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:
@@ -57,22 +46,6 @@ class ModelAnalysis(Convergence):
 
     def _own_fields(self) -> dict[str, Any]:
         return {"condition_number": self.condition_number}
-
-
-def _small_point(model: Model) -> ModelPoint:
-    """Each mode keeps one direction beyond the span of its factor, which stands for all the others."""
-    peaks = np.array([np.abs(factor).max() or 1.0 for factor in model.factors])
-    triangles = [np.linalg.qr(factor / peak, mode="r") for factor, peak in zip(model.factors, peaks)]
-    factors = [np.pad(part, ((0, int(size > len(part))), (0, 0))).T for part, size in zip(triangles, model.shape)]
-    square = float(np.prod([factor.conj() @ factor.T for factor in factors], axis=0).sum().real)
-    if not square > 0:
-        raise ValueError("the model's tensor is zero")
-    factors[0] = factors[0] / square**0.5
-    structure = Structure.of(tuple(f.shape[1] for f in factors), rank_of(model), np.iscomplexobj(factors[0]))
-    leaders = np.cumsum(structure.sizes) - 1
-    blocks = canonical(structure, [f[leaders] if n in structure.shared_modes else f for n, f in enumerate(factors)])
-    store = KruskalStore(structure.expand_all(blocks), float(np.exp(np.log(peaks).sum())) * square**0.5)
-    return Problem(CompleteData(store, store, store.survey()), structure).point(blocks)
 
 
 def analyze_model(model: Any) -> ModelAnalysis:
@@ -90,3 +63,71 @@ def analyze_model(model: Any) -> ModelAnalysis:
         0.6
     """
     return ModelAnalysis(as_model(model))
+
+
+class _ExactFit(TensorPoint):
+    """The point of the small problem. It is classified like any other, but there is no tensor to run on."""
+
+    @cached_property
+    def regime(self) -> Regime:
+        regime = classify(self)
+        if isinstance(regime, SmoothMinimum):
+            return _ExactMinimum(self, regime.perturbation, self.route)
+        return _Undetermined(self, regime)
+
+
+class _ExactMinimum(SmoothMinimum):
+    def neighbourhood(self, seed: int | None, method: Method | None = None) -> None:
+        return None
+
+    @property
+    def verdict(self) -> str:
+        spectrum = self.iteration.spectrum
+        text = f"With no residual, ALS would converge to this model {speed(spectrum.rho, spectrum.error)}."
+        if self.law.dimension:
+            text += " Its tensor does not determine its factors: they lie on a continuum."
+        return text
+
+
+class _Undetermined(Regime):
+    def __init__(self, fixed: FixedPoint, found: Regime) -> None:
+        super().__init__(fixed)
+        self._found = found
+
+    @property
+    def law(self) -> Law:
+        return self._found.law
+
+    @property
+    def headline(self) -> str:
+        return self._found.headline
+
+    @property
+    def verdict(self) -> str:
+        return "No rate: the model's tensor does not determine its factors, even up to their scale."
+
+
+def _small_point(model: Model) -> ModelPoint:
+    """Each mode keeps one direction beyond the span of its factor, which stands for all the others."""
+    peaks = np.array([np.abs(factor).max() or 1.0 for factor in model.factors])
+    factors = []
+    for factor, peak in zip(model.factors, peaks):
+        triangle = np.linalg.qr(factor / peak, mode="r")
+        spare = min(1, len(factor) - len(triangle))
+        factors.append(np.pad(triangle, ((0, spare), (0, 0))).T)
+
+    grams = [factor.conj() @ factor.T for factor in factors]
+    squared_norm = float(np.prod(grams, axis=0).sum().real)
+    if not squared_norm > 0:
+        raise ValueError("the model's tensor is zero")
+    factors[0] = factors[0] / squared_norm**0.5
+    scale = float(np.exp(np.log(peaks).sum())) * squared_norm**0.5
+
+    shape = tuple(factor.shape[1] for factor in factors)
+    structure = Structure.of(shape, rank_of(model), np.iscomplexobj(factors[0]))
+    one_for_each_term = np.cumsum(structure.sizes) - 1
+    for mode in structure.shared_modes:
+        factors[mode] = factors[mode][one_for_each_term]
+    blocks = canonical(structure, factors)
+    store = KruskalStore(structure.expand_all(blocks), scale)
+    return Problem(CompleteData(store, store, store.survey()), structure).point(blocks)

@@ -1,8 +1,7 @@
-"""The whole spectrum of ALS's Jacobian from a matrix that leaves out the largest mode.
+"""A base map at a minimum of a tensor's problem, as the local iteration that the engine analyzes.
 
-M^-1 H, for which the block structure gives the range, a smaller matrix, and a transpose.
-
-A base map at a minimum of a tensor's problem, as a local iteration.
+Any base map has a Jacobian, a spectrum, and starts for real runs. For ALS the block structure of
+M^-1 H also gives smaller matrices for the spectrum and the fields of values, and a transpose.
 """
 
 from dataclasses import replace
@@ -16,7 +15,7 @@ from scipy.linalg import null_space, orth
 import cptheory
 from cpanalysis.engine.advice import REFIT
 from cpanalysis.engine.gmres import OnBasis, PreconditionedSystem
-from cpanalysis.engine.local import LocalIteration
+from cpanalysis.engine.iteration import LocalIteration
 from cpanalysis.engine.runs import Neighbourhood
 from cpanalysis.engine.spectra import (
     Action,
@@ -33,150 +32,73 @@ from cpanalysis.engine.spectra import (
     without,
 )
 from cpanalysis.engine.spectra.thresholds import CHEAP_DENSE_UP_TO, FACTORIZE_UP_TO
-from cpanalysis.tensor.curvature import Perturbation
+from cpanalysis.tensor.curvature import Perturbation, gradient_floor
 from cpanalysis.tensor.linearization import Linearization, is_als
 from cpsolvers import Method
-from cpsolvers.engine import InteriorLinearPoint, LinearPoint, ModelPoint, Splitting, slab_threads
+from cpsolvers.engine import (
+    InteriorLinearPoint,
+    LinearPoint,
+    ModelPoint,
+    Problem,
+    Splitting,
+    Stopping,
+    drive,
+    slab_threads,
+)
 from cptheory import Box, ConvergenceError
 
+# A run that measures a rate may use so many flops, within these iterations.
+_RATE_RUN_FLOPS = 3e10
+_RATE_RUN_ITERATIONS = (300, 5000)
+# The same for a run that confirms a power law.
+_LAW_RUN_FLOPS = 8e9
+_LAW_RUN_SWEEPS = (300, 3000)
 
-class AlsSpectrum(OperatorSpectrum):
-    """A sweep that starts at another mode has the same eigenvalues, and ignores that mode's block of its argument."""
-
-    def __init__(self, linear: Linearization, jacobian: Operator, route: Route, error: float) -> None:
-        super().__init__(jacobian, linear.neutral, route, error=error)
-        self._linear, self._first = linear, int(np.argmax([part.stop - part.start for part in linear.ranges]))
-        self._rest = np.delete(np.arange(linear.size), linear.ranges[self._first])
-        self._prefers_dense |= route == "auto" and len(self._rest) <= CHEAP_DENSE_UP_TO
-
-    def _swept(self, x: NDArray, modes: range) -> NDArray:
-        active = self._linear.active
-        return active.restrict(Splitting(self._linear.blocks).swept(active.embed(x), modes))
-
-    def _to_end_of_sweep(self, rest: NDArray) -> NDArray:
-        x = np.zeros((*rest.shape[:-1], self._size))
-        x[..., self._rest] = rest
-        return without(self._linear.penalized)(self._swept(x, range(self._first, len(self._linear.ranges))))
-
-    def _turned_sweep(self, rest: NDArray) -> NDArray:
-        return self._swept(self._to_end_of_sweep(rest), range(self._first))[..., self._rest]
-
-    @cached_property
-    @slab_threads()
-    def _whole(self) -> tuple[Enclosure, NDArray]:
-        size, neutral = len(self._rest), self._linear.neutral
-        basis, zeros = complement(orth(neutral[self._rest])), np.zeros(self._linear.size - size)
-        if not basis.size:
-            return Enclosure(zeros + 0j, zeros), complement(neutral)[:, 0]
-        matrix = basis.T @ Operator(size, self._turned_sweep).toarray() @ basis
-        found, vectors, _ = eigensystem(matrix, self._operator_error)
-        top = basis @ vectors[:, np.abs(found.values).argmax()]
-        vector = [1, 1j] @ without(neutral)(self._to_end_of_sweep(np.array([top.real, top.imag])))
-        vector = vector / np.linalg.norm(vector) if vector.any() else complement(neutral)[:, 0]
-        return Enclosure(np.append(found.values, zeros), np.append(found.radii, zeros), found.normal), vector
-
-
-class AlsSystem(PreconditionedSystem):
-    """Under a ridge, the operator is M^-1 H between two balancings."""
-
-    def __init__(self, linear: Linearization, jacobian: Operator, route: Route) -> None:
-        super().__init__(jacobian, linear.neutral, linear.hessian, route)
-        self._linear, preconditioned = linear, self.operator.apply
-        self.operator = Operator(linear.size, lambda x: preconditioned(without(linear.penalized)(x)))
-
-    @cached_property
-    def normals(self) -> NDArray:
-        """M^T times the null vectors of H."""
-        images, penalized = self._linear.block_lower.T @ self._linear.null, self._linear.penalized
-        if penalized.size:
-            images = np.hstack([penalized, images @ null_space(penalized.T @ images)])
-        return np.linalg.qr(images)[0]
-
-    @cached_property
-    def condensed(self) -> OnBasis:
-        """The largest mode meets the others only through the columns C of its off-diagonal blocks.
-
-        So of its own unknowns, only the span of C and of its Gram operator's inverse times C matters.
-        """
-        linear = self._linear
-        own = max(linear.ranges, key=lambda part: part.stop - part.start)
-        rest = np.delete(np.arange(linear.size), own)
-        if not rest.size or 3 * len(rest) + 2 * self.normals.shape[1] > 0.9 * linear.size:
-            return self.whole
-        coupled = linear.hessian.toarray()[own][:, rest]
-        alone = np.zeros((linear.size, len(rest)))
-        alone[own] = coupled
-        spanned = [coupled, (linear.block_lower_inverse @ alone)[own], self.normals[own], linear.null[own]]
-        inner = np.linalg.qr(np.hstack(spanned))[0]
-        space = np.zeros((linear.size, inner.shape[1] + len(rest)))
-        space[own, : inner.shape[1]], space[rest, inner.shape[1] :] = inner, np.eye(len(rest))
-        return OnBasis(self, space @ complement(space.T @ self.normals))
-
-    def _field_by_products(self, inner_product: str) -> Field:
-        if inner_product == "energy":
-            return self._energy_box()
-        hessian, inverse, project = (self._linear.hessian, self._linear.block_lower_inverse, without(self.normals))
-
-        def padded(apply: Action) -> Action:
-            """The rest of the space gets the eigenvalue 1, which B has anyway."""
-            return lambda x: project(apply(project(x))) + x - project(x)
-
-        forward, backward = (lambda x: inverse.apply(hessian.apply(x)), lambda x: hessian.apply(inverse.T.apply(x)))
-        return field_of(Operator(self._linear.size, padded(forward), padded(backward)))
-
-    def _energy_box(self) -> Field:
-        """The box's sides are eigenvalues of S H and A H, for the symmetric and skew parts S and A of M^-1."""
-        linear, inverse = self._linear, self._linear.block_lower_inverse
-        project = without(linear.null)
-
-        def part(sign: int, x: NDArray) -> NDArray:
-            image = linear.hessian.apply(x)
-            return project(inverse.apply(image) + sign * inverse.T.apply(image)) / 2
-
-        start = project(start_vector(linear.size))
-        try:
-            right = extreme_eigenpairs(lambda x: part(1, x), start, 1, "LR")
-            top = float(right.values.real.max())
-            left = extreme_eigenpairs(lambda x: top * project(x) - part(1, x), start, 1, "LR")
-            skew = extreme_eigenpairs(lambda x: part(-1, x), start, 2)
-        except ConvergenceError as error:
-            return Field(note=f"No field of values: {error}.")
-        box = Box(top - float(left.values.real.max()), top, float(np.abs(skew.values).max()))
-        residual = max(right.residual, left.residual, skew.residual)
-        if box.left <= 10 * residual:
-            return Field(box, route="matrix-free", residual=residual, note="The box is too near the origin to tell.")
-        note = "Without the matrix, only the box is computed."
-        bound = cptheory.gmres_bound(box.left, hypot(box.right, box.height))
-        return Field(box, None, bound, None, "matrix-free", residual, note)
-
-
-# A measured run may use about this many flops, within 300 to 5000 iterations.
-_RUN_FLOPS = 3e10
-# Beside a zero f is not homogeneous in the error, so a forecast needs a distance. Any small one gives the same.
+# Runs start this far from x*, relatively. The region in which the linearization holds shrinks with
+# 1 - rho, so the distance does too, once that gap is below the second figure.
+_RADIUS = 1e-3
+_NARROW_GAP = 1e-2
+# A start goes only this share of the way to where a loading meets or leaves zero.
+_SAFE_SHARE = 0.3
+# It goes at least this far, or the run would show nothing but rounding.
+_LEAST_RADIUS = 1e-9
+# A refit starts at most this far away, relatively, as further off it may leave the basin.
+_FURTHEST_REFIT = 0.1
+# Beside a zero f is not homogeneous in the error, so a forecast needs a distance. Any small one will do.
 _FORECAST_DISTANCE = 1e-6
+# A condensed matrix is worth building if it has at most this share of the unknowns.
+_WORTH_CONDENSING = 0.9
 
 
 class TensorIteration(LocalIteration):
+    """One smooth method at a minimum. Its spectrum's error comes from the `perturbation`."""
+
     def __init__(self, method: Method, perturbation: Perturbation, route: Route) -> None:
-        linear = perturbation.linear
-        self._method, self._route, points = method, route, [linear, *perturbation.neighbours]
-        if linear.active.masks and (method.is_interior or method.derivative(linear.blocks) is None):
+        self._method = method
+        self._perturbation = perturbation
+        self._route = route
+
+        points = [perturbation.linear, *perturbation.neighbours]
+        if _may_leave_zeros(method, perturbation.linear):
             points = [each.interior for each in points]
-        self.linear = linear = points[0]
-        self._curvature = perturbation.curvature
-        self._is_als = is_als(method.derivative(linear.blocks))
-        spectrum, *others = (self._spectrum_at(at, perturbation) for at in points)
+        self.linear = points[0]
+        self._is_als = is_als(method.derivative(self.linear.blocks))
+        spectrum, *others = map(self._spectrum_at, points)
         spectrum.neighbours = others
         super().__init__(spectrum, spectrum.operator)
-        self.neutral, self.hessian, self.product_effort = linear.neutral, linear.hessian, linear.product_effort
-        self._zeros = (linear.x == 0) & linear.point.problem.is_interior
+
+        self.neutral = self.linear.neutral
+        self.hessian = self.linear.hessian
+        self.product_effort = self.linear.product_effort
+        self._zeros = (self.linear.x == 0) & self.linear.point.problem.is_interior
         self.has_energy = not self._zeros.any()  # across the zeros H need not be positive
 
-    def _spectrum_at(self, linear: Linearization, perturbation: Perturbation) -> OperatorSpectrum:
-        jacobian, error = linear.jacobian(self._method), perturbation.jacobian_error
+    def _spectrum_at(self, linear: Linearization) -> OperatorSpectrum:
+        jacobian = linear.jacobian(self._method)
+        error = self._perturbation.jacobian_error
         if self._is_als:
             return AlsSpectrum(linear, jacobian, self._route, error)
-        error += 10 * jacobian.error
+        error += 10 * jacobian.error  # that of finite differences is only an estimate
         return OperatorSpectrum(jacobian, linear.neutral, self._route, error=error, dense_up_to=FACTORIZE_UP_TO)
 
     @property
@@ -191,52 +113,231 @@ class TensorIteration(LocalIteration):
 
     @cached_property
     def step_effort(self) -> float:  # type: ignore[override]
+        """The mean of two steps, since one sweep hands contractions on to the next."""
         problem = self.linear.point.problem.fresh(interior=self._method.is_interior)
         iterates = self._method.iterates(problem.point(self.linear.point.blocks))
-        next(iterates), next(iterates)
+        next(iterates)
+        next(iterates)
         return problem.effort / 2
 
     def neighbourhood(self, seed: int | None) -> Neighbourhood:
-        linear, leading, problem = self.linear, self.spectrum.leading, self.linear.point.problem
-        # The region in which the linearization holds shrinks with the gap between rho and 1.
-        radius = 1e-3 * min(1.0, 100 * abs(1 - abs(leading.value))) * float(np.linalg.norm(linear.x))
-        max_iter, floor = int(np.clip(_RUN_FLOPS / problem.pass_flops, 300, 5000)), linear.point.f_noise / 30
-        reach = self._reach if problem.constraints.nonnegative else None
+        linear = self.linear
+        problem = linear.point.problem
+        leading = self.spectrum.leading
+        gap = abs(1 - abs(leading.value))
         return Neighbourhood(
-            linear.x, self._start, without(linear.null), radius, floor, max_iter, seed, leading.vector.real, reach
+            x=linear.x,
+            at=self._start,
+            project=without(linear.null),
+            radius=_RADIUS * min(1.0, gap / _NARROW_GAP) * float(np.linalg.norm(linear.x)),
+            floor=gradient_floor(linear.point),
+            max_iter=int(np.clip(_RATE_RUN_FLOPS / problem.pass_flops, *_RATE_RUN_ITERATIONS)),
+            seed=seed,
+            slowest=leading.vector.real,
+            reach=self._reach if problem.constraints.nonnegative else None,
         )
 
     def refit_neighbourhood(self, seed: int | None) -> Neighbourhood:
-        """Starts of a refit: 0.1% from x*, or as far as noise of 0.1% in the data moves it along a valley."""
-        near, size = self.neighbourhood(seed), float(np.linalg.norm(self.linear.x))
-        data, softest = self.linear.point.problem.data, self._curvature.smallest
-        moved = REFIT / ((data.size - data.missing) * softest) ** 0.5
-        return replace(near, radius=float(np.clip(moved, REFIT * size, 0.1 * size)), reach=None, at=self._feasible)
-
-    def _feasible(self, x: NDArray) -> ModelPoint:
-        return self.linear.point.at(self.linear.active.filled(np.where(self._zeros, np.abs(x), x)))
+        """Starts of a refit: 0.1% from x*, or as far as noise of 0.1% moves it along a valley."""
+        data = self.linear.point.problem.data
+        observed = data.size - data.missing
+        moved = REFIT / (observed * self._perturbation.curvature.smallest) ** 0.5
+        size = float(np.linalg.norm(self.linear.x))
+        radius = float(np.clip(moved, REFIT * size, _FURTHEST_REFIT * size))
+        return replace(self.neighbourhood(seed), radius=radius, reach=None, at=self._feasible_start)
 
     def _start(self, x: NDArray) -> ModelPoint:
+        return self.linear.at(self._off_zeros(x))
+
+    def _feasible_start(self, x: NDArray) -> ModelPoint:
+        return self.linear.point.at(self.linear.active.filled(self._off_zeros(x)))
+
+    def _off_zeros(self, x: NDArray) -> NDArray:
         """An interior method could never leave a zero, so it starts on the positive side."""
-        return self.linear.at(np.where(self._zeros, np.abs(x), x))
+        return np.where(self._zeros, np.abs(x), x)
+
+    def _reach(self, direction: NDArray) -> float:
+        """How far a start may lie along a direction before a loading meets or leaves zero."""
+        linear = self.linear
+        active = linear.active
+        moved = active.embed(direction)
+        blocks = linear.structure.unpack(moved)
+        within_modes = [linear.point.gram(mode).apply(block) for mode, block in enumerate(blocks)]
+        slope_change = linear.across_modes(moved) + linear.structure.pack(within_modes)
+
+        # A free loading must stay positive, and so must the multiplier of one that is held.
+        room = np.where(active.free, linear.point.x, active.multipliers)
+        change = np.abs(np.where(active.free, moved, slope_change))
+        matters = active.constrained & (change > 1e-14)
+        if self._zeros.any():
+            matters &= active.embed(~self._zeros) > 0
+        distance = float((room[matters] / change[matters]).min(initial=np.inf))
+        return max(_LEAST_RADIUS, _SAFE_SHARE * distance)
 
     def linear_starts(self, errors: NDArray) -> list[LinearPoint]:
         if not self._zeros.any():
             return super().linear_starts(errors)
-        linear, point = self.linear, self.linear.point
-        stiffness = linear.active.restrict(
-            linear.structure.pack([point.stiffness(n) for n in range(len(point.blocks))])
-        )
-        bound = self._zeros * stiffness, self._zeros * linear.active.restrict(linear.active.multipliers)
-        near = _FORECAST_DISTANCE * np.linalg.norm(linear.x) * errors / np.linalg.norm(errors, axis=1, keepdims=True)
-        return [InteriorLinearPoint(self.jacobian.apply, linear.hessian.apply, error, *bound) for error in near]
+        linear = self.linear
+        modes = range(linear.structure.order)
+        stiffness = self._zeros * linear.pack([linear.point.stiffness(mode) for mode in modes])
+        multipliers = self._zeros * linear.active.restrict(linear.active.multipliers)
+        distance = _FORECAST_DISTANCE * np.linalg.norm(linear.x)
+        errors = distance * errors / np.linalg.norm(errors, axis=1, keepdims=True)
+        return [
+            InteriorLinearPoint(self.jacobian.apply, linear.hessian.apply, error, stiffness, multipliers)
+            for error in errors
+        ]
 
-    def _reach(self, direction: NDArray) -> float:
-        """How far a start may lie along a direction, with room to spare, before a loading meets or leaves zero."""
-        linear, active = self.linear, self.linear.active
-        moved = active.embed(direction)
-        own = [linear.point.gram(n).apply(block) for n, block in enumerate(linear.structure.unpack(moved))]
-        change = np.abs(np.where(active.free, moved, linear.across_modes(moved) + linear.structure.pack(own)))
-        room, counts = np.where(active.free, linear.point.x, active.multipliers), active.constrained & (change > 1e-14)
-        counts &= active.embed(~self._zeros) > 0 if self._zeros.any() else True
-        return max(1e-9, 0.3 * float((room[counts] / change[counts]).min(initial=np.inf)))
+
+def _may_leave_zeros(method: Method, linear: Linearization) -> bool:
+    """Whether the held entries can move: under an interior method, or one of unknown derivative."""
+    if not linear.active.masks:
+        return False
+    return method.is_interior or method.derivative(linear.blocks) is None
+
+
+def affordable_sweeps(problem: Problem) -> int:
+    """The length of a run that confirms a law for which there is no one Jacobian."""
+    return int(np.clip(_LAW_RUN_FLOPS / problem.pass_flops, *_LAW_RUN_SWEEPS))
+
+
+def objectives(method: Method, start: ModelPoint, steps: int) -> NDArray:
+    """f at the start and after each of so many steps."""
+    return drive(method, start, Stopping(0, steps, check_every=steps)).history.objective
+
+
+def _largest_mode(linear: Linearization) -> int:
+    return int(np.argmax([part.stop - part.start for part in linear.ranges]))
+
+
+class AlsSpectrum(OperatorSpectrum):
+    """The whole spectrum of ALS's Jacobian, from a matrix that leaves out the largest mode.
+
+    A sweep that starts at that mode has the same eigenvalues, and ignores that block of its argument.
+    """
+
+    def __init__(self, linear: Linearization, jacobian: Operator, route: Route, error: float) -> None:
+        super().__init__(jacobian, linear.neutral, route, error=error)
+        self._linear = linear
+        self._largest = _largest_mode(linear)
+        self._rest = np.delete(np.arange(linear.size), linear.ranges[self._largest])
+        self._prefers_dense |= route == "auto" and len(self._rest) <= CHEAP_DENSE_UP_TO
+
+    @cached_property
+    @slab_threads()
+    def _whole(self) -> tuple[Enclosure, NDArray]:
+        neutral = self._linear.neutral
+        basis = complement(orth(neutral[self._rest]))
+        zeros = np.zeros(self._linear.size - len(self._rest))
+        if not basis.size:
+            return Enclosure(zeros + 0j, zeros), complement(neutral)[:, 0]
+
+        matrix = basis.T @ Operator(len(self._rest), self._rotated_sweep).toarray() @ basis
+        found, vectors, _ = eigensystem(matrix, self._operator_error)
+        enclosure = Enclosure(np.append(found.values, zeros), np.append(found.radii, zeros), found.normal)
+
+        leading = basis @ vectors[:, np.abs(found.values).argmax()]
+        parts = self._to_end_of_sweep(np.array([leading.real, leading.imag]))
+        vector = [1, 1j] @ without(neutral)(parts)
+        if not vector.any():
+            return enclosure, complement(neutral)[:, 0]
+        return enclosure, vector / np.linalg.norm(vector)
+
+    def _rotated_sweep(self, rest: NDArray) -> NDArray:
+        """The sweep that starts at the largest mode, on the entries of the others."""
+        return self._swept(self._to_end_of_sweep(rest), range(self._largest))[..., self._rest]
+
+    def _to_end_of_sweep(self, rest: NDArray) -> NDArray:
+        x = np.zeros((*rest.shape[:-1], self._size))
+        x[..., self._rest] = rest
+        modes = range(self._largest, len(self._linear.ranges))
+        return without(self._linear.penalized)(self._swept(x, modes))
+
+    def _swept(self, x: NDArray, modes: range) -> NDArray:
+        active = self._linear.active
+        return active.restrict(Splitting(self._linear.blocks).swept(active.embed(x), modes))
+
+
+class AlsSystem(PreconditionedSystem):
+    """The system M^-1 H on which GMRES runs. Under a ridge it stands between two balancings."""
+
+    def __init__(self, linear: Linearization, jacobian: Operator, route: Route) -> None:
+        super().__init__(jacobian, linear.neutral, linear.hessian, route)
+        self._linear = linear
+        preconditioned = self.operator.apply
+        self.operator = Operator(linear.size, lambda x: preconditioned(without(linear.penalized)(x)))
+
+    @cached_property
+    def normals(self) -> NDArray:
+        """M^T times the null vectors of H."""
+        images = self._linear.block_lower.T @ self._linear.null
+        penalized = self._linear.penalized
+        if penalized.size:
+            images = np.hstack([penalized, images @ null_space(penalized.T @ images)])
+        return np.linalg.qr(images)[0]
+
+    @cached_property
+    def condensed(self) -> OnBasis:
+        """The largest mode meets the others only through the columns C of its off-diagonal blocks.
+
+        So of its own unknowns, only the span of C and of its Gram operator's inverse times C matters.
+        """
+        linear = self._linear
+        own = linear.ranges[_largest_mode(linear)]
+        rest = np.delete(np.arange(linear.size), own)
+        condensed_size = 3 * len(rest) + 2 * self.normals.shape[1]
+        if not rest.size or condensed_size > _WORTH_CONDENSING * linear.size:
+            return self.whole
+
+        coupling = linear.hessian.toarray()[own][:, rest]
+        embedded = np.zeros((linear.size, len(rest)))
+        embedded[own] = coupling
+        solved = (linear.block_lower_inverse @ embedded)[own]
+        inner = np.linalg.qr(np.hstack([coupling, solved, self.normals[own], linear.null[own]]))[0]
+
+        width = inner.shape[1]
+        space = np.zeros((linear.size, width + len(rest)))
+        space[own, :width] = inner
+        space[rest, width:] = np.eye(len(rest))
+        return OnBasis(self, space @ complement(space.T @ self.normals))
+
+    def _field_by_products(self, inner_product: str) -> Field:
+        if inner_product == "energy":
+            return self._energy_box()
+        hessian = self._linear.hessian
+        inverse = self._linear.block_lower_inverse
+        project = without(self.normals)
+
+        def padded(apply: Action) -> Action:
+            """The rest of the space gets the eigenvalue 1, which B has anyway."""
+            return lambda x: project(apply(project(x))) + x - project(x)
+
+        forward = padded(lambda x: inverse.apply(hessian.apply(x)))
+        backward = padded(lambda x: hessian.apply(inverse.T.apply(x)))
+        return field_of(Operator(self._linear.size, forward, backward))
+
+    def _energy_box(self) -> Field:
+        """Its sides are eigenvalues of S H and A H, for the symmetric and skew parts S and A of M^-1."""
+        linear = self._linear
+        inverse = linear.block_lower_inverse
+        project = without(linear.null)
+
+        def part(sign: int, x: NDArray) -> NDArray:
+            image = linear.hessian.apply(x)
+            return project(inverse.apply(image) + sign * inverse.T.apply(image)) / 2
+
+        start = project(start_vector(linear.size))
+        try:
+            right = extreme_eigenpairs(lambda x: part(1, x), start, 1, "LR")
+            top = float(right.values.real.max())
+            left = extreme_eigenpairs(lambda x: top * project(x) - part(1, x), start, 1, "LR")
+            skew = extreme_eigenpairs(lambda x: part(-1, x), start, 2)
+        except ConvergenceError as error:
+            return Field(note=f"No field of values: {error}.")
+
+        box = Box(top - float(left.values.real.max()), top, float(np.abs(skew.values).max()))
+        residual = max(right.residual, left.residual, skew.residual)
+        if box.left <= 10 * residual:
+            return Field(box, route="matrix-free", residual=residual, note="The box is too near the origin to tell.")
+        bound = cptheory.gmres_bound(box.left, hypot(box.right, box.height))
+        return Field(box, None, bound, None, "matrix-free", residual, "Without the matrix, only the box is computed.")

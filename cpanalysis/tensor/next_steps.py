@@ -19,7 +19,7 @@ from cpanalysis.tensor.posing import FitSetup
 from cpanalysis.tensor.run import misfit_text, solve
 from cpanalysis.tensor.search import EFFORT, Endpoint, Located, Locator, Search, same_minimum
 from cpanalysis.tensor.uncertainty import has_few_entries
-from cpanalysis.wording import sweeps
+from cpanalysis.wording import listing, sweeps
 from cpsolvers import Status
 from cpsolvers.engine import Auto, Outcome, Stopping, as_data
 
@@ -48,7 +48,7 @@ def better_minimum(located: Located, seed: int | None) -> str:
 def about_preprocessing(located: Located, invocation: Invocation, seed: int | None) -> str:
     """For a slow or diverging fit of raw data with a large offset or very unequal slices, what preparing them gives."""
     local, problem = located.local, located.local.point.problem
-    data, steps = problem.data, per_digit(local.law.rho)
+    data, steps = problem.data, per_digit(local.regime.law.rho)
     if not (local.diverging or (steps or 0) > _SLOW) or not has_few_entries(local.point):
         return ""
     if data.preprocessing or data.is_sparse or data.weights is not None or problem.constraints:
@@ -63,7 +63,11 @@ def about_preprocessing(located: Located, invocation: Invocation, seed: int | No
     other = Locator(seed, 200)(FitSetup(problem.on(prepared), None, "random"), None, EFFORT / 8)
     if other.run.status is Status.INTERRUPTED:
         raise KeyboardInterrupt
-    if other.local.kind is not PointKind.MINIMUM or other.searched.diverging or (rho := other.local.law.rho) is None:
+    if (
+        other.local.kind is not PointKind.MINIMUM
+        or other.searched.diverging
+        or (rho := other.local.regime.law.rho) is None
+    ):
         return ""
     if steps is not None and _WORTHWHILE * (per_digit(rho) or np.inf) > steps:
         return ""
@@ -184,3 +188,33 @@ def _gentle_ridge(located: Located) -> float:
         if end.component_norms.min() > 1e-6 and end.relative_error < max(1.02 * error, 0.05 * (error < 1e-3)):
             break
     return ridge
+
+
+def about_no_minimum(located: Located) -> str:
+    starts = located.searched.starts
+    return f"None of {starts} starts found a minimum." if starts > 1 and not located.searched.minima else ""
+
+
+def about_starts(located: Located) -> str:
+    found = located.searched
+    if found.starts == 1:
+        return ""
+    others = [minimum for minimum in found.minima if minimum.run is not located.run]
+    text = f"It is the best minimum found: {found.agreed} of {found.starts} starts reached it"
+    text += "." if found.agreed else ", but redrawing a component did."
+    elsewhere = sum(minimum.count for minimum in others)
+    if others:
+        name, figures = "relative error", [f"{minimum.relative_error:.6g}" for minimum in others]
+        if located.run.deviance is not None:
+            name, figures = "deviance", [f"{minimum.run.deviance:.8g}" for minimum in others]
+        how = f"{elsewhere} reached" if elsewhere else "Redrawing components led to"
+        text += f" {how} other local minima, with {name} {listing(figures, 4)}."
+    if unfinished := found.starts - found.agreed - elsewhere:
+        text += f" {unfinished} diverged or did not finish."
+    if found.diverging:
+        least = found.diverging.relative_error if found.limit_error is None else found.limit_error
+        text += (
+            f" Fits whose components diverge go lower, to {least:.6g}, so this minimum is "
+            "only local and a best fit of this rank seems not to exist."
+        )
+    return text

@@ -35,7 +35,7 @@ if __name__ == "__main__":
     setattr(owner, name, paused)
     cpanalysis.cli.main()
 """
-IN_A_SWEEP, IN_A_RATE = "cpsolvers:Als:__call__:{}".format, "cpanalysis.tensor.point:TensorPoint:_rate:0"
+IN_A_SWEEP, IN_A_RATE = "cpsolvers:Als:__call__:{}".format, "cpanalysis.tensor.smooth:SmoothMinimum:rate:0"
 
 
 @pytest.fixture(autouse=True)

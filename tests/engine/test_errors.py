@@ -150,7 +150,7 @@ def test_a_flat_valley_keeps_its_digits_and_its_errors_hold(seed):
     rng = np.random.default_rng(seed)
     off = np.linalg.pinv(best.hessian.toarray(), 1e-11, hermitian=True) @ rng.standard_normal(len(best.x))
     near = cpa.analyze(tensor, unflatten(best.x + 2e-14 * off, best.factors), polish=False)
-    assert near._local._perturbation.neighbours
+    assert near._regime.perturbation.neighbours
     assert near.rates["als"].error < 1e-2 * (1 - near.rho)
     for name in ("als", "hals", "saa1-als", "saa2-als", "sor-als"):
         rate = near.rates[name]

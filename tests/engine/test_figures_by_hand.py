@@ -25,7 +25,7 @@ def test_the_error_of_a_rate_covers_what_an_unfinished_point_costs():
     """A weak component makes a Gram matrix nearly singular, which magnifies the error of H in q'."""
     factors = [np.random.default_rng(size).standard_normal((size, 2)) * [1, 0.05] for size in (4, 5, 6)]
     a = cpa.analyze(reference.full(factors), factors)
-    perturbation, least = a._local._perturbation, np.inf
+    perturbation, least = a._regime.perturbation, np.inf
     for mode in range(3):
         grams = [factor.T @ factor for n, factor in enumerate(a.factors) if n != mode]
         least = min(least, np.linalg.eigvalsh(grams[0] * grams[1])[0] / np.linalg.norm(a.model.full()) ** (4 / 3))
