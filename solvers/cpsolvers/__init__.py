@@ -4,6 +4,7 @@ Most users want `cpanalysis.fit` and `cpanalysis.accelerate`. The names here are
 pairing by hand: `fit(tensor, 3, method=Anderson(Hals(), 5))`.
 """
 
+from cpsolvers import losses, registry  # noqa: F401  (they make the names known)
 from cpsolvers.accelerators.anderson import Anderson, Ngmres
 from cpsolvers.accelerators.momentum import Nesterov
 from cpsolvers.accelerators.squarem import Squarem
@@ -12,10 +13,13 @@ from cpsolvers.base.descent import SteepestDescent
 from cpsolvers.base.imputation import EmAls
 from cpsolvers.base.inertial import Her
 from cpsolvers.base.multiplicative import Multiplicative
-from cpsolvers.base.sweeps import Als, Hals, Relaxed
+from cpsolvers.base.sweeps import Als, Hals, Relaxed, Sweep
 from cpsolvers.driver import History, Status
+from cpsolvers.method import BaseMap, Method
+from cpsolvers.model.splitting import Splitting
 from cpsolvers.model.structure import BlockTerms
-from cpsolvers.point import BaseMap, Method
+from cpsolvers.point import Point
+from cpsolvers.requirements import Requirement
 
 __all__ = [
     "Als",
@@ -30,9 +34,13 @@ __all__ = [
     "Multiplicative",
     "Nesterov",
     "Ngmres",
+    "Point",
     "Relaxed",
+    "Requirement",
+    "Splitting",
     "Squarem",
     "Stationary",
     "Status",
     "SteepestDescent",
+    "Sweep",
 ]

@@ -13,15 +13,16 @@ from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als, Sweep
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.masked import MaskedData
+from cpsolvers.method import Method
 from cpsolvers.model.core import Core, compression_pays
 from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import DivergenceWatch, diverging_terms
 from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.starts import random_stream, redrawn, start_blocks
-from cpsolvers.point import Method, Point
+from cpsolvers.point import Point
 from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_FIXED_MODES, Requirement
-from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, damped_step
+from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, SOLVE_OVERHEAD, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
 from cpsolvers.settings import require, require_count
 
@@ -35,14 +36,14 @@ _WARM = 1e-2
 
 @dataclass(frozen=True)
 class _InexactAls(Sweep):
-    """For the Poisson loss, one Newton step on each block, which is all that a sweep between other steps needs."""
+    """One Newton step on each block, which is all that a sweep between other steps needs under any other loss."""
 
     def update(self, mode: int, equations: Any, block: Array) -> Array:
         return equations.minimizer(block, most_steps=1)
 
 
 def _sweep_for(problem: Problem) -> Sweep:
-    return Als() if problem.data.loss == "squares" else _InexactAls()
+    return Als() if problem.data.loss.is_least_squares else _InexactAls()
 
 
 def _is_bulky(problem: Problem) -> bool:
@@ -92,6 +93,14 @@ class Compressed(Method):
         require(self.margin >= 0, "margin", "zero or more", self.margin)
 
     @property
+    def name(self) -> str:
+        return f"tucker-{self.base.name}"
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead
+
+    @property
     def requires(self) -> tuple[Requirement, ...]:
         return (NO_BOUNDS, COMPLETE_DATA, NO_FIXED_MODES, *self.base.requires)
 
@@ -125,6 +134,8 @@ class DampedNewton(Method):
     """
 
     damping: float = 1e-2
+    name = "newton"
+    overhead = SOLVE_OVERHEAD
 
     def __post_init__(self) -> None:
         require(self.damping > 0, "damping", "positive", self.damping)
@@ -196,6 +207,9 @@ class Auto(Method):
 
     redraws: int = 2
     cost = 10.0
+    name = "auto"
+    words = "the default: ALS, then Newton"
+    overhead = SOLVE_OVERHEAD
 
     def __post_init__(self) -> None:
         require_count(self.redraws, "redraws")

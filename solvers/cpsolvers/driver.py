@@ -1,6 +1,6 @@
 """The one loop that runs every method: it owns stopping, history, timing and callbacks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, fields, replace
 from enum import StrEnum
 from math import inf, isfinite, nan
@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpsolvers.arrays import Array, norm
-from cpsolvers.point import Method, Point
+from cpsolvers.method import Method
+from cpsolvers.point import Point
 from cpsolvers.settings import positive_integer
 from cpsolvers.storage.threads import slab_threads
 
-# Iterations without a new best objective or gradient after which a run has stalled.
-_PATIENCE = 300
 # A sum of squares that comes out below this has been swamped by the rounding of huge terms.
 _LEAST_OBJECTIVE = -1e-6
 # A method that needs no gradient has it checked at this spacing, until it is within this factor of the tolerance.
-_SPARING, _NEAR = 5, 1e4
-_COSTS = ("seconds", "passes", "evaluations")
+_SPARING = 5
+_NEAR = 1e4
+# A run that stalls with f at this multiple of its first value has diverged.
+_BLOWN_UP = 1e6
+_COSTS = ("seconds", "passes", "evaluations", "effort")
 
 
 class Status(StrEnum):
@@ -61,6 +63,8 @@ class Stopping:
     max_time: float = inf
     check_every: int | None = None
     """The spacing of the gradient checks; by default, what the method gets for free."""
+    patience: float = 300
+    """The iterations without a new best objective or gradient after which a run has stalled."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.tol, Real) or not 0 <= self.tol < inf:
@@ -96,6 +100,8 @@ class History:
     """The effort so far, in equivalent evaluations of the objective."""
     penalty: Array | float = 0.0
     """The part of the objective that is due to a ridge."""
+    effort: Array | float = 0.0
+    """The counted work so far, with the method's own. It stands in for the time, but is the same in every run."""
 
     def __len__(self) -> int:
         return len(self.objective)
@@ -110,7 +116,10 @@ class History:
 
     def from_zero(self) -> "History":
         """The history without the costs that came before its start."""
-        return replace(self, **{name: getattr(self, name) - getattr(self, name)[0] for name in _COSTS})
+        return replace(self, **{name: self._column(name) - self._column(name)[0] for name in _COSTS})
+
+    def _column(self, name: str) -> Array:
+        return np.broadcast_to(getattr(self, name), len(self))
 
     def then(self, sequel: "History", *, with_start: bool = False) -> "History":
         """Join this history to that of a run which went on from its end.
@@ -124,12 +133,13 @@ class History:
         """
         first = 0 if with_start else 1
         sequel = sequel.from_zero()
-        sequel = replace(sequel, **{name: getattr(sequel, name) + getattr(self, name)[-1] for name in _COSTS})
-        return History(*(np.append(getattr(self, f.name), getattr(sequel, f.name)[first:]) for f in fields(self)))
+        sequel = replace(sequel, **{name: sequel._column(name) + self._column(name)[-1] for name in _COSTS})
+        names = [field.name for field in fields(self)]
+        return History(*(np.append(self._column(name), sequel._column(name)[first:]) for name in names))
 
     def to_dict(self) -> dict[str, Any]:
         """The columns as lists, with None for a value that is not finite."""
-        columns = {field.name: np.broadcast_to(getattr(self, field.name), len(self)).tolist() for field in fields(self)}
+        columns = {field.name: self._column(field.name).tolist() for field in fields(self)}
         return {name: [value if isfinite(value) else None for value in column] for name, column in columns.items()}
 
 
@@ -151,90 +161,136 @@ Callback = Callable[[int, Point], object]
 """Called with the number of each iterate and the iterate."""
 
 
-class _Record:
-    """The state of a run: its rows of history, its best iterate, and when it last made progress."""
+def drive(
+    method: Method,
+    start: Point,
+    stopping: Stopping,
+    callback: Callback | None = None,
+    began: float | None = None,
+    *,
+    until: Callable[[Any], object] | None = None,
+) -> Outcome:
+    """Run `method` from `start`. Unless it converges, the result is its best iterate. Ctrl-C raises `Interrupted`.
 
-    def __init__(self, start: Point, began: float) -> None:
-        self.rows: list[tuple[float, float, float, int, float, float]] = []
-        self.best = self.last = self._milestone = start
+    `began` is the `perf_counter` reading from which time counts, if setting up the start is to be included.
+    `until` is the caller's own test of convergence, which is given each iterate.
+    """
+    course = Course(method, start, stopping, began)
+    with np.errstate(all="ignore"), slab_threads():
+        try:
+            for iteration, point in enumerate(course):
+                if callback is not None:
+                    callback(iteration, point)
+                if until is not None and until(point):
+                    return course.outcome(Status.CONVERGED)
+        except KeyboardInterrupt:
+            if not course.rows:
+                raise
+            raise Interrupted(course.outcome(Status.INTERRUPTED)) from None
+        finally:
+            course.close()
+        return course.outcome()
+
+
+class Course:
+    """A run as an iterator over its points, from the start on. It may be left, and taken up again.
+
+    An iterate that has diverged is recorded but not given out. `status` is None until the run has ended.
+    """
+
+    def __init__(self, method: Method, start: Point, stopping: Stopping, began: float | None = None) -> None:
+        self.status: Status | None = None
+        self.rows: list[tuple[float, float, float, int, float, float, float]] = []
+        self.best = start
+        self.last = start
+        self._method = method
+        self._stopping = stopping
+        self._began = perf_counter() if began is None else began
+        self._least_gradient = inf
+        # The latest iterate that set a record for f or for the gradient, and its number.
+        self._milestone = start
         self._milestone_at = 0
-        self.least_gradient, self._began = inf, began
+        self._points = self._run()
 
-    def add(self, point: Point, check: bool) -> tuple[float, float]:
-        """Record an iterate; return its gradient norm (NaN unless checked) and the time so far."""
-        gradient = point.gradient_norm if check else nan
+    def __iter__(self) -> Iterator[Any]:
+        return self._points
+
+    def close(self) -> None:
+        """Free the method's state at once, rather than when the garbage collector finds it."""
+        self._points.close()
+
+    def _run(self) -> Generator[Point, None, None]:
+        method, stopping, point = self._method, self._stopping, self.last
+        iterates = method.iterates(point)
+        spacing = stopping.check_every or method.check_every
+        is_sparing = point.is_gradient_dear and not (method.needs_gradient or stopping.check_every)
+        is_repeated = False
+        for iteration in range(stopping.max_iter + 1):
+            if iteration:
+                following = next(iterates, None)
+                if following is None:
+                    self.status = Status.DIVERGED
+                    return
+                is_repeated = following is point
+                point = following
+            if is_sparing:
+                spacing = _SPARING if self._least_gradient > _NEAR * stopping.tol else 1
+            is_due = iteration % spacing == 0
+            gradient, seconds = self._record(point, is_due or iteration == stopping.max_iter)
+            if not _LEAST_OBJECTIVE < point.f < inf or gradient == inf:
+                self.status = Status.DIVERGED
+                return
+
+            yield point
+
+            if stopping.tol and gradient <= stopping.tol:
+                self.status = Status.CONVERGED
+            elif stopping.tol and (is_repeated or self._is_stuck(spacing)):
+                has_blown_up = point.f > _BLOWN_UP * abs(self.rows[0][0]) > 0
+                self.status = Status.DIVERGED if has_blown_up else Status.STALLED
+            elif seconds > stopping.max_time:
+                self.status = Status.MAX_TIME
+            if self.status is not None:
+                return
+            if is_due:
+                balanced = point.rebalanced()
+                if balanced is not None:
+                    iterates = method.iterates(balanced)
+        self.status = Status.MAX_ITER
+
+    def _record(self, point: Point, checks_gradient: bool) -> tuple[float, float]:
+        """Add a row to the history. Return the gradient norm, which is NaN unless checked, and the time so far."""
+        gradient = point.gradient_norm if checks_gradient else nan
         if _LEAST_OBJECTIVE < point.f < self.best.f:
             self.best = point
             self._mark(point)
-        if gradient < self.least_gradient:
-            self.least_gradient = gradient
+        if gradient < self._least_gradient:
+            self._least_gradient = gradient
             self._mark(point)
         seconds = perf_counter() - self._began
-        self.rows.append((point.f, gradient, seconds, *point.work, point.penalty))
+        self.rows.append((point.f, gradient, seconds, *point.work, point.penalty, point.effort))
         self.last = point
         return gradient, seconds
 
     def _mark(self, point: Point) -> None:
-        self._milestone, self._milestone_at = point, len(self.rows)
+        self._milestone = point
+        self._milestone_at = len(self.rows)
 
-    def is_stuck(self, spacing: int) -> bool:
+    def _is_stuck(self, spacing: int) -> bool:
         """Whether it is long since a new best, and f has not even fallen by less than its own rounding."""
-        if len(self.rows) - self._milestone_at <= _PATIENCE + spacing:
+        if len(self.rows) - self._milestone_at <= self._stopping.patience + spacing:
             return False
         point, milestone = self.last, self._milestone
         self._mark(point)
         return not point.rise_from(milestone) < -point.f_noise * norm(point.x - milestone.x)
 
-    def outcome(self, status: Status) -> Outcome:
-        keep_last = status is Status.CONVERGED or (
+    def outcome(self, status: Status | None = None) -> Outcome:
+        """The result so far. A run that was left before its end needs a `status`, or counts as out of iterations."""
+        status = status or self.status or Status.MAX_ITER
+        keeps_last = status is Status.CONVERGED or (
             status is not Status.DIVERGED and self.last.f <= self.best.f + self.best.f_noise
         )
-        objective, gradient, seconds, passes, evaluations, penalty = np.array(self.rows).reshape(-1, 6).T
-        history = History(objective, gradient, seconds, passes.astype(int), evaluations, penalty)
-        return Outcome(self.last if keep_last else self.best, status, history)
-
-
-def drive(
-    method: Method, start: Point, stopping: Stopping, callback: Callback | None = None, began: float | None = None
-) -> Outcome:
-    """Run `method` from `start`. Unless it converges, the result is its best iterate. Ctrl-C raises `Interrupted`.
-
-    `began` is the `perf_counter` reading from which time counts, if setting up the start is to be included.
-    """
-    record = _Record(start, perf_counter() if began is None else began)
-    with np.errstate(all="ignore"), slab_threads():
-        try:
-            status = _loop(method, record, stopping, callback)
-        except KeyboardInterrupt:
-            if not record.rows:
-                raise
-            raise Interrupted(record.outcome(Status.INTERRUPTED)) from None
-        return record.outcome(status)
-
-
-def _loop(method: Method, record: _Record, stopping: Stopping, callback: Callback | None) -> Status:
-    point, repeated = record.last, False
-    iterates, spacing = method.iterates(point), stopping.check_every or method.check_every
-    is_sparing = point.is_gradient_dear and not (method.needs_gradient or stopping.check_every)
-    for iteration in range(stopping.max_iter + 1):
-        if iteration:
-            following = next(iterates, None)
-            if following is None:
-                return Status.DIVERGED
-            point, repeated = following, following is point
-        if is_sparing:
-            spacing = _SPARING if record.least_gradient > _NEAR * stopping.tol else 1
-        gradient, seconds = record.add(point, iteration % spacing == 0 or iteration == stopping.max_iter)
-        if not _LEAST_OBJECTIVE < point.f < inf or gradient == inf:
-            return Status.DIVERGED
-        if callback is not None:
-            callback(iteration, point)
-        if stopping.tol and gradient <= stopping.tol:
-            return Status.CONVERGED
-        if stopping.tol and (repeated or record.is_stuck(spacing)):
-            return Status.DIVERGED if point.f > 1e6 * abs(record.rows[0][0]) > 0 else Status.STALLED
-        if seconds > stopping.max_time:
-            return Status.MAX_TIME
-        if iteration % spacing == 0 and (fresh := point.rebalanced()) is not None:
-            iterates = method.iterates(fresh)
-    return Status.MAX_ITER
+        objective, gradient, seconds, passes, evaluations, penalty, effort = np.array(self.rows).reshape(-1, 7).T
+        overhead = self._method.overhead * self.last.vector_effort * np.arange(len(effort))
+        history = History(objective, gradient, seconds, passes.astype(int), evaluations, penalty, effort + overhead)
+        return Outcome(self.last if keeps_last else self.best, status, history)

@@ -16,7 +16,9 @@ from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
-from cpsolvers.driver import Interrupted, Outcome, Stopping, drive
+from cpsolvers.driver import Course, Interrupted, Outcome, Stopping, drive
+from cpsolvers.loss import LOSSES, SQUARES, Loss, loss_named
+from cpsolvers.method import settings_of
 from cpsolvers.model.compression import gaussian
 from cpsolvers.model.constraints import Constraints, as_modes
 from cpsolvers.model.core import Core, compression_pays
@@ -28,8 +30,9 @@ from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
 from cpsolvers.model.starts import random_stream, redrawn, start_blocks
 from cpsolvers.model.structure import Structure
+from cpsolvers.names import BASES, FAMILIES, SWEEPS, family_of
 from cpsolvers.point import Point, Work
-from cpsolvers.registry import FAMILIES, SWEEPS, configure, family_of, make_method, settings_of
+from cpsolvers.registry import coefficient_names, configure, in_words, make_method, method_on
 from cpsolvers.requirements import NONNEGATIVE_FACTORS, Requirement
 from cpsolvers.second_order.cg import conjugate_gradients
 from cpsolvers.second_order.damped import GaussNewtonCg

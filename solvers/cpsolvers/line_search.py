@@ -9,6 +9,9 @@ from cpsolvers.settings import require
 
 P = TypeVar("P", bound=Point)
 
+SEARCH_OVERHEAD = 15.0
+"""The operations on vectors in a typical search, which has one or two trials."""
+
 
 def require_curvature(curvature: float) -> None:
     """The share of the first slope that may be left at the end of a step: small for a nearly exact search."""

@@ -1,20 +1,57 @@
 """What a method can require of a problem."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 
-class Requirement(NamedTuple):
-    """A test of a problem, what the method cannot do if the test fails, and what to use instead."""
+@dataclass(frozen=True)
+class Requirement:
+    """A condition that a method sets on a problem. A method lists its own in `requires`.
+
+    Attributes:
+        holds: The test, which is given the problem.
+        fault: What is wrong if the test fails, in words that follow the method's name.
+        remedy: What to use instead.
+
+    Example:
+        >>> cubes = cpsolvers.Requirement(lambda problem: len(problem.data.shape) == 3, "needs three modes", "use als")
+        >>> print(cubes.error("mine"))
+        method 'mine' needs three modes; use als
+    """
 
     holds: Callable[[Any], object]
     fault: str
     remedy: str
 
     def error(self, method: object) -> ValueError:
+        """Say that a problem fails this requirement.
+
+        Args:
+            method: The method, or its name.
+
+        Returns:
+            The error to raise.
+        """
         return ValueError(f"method {str(method)!r} {self.fault}; {self.remedy}")
 
+    def _worded_for(self, problem: Any) -> "Requirement":
+        return self
 
+
+class _OfTheLoss(Requirement):
+    """A requirement whose message names the problem's loss, and the methods that can take it."""
+
+    def _worded_for(self, problem: Any) -> Requirement:
+        loss = problem.data.loss
+        methods = ", ".join(["auto", "als", *loss.rivals])
+        return replace(self, fault=f"cannot take the {loss.title}", remedy=f"use {methods} or an accelerator")
+
+
+LEAST_SQUARES = _OfTheLoss(lambda problem: problem.data.loss.is_least_squares, "needs least squares", "use als")
+MULTIPLICATIVE_LOSS = _OfTheLoss(
+    lambda problem: problem.data.loss.has_multiplicative_update, "has no update for this loss", "use als"
+)
 NO_BOUNDS = Requirement(
     lambda problem: not problem.constraints.nonnegative,
     "cannot keep the factors nonnegative",
@@ -26,11 +63,6 @@ NO_FIXED_MODES = Requirement(
 )
 COMPLETE_DATA = Requirement(
     lambda problem: problem.data.is_uniform, "needs complete data, with equal weights", "use auto or als"
-)
-LEAST_SQUARES = Requirement(
-    lambda problem: problem.data.loss == "squares",
-    "cannot take the Poisson loss",
-    "use auto, als, mu or an accelerator",
 )
 NONNEGATIVE_FACTORS = Requirement(
     lambda problem: len(problem.constraints.nonnegative) == problem.structure.order,

@@ -2,13 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from math import inf
+from typing import Any
 
 from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
 from cpsolvers.accelerators.step_control import StepControl
 from cpsolvers.accelerators.window import Window
-from cpsolvers.line_search import require_curvature
-from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.line_search import SEARCH_OVERHEAD, require_curvature
+from cpsolvers.method import BaseMap, Method
+from cpsolvers.point import Point
 from cpsolvers.settings import require
+
+# The pairs that an unlimited window is taken to hold, since the old ones go as they become dependent.
+_USUAL_WINDOW = 30
 
 
 @dataclass(frozen=True)
@@ -42,8 +48,20 @@ class Anderson(Method):
         require_curvature(self.curvature)
 
     @property
-    def needs_gradient(self) -> bool:  # type: ignore[override]
+    def needs_gradient(self) -> bool:
         return self.safeguard
+
+    @property
+    def name(self) -> str:
+        return f"aa{self.window:.0f}{self.base.suffix}"
+
+    @property
+    def words(self) -> str:
+        return f"Anderson, {_window_in_words(self.window)}"
+
+    @property
+    def overhead(self) -> float:
+        return _overhead(self.base, self.window, self.safeguard)
 
     def iterates(self, start: Point) -> Iterator[Point]:
         window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
@@ -92,6 +110,27 @@ class Ngmres(Method):
         require(self.window >= 0, "the window of NGMRES", "at least 0", self.window)
         require_curvature(self.curvature)
 
+    @property
+    def name(self) -> str:
+        return f"ngmres{self.window:.0f}{self.base.suffix}"
+
+    @property
+    def words(self) -> str:
+        return f"NGMRES, {_window_in_words(self.window)}"
+
+    @property
+    def overhead(self) -> float:
+        """The newest pair is fitted into the window twice: on trial, and then for good."""
+        return _overhead(self.base, 2 * self.window, self.safeguard)
+
+    @property
+    def reference(self) -> str:
+        return "sngmres1" if self.window == 1 else "saa1"
+
+    def studied_options(self, *, has_objective: bool) -> dict[str, Any]:
+        """On a gradient it keeps its safeguard, or it can stagnate."""
+        return {} if has_objective else {"safeguard": False}
+
     def iterates(self, start: Point) -> Iterator[Point]:
         window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
         step = StepControl(self.base, start, guard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
@@ -107,3 +146,13 @@ class Ngmres(Method):
                 window.push(accepted.gradient - gradient, accepted.x - point.x)
             point = accepted or plain
             yield point
+
+
+def _window_in_words(window: float) -> str:
+    return "unlimited window" if window == inf else f"window {window:.0f}"
+
+
+def _overhead(base: BaseMap, window: float, safeguard: bool) -> float:
+    """The differences and the step, about one operation for each pair in the window, and any line search."""
+    search = SEARCH_OVERHEAD if safeguard else 0.0
+    return base.overhead + 15 + min(window, _USUAL_WINDOW) + search

@@ -8,8 +8,9 @@ from math import sqrt
 from typing import Literal
 
 from cpsolvers.arrays import norm
-from cpsolvers.line_search import more_thuente, require_curvature
-from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.line_search import SEARCH_OVERHEAD, more_thuente, require_curvature
+from cpsolvers.method import BaseMap, Method
+from cpsolvers.point import Point
 from cpsolvers.settings import positive_integer, require, require_count
 
 
@@ -46,11 +47,24 @@ class Nesterov(Method):
     delay: int = 1
     relaxed: bool = False
     gradient_restart: bool = False
+    words = "Nesterov's extrapolation"
 
     def __post_init__(self) -> None:
         positive_integer(self.delay, "delay")
         require(self.restart in ("rf", "rg", "rx", "rn"), "restart", "rf, rg, rx or rn", self.restart)
         require(self.weight in ("sn", "sg", "s1"), "weight", "sn, sg or s1", self.weight)
+
+    @property
+    def name(self) -> str:
+        parts = [self.restart, self.weight, f"d{self.delay}"]
+        unusual = [f"-{part}" for part in parts if part not in ("rf", "sg", "d1")]
+        if self.relaxed:
+            unusual.append("-e")
+        return "".join(["nesterov", self.base.suffix, *unusual])
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead + 10
 
     def iterates(self, start: Point) -> Iterator[Point]:
         past = deque([start], maxlen=self.delay + 1)  # newest first
@@ -96,10 +110,19 @@ class NesterovLineSearch(Method):
     base: BaseMap
     period: int = 20
     curvature: float = 1e-2
+    needs_objective = True
 
     def __post_init__(self) -> None:
         require_count(self.period, "period")
         require_curvature(self.curvature)
+
+    @property
+    def name(self) -> str:
+        return f"nesterov{self.base.suffix}-ls"
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
         previous, point = start, self.base(start)
@@ -116,9 +139,18 @@ class LineSearch(Method):
 
     base: BaseMap
     curvature: float = 1e-2
+    needs_objective = True
 
     def __post_init__(self) -> None:
         require_curvature(self.curvature)
+
+    @property
+    def name(self) -> str:
+        return f"ls{self.base.suffix}"
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
         point = start
@@ -138,6 +170,15 @@ class Bro(Method):
 
     base: BaseMap
     check_every = 2
+    needs_objective = True
+
+    @property
+    def name(self) -> str:
+        return f"bro{self.base.suffix}"
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead + 3
 
     def iterates(self, start: Point) -> Iterator[Point]:
         point, failures = start, 0

@@ -13,8 +13,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cpsolvers.arrays import EPS, Array, norm
-from cpsolvers.line_search import more_thuente, require_curvature
-from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.line_search import SEARCH_OVERHEAD, more_thuente, require_curvature
+from cpsolvers.method import BaseMap, Method
+from cpsolvers.point import Point
 from cpsolvers.requirements import NO_BOUNDS, Requirement
 from cpsolvers.settings import positive_integer, require_count
 
@@ -33,6 +34,11 @@ class _Preconditioned(Method):
     """Without a base map, nothing keeps the steps within bounds."""
 
     base: BaseMap | None = None
+    needs_objective = True
+
+    @property
+    def _suffix(self) -> str:
+        return self.base.suffix if self.base else ""
 
     @property
     def requires(self) -> tuple[Requirement, ...]:
@@ -52,6 +58,14 @@ class Ncg(_Preconditioned):
     def __post_init__(self) -> None:
         require_count(self.period or 0, "period")
         require_curvature(self.curvature)
+
+    @property
+    def name(self) -> str:
+        return f"ncg{self._suffix}"
+
+    @property
+    def overhead(self) -> float:
+        return 10 + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
         point, step, period = start, 1.0, 20 * (self.base is not None) if self.period is None else self.period
@@ -125,6 +139,14 @@ class Lbfgs(_Preconditioned):
     def __post_init__(self) -> None:
         require_curvature(self.curvature)
         positive_integer(self.memory, "memory")
+
+    @property
+    def name(self) -> str:
+        return f"lbfgs{self._suffix}"
+
+    @property
+    def overhead(self) -> float:
+        return 20 + 3 * self.memory + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
         point, pairs = start, SecantPairs(self.memory)

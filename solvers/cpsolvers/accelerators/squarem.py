@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import inf
+from typing import Any
 
 from cpsolvers.accelerators.orthant import Orthant
 from cpsolvers.arrays import norm
-from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.method import BaseMap, Method
+from cpsolvers.point import Point
 
 # The longest step grows by this factor when it is taken, and shrinks by it when it is refused.
 _STRETCH = 4.0
@@ -30,6 +32,18 @@ class Squarem(Method):
 
     base: BaseMap
     safeguard: bool = True
+
+    @property
+    def name(self) -> str:
+        return f"squarem{self.base.suffix}"
+
+    @property
+    def overhead(self) -> float:
+        return 3 * self.base.overhead + 15
+
+    def studied_options(self, *, has_objective: bool) -> dict[str, Any]:
+        """It keeps its safeguard, which also bounds the length of its steps."""
+        return {}
 
     def iterates(self, start: Point) -> Iterator[Point]:
         orthant = Orthant(start.x) if self.safeguard and not start.has_slope else None

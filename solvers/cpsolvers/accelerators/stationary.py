@@ -9,10 +9,12 @@ import numpy as np
 
 from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
 from cpsolvers.line_search import require_curvature
-from cpsolvers.point import BaseMap, Method, Point
+from cpsolvers.method import BaseMap, Method
+from cpsolvers.point import Point
 from cpsolvers.settings import require
 
 _MAX_WINDOW = 100
+_FAMILY_WORDS = {"saa": "stationary Anderson", "sngmres": "stationary NGMRES", "sngmresr": "reduced stationary NGMRES"}
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Stationary(Method):
     beta: Sequence[float] | None = None
     safeguard: bool = True
     curvature: float = CURVATURE
+    tunable = ("beta",)
 
     def __post_init__(self) -> None:
         require(self.window <= _MAX_WINDOW, f"the window of {self.family}", f"at most {_MAX_WINDOW}", self.window)
@@ -57,8 +60,28 @@ class Stationary(Method):
             object.__setattr__(self, "beta", tuple(beta.tolist()))
 
     @property
-    def needs_gradient(self) -> bool:  # type: ignore[override]
+    def needs_gradient(self) -> bool:
         return self.safeguard
+
+    @property
+    def scheme(self) -> str:
+        return f"{self.family}{self.window}"
+
+    @property
+    def name(self) -> str:
+        return self.scheme + self.base.suffix
+
+    @property
+    def words(self) -> str:
+        return f"{_FAMILY_WORDS[self.family]}, window {self.window}"
+
+    @property
+    def needs_whole_spectrum(self) -> bool:
+        return self.family != "saa"
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead + 5 + 3 * (self.window + (self.family == "sngmres"))
 
     def iterates(self, start: Point) -> Iterator[Point]:
         if self.beta is None:

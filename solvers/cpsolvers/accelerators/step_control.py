@@ -9,7 +9,8 @@ from cpsolvers.accelerators.orthant import Orthant
 from cpsolvers.accelerators.safeguard import Safeguard
 from cpsolvers.accelerators.squarem import Squaring
 from cpsolvers.arrays import Array, norm
-from cpsolvers.point import BaseMap, Point
+from cpsolvers.method import BaseMap
+from cpsolvers.point import Point
 
 # After this many plain steps away from a repelling point, squared extrapolation speeds the escape.
 _PATIENCE = 2

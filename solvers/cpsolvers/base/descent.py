@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from math import inf
 
 from cpsolvers.arrays import LinearMap
-from cpsolvers.line_search import more_thuente
+from cpsolvers.line_search import SEARCH_OVERHEAD, more_thuente
+from cpsolvers.method import BaseMap, Method
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.point import BaseMap, Method
 from cpsolvers.settings import require
 
 
@@ -28,9 +28,17 @@ class SteepestDescent(BaseMap):
     """
 
     alpha: float | None = None
+    name = "sd"
+    words = "steepest descent"
+    tunable = ("alpha",)
+    is_gradient_step = True
 
     def __post_init__(self) -> None:
         require(self.alpha is None or 0 < self.alpha < inf, "alpha", "a positive step length", self.alpha)
+
+    @property
+    def overhead(self) -> float:
+        return SEARCH_OVERHEAD if self.alpha is None else 3.0
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
         if self.alpha is None:

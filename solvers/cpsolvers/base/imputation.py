@@ -22,7 +22,10 @@ class EmAls(Als):
         True
     """
 
-    title, requires = "Imputing ALS", (LEAST_SQUARES,)
+    name = "emals"
+    words = "ALS that fills in missing entries"
+    title = "Imputing ALS"
+    requires = (LEAST_SQUARES,)
 
     def equations(self, start: ModelPoint) -> BlockEquations:
         return start.problem.imputed(start.factors).equations

@@ -3,13 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import sqrt
+from typing import Any
 
 from cpsolvers.arrays import Array, LinearMap
-from cpsolvers.base.sweeps import Als, Relaxed, Sweep
+from cpsolvers.base.sweeps import Als, Relaxed, Sweep, require_block_rule
 from cpsolvers.data.equations import Equations
+from cpsolvers.method import Method
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.point import Method
 from cpsolvers.requirements import LEAST_SQUARES
 from cpsolvers.settings import positive_integer, require
 
@@ -44,24 +45,51 @@ class Her(Method):
     shrink: float = 1.5
     ceiling: float = 1.0
     adaptive: bool = True
-    check_every, cost, base_map = 2, 1.0, None
+    check_every = 2
+    cost = 1.0
+    base_map = None
+    tunable = ("beta",)
+    least_omega = 1.0
 
     def __post_init__(self) -> None:
         require(0 <= self.beta < 1, "beta", "at least 0 and below 1", self.beta)
         steps = (self.shrink, self.growth, self.cap_growth)
         require(steps[0] >= steps[1] >= steps[2] >= 1, "(shrink, growth, cap_growth)", "falling, and 1 or more", steps)
+        require_block_rule(self.base)
+
+    @property
+    def name(self) -> str:
+        return ("her" if self.adaptive else "sher") + self.base.suffix
+
+    @property
+    def words(self) -> str:
+        return "block extrapolation with restarts" if self.adaptive else "fixed block extrapolation"
+
+    @property
+    def relaxes(self) -> Sweep | None:
+        return None if self.adaptive else self.base
+
+    def relaxation_options(self, omega: float) -> dict[str, Any]:
+        return {"beta": omega - 1}
+
+    @property
+    def rated_options(self) -> dict[str, Any]:
+        return {"beta": self.beta}
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
-        point, previous, beta, cap = start, None, self.beta, self.ceiling
-        plain, last = list(start.blocks), start.problem.moving_modes[-1]
-        beta *= len(start.problem.moving_modes) > 1  # a single block has no others to run ahead of
+        point, previous = start, None
+        modes = self.base.modes(start.problem)
+        beta = self.beta if len(modes) > 1 else 0.0  # a single block has no others to run ahead of
+        cap = self.ceiling
+        plain = list(start.blocks)
+        last = modes[-1]
 
         def update(mode: int, equations: Equations, block: Array) -> Array:
             plain[mode] = self.base.update(mode, equations, block)
             return equations.feasible(plain[mode] + beta * (plain[mode] - block))
 
         while True:
-            point = point.sweep(update, self.base.equations(point))
+            point = point.sweep(update, self.base.equations(point), modes)
             if self.adaptive:
                 paired = point.with_block(last, plain[last])  # its value needs no further pass
                 if previous is not None and not paired.rise_from(previous) <= 0:
@@ -69,7 +97,8 @@ class Her(Method):
                 else:
                     beta, cap = min(cap, beta * self.growth), min(self.ceiling, cap * self.cap_growth)
                 previous = paired
-            yield (point := point.settled())
+            point = point.settled()
+            yield point
 
     def derivative(self, hessian: Hessian) -> LinearMap | None:
         return super().derivative(hessian) if self.adaptive else Relaxed(self.base, 1 + self.beta).derivative(hessian)
@@ -80,10 +109,16 @@ class Ibpg(Method):
     """Inertial block proximal gradient, with `cycles` steps on each block: Algorithm 1 of Ang et al."""
 
     cycles: int = 10
-    check_every, requires = 2, (LEAST_SQUARES,)
+    name = "ibpg"
+    check_every = 2
+    requires = (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
         positive_integer(self.cycles, "cycles")
+
+    @property
+    def overhead(self) -> float:
+        return 8.0 * self.cycles
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point, t, momentum = start, 1.0, 0.0

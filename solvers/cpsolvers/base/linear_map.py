@@ -7,7 +7,8 @@ import numpy as np
 
 from cpsolvers.arrays import EPS, Array, LinearMap, norm
 from cpsolvers.lazy import lazy
-from cpsolvers.point import BaseMap, Point, Work
+from cpsolvers.method import BaseMap
+from cpsolvers.point import Point, Work
 
 
 class LinearPoint(Point):

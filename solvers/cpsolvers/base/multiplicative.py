@@ -10,7 +10,7 @@ from cpsolvers.data.equations import Equations
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.problem import BlockEquations, ModelPoint
 from cpsolvers.model.splitting import Splitting
-from cpsolvers.requirements import NONNEGATIVE_DATA, NONNEGATIVE_FACTORS
+from cpsolvers.requirements import MULTIPLICATIVE_LOSS, NONNEGATIVE_DATA, NONNEGATIVE_FACTORS
 from cpsolvers.settings import positive_integer
 
 # A smaller entry counts as zero, which keeps products clear of slow subnormal numbers.
@@ -37,7 +37,11 @@ class Multiplicative(Sweep):
     """
 
     cycles: int = 1
-    title, requires, is_interior = "The multiplicative update", (NONNEGATIVE_FACTORS, NONNEGATIVE_DATA), True
+    name = "mu"
+    words = "multiplicative updates"
+    title = "The multiplicative update"
+    requires = (MULTIPLICATIVE_LOSS, NONNEGATIVE_FACTORS, NONNEGATIVE_DATA)
+    is_interior = True
 
     def __post_init__(self) -> None:
         positive_integer(self.cycles, "cycles")
@@ -56,7 +60,7 @@ class Multiplicative(Sweep):
         point, complete = hessian.point, hessian.imputed()
         blocks = [block + _ZERO for block in point.blocks]  # a row of zeros gets the limit along equal entries
         divisors = [gram.apply(block) for gram, block in zip((complete or hessian).grams, blocks)]
-        if point.problem.data.loss != "squares":
+        if not point.problem.data.loss.is_least_squares:
             divisors = [np.maximum(point.equations(n).pull_and_push(block)[1], _ZERO) for n, block in enumerate(blocks)]
         ratios = [1 - point.equations(n).value_and_slope(block)[1] / divisors[n] for n, block in enumerate(blocks)]
 

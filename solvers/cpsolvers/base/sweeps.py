@@ -1,30 +1,39 @@
 """Sweeps that update one block at a time: ALS, HALS and their relatives."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import wraps
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from cpsolvers.arrays import Array
 from cpsolvers.data.equations import Equations
+from cpsolvers.method import BaseMap, Method
 from cpsolvers.model.curvature import Hessian
-from cpsolvers.model.problem import BlockEquations, ModelPoint
+from cpsolvers.model.problem import BlockEquations, ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
-from cpsolvers.point import BaseMap, Method
 from cpsolvers.requirements import COMPLETE_DATA, LEAST_SQUARES, NO_BOUNDS, NO_FIXED_MODES, NO_RIDGE
 from cpsolvers.settings import positive_integer, require
 from cpsolvers.storage.kernels import khatri_rao
 
+# The cycles of HALS that the name "ahals" stands for.
+_ACCELERATED_CYCLES = 5
+
 
 class Sweep(BaseMap):
-    """A base map given by a rule for one block."""
+    """A base map that updates one factor at a time.
+    Write a sweep as a frozen dataclass, and give it `update`. Override `modes` to take the factors in another order.
+    Without a `derivative`, which is a `Splitting`, its step is differentiated numerically.
+    """
 
     check_every = 2  # every second sweep ends with the contractions that its gradient needs at hand
     cost = 1.0
     title = "The sweep"
-    """Its name at the start of a sentence."""
+    step_word = "sweeps"
+    is_sweep = True
 
     @abstractmethod
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
@@ -50,11 +59,50 @@ class Sweep(BaseMap):
         """
         return None
 
+    def modes(self, problem: Problem) -> Sequence[int]:
+        """Choose the order of the updates.
+
+        Args:
+            problem: The problem, whose `moving_modes` are those that are not fixed.
+
+        Returns:
+            Each of those modes once, in the order in which a sweep takes them.
+        """
+        return problem.moving_modes
+
     def __call__(self, point: ModelPoint) -> ModelPoint:
-        return point.sweep(self.update, self.equations(point)).settled()
+        return point.sweep(self.update, self.equations(point), self.modes(point.problem)).settled()
 
     def derivative(self, hessian: Hessian) -> Splitting | None:
         return None
+
+    def __init_subclass__(cls) -> None:
+        """Whichever class gives the rule of the derivative, its order is that of `modes`."""
+        super().__init_subclass__()
+        if "derivative" in vars(cls):
+            cls.derivative = _in_own_order(cls.derivative)  # type: ignore[method-assign]
+
+
+def _in_own_order(derivative: Callable[[Any, Hessian], Any]) -> Any:
+    @wraps(derivative)
+    def ordered(sweep: Sweep, hessian: Hessian) -> Any:
+        found = derivative(sweep, hessian)
+        order = tuple(sweep.modes(hessian.point.problem))
+        if isinstance(found, Splitting) and order != tuple(sorted(order)):
+            return replace(found, order=order)
+        return found
+
+    return ordered
+
+
+def require_block_rule(base: object) -> None:
+    """A method that reaches into a sweep calls its `update`, so the sweep must do nothing else."""
+    require(isinstance(base, Sweep), "base", "a Sweep", base)
+    if type(base).__call__ not in (Sweep.__call__, Als.__call__):
+        raise ValueError(
+            f"{type(base).__name__} overrides __call__, so its step is not given by its rule for one block, and it "
+            "cannot be over-relaxed or extrapolated within a sweep; override `update`, `equations` or `modes` instead"
+        )
 
 
 @dataclass(frozen=True)
@@ -69,6 +117,7 @@ class Als(Sweep):
         Sorber, Van Barel and De Lathauwer, doi:10.1137/120868323.
     """
 
+    name = "als"
     title = "ALS"
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
@@ -97,10 +146,15 @@ class Hals(Sweep):
     """
 
     cycles: int = 1
-    title, requires = "HALS", (LEAST_SQUARES,)
+    title = "HALS"
+    requires = (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
         positive_integer(self.cycles, "cycles")
+
+    @property
+    def name(self) -> str:
+        return "ahals" if self.cycles == _ACCELERATED_CYCLES else "hals"
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         for _ in range(self.cycles):
@@ -115,7 +169,9 @@ class Hals(Sweep):
 class BlockGradient(Sweep):
     """One gradient step per block, of length 1 / L for that block's Lipschitz constant L."""
 
-    title, requires = "The block gradient method", (LEAST_SQUARES,)
+    name = "bgd"
+    title = "The block gradient method"
+    requires = (LEAST_SQUARES,)
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         gram, rhs = equations
@@ -140,9 +196,27 @@ class Relaxed(Sweep):
 
     base: Sweep = field(default_factory=Als)
     omega: float = 1.3
+    words = "over-relaxation"
+    tunable = ("omega",)
 
     def __post_init__(self) -> None:
         require(0 < self.omega < 2, "omega", "between 0 and 2", self.omega)
+        require_block_rule(self.base)
+
+    @property
+    def name(self) -> str:
+        return f"sor{self.base.suffix}"
+
+    @property
+    def relaxes(self) -> Sweep:
+        return self.base
+
+    @property
+    def overhead(self) -> float:
+        return 4.0 + self.base.overhead
+
+    def modes(self, problem: Problem) -> Sequence[int]:
+        return self.base.modes(problem)
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.feasible(block + self.omega * (self.base.update(mode, equations, block) - block))
@@ -160,7 +234,9 @@ class RegularizedAls(Method):
 
     damping: float = 1e-3
     halve_every: int = 100
-    check_every, requires = 2, (LEAST_SQUARES,)
+    name = "reg-als"
+    check_every = 2
+    requires = (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
         require(self.damping >= 0, "damping", "zero or more", self.damping)
@@ -184,13 +260,16 @@ class AccurateAls(BaseMap):
     The Khatri-Rao product is never formed: its QR factorization follows from those of the factors.
     """
 
+    name = "qrals"
     requires = (NO_BOUNDS, NO_RIDGE, COMPLETE_DATA, NO_FIXED_MODES)
-    derivative = Als.derivative
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
         for mode in range(len(point.blocks)):
             point = point.with_block(mode, self._solve(point, mode))
         return point
+
+    def derivative(self, hessian: Hessian) -> Splitting:
+        return Splitting(hessian)
 
     @staticmethod
     def _solve(point: ModelPoint, mode: int) -> Array:

@@ -10,9 +10,9 @@ from scipy.sparse import issparse
 
 from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.masked import MaskedData, WeightedData
-from cpsolvers.data.poisson import PoissonData
 from cpsolvers.data.sparse import SparseData
 from cpsolvers.data.tensor import TensorData
+from cpsolvers.loss import SQUARES, Loss, loss_named
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.sparse import SparseStore
 from cpsolvers.storage.store import Store, Survey
@@ -35,7 +35,7 @@ def as_data(
     explain_empty: Callable[[list[list[int]]], str] = "these slices of each mode are wholly missing: {}".format,
     *,
     weights: Any = None,
-    loss: str = "squares",
+    loss: Loss | str = SQUARES,
 ) -> TensorData:
     """Wrap a float64 or complex128 array, of NumPy, Dask or SciPy's COO kind, after one pass that checks its entries.
 
@@ -52,12 +52,7 @@ def as_data(
         reserve(3 * array.nbytes * (not is_chunked(array)), "the weights, and the tensor times its weights")
         data = _weighted(data, weights / unit)
     data.weight_unit = unit
-    if loss == "squares":
-        return data
-    if (index := data.first_negative) is not None:
-        raise ValueError(f"the Poisson loss needs counts, but the tensor has a negative entry, first at index {index}")
-    reserve(8 * data.stored * len(data.shape) * (len(data.shape) + 3), "the sorted copies of the counts")
-    return PoissonData(data)
+    return loss_named(loss).objective(data, reserve)
 
 
 def _store(array: Any) -> Store:

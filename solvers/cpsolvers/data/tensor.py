@@ -7,11 +7,14 @@ from functools import cached_property, partial
 from math import prod
 from typing import Any, Self
 
-from cpsolvers.arrays import Array, Factors, Modes
+import numpy as np
+
+from cpsolvers.arrays import EPS, Array, Factors, Modes
 from cpsolvers.data.coupling import Coupling
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.residual import ResidualTerm, StoredResidual
+from cpsolvers.loss import SQUARES, Loss
 from cpsolvers.storage.fused import FusedBlocks
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
@@ -24,7 +27,7 @@ class TensorData(ABC):
     """The contractions of T / |T| over its observed entries. Holds caches, so use one object per thread."""
 
     is_sparse = False
-    loss = "squares"
+    loss: Loss = SQUARES
     is_uniform = True
     """Whether the loss is the plain sum of squares over all entries, so that Gram matrices describe it."""
     weights: Any = None
@@ -103,6 +106,18 @@ class TensorData(ABC):
     def loss_unit(self) -> float:
         """What takes f to the tensor's own units, over the square of `scale`."""
         return self.weight_unit
+
+    def deviance(self, misfit: float) -> float | None:
+        """Twice the sum of the losses in the tensor's own units, unless the relative error tells as much."""
+        return None
+
+    def scores(self, model: Array, values: Array) -> tuple[Array, Array]:
+        """The slope of f in each entry of a model of unit scale, and its expected curvature, both without weights."""
+        return model - values, np.ones(model.shape)
+
+    def rounding(self, f: Callable[[], float], size: float) -> float:
+        """A bound on the rounding error of f, for a model whose terms have norms that add up to `size`."""
+        return 8 * EPS * ((1 + size) * (1 + size))
 
     def fused(self, rank: int, ridge: float, nonnegative: Modes) -> FusedBlocks | None:
         """The means to do all the blocks of a real CP model in one call, if these data have any."""

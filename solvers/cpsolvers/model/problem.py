@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from cpsolvers import compiled
-from cpsolvers.arrays import EPS, Array, Factors, inner, squared_row_norms
+from cpsolvers.arrays import Array, Factors, inner, squared_row_norms
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.tensor import FLOPS, TensorData
@@ -23,6 +23,9 @@ from cpsolvers.storage.store import Partial
 _LOPSIDED = 1e4
 # The interpreter's share in setting up and using the equations of a block, in flops.
 _OVERHEAD = 2e6
+# Its share in one operation on a vector, and what an entry costs there, where memory sets the pace.
+_VECTOR_OVERHEAD = 5e4
+_VECTOR_FLOPS = 6
 
 
 BlockUpdate = Callable[[int, Equations, Array], Array]
@@ -115,9 +118,9 @@ class Problem:
 
     def equations(self, factors: Factors, mode: int) -> Equations:
         self._systems += 1
-        equations = self.data.equations(factors, mode)
-        if self.data.loss != "squares":
-            return equations
+        equations: Any = self.data.equations(factors, mode)
+        if not self.data.loss.is_least_squares:
+            return equations.under(self.constraints.ridge, mode in self.constraints.nonnegative)
         gram, rhs = equations
         if mode in self.structure.shared_modes:
             return Equations(gram.collapsed(self.structure.repeats(mode)), self.structure.collapse(mode, rhs))
@@ -171,7 +174,7 @@ class ModelPoint(Point):
         point = type(self)(problem, blocks, problem.structure.expand_all(blocks), {})
         if not problem.constraints.nonnegative:
             point.__dict__["x"] = x
-        elif problem.data.loss != "squares" and ((x <= 0) & (self.x > 0)).any() and point.f == np.inf:
+        elif problem.data.loss.is_nonnegative and ((x <= 0) & (self.x > 0)).any() and point.f == np.inf:
             return self.at(np.maximum(x, self.x / 10))  # the zeros would make a count impossible
         return point
 
@@ -210,10 +213,12 @@ class ModelPoint(Point):
         known = {mode: self._equations[mode]} if mode in self._equations else {}
         return ModelPoint(self.problem, blocks, factors, known)
 
-    def sweep(self, update: BlockUpdate, surrogate: BlockEquations | None = None) -> "ModelPoint":
+    def sweep(
+        self, update: BlockUpdate, surrogate: BlockEquations | None = None, modes: Sequence[int] | None = None
+    ) -> "ModelPoint":
         """Replace each block in turn, each seeing the new blocks before it, in the problem's equations or in others."""
         problem, blocks, factors = self.problem, list(self.blocks), list(self.factors)
-        for count, mode in enumerate(problem.moving_modes):
+        for count, mode in enumerate(problem.moving_modes if modes is None else modes):
             equations = (surrogate or problem.equations)(factors, mode) if count or surrogate else self.equations(mode)
             blocks[mode] = update(mode, equations, blocks[mode])
             factors[mode] = problem.structure.expand(mode, blocks[mode])
@@ -270,8 +275,7 @@ class ModelPoint(Point):
 
     @lazy
     def f_noise(self) -> float:
-        size = 1 + float(self.component_norms.sum())
-        return 8 * EPS * (size * size if self.problem.data.loss == "squares" else 4 + min(self.f, 100))
+        return self.problem.data.rounding(lambda: self.f, float(self.component_norms.sum()))
 
     @lazy
     def component_norms(self) -> Array:
@@ -281,7 +285,7 @@ class ModelPoint(Point):
     @lazy
     def relative_error(self) -> float:
         """|T - model| / |T|. Costs a pass when f, which comes from expanding the square, has lost its digits."""
-        if self.problem.data.loss == "squares" and self.misfit > 1e9 * self.f_noise:
+        if self.problem.data.loss.is_least_squares and self.misfit > 1e9 * self.f_noise:
             return (2 * self.misfit) ** 0.5
         return self.problem.data.residual_norm(self.factors)
 
@@ -355,3 +359,11 @@ class ModelPoint(Point):
     @property
     def work(self) -> Work:
         return self.problem.work
+
+    @property
+    def effort(self) -> float:
+        return self.problem.effort
+
+    @property
+    def vector_effort(self) -> float:
+        return (_VECTOR_OVERHEAD + _VECTOR_FLOPS * self.problem.structure.unknowns) / FLOPS

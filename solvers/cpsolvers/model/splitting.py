@@ -1,6 +1,6 @@
 """The derivative of a sweep at a minimum."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cpsolvers.arrays import Array, Factors
@@ -17,26 +17,60 @@ def exactly(mode: int, equations: Equations, block: Array) -> Array:
 
 @dataclass(frozen=True)
 class Splitting:
-    """q' = I - P^-1 H for a block lower triangular P, applied as a sweep over the equations H x = 0.
+    """The derivative of a sweep at a minimum: q' = I - P^-1 H, applied as a sweep over the equations H x = 0.
+    P is block triangular. Off its diagonal it equals H, unless the sweep works on a function that lies above f and
+    touches it at the start of the sweep.
 
-    `rule` is the derivative of the block update. It is linear in the right-hand side and the block, and it
-    determines the diagonal blocks of P. Below the diagonal P equals H, unless the sweep works on a function that
-    lies above f and touches it at the start of the sweep: `majorant` is then the J^T J of that function.
+    Attributes:
+        hessian: H, as `derivative` is given it.
+        rule: The derivative of the sweep's `update`, with the same arguments. It is linear in the right-hand side and
+            the block, and it determines the diagonal blocks of P. By default it is that of ALS.
+        majorant: The J^T J of that function above f, if there is one.
+        order: The order of the modes, unless it is the rising one. A sweep sets it from its own `modes`.
+
+    Example:
+        >>> class HalfSteps(cpsolvers.Sweep):
+        ...     def update(self, mode, equations, block):
+        ...         return (block + equations.minimizer(block)) / 2
+        ...
+        ...     def derivative(self, hessian):
+        ...         return cpsolvers.Splitting(hessian, self.update)  # a linear rule is its own derivative
+        >>> round(cpa.analyze(cpa.gallery.random_cp((4, 4, 4), 1), 1).rate(HalfSteps()).rho, 3)
+        0.5
     """
 
     hessian: Hessian
     rule: BlockUpdate = exactly
     majorant: GaussNewtonMatrix | None = None
+    order: tuple[int, ...] | None = None
 
     def __call__(self, x: Array) -> Array:
-        return self.hessian.balancing(self.swept(x, range(self.hessian.structure.order)))
+        return self.hessian.balancing(self.swept(x, self.modes))
+
+    @property
+    def modes(self) -> Sequence[int]:
+        """All the modes, in the order of the sweep. One that it leaves out keeps its place, and has no free entry."""
+        modes = range(self.hessian.structure.order)
+        if self.order is None:
+            return modes
+        moving = iter(self.order)
+        return [next(moving) if mode in self.order else mode for mode in modes]
 
     @property
     def grams(self) -> Sequence[Gram]:
+        """The matrices of the equations that the rule is given."""
         return (self.majorant or self.hessian).grams
 
-    def swept(self, x: Array, modes: Iterable[int]) -> Array:
-        """Update these blocks in turn, in a flat vector or in each of a stack."""
+    def swept(self, x: Array, modes: Sequence[int]) -> Array:
+        """Update some blocks in turn.
+
+        Args:
+            x: A flat vector, or a stack of them.
+            modes: The modes of those blocks.
+
+        Returns:
+            The vectors with the new blocks.
+        """
         start = self.hessian.structure.unpack(x)
         blocks = list(start)
         for mode in modes:
@@ -44,18 +78,35 @@ class Splitting:
         return self.hessian.structure.pack(blocks)
 
     def updated(self, mode: int, blocks: Factors, start: Factors) -> Array:
-        """One new block, in a sweep that has come from `start` to `blocks`."""
+        """Update one block.
+
+        Args:
+            mode: Its mode.
+            blocks: All the blocks, as far as the sweep has come.
+            start: Those at the start of the sweep.
+
+        Returns:
+            The new block.
+        """
         own, majorant = self.hessian.gauss_newton, self.majorant
         rhs = -self.hessian.off_diagonal(mode, {n: block for n, block in enumerate(blocks) if n != mode})
         if majorant is not None:
             rhs += majorant.grams[mode].apply(start[mode]) - own.grams[mode].apply(start[mode])
-            if mode and majorant.coupling is not own.coupling:
-                moved = {n: start[n] - blocks[n] for n in range(mode)}
+            earlier = self.modes[: self.modes.index(mode)]
+            if earlier and majorant.coupling is not own.coupling:
+                moved = {n: start[n] - blocks[n] for n in earlier}
                 rhs += majorant.off_diagonal(mode, moved) - own.off_diagonal(mode, moved)
         return self.rule(mode, Equations(self.grams[mode], rhs), blocks[mode])
 
     def relaxed(self, omega: float) -> "Splitting":
-        """That of the sweep whose blocks move omega times as far. A zero that would overshoot is clipped."""
+        """Differentiate the over-relaxed sweep. A zero that would overshoot is clipped.
+
+        Args:
+            omega: How many times as far each block moves.
+
+        Returns:
+            The splitting of that sweep.
+        """
         point = self.hessian.point
 
         def rule(mode: int, equations: Equations, block: Array) -> Array:

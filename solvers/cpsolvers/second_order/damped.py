@@ -4,14 +4,15 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import repeat
 from math import nan
+from typing import Any
 
 import numpy as np
 
 from cpsolvers.arrays import Array, LinearMap, norm
 from cpsolvers.line_search import armijo
+from cpsolvers.method import Method
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.point import Method
 from cpsolvers.requirements import NO_BOUNDS
 from cpsolvers.second_order.cg import conjugate_gradients
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, QuadraticModel, predicted_rise
@@ -22,6 +23,10 @@ DAMPING_FLOOR = 1e-9
 _MOST_REFUSALS = 12
 LARGEST_DIRECT_SOLVE = 9e9
 """The flops, about a second's worth, above which a Gauss-Newton system is solved by conjugate gradients."""
+SOLVE_OVERHEAD = 300.0
+"""Setting up and solving a Gauss-Newton system, whose flops are counted, takes about so many calls of NumPy."""
+# The rate of Gauss-Newton is that of exact steps, so a run that is to show it solves this tightly.
+_EXACT_STEPS = 1e-8
 
 
 @dataclass(frozen=True)
@@ -40,13 +45,29 @@ class GaussNewtonCg(Method):
     factor: float = 2.0
     cg_tol: float = 1e-3
     cg_max_iter: int = 500
-    requires, cost = (NO_BOUNDS,), 20.0
+    requires = (NO_BOUNDS,)
+    cost = 20.0
+    tunable = ("damping",)
+    overhead = SOLVE_OVERHEAD
 
     def __post_init__(self) -> None:
         require(self.damping is None or self.damping > 0, "damping", "positive", self.damping)
         require(0 < self.lower < self.upper, "(lower, upper)", "positive and rising", (self.lower, self.upper))
         require(self.factor > 1, "factor", "above 1", self.factor)
         positive_integer(self.cg_max_iter, "cg_max_iter")
+
+    @property
+    def name(self) -> str:
+        variants = {"const": self.damping is not None, "diag": self.diagonal, "armijo": self.armijo}
+        return "-".join(["gn-cg", *(variant for variant, is_used in variants.items() if is_used)])
+
+    @property
+    def words(self) -> str:
+        return "damped Gauss-Newton"
+
+    @property
+    def rated_options(self) -> dict[str, Any]:
+        return {"cg_tol": _EXACT_STEPS, "damping": self.damping}
 
     def schedule(self) -> Iterator[float]:
         if self.damping is not None:
@@ -88,6 +109,7 @@ class GaussNewtonSteps:
     exact: bool = False
     cg_tol: float = 1e-6
     cg_max_iter: int = 20
+    overhead = SOLVE_OVERHEAD
     requires = (NO_BOUNDS,)
 
     def __post_init__(self) -> None:
@@ -103,6 +125,10 @@ class GaussNewtonSteps:
 @dataclass(frozen=True)
 class LevenbergMarquardt(GaussNewtonSteps, Method):
     """Gauss-Newton whose damping follows the ratio of actual to predicted gain, by Nielsen's rule."""
+
+    @property
+    def name(self) -> str:
+        return "lm-exact" if self.exact else "lm"
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point, damping = start, 1e-2

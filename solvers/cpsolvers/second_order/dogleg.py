@@ -6,8 +6,8 @@ from math import sqrt
 
 from cpsolvers.accelerators.quasi_newton import SecantPairs
 from cpsolvers.arrays import EPS, Array, norm
+from cpsolvers.method import Method
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.point import Method
 from cpsolvers.requirements import NO_BOUNDS
 from cpsolvers.second_order.damped import GaussNewtonSteps
 from cpsolvers.second_order.models import QuadraticModel, predicted_rise
@@ -20,6 +20,10 @@ _FIRST_RADIUS = 0.3
 @dataclass(frozen=True)
 class GaussNewtonDogleg(GaussNewtonSteps, Method):
     """Undamped Gauss-Newton in a dogleg trust region."""
+
+    @property
+    def name(self) -> str:
+        return "gn-dl-exact" if self.exact else "gn-dl"
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point, radius = start, _FIRST_RADIUS * norm(start.x)
@@ -34,9 +38,14 @@ class LbfgsDogleg(Method):
 
     memory: int = 10
     requires = (NO_BOUNDS,)
+    name = "lbfgs-dl"
 
     def __post_init__(self) -> None:
         positive_integer(self.memory, "memory")
+
+    @property
+    def overhead(self) -> float:
+        return 60.0 + 9 * self.memory
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point, radius, pairs = start, _FIRST_RADIUS * norm(start.x), SecantPairs(self.memory)

@@ -4,7 +4,7 @@ With w for the weights and M for the model, f = sum(w (M - T - T log(M / T))) / 
 for each count. The sum of w M is a contraction of the weights or, without any, a product of column sums.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from itertools import combinations
 from operator import mul
@@ -14,24 +14,92 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from cpsolvers import compiled
-from cpsolvers.arrays import Array, Factors
+from cpsolvers.arrays import EPS, Array, Factors
 from cpsolvers.data.coupling import Coupling
-from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.masked import MaskedData
 from cpsolvers.data.residual import ResidualTerm
-from cpsolvers.data.tensor import FLOPS, TensorData
+from cpsolvers.data.tensor import TensorData
 from cpsolvers.lazy import lazy
+from cpsolvers.loss import Loss, Reserve, register_loss
+from cpsolvers.losses.entrywise import SHORTEST_STEP, SUFFICIENT_DECREASE, ConvexEquations, LossData
 
-# Newton's method for a block ends after a step that changes no entry of the model by more than this share.
-_SETTLED, _MOST_STEPS = 1e-8, 60
-# No step takes an entry of the model below the first share of its value. One that changes none by the second lowers f.
-_LEAST_SHARE, _SAFE_CHANGE = 0.1, 0.5
+# No step takes an entry of the model below this share of its value.
+_LEAST_SHARE = 0.1
+# A Newton step that changes no entry of the model by this share is sure to lower f.
+_SAFE_CHANGE = 0.5
+# A slice may have fewer counts than there are components, so its Hessian's diagonal is raised by this share.
 _PROXIMAL = 1e-10
+# A held-out count is predicted with at least this share of the mean, since a prediction of zero would cost infinity.
+_LEAST_PREDICTION = 1e-3
 # The model is taken to be at least this where it divides, as in the compiled core.
 _LEAST_MODEL = 1e-100
 # The loadings of a slice whose counts the model makes impossible are lifted to this share of the block's mean.
 _LIFT = 1e-3
+
+
+@register_loss
+class Poisson(Loss):
+    """Minus the log-likelihood of counts, less its least value."""
+
+    name = "poisson"
+    title = "Poisson loss"
+    summary = "for counts"
+    is_nonnegative = True
+    has_multiplicative_update = True
+
+    def value(self, model: Array, seen: Array) -> Array:
+        return seen * np.log(_ratio(seen, model, at_zero=1.0)) - seen + model
+
+    def slope(self, model: Array, seen: Array) -> Array:
+        return 1 - _ratio(seen, model)
+
+    def curvature(self, model: Array, seen: Array) -> Array:
+        return _ratio(seen, model**2)
+
+    def size(self, seen: Array) -> Array:
+        return seen
+
+    def expected_curvature(self, model: Array, seen: Array) -> Array:
+        return 1 / np.where(model > 0, model, np.inf)
+
+    def held_out(self, model: Array, seen: Array, mean: float) -> Array:
+        return 2 * self.value(model + _LEAST_PREDICTION * mean, seen)
+
+    def memory(self, shape: Sequence[int], rank: int) -> int:
+        """The Hessian is sparse, and no larger than the copies of the counts."""
+        return 0
+
+    @property
+    def refuses(self) -> Mapping[str, str]:
+        return {
+            "Dask": "a Dask array cannot take the Poisson loss, which is no contraction; use a sparse array",
+            "complex": "complex data cannot take the Poisson loss, which is for counts",
+            "block terms": "a block term model cannot take the Poisson loss; a CP model can",
+            "center": "the Poisson loss cannot take center, since centred data are no counts",
+            "scale": "the Poisson loss cannot take scale, since scaled data are no counts; use weights",
+            "ridge": "the Poisson loss cannot take a ridge; its components cannot cancel, so it needs none",
+        }
+
+    @property
+    def rivals(self) -> Mapping[str, str]:
+        return {"mu": "The multiplicative update (mu), of which pyttb's cp_apr takes 10 for each block,"}
+
+    def objective(self, squares: TensorData, reserve: Reserve) -> TensorData:
+        index = squares.first_negative
+        if index is not None:
+            raise ValueError(
+                f"the Poisson loss needs counts, but the tensor has a negative entry, first at index {index}"
+            )
+        order = len(squares.shape)
+        reserve(8 * squares.stored * order * (order + 3), "the sorted copies of the counts")
+        return PoissonData(self, squares)
+
+
+def _ratio(seen: Array, model: Array, at_zero: float = 0.0) -> Array:
+    """seen / model, or `at_zero` where nothing was counted."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(seen > 0, seen / model, at_zero)
 
 
 class Counts(NamedTuple):
@@ -54,14 +122,16 @@ class Counts(NamedTuple):
         return result
 
 
-class PoissonEquations:
-    """The convex problem of one block. Each slice has its own, and they are solved side by side.
+class PoissonEquations(ConvexEquations):
+    """`design` is the product of the other factors at each count, and `totals` the gradient of the sum of the model."""
 
-    `design` is the product of the other factors at each count, and `totals` the gradient of the sum of the model.
-    """
+    is_nonnegative = True
 
     def __init__(self, data: "PoissonData", counts: Counts, design: Array, totals: Array) -> None:
-        self._data, self._counts, self._design, self._totals = data, counts, design, totals
+        self._data = data
+        self._counts = counts
+        self._design = design
+        self._totals = totals
 
     def _model(self, block: Array) -> Array:
         return self._pass(block)[0] if compiled.takes(block) else self._gathered(block)
@@ -96,54 +166,59 @@ class PoissonEquations:
 
     def feasible(self, block: Array) -> Array:
         block = np.maximum(block, 0)
-        if (model := self._model(block)).all():
+        model = self._model(block)
+        if model.all():
             return block
         return block + (self._counts.by_slice(model <= 0) > 0) * _LIFT * (block.mean() or 1.0)
 
-    def minimizer(self, block: Array, most_steps: int = _MOST_STEPS) -> Array:
-        """Projected Newton steps, after a multiplicative one that sets the scale of each slice."""
-        pull, push = self.pull_and_push(block := self.feasible(block))
-        block = np.where(push > 0, block * pull / np.where(push > 0, push, 1), block)
-        for _ in range(most_steps):
-            block, change = self._newton_step(block)
-            if not change > _SETTLED:
-                break
-        return block
+    def _first_guess(self, block: Array) -> Array:
+        """A multiplicative step, which sets the scale of each slice."""
+        block = self.feasible(block)
+        pull, push = self.pull_and_push(block)
+        return np.where(push > 0, block * pull / np.where(push > 0, push, 1), block)
 
     def _newton_step(self, block: Array) -> tuple[Array, float]:
-        """The next block, and the largest relative change of the model."""
-        counts, (model, pull, grams) = self._counts, self._pass(block, True)
+        model, pull, grams = self._pass(block, with_grams=True)
         diagonals = np.einsum("irr->ir", grams)
-        diagonals += _PROXIMAL * diagonals + _LEAST_MODEL  # a slice may have fewer counts than there are components
-        gram, slope = RowGram(grams), self._totals - pull
-        step = NonnegativeEquations(gram, Equations(gram, slope).value_and_slope(block)[1]).minimizer(block) - block
+        diagonals += _PROXIMAL * diagonals + _LEAST_MODEL
+        slope = self._totals - pull
+        step = self._newton_direction(block, slope, RowGram(grams))
         changes = self._model(step) / np.maximum(model, _LEAST_MODEL)
-        if (largest := float(np.abs(changes).max())) <= _SAFE_CHANGE:
-            return np.maximum(block + step, 0), largest
-        lengths = (1 - _LEAST_SHARE) / np.maximum(-counts.by_slice(changes, np.minimum), 1 - _LEAST_SHARE)
-        linear, descent = (self._totals * step).sum(axis=0), (slope * step).sum(axis=0)
+        largest = float(np.abs(changes).max())
+        if not largest <= _SAFE_CHANGE:
+            step = self._lengths(step, slope, changes) * step
+        return np.maximum(block + step, 0), largest
+
+    def _lengths(self, step: Array, slope: Array, changes: Array) -> Array:
+        """For each slice, a share of its step that keeps the model positive and lowers f."""
+        counts = self._counts
+        steepest_fall = -counts.by_slice(changes, np.minimum)
+        lengths = (1 - _LEAST_SHARE) / np.maximum(steepest_fall, 1 - _LEAST_SHARE)
+        linear = (self._totals * step).sum(axis=0)
+        descent = (slope * step).sum(axis=0)
         is_long = counts.by_slice(np.abs(changes), np.maximum) > _SAFE_CHANGE
         while is_long.any():
             logs = counts.by_slice(counts.shares * np.log1p(np.repeat(lengths, counts.lengths) * changes))
-            is_long &= (lengths * linear - logs > 0.1 * lengths * descent) & (lengths > 1e-9)
+            is_long &= lengths * linear - logs > SUFFICIENT_DECREASE * lengths * descent
+            is_long &= lengths > SHORTEST_STEP
             lengths = np.where(is_long, lengths / 2, lengths)
-        return np.maximum(block + lengths * step, 0), largest
+        return lengths
 
 
-class PoissonData(TensorData):
-    """Counts. `squares` holds the same tensor for least squares, and gives the relative error and the starts."""
+class PoissonData(LossData):
+    """Counts, as a list of the nonzero entries for each mode."""
 
-    is_sparse, is_uniform, loss, offset = True, False, "poisson", -1.0
+    is_sparse = True
+    offset = -1.0
 
-    def __init__(self, squares: TensorData) -> None:
-        self.squares, self._raw = squares, squares._raw
-        self.shape, self.dtype, self.scale, self.missing = squares.shape, squares.dtype, squares.scale, squares.missing
-        self.weights, self.weight_unit = squares.weights, squares.weight_unit
+    def __init__(self, loss: Loss, squares: TensorData) -> None:
+        super().__init__(loss, squares)
         entries = coo_array(squares.array if squares.is_sparse else np.nan_to_num(squares.array))
         entries.eliminate_zeros()
         values = entries.data / self.scale
         shares = values if self.weights is None else values * self.weights[entries.coords]
         self.total = float(shares.sum())
+        self.divisor = self.total / self.scale
         self.counts = []
         for index, size in zip(entries.coords, self.shape):
             order = np.argsort(index, kind="stable")
@@ -151,45 +226,17 @@ class PoissonData(TensorData):
             lengths = np.bincount(index, minlength=size)
             starts = np.append(0, np.cumsum(lengths, dtype=np.int64))
             self.counts.append(Counts(coordinates, values[order], shares[order] / self.total, lengths, starts))
-        self._reset()
-
-    def _reset(self) -> None:
-        self.squares = self.squares.fresh()
-        self._tree, self._other_passes, self._flops = self.squares._tree, 0, 0.0
-        self.mttkrp, self.pair = self.squares.mttkrp, self.squares.pair
 
     @property
     def stored(self) -> int:
         return len(self.counts[0].values)
 
-    @property
-    def loss_unit(self) -> float:
-        return self.weight_unit * self.total / self.scale
-
     def pass_cost(self, rank: int) -> float:
         return 20 * self.stored * (4 + rank) + 2e5
 
-    def count(self, rank: int) -> None:
-        """Record a pass over the counts."""
-        self._other_passes += 1
-        self._flops += self.pass_cost(rank)
-
-    @property
-    def effort(self) -> float:
-        return self.squares.effort + self._flops / FLOPS
-
-    def multiply(self, matrices: Any) -> Array:
-        return self.squares.multiply(matrices)
-
-    def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
-        return self.squares.multiply_model(factors, matrices)
-
-    def residual_norm(self, factors: Factors) -> float:
-        return self.squares.residual_norm(factors)
-
-    def gram(self, factors: Factors, mode: int) -> Gram:
-        """That of least squares, which measures the components."""
-        return self.squares.gram(factors, mode)
+    def rounding(self, f: Callable[[], float], size: float) -> float:
+        """No terms cancel, so only the size of f counts. That is capped, since f may be infinite."""
+        return 8 * EPS * (4 + min(f(), 100))
 
     def totals(self, factors: Factors, *kept: int) -> Array:
         """The weights contracted with the factors of all but one or two modes."""

@@ -1,0 +1,3 @@
+"""The losses. Importing a module here registers its loss."""
+
+from cpsolvers.losses import poisson  # noqa: F401
