@@ -28,7 +28,8 @@ for _topic, _commands in {
 
 def _print_version(asked: bool) -> None:
     if asked:
-        kernels = "NumPy" if (name := kernels_in_use()) == "numpy" else f"compiled ({name})"
+        name = kernels_in_use()
+        kernels = "NumPy" if name == "numpy" else f"compiled ({name})"
         typer.echo(f"cpanalysis {__version__}\nkernels: {kernels}")
         raise typer.Exit
 

@@ -37,7 +37,8 @@ class GroupedCommands(TyperGroup):
 
 def _row(parameter: Any, ctx: Any) -> tuple[str, str] | None:
     """A parameter as it is typed, with a word for its value where Typer would show a Python type, and its help."""
-    if (record := parameter.get_help_record(ctx)) is None:
+    record = parameter.get_help_record(ctx)
+    if record is None:
         return None
     if _is_argument(parameter):
         return _argument(parameter), record[1]

@@ -38,7 +38,8 @@ def stopping_on_signals() -> Iterator[None]:
     """Let both signals raise KeyboardInterrupt. One that the parent process chose to ignore stays ignored."""
     is_main = threading.current_thread() is threading.main_thread()
     handled = [number for number in SIGNALS if is_main and signal.getsignal(number) not in (signal.SIG_IGN, None)]
-    before, _State.raised_at = {number: signal.signal(number, _interrupt) for number in handled}, -inf
+    _State.raised_at = -inf
+    before = {number: signal.signal(number, _interrupt) for number in handled}
     try:
         yield
     finally:
@@ -49,7 +50,8 @@ def stopping_on_signals() -> Iterator[None]:
 @contextmanager
 def shielded() -> Iterator[None]:
     """Put signals off until the block is done."""
-    _State.shielded, _State.waiting = True, False
+    _State.waiting = False
+    _State.shielded = True
     try:
         yield
     finally:

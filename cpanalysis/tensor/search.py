@@ -13,8 +13,6 @@ from functools import cached_property
 from math import inf
 from typing import Any, Self
 
-import numpy as np
-
 from cpanalysis.engine.spectra import Route
 from cpanalysis.model import Model
 from cpanalysis.results import Progress
@@ -26,6 +24,7 @@ from cpanalysis.tensor.minima import End, Ends, Minimum, same_minimum
 from cpanalysis.tensor.point import TensorPoint
 from cpanalysis.tensor.posing import PosedProblem, start_point
 from cpanalysis.tensor.run import SAME_OBJECTIVE, Run, canonical_point, finish, misfit_text, solve
+from cpanalysis.tensor.starts import are_enough, redrawn_start
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
     Auto,
@@ -36,13 +35,10 @@ from cpsolvers.engine import (
     Outcome,
     Stopping,
     Sweep,
-    can_regrow,
     compression_pays,
     diverging_terms,
     drive,
     opening_sweeps,
-    redrawn,
-    regrown,
 )
 from cptheory import ConvergenceError
 
@@ -59,20 +55,8 @@ _LOOSE_ITERATIONS = 80
 # The iterations that polish a loose run which did not converge, if there is a minimum to fall back on.
 _POLISHING_ITERATIONS = 200
 
-_FEWEST_STARTS = 2
-_MOST_STARTS = 40
-# So many starts must agree on a minimum if no run ended elsewhere, and so many if some did.
-_UNANIMOUS = 4
-_CONVINCING = 6
-# So many starts must diverge to one limit before the search stops looking for a minimum above it.
-_NO_MINIMUM = 20
-# An objective within this factor of its own rounding is zero, and nothing can be lower.
-_NOISE_FACTOR = 30
-
 # A diverging run ends at most this share of f above its limit.
 _NEAR_LIMIT = 1e-2
-# Below this relative error, a missing component may be too weak for a random one to find.
-_CLOSE_FIT = 1e-2
 # A core has at least so many more slices than the rank in each mode, so that it keeps the weak components.
 _CORE_MARGIN = 6
 # Of the ends of a search on a core, so many go on to the tensor itself.
@@ -240,7 +224,7 @@ class Search:
         seed = self.seed
         kind = self.posed.init
         before = self.spent
-        while not self._is_enough((self.spent - before) / self.budget):
+        while not self._has_enough_starts(self.spent - before):
             self.starts += 1
             yield start_point(problem, kind, seed), [self.starts - 1]
             seed = int(rng.integers(2**62))
@@ -248,44 +232,12 @@ class Search:
                 kind = "random"
             if self.starts > 1 and problem.structure.rank > 1:
                 self.redraws += 1
-                yield self._redrawn(rng), []
+                yield redrawn_start(self.ends, rng), []
 
-    def _is_enough(self, share_spent: float) -> bool:
+    def _has_enough_starts(self, effort: float) -> bool:
         if self.wanted_starts is not None:
             return self.starts >= self.wanted_starts
-        if not self.ends:
-            return False
-        lowest = self.ends.lowest
-        minima = self.ends.minima
-        if minima and minima[0].f <= _NOISE_FACTOR * minima[0].point.f_noise:
-            return True
-        # Starts that are too few to agree may go on to twice the budget.
-        share_allowed = 1 if self.starts >= _UNANIMOUS else 2
-        if self.starts >= _MOST_STARTS or (self.starts >= _FEWEST_STARTS and share_spent >= share_allowed):
-            return True
-        if lowest.limit is not None and not minima:
-            return len(lowest.starts) >= (_CONVINCING if share_spent >= 1 / 2 else _NO_MINIMUM)
-        needed = _UNANIMOUS if len(self.ends) == 1 else _CONVINCING
-        # Constraints make further minima, which often lie close together and have basins of similar size.
-        constraints = self.posed.problem.constraints
-        if constraints.nonnegative or constraints.ridge:
-            needed *= 2
-        return lowest.status is Status.CONVERGED and len(lowest.starts) >= needed
-
-    def _redrawn(self, rng: np.random.Generator) -> ModelPoint:
-        """The lowest end, or in turn the lowest minimum, with its diverging terms or a weak one drawn afresh."""
-        end = min(self.ends.lowest, self.ends.best, key=lambda known: known.redraws)
-        point = end.point
-        diverging = [] if end.status is Status.CONVERGED else diverging_terms(point, suspected=True)
-        by_weakness = np.argsort(self.posed.problem.structure.sums @ point.component_norms**2)
-        # Every other turn is the weakest term's. The turns between go through the others.
-        cycle, is_between = divmod(end.redraws, 2)
-        end.redraws += 1
-        if is_between:
-            return redrawn(point, diverging or [by_weakness[(1 + cycle) % len(by_weakness)]], rng)
-        if can_regrow(self.posed.problem) and (diverging or point.misfit < _CLOSE_FIT**2 / 2):
-            return regrown(point, diverging[-1] if diverging else by_weakness[0], rng)
-        return redrawn(point, diverging or [by_weakness[0]], rng)
+        return are_enough(self.starts, self.ends, effort / self.budget)
 
     def _run_loosely(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
         iterations = _LOOSE_ITERATIONS
