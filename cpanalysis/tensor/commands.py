@@ -10,6 +10,7 @@ from typing import Any
 from cpanalysis.model import Model
 from cpanalysis.tensor.option_kinds import PerEntry, flag_of, with_commas
 from cpanalysis.tensor.options import OPTIONS, ProblemOptions
+from cpsolvers.engine import LOSSES
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,8 @@ class Invocation:
         needs_start = bool(options.fixed_modes) and "model" not in changes
 
         settings = options.in_use()
-        if options.loss == "poisson":
-            del settings["nonnegative"]
+        if LOSSES[options.loss].is_nonnegative:
+            settings.pop("nonnegative", None)
         settings |= changes
         # A default needs no mention, unless the starting model would bring another value.
         if not needs_start:

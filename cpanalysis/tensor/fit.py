@@ -148,7 +148,7 @@ def _optimal_coefficients(
     progress: Progress | None,
 ) -> dict[str, Any] | Run:
     """They depend on x*, so that is found first. After Ctrl-C or the time limit, the result is the fit so far."""
-    optimizable(f"{method.family}{method.window}")
+    optimizable(method.scheme)
     began = perf_counter()
     search = Search(replace(posed, may_be_nonnegative=False), 1, seed=seed, max_time=max_time, progress=progress)
     run = search.locate(keep_partial=True).run
@@ -157,12 +157,12 @@ def _optimal_coefficients(
     if run.status in (Status.INTERRUPTED, Status.MAX_TIME):
         return _stopped_in_tuning(run, name, run.status)
     try:
-        if search.local.iteration is None:
+        if search.local.regime.iteration is None:
             raise ValueError(
                 f"method {name!r} needs `beta`: no optimal value exists here, as the point that `auto` finds "
                 f"from this start is no proper minimum ({search.local.kind})"
             )
-        return search.local.rate(method, {}).options
+        return search.local.regime.rate(method, method, {}).options
     except KeyboardInterrupt:
         return _stopped_in_tuning(run, name, Status.INTERRUPTED)
 

@@ -14,9 +14,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from cpsolvers.engine import as_modes, require
-
-LOSSES = ("squares", "poisson")
+from cpsolvers.engine import LOSSES, SQUARES, as_modes, require
 
 
 class Flag(NamedTuple):
@@ -193,9 +191,9 @@ class PerEntry(Option):
 
 
 class LossName(Option):
-    """The name of a loss, in any case."""
+    """The name of a loss, in any case. A model remembers its loss by that name."""
 
-    default = "squares"
+    default = SQUARES.name
     accepts = str | None
 
     def checked(self, given: Any, order: int) -> str:
@@ -204,7 +202,7 @@ class LossName(Option):
         return str(given.lower())
 
     def described(self, value: str, order: int) -> str:
-        return f"{value.title()} loss"
+        return LOSSES[value].title
 
 
 def flag_of(keyword: str) -> str:

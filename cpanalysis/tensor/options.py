@@ -30,6 +30,7 @@ from cpanalysis.tensor.option_kinds import (
     Option,
     PerEntry,
 )
+from cpsolvers.engine import LOSSES
 
 GivenOptions = Mapping[str, Any]
 """The keywords that a user gave, by the names of the fields of `ProblemOptions`. None is checked yet."""
@@ -56,8 +57,7 @@ class ProblemOptions:
         help="A penalty on the factors' size, such as 1e-3. It stops divergence.",
     ).field()
     loss: str = LossName(
-        '"squares", or "poisson" for counts, whose model is nonnegative.',
-        help="squares, or poisson for counts.",
+        "; or ".join(f"{name}, {loss.summary}" for name, loss in LOSSES.items()) + ".",
     ).field()
     weights: bool = PerEntry(
         "Multiply each entry's loss, so they are inverse variances. An array that broadcasts against the "
@@ -143,29 +143,30 @@ def files_among(given: GivenOptions) -> dict[str, Path]:
     return {name: Path(value) for name, value in arrays.items() if isinstance(value, str | PathLike)}
 
 
-UNSUPPORTED: dict[tuple[str, str], str] = {
+_UNSUPPORTED: dict[tuple[str, str], str] = {
     ("sparse", "mask"): "a sparse tensor cannot take a mask, since its absent entries are zeros; use a dense array",
     ("sparse", "weights"): "a sparse tensor cannot take weights, since they would be dense; use a dense array",
     ("sparse", "center"): "a sparse tensor cannot take center, since that would fill it; use a dense array",
-    ("Dask", "poisson"): "a Dask array cannot take the Poisson loss, which is no contraction; use a sparse array",
     ("complex", "nonnegative"): "a complex model cannot be nonnegative",
-    ("complex", "poisson"): "complex data cannot take the Poisson loss, which is for counts",
     ("block terms", "nonnegative"): "a block term model cannot take nonnegative; a CP model can",
     ("block terms", "ridge"): "a block term model cannot take ridge; a CP model can",
-    ("block terms", "poisson"): "a block term model cannot take the Poisson loss; a CP model can",
     ("block terms", "fixed_modes"): "a block term model cannot take fixed_modes; a CP model can",
-    ("poisson", "center"): "the Poisson loss cannot take center, since centred data are no counts",
-    ("poisson", "scale"): "the Poisson loss cannot take scale, since scaled data are no counts; use weights",
-    ("poisson", "ridge"): "the Poisson loss cannot take a ridge; its components cannot cancel, so it needs none",
     ("fixed_modes", "ridge"): "fixed_modes cannot take a ridge, which would depend on the scale of the fixed factors",
 }
-"""The pairs of a kind of data or model, or an option, that no method can fit. The manual shows this table."""
+
+
+def unsupported_pairs() -> dict[tuple[str, str], str]:
+    """The pairs of a kind of data or model, an option or a loss that no method can fit. The manual lists them."""
+    pairs = dict(_UNSUPPORTED)
+    for name, loss in LOSSES.items():
+        pairs |= {(name, feature): reason for feature, reason in loss.refuses.items()}
+    return pairs
 
 
 def require_supported(options: ProblemOptions, kinds: Mapping[str, bool]) -> None:
     """`kinds` says for each kind of data and of model whether the problem is one."""
     used = {kind for kind, holds in kinds.items() if holds} | {*options.in_use(), options.loss}
-    for pair, reason in UNSUPPORTED.items():
+    for pair, reason in unsupported_pairs().items():
         if used.issuperset(pair):
             raise ValueError(reason)
 

@@ -7,7 +7,6 @@ So this module also converts both ways: a user's model to a starting point, and 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import combinations
 from numbers import Integral, Number
 from typing import Any
 
@@ -24,6 +23,7 @@ from cpanalysis.tensor.intake import aligned_model, explain_empty, labelled, not
 from cpanalysis.tensor.options import GivenOptions, ProblemOptions, require_supported, settled
 from cpsolvers import BlockTerms, Method
 from cpsolvers.engine import (
+    LOSSES,
     Constraints,
     ModelPoint,
     Problem,
@@ -125,14 +125,15 @@ def pose(
         "block terms": bool(structure.shared_modes),
     }
     require_supported(options, kinds)
-    if options.loss == "poisson":
+    if LOSSES[options.loss].is_nonnegative:
         options = replace(options, nonnegative=tuple(range(order)))
     if options.fixed_modes:
         _check_fixed_modes(model, structure, options)
 
     data = _prepared_data(array, weights, options, model, source)
-    if not data.is_uniform and options.loss != "poisson":
-        _require_memory_for_pairs(structure)
+    if not data.is_uniform:
+        needed = data.loss.memory(structure.shape, structure.rank)
+        require_memory(needed, f"a fit with missing entries at rank {structure.rank}")
     problem = _problem(data, structure, options, model)
     if model is None:
         return PosedProblem(problem, source, init, options)
@@ -181,12 +182,6 @@ def _structure(array: Any, rank: Any, model: Model | None) -> Structure:
     entries = 40 * structure.unknowns + 4 * structure.order**2 * structure.rank**2
     require_memory(8 * entries, f"a fit of rank {structure.rank} to shape {structure.shape}")
     return structure
-
-
-def _require_memory_for_pairs(structure: Structure) -> None:
-    """With missing entries or weights, each two slices of different modes are coupled by a matrix of their own."""
-    pairs = sum(first * second for first, second in combinations(structure.shape, 2))
-    require_memory(16 * structure.rank**2 * pairs, f"a fit with missing entries at rank {structure.rank}")
 
 
 def _problem(data: TensorData, structure: Structure, options: ProblemOptions, model: Model | None) -> Problem:
@@ -282,7 +277,7 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))
     blocks = [block / peak * common for block, peak in zip(blocks, peaks)]
     point = problem.balanced_point(problem.feasible(_mostly_positive(blocks, problem)))
-    if problem.data.loss == "squares" or np.isfinite(point.f):
+    if not problem.data.loss.is_nonnegative or np.isfinite(point.f):
         return point
     # The model is zero at a count, which makes that count impossible.
     lifted = list(point.blocks)
@@ -335,6 +330,6 @@ def model_of(point: ModelPoint, **metadata: Any) -> Model:
 def shim_model(problem: Problem) -> Model:
     data = problem.data
     options = ProblemOptions(
-        loss=str(data.loss), fixed_modes=problem.constraints.fixed, weights=data.weights is not None
+        loss=data.loss.name, fixed_modes=problem.constraints.fixed, weights=data.weights is not None
     )
     return PosedProblem(problem, None, "random", options).model_at(start_point(problem, "random", 0))

@@ -268,7 +268,7 @@ def _objections(
     is_disputed = is_proper and 3 * search.agreed <= 2 * search.starts
     fits_noise = (
         gain is not None
-        and point.problem.data.loss == "squares"
+        and point.problem.data.loss.is_least_squares
         and gain < max(EXACT**2, noise_gain(point.problem, error))
     )
 

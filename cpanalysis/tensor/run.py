@@ -77,7 +77,7 @@ class Run(Result):
 
     @property
     def loss(self) -> str:
-        """The loss that was minimized, which is "squares" or "poisson"."""
+        """The name of the loss that was minimized, such as "squares" or "poisson"."""
         return ProblemOptions.of_fit(self.model).loss
 
     def predict(self) -> NDArray:
@@ -185,21 +185,18 @@ class Iterate:
 
 def misfit_text(point: ModelPoint) -> str:
     """The relative error or the deviance, without a pass over the tensor."""
-    if point.problem.data.loss == "squares":
-        return f"relative error {(2 * max(point.misfit, 0)) ** 0.5:.8g}"
-    return f"deviance {_deviance(point):.10g}"
-
-
-def _deviance(point: ModelPoint) -> float:
     data = point.problem.data
-    return 2 * max(point.misfit, 0) * (data.loss_unit * data.scale) * data.scale
+    deviance = data.deviance(point.misfit)
+    if deviance is None:
+        return f"{data.loss.measure} {(2 * max(point.misfit, 0)) ** 0.5:.8g}"
+    return f"{data.loss.measure} {deviance:.10g}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _DevianceHistory(History):
     @property
     def relative_error(self) -> NDArray:
-        """The objective of the Poisson loss does not tell it."""
+        """Only the objective of least squares tells it."""
         return np.full(len(self), nan)
 
 
@@ -259,7 +256,9 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
             notes.append(about_divergence(point, terms, certain=status is Status.DIVERGED))
     notes += [about_removal(point), about_vanishing(point)]
 
-    is_deviance = problem.data.loss != "squares"
+    deviance = problem.data.deviance(point.misfit)
+    if deviance is not None:
+        history = _DevianceHistory(**vars(history))
     iterations = len(history) - 1
     run = Run(
         model=posed.model_at(point, method=method, status=str(status), iterations=iterations, relative_error=error),
@@ -267,12 +266,12 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
         status=status,
         relative_error=error,
         gradient_norm=gradient,
-        history=_DevianceHistory(**vars(history)) if is_deviance else history,
+        history=history,
         missing=problem.data.missing,
         source=posed.source,
         notes=tuple(note for note in notes if note),
         penalty=point.penalty,
-        deviance=_deviance(point) if is_deviance else None,
-        _misfit=point.misfit if is_deviance else None,
+        deviance=deviance,
+        _misfit=None if deviance is None else point.misfit,
     )
     return run, point

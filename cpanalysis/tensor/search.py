@@ -408,9 +408,11 @@ class Search:
         local = TensorPoint(
             point,
             self.route,
-            diverged=run.status is Status.DIVERGED,
+            status=run.status,
+            start=self.start,
             base=self.base,
             limit=self._sought_limits.get(end, end.limit),
+            limit_was_sought=end in self._sought_limits,
         )
         return run, local
 
@@ -435,12 +437,12 @@ class Search:
         problem = search.posed.problem
         point = problem.point(found["blocks"])
         search.run = run
-        search.local = TensorPoint(point, search.route, diverged=run.status is Status.DIVERGED, base=search.base)
         search.minima = [Minimum(*minimum) for minimum in found["minima"]]
         if found["given"] is not None:
             search.given = GivenModel(**found["given"])
         if found["start"] is not None:
             search.start = problem.point(found["start"])
+        search.local = TensorPoint(point, search.route, status=run.status, start=search.start, base=search.base)
         for name in _COUNTED:
             setattr(search, name, found[name])
         search._is_explored = search._is_located = True

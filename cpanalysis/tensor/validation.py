@@ -24,8 +24,6 @@ _ENOUGH_ENTRIES = 10_000
 _MOST_ENTRIES = 10**7
 # A refit starts at the model of all the entries, and needs few digits.
 _REFIT = Stopping(1e-6, 15)
-# A count where the model is zero would cost infinitely much, so the model is raised by this share of the mean count.
-_FLOOR = 1e-3
 # Sums of losses are squared relative errors, which rounding blurs by this much.
 _ROUNDING = 1e-16
 
@@ -58,13 +56,8 @@ def held_out_losses(point: ModelPoint, seed: int | None) -> NDArray | None:
         refit = solve(WARM_NEWTON, point.problem.on(rest).point(blocks), _REFIT).point
         seen = values[is_held]
         model = rest.scale * full(refit.factors)[is_held]
-        if data.loss == "squares":
-            losses.append(weights[is_held] * np.abs(seen - model) ** 2)
-            total += weights[is_held] @ np.abs(seen) ** 2
-        else:
-            model = model + _FLOOR * values.mean()
-            losses.append(2 * weights[is_held] * (seen * np.log(np.where(seen > 0, seen / model, 1)) - seen + model))
-            total += weights[is_held] @ seen
+        losses.append(weights[is_held] * data.loss.held_out(model, seen, values.mean()))
+        total += weights[is_held] @ data.loss.size(seen)
     return np.concatenate(losses) / total if total else None
 
 

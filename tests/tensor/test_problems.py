@@ -12,7 +12,7 @@ from scipy.sparse import coo_array
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.tensor.options import UNSUPPORTED
+from cpanalysis.tensor.options import unsupported_pairs
 from reference import PROBLEMS, differences, flatten, unflatten, with_holes
 
 NOISY = PROBLEMS["real"][0]
