@@ -14,17 +14,16 @@ from cpsolvers.base.sweeps import Als, Sweep
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.masked import MaskedData
 from cpsolvers.method import Method
-from cpsolvers.model.core import Core, compression_pays
+from cpsolvers.model.compression import Core, compression_pays, random_stream
 from cpsolvers.model.curvature import GaussNewtonMatrix
 from cpsolvers.model.degeneracy import DivergenceWatch, diverging_terms
 from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.problem import ModelPoint, Problem
-from cpsolvers.model.starts import random_stream, redrawn, start_blocks
+from cpsolvers.model.starts import redrawn, start_blocks
 from cpsolvers.point import Point
-from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_FIXED_MODES, Requirement
+from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_FIXED_MODES, Requirement, require, require_count
 from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, SOLVE_OVERHEAD, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
-from cpsolvers.settings import require, require_count
 
 # Newton steps avoid the scaling directions, and so bear less damping than Gauss-Newton ones.
 _NEWTON_FLOOR = 1e-13

@@ -13,7 +13,7 @@ import numpy as np
 from cpsolvers.arrays import Array, norm
 from cpsolvers.method import Method
 from cpsolvers.point import Point
-from cpsolvers.settings import positive_integer
+from cpsolvers.requirements import positive_integer
 from cpsolvers.storage.threads import slab_threads
 
 # A sum of squares that comes out below this has been swamped by the rounding of huge terms.

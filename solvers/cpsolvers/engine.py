@@ -19,24 +19,21 @@ from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Course, Interrupted, Outcome, Stopping, drive
 from cpsolvers.loss import LOSSES, SQUARES, Loss, loss_named
 from cpsolvers.method import settings_of
-from cpsolvers.model.compression import gaussian
-from cpsolvers.model.constraints import Constraints, as_modes
-from cpsolvers.model.core import Core, compression_pays
+from cpsolvers.model.compression import Core, compression_pays, gaussian, random_stream
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
 from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries
 from cpsolvers.model.gauge import Gauge, canonical
 from cpsolvers.model.limit import Groups, LimitStructure, coefficients, spread_out
 from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
-from cpsolvers.model.starts import random_stream, redrawn, start_blocks
-from cpsolvers.model.structure import Structure
+from cpsolvers.model.starts import redrawn, start_blocks
+from cpsolvers.model.structure import Constraints, Structure, as_modes
 from cpsolvers.names import BASES, FAMILIES, SWEEPS, family_of
 from cpsolvers.point import Point, Work
 from cpsolvers.registry import coefficient_names, configure, in_words, make_method, method_on
-from cpsolvers.requirements import NONNEGATIVE_FACTORS, Requirement
-from cpsolvers.second_order.cg import conjugate_gradients
+from cpsolvers.requirements import NONNEGATIVE_FACTORS, Requirement, positive_integer, require
 from cpsolvers.second_order.damped import GaussNewtonCg
-from cpsolvers.settings import positive_integer, require
+from cpsolvers.second_order.models import conjugate_gradients
 from cpsolvers.storage.kernels import full
 from cpsolvers.storage.kruskal import KruskalStore
 from cpsolvers.storage.threads import slab_threads

@@ -11,7 +11,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from cpsolvers.arrays import Array
-from cpsolvers.settings import require
+from cpsolvers.requirements import require
 
 Reserve = Callable[[int, str], object]
 """Is told the bytes and the purpose of a copy before it is made, and may refuse it by raising."""

@@ -1,7 +1,8 @@
-"""What a method can require of a problem."""
+"""What a method requires: of the problem that it is given, and of its own settings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any
 
 
@@ -74,3 +75,22 @@ NONNEGATIVE_DATA = Requirement(
     "needs nonnegative data, but the tensor has a negative entry",
     "use auto, als or hals, which take any data",
 )
+
+
+def require(condition: bool, name: str, expected: str, value: object) -> None:
+    """Raise a ValueError that names the setting unless `condition` holds."""
+    if not condition:
+        raise ValueError(f"{name} must be {expected}, not {value!r}")
+
+
+def positive_integer(value: object, name: str) -> int:
+    """The value as an int, or a ValueError that names it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, not {value!r}")
+    return int(value)
+
+
+def require_count(value: object, name: str) -> None:
+    """Raise a ValueError that names the setting unless it is an integer, zero or more."""
+    is_count = isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+    require(is_count, name, "an integer, zero or more", value)

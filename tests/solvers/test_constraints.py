@@ -11,7 +11,7 @@ import cpanalysis as cpa
 import reference
 from cpsolvers.data.equations import NonnegativeEquations
 from cpsolvers.data.gram import RowGram, SharedGram
-from cpsolvers.registry import FAMILIES
+from cpsolvers.engine import FAMILIES
 from reference import SPARSE_LOADINGS, projected_gradient
 
 METHODS = [name for family in FAMILIES for name in family.examples if name != "mu"]  # it needs nonnegative data

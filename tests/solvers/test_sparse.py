@@ -12,8 +12,8 @@ import cpanalysis as cpa
 import reference
 from cpsolvers import compiled
 from cpsolvers.data.intake import as_data
+from cpsolvers.engine import FAMILIES
 from cpsolvers.model.curvature import Hessian
-from cpsolvers.registry import FAMILIES
 from kernel_choice import selected
 
 

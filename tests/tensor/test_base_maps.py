@@ -14,7 +14,7 @@ import cpanalysis as cpa
 import reference
 from cpsolvers import Als, Hals
 from cpsolvers.base.sweeps import Sweep
-from cpsolvers.registry import BASES
+from cpsolvers.engine import BASES
 from reference import PROBLEMS, SPARSE_LOADINGS, tensorly_tensor, with_holes
 
 COUNTS = np.maximum(SPARSE_LOADINGS, 0)

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any
 
-from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
-from cpsolvers.accelerators.step_control import StepControl
+from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard, StepControl
 from cpsolvers.accelerators.window import Window
 from cpsolvers.line_search import SEARCH_OVERHEAD, require_curvature
 from cpsolvers.method import BaseMap, Method
 from cpsolvers.point import Point
-from cpsolvers.settings import require
+from cpsolvers.requirements import require
 
 # The pairs that an unlimited window is taken to hold, since the old ones go as they become dependent.
 _USUAL_WINDOW = 30

@@ -11,7 +11,7 @@ from cpsolvers.arrays import norm
 from cpsolvers.line_search import SEARCH_OVERHEAD, more_thuente, require_curvature
 from cpsolvers.method import BaseMap, Method
 from cpsolvers.point import Point
-from cpsolvers.settings import positive_integer, require, require_count
+from cpsolvers.requirements import positive_integer, require, require_count
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,7 @@ from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.line_search import SEARCH_OVERHEAD, more_thuente, require_curvature
 from cpsolvers.method import BaseMap, Method
 from cpsolvers.point import Point
-from cpsolvers.requirements import NO_BOUNDS, Requirement
-from cpsolvers.settings import positive_integer, require_count
+from cpsolvers.requirements import NO_BOUNDS, Requirement, positive_integer, require_count
 
 
 def _preconditioned(base: BaseMap | None, point: Point) -> tuple[Array, Point]:

@@ -2,16 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from math import inf
 from typing import Any
 
-from cpsolvers.accelerators.orthant import Orthant
-from cpsolvers.arrays import norm
+from cpsolvers.accelerators.safeguard import Orthant, Squaring
 from cpsolvers.method import BaseMap, Method
 from cpsolvers.point import Point
-
-# The longest step grows by this factor when it is taken, and shrinks by it when it is refused.
-_STRETCH = 4.0
 
 
 @dataclass(frozen=True)
@@ -47,37 +42,8 @@ class Squarem(Method):
 
     def iterates(self, start: Point) -> Iterator[Point]:
         orthant = Orthant(start.x) if self.safeguard and not start.has_slope else None
-        point, squaring = start, Squaring(self.base, self.safeguard, orthant)
+        squaring = Squaring(self.base, self.safeguard, orthant)
+        point = start
         while True:
             point = squaring(point, self.base(point))
             yield point
-
-
-class Squaring:
-    """One cycle of SQUAREM at a time, with the bound on its step length."""
-
-    def __init__(self, base: BaseMap, safeguard: bool, orthant: Orthant | None) -> None:
-        self._base, self._safeguard, self._orthant, self._longest = base, safeguard, orthant, 1.0
-
-    def __call__(self, point: Point, plain: Point) -> Point:
-        second = self._base(plain)
-        r, v = plain.x - point.x, second.x - 2 * plain.x + point.x
-        length = min(self._longest, max(1.0, norm(r) / (norm(v) or 1.0)) if v.any() else inf)
-        proposal = point.x + length * (2 * r + length * v)
-        leap = point.at(self._orthant.confined(proposal, second.x) if self._orthant else proposal)
-        landed = self._base(leap)
-        if self._safeguard and not _is_sound(point, leap, landed):
-            self._longest = max(1.0, length / _STRETCH)
-            return second
-        if length == self._longest and r.any():
-            self._longest *= _STRETCH
-        return landed
-
-
-def _is_sound(origin: Point, leap: Point, landed: Point) -> bool:
-    """An objective must not rise. A mere residual may, as the method lives on that, but not beyond the size of x."""
-    if origin.has_slope:
-        return landed.rise_from(origin) <= 0
-    if landed.objective_rise(origin) > 0:
-        return False
-    return landed.f < inf and norm(landed.x - leap.x) <= norm(origin.x) + norm(origin.gradient)

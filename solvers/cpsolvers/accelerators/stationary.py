@@ -11,7 +11,7 @@ from cpsolvers.accelerators.safeguard import CURVATURE, Safeguard
 from cpsolvers.line_search import require_curvature
 from cpsolvers.method import BaseMap, Method
 from cpsolvers.point import Point
-from cpsolvers.settings import require
+from cpsolvers.requirements import require
 
 _MAX_WINDOW = 100
 _FAMILY_WORDS = {"saa": "stationary Anderson", "sngmres": "stationary NGMRES", "sngmresr": "reduced stationary NGMRES"}

@@ -8,7 +8,7 @@ from cpsolvers.line_search import SEARCH_OVERHEAD, more_thuente
 from cpsolvers.method import BaseMap, Method
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.settings import require
+from cpsolvers.requirements import require
 
 
 @dataclass(frozen=True)

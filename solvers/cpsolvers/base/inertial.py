@@ -11,8 +11,7 @@ from cpsolvers.data.equations import Equations
 from cpsolvers.method import Method
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.requirements import LEAST_SQUARES
-from cpsolvers.settings import positive_integer, require
+from cpsolvers.requirements import LEAST_SQUARES, positive_integer, require
 
 
 @dataclass(frozen=True)

@@ -5,8 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from cpsolvers.arrays import EPS, Array, LinearMap, norm
-from cpsolvers.lazy import lazy
+from cpsolvers.arrays import EPS, Array, LinearMap, lazy, norm
 from cpsolvers.method import BaseMap
 from cpsolvers.point import Point, Work
 

@@ -10,8 +10,7 @@ from cpsolvers.data.equations import Equations
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.problem import BlockEquations, ModelPoint
 from cpsolvers.model.splitting import Splitting
-from cpsolvers.requirements import MULTIPLICATIVE_LOSS, NONNEGATIVE_DATA, NONNEGATIVE_FACTORS
-from cpsolvers.settings import positive_integer
+from cpsolvers.requirements import MULTIPLICATIVE_LOSS, NONNEGATIVE_DATA, NONNEGATIVE_FACTORS, positive_integer
 
 # A smaller entry counts as zero, which keeps products clear of slow subnormal numbers.
 _ZERO = 1e-100

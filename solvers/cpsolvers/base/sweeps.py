@@ -15,8 +15,15 @@ from cpsolvers.method import BaseMap, Method
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import BlockEquations, ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
-from cpsolvers.requirements import COMPLETE_DATA, LEAST_SQUARES, NO_BOUNDS, NO_FIXED_MODES, NO_RIDGE
-from cpsolvers.settings import positive_integer, require
+from cpsolvers.requirements import (
+    COMPLETE_DATA,
+    LEAST_SQUARES,
+    NO_BOUNDS,
+    NO_FIXED_MODES,
+    NO_RIDGE,
+    positive_integer,
+    require,
+)
 from cpsolvers.storage.kernels import khatri_rao
 
 # The cycles of HALS that the name "ahals" stands for.

@@ -1,6 +1,7 @@
-"""Normal equations and Gauss-Newton blocks when every entry is observed."""
+"""Normal equations and Gauss-Newton blocks when every entry is observed, in a dense or a sparse tensor."""
 
-from functools import reduce
+from collections.abc import Mapping
+from functools import partial, reduce
 from itertools import permutations
 from operator import mul
 
@@ -8,11 +9,13 @@ import numpy as np
 
 from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors, Modes
-from cpsolvers.data.coupling import CompleteCoupling, Coupling
+from cpsolvers.data.coupling import CompleteCoupling, Coupling, ImplicitResidual, ResidualTerm
 from cpsolvers.data.gram import Gram, SharedGram
 from cpsolvers.data.tensor import PerFactor, TensorData
 from cpsolvers.storage.fused import FusedBlocks
 from cpsolvers.storage.kernels import full
+from cpsolvers.storage.sparse import SparseStore
+from cpsolvers.storage.store import Survey
 
 # Below this many multiplications, it is quicker to form all the Gram matrices again than to look them up.
 _SMALL_GRAMS = 100_000
@@ -28,7 +31,8 @@ class CompleteData(TensorData):
 
     def _reset(self) -> None:
         super()._reset()
-        self._grams, self._length = PerFactor(factor_gram, len(self.shape)), sum(self.shape)
+        self._grams = PerFactor(factor_gram, len(self.shape))
+        self._length = sum(self.shape)
 
     def multiply_model(self, factors: Factors, matrices: Factors) -> Array:
         return full([factor @ matrix.T for factor, matrix in zip(factors, matrices)])
@@ -48,3 +52,26 @@ class CompleteData(TensorData):
             for pair in permutations(range(len(factors)), 2)
         }
         return CompleteCoupling(factors, weights)
+
+
+class SparseData(CompleteData):
+    """Every entry is observed, and most are zeros. A pass is far cheaper than a contraction over two modes."""
+
+    is_sparse = True
+
+    def __init__(self, store: SparseStore, survey: Survey) -> None:
+        super().__init__(store, store, survey)
+        self._store = store
+
+    @property
+    def stored(self) -> int:
+        return self._store.stored
+
+    def residual_term(self, coupling: Coupling) -> ResidualTerm:
+        return ImplicitResidual(
+            coupling, partial(self.pair, coupling.factors), partial(self._derivative, coupling.factors)
+        )
+
+    def _derivative(self, factors: Factors, mode: int, directions: Mapping[int, Array]) -> Array:
+        self._tree.count(2 * len(factors[0]))
+        return self._store.derivative(factors, mode, directions, self.scale)

@@ -7,9 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cpsolvers import compiled
-from cpsolvers.arrays import Array
-from cpsolvers.data.nonnegative import on_free_entries
-from cpsolvers.lazy import lazy
+from cpsolvers.arrays import Array, lazy
 
 # A Cholesky pivot this small, relative to its diagonal entry, marks a Gram matrix as singular.
 _SINGULAR = 1e-13
@@ -153,3 +151,8 @@ class FreeGram(RowGram):
     def norm(self) -> float:
         """That of the whole operator, which is what sets the length of a projected gradient step."""
         return self._whole.norm
+
+
+def on_free_entries(matrix: Array, free: Array) -> Array:
+    """For each row of the I x R mask `free`, the Gram matrix with the identity in place of its other entries."""
+    return np.where(free[:, :, None] & free[:, None, :], matrix, np.eye(free.shape[1]))

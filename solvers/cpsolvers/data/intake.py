@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse import issparse
 
-from cpsolvers.data.complete import CompleteData
+from cpsolvers.data.complete import CompleteData, SparseData
 from cpsolvers.data.masked import MaskedData, WeightedData
-from cpsolvers.data.sparse import SparseData
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.loss import SQUARES, Loss, loss_named
 from cpsolvers.storage.dense import DenseStore

@@ -10,10 +10,9 @@ from typing import Any, Self
 import numpy as np
 
 from cpsolvers.arrays import EPS, Array, Factors, Modes
-from cpsolvers.data.coupling import Coupling
+from cpsolvers.data.coupling import Coupling, ResidualTerm, StoredResidual
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
-from cpsolvers.data.residual import ResidualTerm, StoredResidual
 from cpsolvers.loss import SQUARES, Loss
 from cpsolvers.storage.fused import FusedBlocks
 from cpsolvers.storage.store import Store, Survey

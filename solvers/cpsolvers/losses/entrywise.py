@@ -12,11 +12,10 @@ from typing import Any, Self
 import numpy as np
 
 from cpsolvers.arrays import EPS, Array, Factors, inner
-from cpsolvers.data.coupling import Coupling
+from cpsolvers.data.coupling import Coupling, ResidualTerm
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.masked import WeightedData
-from cpsolvers.data.residual import ResidualTerm
 from cpsolvers.data.tensor import FLOPS, TensorData
 from cpsolvers.loss import Loss, Reserve
 from cpsolvers.storage.dense import DenseStore

@@ -14,13 +14,11 @@ import numpy as np
 from scipy.sparse import coo_array, csr_array
 
 from cpsolvers import compiled
-from cpsolvers.arrays import EPS, Array, Factors
-from cpsolvers.data.coupling import Coupling
+from cpsolvers.arrays import EPS, Array, Factors, lazy
+from cpsolvers.data.coupling import Coupling, ResidualTerm
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.masked import MaskedData
-from cpsolvers.data.residual import ResidualTerm
 from cpsolvers.data.tensor import TensorData
-from cpsolvers.lazy import lazy
 from cpsolvers.loss import Loss, Reserve, register_loss
 from cpsolvers.losses.entrywise import SHORTEST_STEP, SUFFICIENT_DECREASE, ConvexEquations, LossData
 

@@ -10,10 +10,9 @@ from itertools import combinations
 import numpy as np
 from scipy.linalg import lapack
 
-from cpsolvers.arrays import Array, LinearMap, row_basis
+from cpsolvers.arrays import Array, LinearMap, lazy, row_basis
 from cpsolvers.data.coupling import CompleteCoupling, Coupling
 from cpsolvers.data.gram import Gram
-from cpsolvers.lazy import lazy
 from cpsolvers.model.elimination import Elimination, elimination_flops, remaining_size
 from cpsolvers.model.gauge import Gauge
 from cpsolvers.model.problem import ModelPoint

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.linalg import null_space, qr
 
 from cpsolvers.arrays import Array, Factors, squared_row_norms
-from cpsolvers.model.constraints import Constraints
 from cpsolvers.model.limit import LimitStructure
-from cpsolvers.model.structure import Structure
+from cpsolvers.model.structure import Constraints, Structure
 
 # A ridge takes a component that has become this small to zero within a sweep or two.
 _REMOVED = 1e-15

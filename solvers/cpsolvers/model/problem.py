@@ -7,14 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from cpsolvers import compiled
-from cpsolvers.arrays import Array, Factors, inner, squared_row_norms
+from cpsolvers.arrays import Array, Factors, inner, lazy, squared_row_norms
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.data.gram import Gram
 from cpsolvers.data.tensor import FLOPS, TensorData
-from cpsolvers.lazy import lazy
 from cpsolvers.model import gauge
-from cpsolvers.model.constraints import Constraints
-from cpsolvers.model.structure import Structure
+from cpsolvers.model.structure import Constraints, Structure
 from cpsolvers.point import Point, Work
 from cpsolvers.storage.fused import FusedBlocks
 from cpsolvers.storage.store import Partial

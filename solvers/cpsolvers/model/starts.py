@@ -11,11 +11,6 @@ from cpsolvers.model.compression import dominant_subspaces, gaussian
 from cpsolvers.model.problem import ModelPoint, Problem
 
 
-def random_stream(seed: int | None, purpose: int = 1) -> np.random.Generator:
-    """A stream that is not `default_rng(seed)`, from which the tensor's own factors may have been drawn."""
-    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(purpose, 0)))
-
-
 def _normal(problem: Problem, rng: np.random.Generator) -> list[Array]:
     return [gaussian(rng, shape, problem.structure.dtype) for shape in problem.structure.block_shapes]
 

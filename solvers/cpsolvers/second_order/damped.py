@@ -13,10 +13,14 @@ from cpsolvers.line_search import armijo
 from cpsolvers.method import Method
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.requirements import NO_BOUNDS
-from cpsolvers.second_order.cg import conjugate_gradients
-from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, QuadraticModel, predicted_rise
-from cpsolvers.settings import positive_integer, require
+from cpsolvers.requirements import NO_BOUNDS, positive_integer, require
+from cpsolvers.second_order.models import (
+    ExactGaussNewton,
+    InexactGaussNewton,
+    QuadraticModel,
+    conjugate_gradients,
+    predicted_rise,
+)
 
 # Damping is relative to a tensor of unit norm. Below the floor, rounding along the scaling directions takes over.
 DAMPING_FLOOR = 1e-9

@@ -8,10 +8,9 @@ from cpsolvers.accelerators.quasi_newton import SecantPairs
 from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.method import Method
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.requirements import NO_BOUNDS
+from cpsolvers.requirements import NO_BOUNDS, positive_integer
 from cpsolvers.second_order.damped import GaussNewtonSteps
 from cpsolvers.second_order.models import QuadraticModel, predicted_rise
-from cpsolvers.settings import positive_integer
 
 # The first radius, as a share of |x|.
 _FIRST_RADIUS = 0.3

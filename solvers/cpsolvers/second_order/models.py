@@ -1,17 +1,30 @@
-"""Quadratic models of f at a point, each able to give its damped minimizer."""
+"""Quadratic models of f at a point, each able to give its damped minimizer, directly or by conjugate gradients."""
 
 from typing import Protocol
 
-from cpsolvers.arrays import Array, norm
+import numpy as np
+
+from cpsolvers.arrays import Array, LinearMap, norm
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.problem import ModelPoint
-from cpsolvers.second_order.cg import conjugate_gradients
 
 # The largest dense system that an exact method will factorize: 800 MB.
 _DIRECT_LIMIT = 10_000
 # The flops that take as long as a few steps of conjugate gradients on a small problem.
 _CHEAP_ELIMINATION = 2e7
+# Without damping J^H J is singular, and its eigenvectors cost so many Cholesky factorizations.
+_PSEUDO_INVERSE_COST = 8
+# J^H J is singular along the scaling directions, so as a preconditioner it is shifted clear of its rounding.
+_LEAST_SHIFT = 1e-11
+# A Newton system is solved to the root of the gradient's norm, which is superlinear, but within these bounds.
+_LOOSEST_SOLVE = 0.1
+_TIGHTEST_SOLVE = 1e-4
+# The most steps of conjugate gradients for it, under each of the two preconditioners.
+_STEPS_IF_DIRECT = 30
+_STEPS_IF_DIAGONAL = 150
+# The longest move along a direction of negative curvature, in preconditioned residuals.
+_LONGEST_ESCAPE = 4.0
 
 
 class QuadraticModel(Protocol):
@@ -30,7 +43,8 @@ class ExactGaussNewton:
     """J^H J, with steps from a dense factorization."""
 
     def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix) -> None:
-        self.point, self.matrix = point, matrix
+        self.point = point
+        self.matrix = matrix
         self.apply = self.matrix.apply
         if self.matrix.direct_size > _DIRECT_LIMIT:
             raise ValueError(
@@ -39,7 +53,7 @@ class ExactGaussNewton:
             )
 
     def step(self, damping: float) -> Array:
-        self.point.problem.count(self.matrix.direct_flops * (1 if damping else 8))
+        self.point.problem.count(self.matrix.direct_flops * (1 if damping else _PSEUDO_INVERSE_COST))
         return self.matrix.inverse(damping)(-self.point.gradient)
 
 
@@ -52,9 +66,12 @@ class InexactGaussNewton:
     def __init__(
         self, point: ModelPoint, matrix: GaussNewtonMatrix, tol: float, max_iter: int, *, diagonal: bool = False
     ) -> None:
-        self.point, self.matrix = point, matrix
+        self.point = point
+        self.matrix = matrix
         self.apply = self.matrix.apply
-        self._tol, self._max_iter, self._diagonal = tol, max_iter, diagonal
+        self._tol = tol
+        self._max_iter = max_iter
+        self._diagonal = diagonal
 
     def step(self, damping: float) -> Array:
         damped = self.matrix.damped(damping, diagonal=self._diagonal)
@@ -73,22 +90,28 @@ class Newton:
     """
 
     def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix, *, direct: bool) -> None:
-        self.point, self.matrix, self._direct = point, Hessian(point, matrix), direct
-        self.apply, structure = self.matrix.apply, point.problem.structure
+        self.point = point
+        self.matrix = Hessian(point, matrix)
+        self.apply = self.matrix.apply
+        self._direct = direct
+        structure = point.problem.structure
         is_cheap = elimination_flops(structure) <= max(_CHEAP_ELIMINATION, matrix.direct_flops)
         self._factorizes = direct and is_cheap and not structure.is_complex
 
     def step(self, damping: float) -> Array:
         if self._factorizes:
             self.point.problem.count(elimination_flops(self.point.problem.structure))
-            if inverse := self.matrix.elimination.inverse(damping, across=self.matrix.gauge.basis):
+            inverse = self.matrix.elimination.inverse(damping, across=self.matrix.gauge.basis)
+            if inverse is not None:
                 return inverse(-self.point.gradient)
         return self._iterated(damping)
 
     def _iterated(self, damping: float) -> Array:
-        point, part, project = self.point, self.matrix.gauss_newton, self.matrix.gauge.project
+        point = self.point
+        part = self.matrix.gauss_newton
+        project = self.matrix.gauge.project
         if self._direct:
-            inverse = part.inverse(max(damping, 1e-11))
+            inverse = part.inverse(max(damping, _LEAST_SHIFT))
             point.problem.count(part.direct_flops)
         else:
             inverse = part.damped(damping).solve_diagonal
@@ -96,8 +119,39 @@ class Newton:
             lambda v: project(self.apply(v)) + damping * v,
             lambda v: project(inverse(v)),
             project(-point.gradient),
-            tol=min(0.1, max(norm(point.gradient) ** 0.5, 1e-4)),
-            max_iter=30 if self._direct else 150,
+            tol=min(_LOOSEST_SOLVE, max(norm(point.gradient) ** 0.5, _TIGHTEST_SOLVE)),
+            max_iter=_STEPS_IF_DIRECT if self._direct else _STEPS_IF_DIAGONAL,
         )
         point.problem.count(used * self.matrix.flops)
         return step
+
+
+def conjugate_gradients(
+    operator: LinearMap, precondition: LinearMap, rhs: Array, tol: float, max_iter: int
+) -> tuple[Array, int]:
+    """An approximate solution with a relative residual of `tol`, and the number of products used.
+
+    At a direction of negative curvature it takes one bounded step downhill along it, and stops. SciPy's `cg`
+    cannot do that.
+    """
+    solution = np.zeros_like(rhs)
+    residual = rhs
+    target = tol * norm(rhs)
+    direction = precondition(residual)
+    product = float(residual @ direction)
+    for used in range(1, max_iter + 1):
+        if not product > 0:
+            return solution, used - 1
+        image = operator(direction)
+        curvature = float(direction @ image)
+        if not curvature > 0:
+            return solution + product / max(-curvature, product / _LONGEST_ESCAPE) * direction, used
+        solution = solution + product / curvature * direction
+        residual = residual - product / curvature * image
+        if norm(residual) <= target:
+            break
+        preconditioned = precondition(residual)
+        earlier = product
+        product = float(residual @ preconditioned)
+        direction = preconditioned + product / earlier * direction
+    return solution, used

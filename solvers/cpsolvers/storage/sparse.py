@@ -1,27 +1,31 @@
-"""A tensor given by its nonzero entries. Its other entries are zeros."""
+"""A tensor given by its nonzero entries, and the pass over them. Its other entries are zeros."""
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
 from itertools import product
 from math import prod
 from operator import mul
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 from scipy.linalg import norm
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
 
+from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors, Modes
 from cpsolvers.storage.compensated import Pair
 from cpsolvers.storage.dense import DenseStore
-from cpsolvers.storage.fibers import Fibers, padded
 from cpsolvers.storage.store import Partial, Reading, Survey
 
 _LARGEST_SIZE = 2**31 - 1
-# The components of one pass in a product with matrices, and the entries in one step of a residual.
-_WIDEST, _BATCH = 32, 2**16
+# The components of one pass in a product with matrices.
+_WIDEST = 32
+# The entries in one step of a residual.
+_BATCH = 2**16
 # A difference of sums is trusted if it is this many times their rounding error, which leaves it six digits.
 _ABOVE_ROUNDING = 1e6
+# The entries that the NumPy path gathers at once.
+_GATHERED = 2**15
 
 
 class SparseStore:
@@ -176,3 +180,66 @@ def _summed(coordinates: list[Array], values: Array, shape: tuple[int, ...]) -> 
     if is_new.all():
         return coordinates, values
     return [index[is_new] for index in coordinates], np.add.reduceat(values, np.flatnonzero(is_new))
+
+
+class Fibers(NamedTuple):
+    """A sparse tensor sorted by one mode. The entries of slice i are those from starts[i] to starts[i + 1]."""
+
+    starts: Array
+    indices: Array
+    """For each entry, its index in each other mode."""
+    values: Array
+
+    @classmethod
+    def of(cls, coordinates: Factors, values: Array, mode: int, size: int) -> "Fibers":
+        """A counting sort, which keeps the order within each slice. The indices must lie within the shape."""
+        count = len(values)
+        table = csr_array((np.ones(count, bool), (coordinates[mode], np.arange(count, dtype=np.int64))), (size, count))
+        indices = np.empty((count, len(coordinates) - 1), np.int32)
+        for column, index in zip(indices.T, [index for n, index in enumerate(coordinates) if n != mode]):
+            column[:] = index[table.indices]
+        return cls(table.indptr.astype(np.int64), indices, values[table.indices])
+
+    def contract(self, factors: Factors, directions: Factors | None = None) -> Array:
+        """The sum, for each slice, of its entries times their rows of the other modes' `padded` factors.
+
+        With `directions`, it is the derivative of that sum as the factors move along them.
+        """
+        if compiled.core is not None and self.values.dtype == factors[0].dtype == compiled.REAL:
+            return compiled.contract_fibers(self, factors, directions)
+        total = np.zeros((len(self.starts) - 1, factors[0].shape[1]), np.result_type(self.values, *factors))
+        for first in range(0, len(self.values), _GATHERED):
+            batch = slice(first, first + _GATHERED)
+            terms = _gathered(self.indices[batch].T, factors, directions)
+            low, high = np.searchsorted(self.starts, [first, first + len(terms) - 1], side="right")
+            pointers = np.clip(self.starts[low - 1 : high + 1] - first, 0, len(terms))
+            by_slice = csr_array((self.values[batch], np.arange(len(terms)), pointers))
+            total[low - 1 : high] += by_slice @ terms
+        return total
+
+
+def _gathered(indices: Array, factors: Factors, directions: Factors | None) -> Array:
+    """For each entry, the product of its rows of the factors or, with `directions`, the derivative of that product."""
+    rows_product = factors[0][indices[0]]
+    if not directions:
+        for factor, index in zip(factors[1:], indices[1:]):
+            rows_product *= factor[index]
+        return rows_product
+    change = directions[0][indices[0]]
+    for factor, direction, index in zip(factors[1:], directions[1:], indices[1:]):
+        rows = factor[index]
+        change = change * rows + rows_product * direction[index]
+        rows_product *= rows
+    return change
+
+
+def padded(factor: Array) -> Array:
+    """An R x I factor, conjugated, as the I rows that entries gather: each fills whole cache lines if compiled."""
+    rank, size = factor.shape
+    if compiled.core is None or factor.dtype != compiled.REAL:
+        return np.ascontiguousarray(factor.conj().T)
+    width = -(-rank // 8) * 8
+    memory = np.zeros(size * width + 8)
+    rows = memory[-memory.ctypes.data // 8 % 8 :][: size * width].reshape(size, width)
+    rows[:, :rank] = factor.T
+    return rows
