@@ -256,8 +256,10 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
             notes.append(about_divergence(point, terms, certain=status is Status.DIVERGED))
     notes += [about_removal(point), about_vanishing(point)]
 
-    deviance = problem.data.deviance(point.misfit)
-    if deviance is not None:
+    misfit = deviance = None
+    if not problem.data.loss.is_least_squares:
+        misfit = point.misfit
+        deviance = problem.data.deviance(misfit)
         history = _DevianceHistory(**vars(history))
     iterations = len(history) - 1
     run = Run(
@@ -272,6 +274,6 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
         notes=tuple(note for note in notes if note),
         penalty=point.penalty,
         deviance=deviance,
-        _misfit=None if deviance is None else point.misfit,
+        _misfit=misfit,
     )
     return run, point
