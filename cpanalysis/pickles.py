@@ -10,7 +10,7 @@ from cpanalysis.engine.spectra import operator
 from cpanalysis.files import options
 from cpanalysis.files.arrays import tensor
 from cpanalysis.maps import accelerate
-from cpanalysis.maps import point as spectral_point
+from cpanalysis.maps import fixed_point as spectral_point
 from cpanalysis.maps.analysis import MapAnalysis
 from cpanalysis.tensor import curvature, point
 

@@ -2,14 +2,18 @@
 
 Which reading suits a run depends on how far it got. `measured_factor` needs a digit beyond the transient, and copes
 with double roots, oscillation and rounding. `steady_factor` takes a run that is short but has no transient. `mean_fall`
-asks for nothing, and so serves to watch a run that is still going. `measured_power` is for runs that keep slowing down.
+asks for nothing, and so serves to watch a run that is still going. `final_factor` leaves out the long way that a run
+from afar has come. `measured_power` is for runs that keep slowing down.
+
+A `Margin` decides whether two speeds agree. A run that starts along an eigenvector has no transient, so a few steps of
+it can be held against the eigenvalue: `follows_eigenvalue` does so strictly, and `keeps_growing` only asks for growth.
 """
 
 from math import inf, log, nan
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 import cptheory
 from cptheory import RateEstimate, iterations_per_digit
@@ -40,6 +44,14 @@ _STEADY = Margin(1.1)
 # A line needs two points, and a steady run is cut into three parts.
 _FEWEST_NORMS = 6
 
+# Only the last eight digits of a run speak for its limit. But a fast run needs its last thirty steps, or an
+# oscillation would bias the fit.
+_FINAL_FALL = 1e8
+_FINAL_STEPS = 30
+# Rounding shows up to this factor above the floor, which a run in double precision can spare.
+_ROUNDING_SHOWS = 30
+_DOUBLE_PRECISION_FLOOR = 1e-12
+
 # A power law shows only in a run of so many steps.
 _POWER_LAW_STEPS = 400
 # The time scale of a linear rate does not grow. One that grows by less than this per step would mean a power above 20.
@@ -68,6 +80,25 @@ def steady_factor(norms: ArrayLike) -> float | None:
     if later_fall > 0 and _STEADY.holds(earlier_fall, later_fall):
         return float(np.exp(-later_fall))
     return None
+
+
+def final_factor(norms: ArrayLike, floor: float, has_arrived: bool) -> float | None:
+    """The factor of the last part of a run from afar, if that is linear. One that has arrived ends at the floor."""
+    norms = np.nan_to_num(np.asarray(norms, float), nan=inf)
+    if has_arrived:
+        norms = norms[:-1]
+    if not len(norms):
+        return None
+    first_near = int((norms <= _FINAL_FALL * norms[-1]).argmax())
+    norms = norms[min(first_near, max(0, len(norms) - _FINAL_STEPS)) :]
+    if floor < _DOUBLE_PRECISION_FLOOR:
+        floor *= _ROUNDING_SHOWS
+    factor = measured_factor(norms, floor).rho
+    if factor is not None or not has_arrived or len(norms) < 4:
+        return factor
+    # A run that is too short for a fit may still be plainly steady.
+    changes = np.diff(np.log(norms[-4:]))
+    return float(np.exp(changes.mean())) if changes.max() < 0.9 * changes.min() else None
 
 
 def mean_fall(logarithms: ArrayLike) -> float:
@@ -109,3 +140,38 @@ def measured_power(norms: ArrayLike) -> Power | None:
     if not min(earlier_growth, growth) > _LEAST_GROWTH or abs(earlier_growth / growth - 1) > _SAME_EXPONENT:
         return None
     return Power(float(1 / growth), float(time_scales[-1] / growth + width / 2))
+
+
+# A run along an eigenvector shows its factor at once. Further steps show whether the map keeps it on that line.
+_EIGENVECTOR_STEPS = 8
+# Once its error has changed by this factor, noise or curvature would start to count.
+_EIGENVECTOR_CHANGE = 10
+
+
+def eigenvector_steps(value: complex) -> int:
+    """The length of the run along an eigenvector that `follows_eigenvalue` judges."""
+    for steps in range(1, _EIGENVECTOR_STEPS):
+        if not 1 / _EIGENVECTOR_CHANGE < abs(value) ** steps < _EIGENVECTOR_CHANGE:
+            return steps
+    return _EIGENVECTOR_STEPS
+
+
+def follows_eigenvalue(length: float, value: complex, vector: NDArray, value_error: float, noise: float) -> bool:
+    """Whether a run from the error `vector.real` ends with an error of the `length` that the eigenvalue predicts.
+
+    Each step may be off by `value_error` times its error, and by `noise` times the vector. Beyond that, the run must
+    have the same rate. A length of NaN contradicts nothing.
+    """
+    steps = eigenvector_steps(value)
+    modulus = abs(value)
+    per_step = (SAME_RATE.ratio - 1) * abs(1 - modulus) + value_error
+    allowed = sum(per_step * modulus**step + noise for step in range(steps))
+    predicted = np.linalg.norm((value**steps * vector).real)
+    return not abs(length - predicted) > allowed * np.linalg.norm(vector)
+
+
+def keeps_growing(lengths: ArrayLike, factor: float) -> bool:
+    """Whether errors end above their start, and grow in their later half at a quarter of the pace of this factor."""
+    lengths = np.asarray(lengths, float)
+    _, second, _, last = (quarter.max() for quarter in np.array_split(lengths, 4))
+    return bool(last > max(lengths[0], second * factor ** (len(lengths) / 8)))

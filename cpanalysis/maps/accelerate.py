@@ -1,20 +1,20 @@
 """`accelerate`: the accelerators on a user's own fixed-point map."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from math import inf, isfinite
 from typing import Any
 
 import numpy as np
 
-from cpanalysis.maps.derivative import map_problem, remarks
-from cpanalysis.maps.measured import OWN_TEST
-from cpanalysis.maps.problem import MapPoint, UserMap, make_map_method
-from cpanalysis.maps.scaling import outward
+from cpanalysis.maps.methods import UserMap, make_map_method
+from cpanalysis.maps.noise import outward
+from cpanalysis.maps.problem import OWN_TEST, Function, MapPoint, MapProblem
 from cpanalysis.maps.solver import Path, Solver
-from cpsolvers import History, Status
+from cpsolvers import History, Method, Status
 from cpsolvers.engine import Stopping
 
+# The default tolerance, which leaves room for the rounding of long sums in double precision.
 _TOLERANCE = 1e-12
 
 
@@ -74,7 +74,7 @@ class MapRun:
 def accelerate(
     q: Callable[[Any], Any],
     x0: Any,
-    method: str = "aa5",
+    method: str | Method = "aa5",
     tol: float | None = None,
     max_iter: int = 10_000,
     *,
@@ -90,7 +90,8 @@ def accelerate(
         x0: A real or complex array; a tuple, list, dict or dataclass of them; a model of TensorLy or pyttb; or a
             `MapRun` to go on from.
         method: "plain", "aaM" or "ngmresM" (M a window, or "inf"), "squarem", "nesterov", or the stationary "saaM",
-            "sngmresM" or "sngmresrM" with `beta=`.
+            "sngmresM" or "sngmresrM" with `beta=`. An accelerator may also be given as an object, and q then takes the
+            place of its base map.
         tol: Bounds the relative residual. By default 1e-12, or the floor of q's own arithmetic if that is higher.
         max_iter: Limits each attempt.
         max_time: A limit in seconds.
@@ -100,7 +101,7 @@ def accelerate(
         options: Those of the method. `safeguard=False` takes every step, and whatever point they lead to.
 
     Returns:
-        A `MapRun`, whose `status` says whether its `x` is a fixed point.
+        A `MapRun`, whose `status` says whether its `x` is a fixed point. After Ctrl-C it holds the best iterate so far.
 
     Example:
         >>> import numpy as np, cpanalysis as cpa
@@ -111,34 +112,58 @@ def accelerate(
         De Sterck and He (2021), equations (1.5) to (1.9), for Anderson acceleration and NGMRES; Mitchell, Ye and
         De Sterck (2020), Algorithm 1, for Nesterov's method; Varadhan and Roland (2008) for SQUAREM.
     """
-    chosen, first = make_map_method(method, **options), start_of(q, x0, objective, gradient)
-    problem = first.problem
-    stopping = Stopping(max(_TOLERANCE, 2 * problem.precision) if tol is None else tol, max_iter, max_time)
-    solver, start = Solver(stopping), Path(first, first)
-    with np.errstate(all="ignore"):
-        is_guarded = stopping.tol and options.get("safeguard", True) and not isinstance(chosen, UserMap)
-        path = solver.follow(start, chosen) if is_guarded else solver.extend(start, chosen)
-    point, status = path.point, Status.CONVERGED if tol is None and path.has_arrived else path.status
-    notes = _notes(path, stopping.tol > _TOLERANCE and tol is None)
-    x, origin = problem.restore(point.state), problem.restore(problem.start.state)
-    outcome = x, status, point.gradient_norm, path.history, path.growth is not None
-    return MapRun(*outcome, " ".join(notes), point.problem.calls, notes, str(method), origin)
+    chosen = make_map_method(method, **options)
+    start = start_of(q, x0, objective, gradient)
+    problem = start.problem
+    aim = max(_TOLERANCE, 2 * problem.precision) if tol is None else tol
+    path = _solve(start, chosen, Stopping(aim, max_iter, max_time))
+
+    # Without a tolerance of the user's, the floor of q's arithmetic is as good as convergence.
+    status = Status.CONVERGED if tol is None and path.has_arrived else path.status
+    notes = _notes(path, is_coarse=tol is None and aim > _TOLERANCE)
+    return MapRun(
+        x=problem.restore(path.point.state),
+        status=status,
+        residual=path.point.gradient_norm,
+        history=path.history,
+        repelling=path.growth is not None,
+        note=" ".join(notes),
+        evaluations=path.point.problem.calls,
+        notes=notes,
+        method=str(method),
+        x0=problem.restore(problem.start.state),
+    )
 
 
-def start_of(q: Callable[[Any], Any], x0: Any, objective: Any, gradient: Any) -> MapPoint:
+def start_of(q: Function, x0: Any, objective: Function | None, gradient: Function | None) -> MapPoint:
     """The point at x0, or at the end of a run. That run's start tells the sizes of unknowns that have vanished."""
     if not isinstance(x0, MapRun):
-        return map_problem(q, x0, objective, gradient).start
-    start = map_problem(q, x0.x if x0.x0 is None else x0.x0, objective, gradient).start
-    return start.at(start.problem.layout.flatten(x0.x, "the run's x") / start.scale.units)
+        return MapProblem(q, x0, objective, gradient).start
+    problem = MapProblem(q, x0.x if x0.x0 is None else x0.x0, objective, gradient)
+    end = problem.layout.flatten(x0.x, "the run's x")
+    return problem.start.at(end / problem.start.scale.units)
+
+
+@np.errstate(all="ignore")
+def _solve(start: MapPoint, method: Method, stopping: Stopping) -> Path:
+    """The path of a method. This is the one place where Ctrl-C becomes a result."""
+    solver = Solver(stopping)
+    is_guarded = stopping.tol > 0 and getattr(method, "safeguard", True) and not isinstance(method, UserMap)
+    try:
+        if is_guarded:
+            return solver.follow(Path.at(start), method)
+        return solver.extend(Path.at(start), method)
+    except KeyboardInterrupt:
+        if solver.best_so_far is None:
+            raise
+        return replace(solver.best_so_far, status=Status.INTERRUPTED)
 
 
 def _notes(path: Path, is_coarse: bool) -> tuple[str, ...]:
     problem = path.point.problem
-    notes = remarks(problem)
-    if (point := path.point).gradient_norm == 0:
-        beside = point.state + problem.precision**0.6 * outward(point.state, point.scale.sizes)
-        notes += [OWN_TEST] if np.array_equal(problem(beside), beside) else []
+    notes = problem.remarks
+    if _is_left_alone(path.point):
+        notes.append(OWN_TEST)
     if path.growth is not None:
         notes.append(
             f"This fixed point repels the plain iteration, by a factor of about {path.growth:.5g} per step; "
@@ -150,3 +175,11 @@ def _notes(path: Path, is_coarse: bool) -> tuple[str, ...]:
     if problem.last_error and not path.has_arrived:
         notes.append(f"On the way q raised {problem.last_error}")
     return tuple(notes)
+
+
+def _is_left_alone(point: MapPoint) -> bool:
+    """Whether q returns both this point and one beside it exactly as it got them."""
+    if point.gradient_norm != 0:
+        return False
+    beside = point.state + point.problem.precision**0.6 * outward(point.state, point.scale.sizes)
+    return np.array_equal(point.problem(beside), beside)

@@ -1,14 +1,12 @@
-"""The Jacobian of a user's map, whose products come with their errors.
+"""The Jacobian q' of a user's map, each of whose products comes with its error.
 
-Numerical differentiation of a map, with the error of each product.
-
-What a user says about a map besides the map itself: its objective, its derivative and its neutral directions.
+`Differences` finds it numerically, and `GivenDerivative` wraps the user's own. `Weighted` makes either an operator.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
-from math import inf, isfinite
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +17,12 @@ from scipy.sparse.linalg import LinearOperator
 from cpanalysis.engine.spectra import KRYLOV_FROM, Operator, row_by_row, start_vector
 from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.limits import require_memory
-from cpanalysis.maps.problem import MapPoint, MapProblem, UserMap
-from cpanalysis.maps.scaling import outward
+from cpanalysis.maps.noise import outward
+from cpanalysis.maps.problem import MapPoint, MapProblem
 from cptheory import ConvergenceError
+
+ROUGH = 1e-3
+"""A derivative with a larger error than this has met a kink or noise."""
 
 
 class Derivative(ABC):
@@ -39,39 +40,46 @@ class Derivative(ABC):
         """The matrix, and the error of each entry."""
         size = len(self.sizes)
         require_memory(100 * size**2, f"the eigenvalues of a Jacobian of order {size}")
-        matrix, errors = np.empty((2, size, size))
+        columns, errors = np.empty((2, size, size))
         for column in range(size):
-            matrix[column], errors[column] = self.product(np.eye(1, size, column)[0])
-        return matrix.T, errors.T
+            columns[column], errors[column] = self.product(_unit_vector(size, column))
+        return columns.T, errors.T
 
     def exact_zeros(self) -> NDArray:
         """Which entries are zero because one unknown has no bearing on another."""
-        return self.entries[1] == 0
+        _, errors = self.entries
+        return errors == 0
+
+
+def _unit_vector(size: int, index: int) -> NDArray:
+    return np.eye(1, size, index)[0]
 
 
 class Weighted(Operator):
-    """A derivative as an operator on x / weights."""
+    """A derivative as an operator on x / weights. A small one is assembled, and then needs no more calls of q."""
 
     def __init__(self, derivative: Derivative, weights: NDArray) -> None:
         super().__init__(len(weights), self._apply, dense=lambda: self.entries()[0])
-        self.derivative, self.weights, self.is_assembled = derivative, weights, len(weights) <= KRYLOV_FROM
+        self.derivative = derivative
+        self.weights = weights
+        self.is_assembled = len(weights) <= KRYLOV_FROM
 
     def entries(self) -> tuple[NDArray, NDArray]:
+        """The matrix, and the error of each entry."""
         matrix, errors = (part * self.weights / self.weights[:, None] for part in self.derivative.entries)
         return matrix, errors
 
     @cached_property
     def matrix_error(self) -> float:
-        """That of the worst column."""
-        return float(np.linalg.norm(self.entries()[1], axis=0).max())
+        """The error of the worst column."""
+        _, errors = self.entries()
+        return float(np.linalg.norm(errors, axis=0).max())
 
     @cached_property
     def error(self) -> float:  # type: ignore[override]
-        return self.matrix_error if self.is_assembled else self.product(start_vector(len(self.weights)))[1]
-
-    @cached_property
-    def _small_matrix(self) -> NDArray:
-        return self.entries()[0]
+        if self.is_assembled:
+            return self.matrix_error
+        return self.product(start_vector(len(self.weights)))[1]
 
     def product(self, x: NDArray) -> tuple[NDArray, float]:
         if self.is_assembled:
@@ -79,31 +87,42 @@ class Weighted(Operator):
         image, errors = self.derivative.product(x * self.weights)
         return image / self.weights, float(np.linalg.norm(errors / self.weights) / (np.linalg.norm(x) or 1))
 
+    @cached_property
+    def _small_matrix(self) -> NDArray:
+        return self.entries()[0]
+
     def _apply(self, x: NDArray) -> NDArray:
-        return x @ self._small_matrix.T if self.is_assembled else row_by_row(lambda row: self.product(row)[0])(x)
+        if self.is_assembled:
+            return x @ self._small_matrix.T
+        return row_by_row(lambda row: self.product(row)[0])(x)
 
 
 def best_weighted(derivative: Derivative) -> Weighted:
-    """In units of the unknowns' sizes, unless the matrix is symmetric as it is, which no scaling improves."""
-    sizes = derivative.sizes
-    if not (as_it_is := Weighted(derivative, np.ones_like(sizes))).is_assembled:
-        probes = np.random.default_rng(0).standard_normal((3, len(sizes))) / len(sizes) ** 0.5
-        images, errors = zip(*map(as_it_is.product, probes))
-        products = probes @ np.transpose(images)
-        if np.abs(products - products.T).max() * len(sizes) ** 0.5 <= max(errors) + 1e-13 <= 1e-3:
-            return as_it_is
-    return Weighted(derivative, sizes)
+    """In units of the unknowns' sizes, unless a large matrix is symmetric as it is, which no scaling improves."""
+    unweighted = Weighted(derivative, np.ones_like(derivative.sizes))
+    if not unweighted.is_assembled and _is_symmetric(unweighted):
+        return unweighted
+    return Weighted(derivative, derivative.sizes)
 
 
-ROUGH = 1e-3
-"""A derivative with a larger error than this has met a kink or noise."""
+def _is_symmetric(operator: Weighted) -> bool:
+    """Whether three random vectors show no more asymmetry than the error of their products, which must be small."""
+    size = operator.shape[0]
+    probes = np.random.default_rng(0).standard_normal((3, size)) / size**0.5
+    images, errors = zip(*map(operator.product, probes))
+    products = probes @ np.transpose(images)
+    asymmetry = np.abs(products - products.T).max() * size**0.5
+    return bool(asymmetry <= max(errors) + 1e-13 <= ROUGH)
 
-# Steps, relative to the sizes of the unknowns.
+
+# The steps of differences, relative to the sizes of the unknowns. Each is this many times shorter than the last.
 _SHRINK = 8.0
 _STEPS = 2.0**-5 / _SHRINK ** np.arange(14)
-_POOR = 1e-5
+# A product with an error above the first is worth another try, and one below the second is not.
+_POOR_ERROR = 1e-5
+_GOOD_ERROR = 1e-9
 # A change of slope below this is left to the error of the rate.
-_SLIGHT = 1e-6
+_SLIGHT_KINK = 1e-6
 # Five points, in steps from x, with the weights of the fourth-order derivative. One side serves at a domain's edge.
 _STENCILS = (
     (np.array([-2, -1, 0, 1, 2]) / 2, np.array([1, -8, 0, 8, -1]) / 6),
@@ -129,49 +148,28 @@ class _Trial(NamedTuple):
         return float(self.errors.max())
 
 
-def _best(trials: list[_Trial | None]) -> _Trial:
-    """The most accurate of those that no later one, with its shorter step, contradicts.
-
-    If q has another slope very close to x*, a long step misses that slope and shows only a small error. But where an
-    inner solver stops erratically, a short step can look smooth by chance. So a step counts only if q stays smooth
-    below it.
-    """
-    made = [trial for trial in trials if trial]
-    if not made:
-        raise ConvergenceError("q is not finite on either side of its fixed point, so it cannot be differentiated")
-    witnesses = [
-        trial
-        for index, trial in enumerate(made)
-        if all(later.error <= _SHRINK * max(trial.error, later.noise) for later in made[index + 1 :])
-    ]
-    upheld = [
-        trial
-        for trial in made
-        if all(
-            np.abs(trial.slope - later.slope).max() <= 2 * (trial.error + later.error)
-            for later in witnesses
-            if later.step < trial.step
-        )
-    ]
-    return min(upheld, key=lambda trial: trial.error)
-
-
 class Differences(Derivative):
     """Each product checks that q is smooth across its own step, and shortens the step until it is."""
 
     def __init__(self, point: MapPoint) -> None:
         super().__init__(point.scale.sizes)
-        self._q, self._x, self._image = point.problem, point.state, point.image
+        self._q = point.problem
+        self._x = point.state
+        self._image = point.image
         self._noise = point.noise / self.sizes
         # Where q vanishes, its rounding error grows with the step, beyond the distance at which it was measured.
-        self._growing_noise = np.where(np.abs(self._image) < 1e-3 * self.sizes, np.minimum(4e3 * self._noise, 1e-6), 0)
-        probe = outward(self._x, np.ones_like(self._x))
-        trials = [self._trial(probe, step) for step in _STEPS]
-        self._usual = usual = _best(trials)
-        self.step, self.curvature = usual.step, 4 * usual.curvature * (usual.error < ROUGH)
-        """The usual step, and about the most that q'' may be if it exists, both relative to the unknowns' sizes."""
-        level = [t for t in trials if t and max(30 * t.noise, usual.error / 2) < t.error <= 2 * usual.error]
-        self.has_kink = usual.error > _SLIGHT and len(level) > 1
+        vanishes = np.abs(self._image) < 1e-3 * self.sizes
+        self._growing_noise = np.where(vanishes, np.minimum(4e3 * self._noise, 1e-6), 0)
+
+        trials = self._trials(outward(self._x, np.ones_like(self._x)), _STEPS)
+        usual = _most_accurate(trials)
+        self._usual_error = usual.error
+        self.step = usual.step
+        """The best step along a generic direction, relative to the sizes of the unknowns."""
+        self.curvature = 4 * usual.curvature if usual.error < ROUGH else 0.0
+        """About the most that q'' may be, if it exists, in the same units."""
+        level = [trial for trial in trials if max(30 * trial.noise, usual.error / 2) < trial.error <= 2 * usual.error]
+        self.has_kink = usual.error > _SLIGHT_KINK and len(level) > 1
         """Whether the error stays level as the step shrinks. For a smooth q it falls until it meets the noise."""
 
     def product(self, direction: NDArray) -> tuple[NDArray, NDArray]:
@@ -179,22 +177,44 @@ class Differences(Derivative):
         length = float(np.abs(relative).max())
         if length == 0:
             return np.zeros_like(direction), np.zeros_like(direction)
-        trials, is_smooth = list[_Trial | None](), self._usual.error < _POOR
-        # If the usual step is poor, that may be for a kink which this direction does not meet.
-        for step in _STEPS[self.step >= _STEPS] if is_smooth else _STEPS:
-            trials.append(trial := self._trial(relative / length, step))
-            if is_smooth and step == self.step and trial and trial.error > _POOR:
-                # A direction that q hardly feels may need a longer step to get clear of an inner solver's noise.
-                trials[:0] = [self._trial(relative / length, longer) for longer in _STEPS[step < _STEPS][-2:]]
-            least = min((made.error for made in trials if made), default=inf)
-            good_enough = 4 * max(min(self._usual.error, 1e-9), _SHRINK * self._noise.max() / step)
-            is_past_best = is_smooth and least <= 4 * self._usual.error and trial is not None and trial.error > least
-            if step <= self.step and (least <= good_enough or is_past_best):
-                break
-        best = _best(trials)
+        best = _most_accurate(self._enough_trials(relative / length))
         return length * self.sizes * best.slope, length * self.sizes * best.errors
 
+    def exact_zeros(self) -> NDArray:
+        """Those that even a huge step leaves at zero. A short one cannot tell them from entries lost in rounding."""
+        zeros = self.entries[0] == 0
+        strides = 1e6 * outward(self._x, self.sizes)
+        with np.errstate(all="ignore"):
+            for column in np.flatnonzero(zeros.any(axis=0)).tolist():
+                moved = self._x + _unit_vector(len(strides), column) * strides
+                zeros[:, column] &= self._q(moved) == self._image
+        return zeros
+
+    def _enough_trials(self, direction: NDArray) -> list[_Trial]:
+        """Trials at ever shorter steps, until one is as good as can be expected."""
+        # If the usual step is poor, that may be for a kink which this direction does not meet.
+        is_smooth = self._usual_error < _POOR_ERROR
+        trials: list[_Trial] = []
+        for step in _STEPS[self.step >= _STEPS] if is_smooth else _STEPS:
+            trial = self._trial(direction, step)
+            if trial is not None:
+                if is_smooth and step == self.step and trial.error > _POOR_ERROR:
+                    # A direction that q hardly feels may need a longer step to get clear of an inner solver's noise.
+                    trials = self._trials(direction, _STEPS[step < _STEPS][-2:])
+                trials.append(trial)
+            least = min((made.error for made in trials), default=inf)
+            good_enough = 4 * max(min(self._usual_error, _GOOD_ERROR), _SHRINK * self._noise.max() / step)
+            is_past_best = is_smooth and least <= 4 * self._usual_error and trial is not None and trial.error > least
+            if step <= self.step and (least <= good_enough or is_past_best):
+                break
+        return trials
+
+    def _trials(self, direction: NDArray, steps: NDArray) -> list[_Trial]:
+        trials = (self._trial(direction, step) for step in steps)
+        return [trial for trial in trials if trial is not None]
+
     def _trial(self, direction: NDArray, step: float) -> _Trial | None:
+        """By the first stencil that lies inside q's domain, if one does."""
         stride = step * self.sizes * direction
         for offsets, weights in _STENCILS:
             with np.errstate(all="ignore"):
@@ -207,69 +227,37 @@ class Differences(Derivative):
                 return _Trial(step, weights @ changes, third + fourth + noise, float(second.max()) / step, noise.max())
         return None
 
-    def exact_zeros(self) -> NDArray:
-        """Those that even a huge step leaves at zero. A short one cannot tell them from entries lost in rounding."""
-        zeros = self.entries[0] == 0
-        strides = 1e6 * outward(self._x, self.sizes)
-        with np.errstate(all="ignore"):
-            for column in np.flatnonzero(zeros.any(axis=0)).tolist():
-                zeros[:, column] &= self._q(self._x + np.eye(1, len(strides), column)[0] * strides) == self._image
-        return zeros
+
+def _most_accurate(trials: list[_Trial]) -> _Trial:
+    """The most accurate of the trials that no later one, with its shorter step, contradicts.
+
+    If q has another slope very close to x*, a long step misses that slope and shows only a small error. But where an
+    inner solver stops erratically, a short step can look smooth by chance. So a step can contradict another only if q
+    stays smooth below it.
+    """
+    if not trials:
+        raise ConvergenceError("q is not finite on either side of its fixed point, so it cannot be differentiated")
+    reliable = [
+        trial
+        for index, trial in enumerate(trials)
+        if all(later.error <= _SHRINK * max(trial.error, later.noise) for later in trials[index + 1 :])
+    ]
+
+    def is_uncontradicted(trial: _Trial) -> bool:
+        shorter = (other for other in reliable if other.step < trial.step)
+        return all(np.abs(trial.slope - other.slope).max() <= 2 * (trial.error + other.error) for other in shorter)
+
+    return min(filter(is_uncontradicted, trials), key=lambda trial: trial.error)
 
 
-@np.errstate(all="ignore")
-def map_problem(q: Callable[[Any], Any], x0: Any, objective: Any, gradient: Any) -> MapProblem:
-    """The problem, with its objective checked. That may be infinite at x0, but its errors at q(x0) reach the caller."""
-    problem = MapProblem(q, x0, objective, gradient)
-    if objective is not None:
-        first = UserMap()(problem.start)
-        value = np.asarray(objective(problem.restore(first.state)))
-        if value.ndim or value.dtype.kind not in "iuf" or not isfinite(value):
-            raise ValueError(f"objective must return one finite real number, but at q(x0) it gives {value!r}")
-        if first.objective_rise(problem.start) > 0 and 0 < UserMap()(first).objective_rise(first) < inf:
-            raise ValueError("q raises the objective, but must lower it; negate a likelihood that q maximizes")
-    return problem
-
-
-def remarks(problem: MapProblem) -> list[str]:
-    """What was noticed about the way in which q is written."""
-    notes = []
-    if problem.alignment is not None:
-        change = "sign or phase" if problem.layout.is_complex.any() else "sign"
-        notes.append(f"The iteration settles only up to a {change}, so q(x) is compared with x after undoing that.")
-    if problem.unrepeatable:
-        notes.append(
-            f"Two calls of q at x0 differ by {problem.unrepeatable:.0e} relative, so q has hidden state, such as a "
-            "warm start, or draws random numbers. Put all that a step depends on into its state, and fix its seed."
-        )
-    return notes
-
-
-def as_count(neutral: Any, size: int) -> int:
-    """The number of neutral directions among `size` in all."""
-    if isinstance(neutral, bool) or not isinstance(neutral, int | np.integer) or not 0 <= neutral < size:
-        raise ValueError(f"neutral must be a count from 0 to {size - 1}, not {neutral!r}")
-    return int(neutral)
-
-
-def as_numbers(value: Any, name: str) -> NDArray:
-    """A finite real or complex array, from an array, a sparse matrix or an operator."""
-    if issparse(value) or isinstance(value, LinearOperator):
-        require_memory(40 * value.shape[0] * value.shape[1], f"the eigenvalues of a matrix of shape {value.shape}")
-        value = value @ np.eye(value.shape[1])
-    array = np.asarray(value)
-    if array.dtype.kind not in "biufc" or array.size == 0:
-        raise ValueError(f"{name} must be a non-empty array of numbers")
-    if not np.isfinite(array).all():
-        index = first_index(~np.isfinite(np.atleast_1d(array)))
-        raise ValueError(f"{name} has a non-finite value (NaN or inf), first at index {index}")
-    return array.astype(np.result_type(array, np.float64))
+# A given Jacobian is wrong if it differs from differences by this share, beyond ten times their error.
+_WRONG_JACOBIAN = 1e-4
 
 
 class GivenDerivative(Derivative):
     """A user's `jacobian` or `jvp`. Its entries are as good as their type, and as the point they were taken at."""
 
-    def __init__(self, point: MapPoint, jacobian: Any, jvp: Any) -> None:
+    def __init__(self, point: MapPoint, jacobian: Any, jvp: Callable[[Any, Any], Any] | None) -> None:
         super().__init__(point.scale.sizes)
         problem = point.problem
         self._accuracy = 4 * problem.precision + 100 * point.gradient_norm
@@ -289,19 +277,39 @@ class GivenDerivative(Derivative):
 
         A slight disagreement counts as its error.
         """
+
+        def length(vector: NDArray) -> float:
+            return float(np.linalg.norm(vector / self.sizes))
+
         probe = start_vector(len(self.sizes)) * self.sizes
         expected, errors = differences.product(probe)
-        gap, error, *lengths = (
-            float(np.linalg.norm(v / self.sizes)) for v in (self.product(probe)[0] - expected, errors, expected, probe)
-        )
-        if gap > 1e-4 * max(lengths) + 10 * error:
+        given, _ = self.product(probe)
+        gap = length(given - expected)
+        scale = max(length(expected), length(probe))
+        if gap > _WRONG_JACOBIAN * scale + 10 * length(errors):
             raise ValueError(
-                f"the given Jacobian disagrees with finite differences of q, by {gap / max(lengths):.2g} relative"
+                f"the given Jacobian disagrees with finite differences of q, by {gap / scale:.2g} relative"
             )
-        self._accuracy += 10 * max(0.0, gap - error) / (lengths[0] or lengths[1])
+        self._accuracy += 10 * max(0.0, gap - length(errors)) / (length(expected) or length(probe))
+
+
+def _jvp_product(problem: MapProblem, jvp: Callable[[Any, Any], Any], x: NDArray, direction: NDArray) -> NDArray:
+    return problem.layout.flatten(jvp(problem.restore(x), problem.restore(direction)), "jvp(x, v)")
+
+
+def _matrix_product(is_complex: NDArray, matrix: Any, direction: NDArray) -> NDArray:
+    """The matrix acts on the entries of the state, of which the complex ones take two places in the flat vector."""
+    if not is_complex.any():
+        return matrix @ direction
+    is_stored = np.column_stack([np.ones_like(is_complex), is_complex])
+    parts = np.zeros((len(is_complex), 2))
+    parts[is_stored] = direction
+    image = matrix @ (parts @ [1, 1j])
+    return np.column_stack([image.real, image.imag])[is_stored]
 
 
 def is_function(jacobian: Any) -> bool:
+    """Whether a user's Jacobian is a function of x. An operator is callable too, but has a shape."""
     return callable(jacobian) and not hasattr(jacobian, "shape")
 
 
@@ -310,7 +318,8 @@ def as_jacobian(problem: MapProblem, matrix: Any) -> Any:
     entries = len(problem.layout.is_complex)
     if not (issparse(matrix) or isinstance(matrix, LinearOperator)):
         matrix = as_numbers(matrix, "the Jacobian")
-        if matrix.shape == 2 * getattr(problem.layout, "shape", ()) or matrix.size == entries == 1:
+        state_shape = getattr(problem.layout, "shape", ())
+        if matrix.shape == (*state_shape, *state_shape) or matrix.size == entries == 1:
             matrix = matrix.reshape(entries, -1)
     if matrix.shape != (entries, entries):
         raise ValueError(f"the Jacobian has shape {matrix.shape}, but x has {entries} entries")
@@ -319,31 +328,15 @@ def as_jacobian(problem: MapProblem, matrix: Any) -> Any:
     return matrix
 
 
-def _jvp_product(problem: MapProblem, jvp: Any, x: NDArray, direction: NDArray) -> NDArray:
-    return problem.layout.flatten(jvp(problem.restore(x), problem.restore(direction)), "jvp(x, v)")
-
-
-def _matrix_product(is_complex: NDArray, matrix: Any, direction: NDArray) -> NDArray:
-    if not is_complex.any():
-        return matrix @ direction
-    stored, parts = np.column_stack([np.ones_like(is_complex), is_complex]), np.zeros((len(is_complex), 2))
-    parts[stored] = direction
-    image = matrix @ (parts @ [1, 1j])
-    return np.column_stack([image.real, image.imag])[stored]
-
-
-def listed_directions(problem: MapProblem, given: Any) -> NDArray:
-    """Flat rows from one state, a list of states, or a basis in columns."""
-    layout, name = problem.layout, "a neutral direction"
-    if (shape := getattr(layout, "shape", None)) is None:
-        try:
-            listed = [layout.flatten(given, name)]
-        except ValueError:
-            listed = [layout.flatten(state, name) for state in (given if isinstance(given, list | tuple) else [given])]
-        return as_numbers(listed, "neutral")
-    given = as_numbers(given, "neutral")
-    if given.shape[1:] != shape and given.shape == (len(layout.is_complex), given.shape[-1] if given.ndim else 0):
-        given = given.T.reshape(-1, *shape)
-    return np.array(
-        [layout.flatten(state, name) for state in ([given] if given.shape == shape else np.atleast_1d(given))]
-    )
+def as_numbers(value: Any, name: str) -> NDArray:
+    """A finite real or complex array, from an array, a sparse matrix or an operator."""
+    if issparse(value) or isinstance(value, LinearOperator):
+        require_memory(40 * value.shape[0] * value.shape[1], f"the eigenvalues of a matrix of shape {value.shape}")
+        value = value @ np.eye(value.shape[1])
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc" or array.size == 0:
+        raise ValueError(f"{name} must be a non-empty array of numbers")
+    if not np.isfinite(array).all():
+        index = first_index(~np.isfinite(np.atleast_1d(array)))
+        raise ValueError(f"{name} has a non-finite value (NaN or inf), first at index {index}")
+    return array.astype(np.result_type(array, np.float64))

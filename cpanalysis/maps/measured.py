@@ -1,225 +1,317 @@
 """What real runs of the plain iteration show: the law where no Jacobian gives one, and the pace from x0."""
 
-from collections.abc import Iterator
-from itertools import chain
-from math import ceil, inf, log, log10, nan
-from time import perf_counter
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import ceil, inf, log, log10
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.engine.law import Law, LawKind
+from cpanalysis.engine.measurement import Margin, final_factor, mean_fall, measured_power
 from cpanalysis.engine.runs import random_error
-from cpanalysis.maps.problem import MapPoint
-from cpanalysis.maps.scaling import outward
-from cptheory import iterations_per_digit, measure_rate
+from cpanalysis.maps.methods import UserMap
+from cpanalysis.maps.noise import outward
+from cpanalysis.maps.problem import OWN_TEST, MapPoint
+from cpanalysis.maps.scaling import Scale
+from cpsolvers import Status
+from cpsolvers.engine import Stopping, drive, norm
+from cptheory import iterations_per_digit
 
-# The distances of the other starts from x*, relative to the sizes of the unknowns. Each is tried on both sides.
+OUT_OF_TIME = "The plain runs reached max_time and were cut short, so a higher limit may give another result."
+
+# The distances of the nearby starts from x*, relative to the sizes of the unknowns. Each is tried on both sides.
 _DISTANCES = (1e-2, 1e-3, 1e-4)
-# The steps of a run from x0, and of one from another start, which has no long way to come.
-_OWN_STEPS, _OTHER_STEPS = 10_000, 3_000
-# Runs differ in pace if one takes this many times the other's iterations per digit.
-_OTHER_PACE = 1.25
-# A run that ends further from x* than this, which is 30 times the distance of any start, has left for another limit.
+# Where q is coarse they move out, to leave a run this factor to gain, but no further than the last.
+_ABOVE_FLOOR = 1e5
+_FURTHEST_START = 0.1
+# A run that ends further from x* than this, which is 30 times the usual distance, has left for another limit.
 _RETURNS = 0.3
-# From the other starts, convergence of order 1.2 or more reaches the floor within so many steps.
+# The steps of the run from x0, and of one from nearby, which has no long way to come.
+_OWN_STEPS = 10_000
+_NEARBY_STEPS = 3_000
+# A run has arrived once its residual is within this factor of the floor.
+_ARRIVED = 30
+# From nearby, convergence of order 1.2 or more reaches the floor within so many steps.
 _FEW_STEPS = 12
+# A run has a pace of its own beyond this, which is more than a fast run's few steps can feign.
+_SAME_PACE = Margin(1.25, 0.2)
+# The pace of the run from x0 is first read after so many steps, and then each time that they have doubled.
+_FIRST_READING = 16
+# A superlinear run shows a factor below this for a few steps.
+_FAST = 0.1
+# A run's state is noted at this spacing, to see whether its steps add up.
+_MARK_EVERY = 100
 
-OWN_TEST = (
-    "q seems to stop by its own test of convergence, since it leaves the points around x* where they are. "
-    "Set its tolerance to 0, so that every call takes a step."
-)
+
+class PlainRuns:
+    """The plain runs from x0 and from around x*, down to the `floor` of the residual.
+
+    Together they may take `max_time`. Only the time within runs counts, not that between them.
+    """
+
+    def __init__(self, fixed: MapPoint, floor: float, seed: int | None, max_time: float) -> None:
+        self._fixed = fixed
+        self._floor = floor
+        self._seed = seed
+        self._time_left = max_time
+        self.own = self._start_at(fixed.problem.start.state)
+        """The run from x0, as far as it has been needed."""
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self._time_left <= 0
+
+    def law(self, has_jacobian: bool) -> Law:
+        """The law that the runs show. Its note says so in words."""
+        law = self._power_law(has_jacobian) or self._law_of_factors()
+        return replace(law, note=f"{law.note} {OUT_OF_TIME}") if self.is_out_of_time else law
+
+    def pace_note(self, rho: float) -> str:
+        """A sentence if the run from x0 keeps to a factor other than rho all the way, or if time ran out."""
+        self.own = self._followed_while_apart(rho)
+        if self.is_out_of_time:
+            return OUT_OF_TIME
+        return _other_pace(self.own, rho) if self.own.has_ended else ""
+
+    def stop_short(self) -> bool:
+        """Whether q seems to stop by a test of its own."""
+        return self._whole_own().stops_short or any(run.stops_short for run in self._nearby)
+
+    def _start_at(self, state: NDArray) -> "PlainRun":
+        return PlainRun(self._fixed, self._floor, state)
+
+    def _extended(self, run: "PlainRun", steps: int) -> "PlainRun":
+        if self.is_out_of_time:
+            return run
+        longer = run.extended(steps, self._time_left)
+        self._time_left -= longer.seconds - run.seconds
+        return longer
+
+    def _whole_own(self) -> "PlainRun":
+        self.own = self._extended(self.own, _OWN_STEPS)
+        return self.own
+
+    @cached_property
+    def _nearby(self) -> list["PlainRun"]:
+        state = self._fixed.state
+        least_distance = min(_FURTHEST_START, _ABOVE_FLOOR * self._floor)
+        runs = []
+        for number, distance in enumerate(np.maximum(_DISTANCES, least_distance)):
+            error = distance * self._fixed.scale.sizes * random_error(state.size, self._seed, number)
+            for offset in (error, -error):
+                run = self._extended(self._start_at(state + offset), 1)
+                if run.status is Status.DIVERGED:  # x* is on the edge of q's domain, which lies away from zero.
+                    run = self._extended(self._start_at(state + outward(state, abs(offset))), 1)
+                if run.residuals and run.status is not Status.DIVERGED:
+                    runs.append(self._extended(run, _NEARBY_STEPS))
+        return runs
+
+    def _followed_while_apart(self, rho: float) -> "PlainRun":
+        """The run from x0, for as long as it keeps to another pace than rho and can be seen to its end."""
+        steps = _FIRST_READING
+        earlier_fall = 0.0
+        run = self._extended(self.own, steps)
+        while not (run.has_ended or self.is_out_of_time):
+            is_steady = steps <= 2 * _FIRST_READING or run.fall >= earlier_fall / _SAME_PACE.ratio
+            is_in_reach = run.fall * _NEARBY_STEPS > log(run.residuals[-1] / self._floor)
+            if not (is_steady and is_in_reach and _differs(np.exp(-run.fall), rho)):
+                break
+            steps *= 2
+            earlier_fall = run.fall
+            run = self._extended(run, steps)
+        return run
+
+    def _power_law(self, has_jacobian: bool) -> Law | None:
+        """That of the first run which follows one."""
+        power = self._whole_own().power or next(filter(None, (run.power for run in self._nearby)), None)
+        if power is None or (not has_jacobian and self._is_scale_free()):
+            return None
+        exponent, constant = power
+        note = f"Convergence is sublinear: a real run shows the measured law {constant:.2g} / k^{exponent:.2g}."
+        return Law(LawKind.POWER, exponent=exponent, constant=constant, measured=True, note=note)
+
+    def _is_scale_free(self) -> bool:
+        """Whether runs keep their pace from a hundred times closer. A slow start then only resembles a power law."""
+        state = self._fixed.state
+        error = self._fixed.scale.sizes * np.abs(random_error(state.size, self._seed, 0))
+        far = self._extended(self._start_at(state + _DISTANCES[0] * error), 400)
+        near = self._extended(self._start_at(state + _DISTANCES[-1] * error), 400)
+        return abs(near.fall - far.fall) <= 0.1 * abs(far.fall)
+
+    def _law_of_factors(self) -> Law:
+        """The range of the runs' factors, or why they have none."""
+        own = self.own
+        runs = [run for run in self._nearby if run.distance <= _RETURNS]
+        all_return = len(runs) == len(self._nearby)
+        asides = []
+        if own.distance <= _RETURNS or (not own.has_ended and own.fall > 0):
+            runs.append(own)
+            if own.factor is not None:
+                steps = iterations_per_digit(own.factor)
+                asides.append(f"From x0 the factor is {_shown(own.factor)}: {steps:.3g} iterations per digit.")
+        if any(run.stops_short for run in runs):
+            asides.append(OWN_TEST)
+
+        def measured(finding: str, **fields: Any) -> Law:
+            return Law(measured=True, note=" ".join([finding, *asides]), **fields)
+
+        if not (runs and all_return) and not self.is_out_of_time:
+            return measured("Some runs from near x* do not return to it.")
+        all_arrive = bool(runs) and all(run.has_arrived for run in runs) and not self.is_out_of_time
+        longest = max((len(run.residuals) for run in runs), default=0)
+        factors = [run.factor for run in runs if run.factor is not None]
+        if all_arrive and longest == 1:
+            return Law(measured=True, note=OWN_TEST)
+        if all_arrive and not factors and longest <= _FEW_STEPS:
+            return measured(f"Real runs end within {longest} steps.", kind=LawKind.SUPERLINEAR)
+        if not (factors and all_return) or any(run.factor is None and not run.has_arrived for run in runs):
+            return measured("Some runs are too slow or too erratic to show a factor.")
+
+        low, high = min(factors), max(factors)
+        span = f"factor {_shown(high)}" if _shown(low) == _shown(high) else f"factors {_shown(low)} to {_shown(high)}"
+        finding = f"Real runs from {len(factors)} start(s) converge with the measured {span}."
+        return measured(finding, kind=LawKind.LINEAR, rho_range=(low, high))
 
 
+@dataclass(frozen=True, eq=False)
 class PlainRun:
-    """A run of the plain iteration, which is continued on demand until it reaches the `floor` of the residual."""
+    """A run of the plain iteration towards the point `fixed`, which ends near the `floor` of the residual."""
 
-    def __init__(self, fixed: MapPoint, start: NDArray, floor: float, deadline: float) -> None:
-        self._fixed, self._floor, self._deadline = fixed, floor, deadline
-        self.x, self.residuals, self._lengths, self._marks = start, list[float](), list[float](), [start]
+    fixed: MapPoint
+    floor: float
+    state: NDArray
+    """Where the run has got to."""
+    residuals: tuple[float, ...] = ()
+    """The length of each step, relative to the sizes that the unknowns have at x*."""
+    lengths: tuple[float, ...] = ()
+    """The same in the user's units."""
+    marks: tuple[NDArray, ...] = ()
+    """The last two states that were noted."""
+    status: Status = Status.MAX_ITER
+    seconds: float = 0.0
 
-    def extend(self, steps: int) -> "PlainRun":
-        """Go on until there are so many steps in all."""
-        with np.errstate(all="ignore"):
-            while len(self.residuals) < steps and not self.has_ended:
-                image = self._fixed.problem(self.x)
-                step, self.x = image - self.x, image
-                self.residuals.append(float(np.linalg.norm(step / self._fixed.scale.sizes)) / len(step) ** 0.5)
-                self._lengths.append(float(np.linalg.norm(step)))
-                if len(self.residuals) % 100 == 0:
-                    self._marks = [self._marks[-1], image]
-        return self
+    def extended(self, steps: int, max_time: float) -> Self:
+        """The run with so many steps in all, unless it ends before."""
+        if self.has_ended or len(self.residuals) >= steps:
+            return self
+        state = self.state
+        lengths = list(self.lengths)
+        marks = self.marks
+
+        def note(_: int, point: Any) -> None:
+            nonlocal state, marks
+            state = point.image
+            lengths.append(norm(point.image - point.state))
+            if len(lengths) % _MARK_EVERY == 0:
+                marks = (*marks[-1:], state)
+
+        sizes = self.fixed.scale.sizes
+        start = _MeasuredPoint(self.fixed.problem, state, Scale(sizes, np.ones_like(sizes)))
+        # To judge the start takes one step already. A run may converge after a stall, however long.
+        stopping = Stopping(_ARRIVED * self.floor, steps - len(self.residuals) - 1, max_time, patience=inf)
+        _, status, history = drive(UserMap(), start, stopping, note)
+        return replace(
+            self,
+            state=np.full_like(state, np.nan) if status is Status.DIVERGED else state,
+            residuals=(*self.residuals, *history.gradient_norm.tolist()),
+            lengths=tuple(lengths),
+            marks=marks,
+            status=status,
+            seconds=self.seconds + history.seconds[-1],
+        )
 
     @property
     def has_arrived(self) -> bool:
-        return bool(self.residuals) and self.residuals[-1] <= 30 * self._floor
+        return self.status is Status.CONVERGED
 
     @property
     def has_ended(self) -> bool:
-        return self.has_arrived or not np.isfinite(self.residuals[-1:]).all() or perf_counter() > self._deadline
+        return self.status in (Status.CONVERGED, Status.DIVERGED)
 
     @property
     def distance(self) -> float:
-        """That from x*, relative to the sizes of the unknowns."""
-        return self._fixed.relative(self.x - self._fixed.state)
+        """The distance from x*, relative to the sizes of the unknowns."""
+        return self.fixed.relative(self.state - self.fixed.state)
 
-    @property
+    @cached_property
     def fall(self) -> float:
         """The mean fall per step of the residual's logarithm, over the later half."""
-        half = len(self.residuals) // 2
-        if not (half and 0 < self.residuals[-1] < inf):
-            return nan
-        return log(self.residuals[-1 - half] / self.residuals[-1]) / half
+        with np.errstate(divide="ignore"):
+            return mean_fall(np.log(self.residuals))
+
+    @cached_property
+    def factor(self) -> float | None:
+        """The factor of the last part, if that converges linearly."""
+        return final_factor(self.residuals, self.floor, self.has_arrived)
 
     @property
     def stops_short(self) -> bool:
         """Whether it converged steadily, and then ended at once, far above the floor."""
-        last = np.array(self.residuals[-5:])
-        return self.has_arrived and len(last) == 5 and last[-2] > max(1e-4 * last[0], 1e3 * max(self._floor, last[-1]))
-
-    @property
-    def factor(self) -> float | None:
-        """The factor of its later part, if that converges linearly."""
-        residuals = np.nan_to_num(self.residuals[: -1 if self.has_arrived else None], nan=np.inf)
-        if not len(residuals):
-            return None
-        # Only the last eight digits speak for the limit, however long the way to them was. But a fast run needs
-        # its last thirty steps, or an oscillation would bias the fit.
-        residuals = residuals[min(int((residuals <= 1e8 * residuals[-1]).argmax()), max(0, len(residuals) - 30)) :]
-        # Rounding shows in the last digits above the floor, which a run in double precision can spare.
-        found = measure_rate(residuals, floor=self._floor * (30 if self._floor < 1e-12 else 1)).rho
-        if found is None and self.has_arrived and len(residuals) >= 4:
-            falls = np.diff(np.log(residuals[-4:]))  # too short a run for a fit may still be plainly steady
-            return float(np.exp(falls.mean())) if falls.max() < 0.9 * falls.min() else None
-        return found
+        if not self.has_arrived or len(self.residuals) < 5:
+            return False
+        earlier, *_, before_last, last = self.residuals[-5:]
+        was_steady = before_last > 1e-4 * earlier
+        return was_steady and before_last > 1e3 * max(self.floor, last)
 
     @property
     def power(self) -> tuple[float, float] | None:
-        """The exponent and the constant in |x_k - x*| ~ constant / k**exponent, if the run follows such a law.
-
-        If the steps go as (k + k0)**-p, the iterations in which they fall by the factor e are (k + k0) / p. So p
-        follows from how that number grows, whatever k0 is. It must come out the same from two parts of the run.
-        """
-        count = len(self._lengths)
-        if count < 400 or not np.isfinite(self._lengths).all():
+        """The exponent and the constant in |x_k - x*| ~ constant / k**exponent, if the run follows such a law."""
+        of_steps = None if self.status is Status.DIVERGED else measured_power(self.lengths)
+        if of_steps is None:
             return None
-        width = 2 * (count // 100)  # even, since steps may alternate in length
-        places = np.array([count // 4, count // 2, count - 1 - width])
-        falls = np.array([log(self._lengths[k] / self._lengths[k + width]) for k in places])
-        if not (falls > 0).all() or not (growths := np.diff(width / falls) / np.diff(places)).min() > 0.05:
-            return None
-        if abs(growths[0] / growths[1] - 1) > 0.05:
-            return None
-        order, elapsed = 1 / growths[1], (width / falls[2]) / growths[1] + width / 2
-        if np.linalg.norm(self._marks[1] - self._marks[0]) < 50 * self._lengths[-1]:
+        order, age = of_steps
+        last_step = self.lengths[-1]
+        if norm(self.marks[1] - self.marks[0]) < _MARK_EVERY / 2 * last_step:
             # The steps do not add up: they swing about x*, and are as large as the error.
-            return order, float(np.linalg.norm(self.x - self._fixed.state)) * elapsed**order
-        return (order - 1, self._lengths[-1] * elapsed**order / (order - 1)) if order > 1 else None
-
-    def pace(self, rho: float) -> str:
-        """A sentence if the run keeps to a factor other than rho all the way. It is followed only while it does."""
-        steps, earlier = 16, 0.0
-        while not self.extend(steps).has_ended:
-            fall = self.fall
-            is_steady = steps <= 32 or fall >= earlier / _OTHER_PACE
-            is_in_reach = fall * _OTHER_STEPS > log(self.residuals[-1] / self._floor)
-            if not (is_steady and is_in_reach and _differs(np.exp(-fall), rho)):
-                return ""
-            steps, earlier = 2 * steps, fall
-        if (factor := self.factor) is None or not _differs(factor, rho) or rho < factor < 0.1:
-            return ""  # a superlinear run has a small factor for a few steps
-        if factor < rho:
-            return (
-                f"Runs from x0 are faster, with the measured factor {_shown(factor)}, since that start hardly excites "
-                "the slowest mode."
-            )
-        # Tiny unknowns can lag behind in their own units while the run keeps to rho in those of the user.
-        lengths = np.array(self._lengths[:-1])
-        end = int(np.append(lengths[1:-1] <= 1e-12 * lengths[0], True).argmax()) + 1
-        if not rho < (overall := (lengths[end] / lengths[0]) ** (1 / end)) or not _differs(overall, rho):
-            return ""
-        return (
-            f"But the run from x0 contradicts this: it shows the factor {_shown(factor)}, so rho holds only later, "
-            "or closer to x*."
-        )
+            return order, norm(self.state - self.fixed.state) * age**order
+        # The error is the sum of the steps that are still to come.
+        return (order - 1, last_step * age**order / (order - 1)) if order > 1 else None
 
 
-class Runs:
-    """The plain runs from x0 and from around x*. `max_time` limits them together."""
+class _MeasuredPoint(MapPoint):
+    """An iterate of a run that is only watched. Its residual is always relative to the same sizes."""
 
-    def __init__(self, fixed: MapPoint, floor: float, seed: int | None, max_time: float) -> None:
-        self._fixed, self._floor, self._seed, self._deadline = fixed, floor, seed, perf_counter() + max_time
-        self.own = self._from(fixed.problem.start.state)
-
-    def _from(self, start: NDArray) -> PlainRun:
-        return PlainRun(self._fixed, start, self._floor, self._deadline)
-
-    def _others(self) -> Iterator[PlainRun]:
-        fixed = self._fixed
-        for number, distance in enumerate(np.maximum(_DISTANCES, min(0.1, 1e5 * self._floor))):
-            error = distance * fixed.scale.sizes * random_error(fixed.x.size, self._seed, number)
-            for offset in (error, -error):
-                # If x* is on the edge of q's domain, only a start that is further from zero is inside it.
-                tries = (
-                    self._from(fixed.state + step).extend(1) for step in (offset, outward(fixed.state, abs(offset)))
-                )
-                if run := next((run for run in tries if np.isfinite(run.x).all()), None):
-                    yield run.extend(_OTHER_STEPS)
+    @cached_property
+    def gradient_norm(self) -> float:
+        return norm((self.image - self.state) / self.scale.sizes) / self.x.size**0.5
 
     @property
-    def stop_short(self) -> bool:
-        """Whether q seems to stop by a test of its own."""
-        return self.own.extend(_OWN_STEPS).stops_short or any(run.stops_short for run in self._others())
+    def f(self) -> float:  # type: ignore[override]
+        return self.gradient_norm
 
-    def _is_scale_free(self) -> bool:
-        """Whether runs keep their pace from a hundred times closer. A slow start then only resembles a power law."""
-        error = self._fixed.scale.sizes * np.abs(random_error(self._fixed.x.size, self._seed, 0))
-        runs = [self._from(self._fixed.state + distance * error).extend(400) for distance in (1e-2, 1e-4)]
-        far, near = (run.fall for run in runs)
-        return bool(abs(near - far) <= 0.1 * abs(far))
-
-    def law(self, has_jacobian: bool) -> Law:
-        """The law that the runs show. Its note says so in words."""
-        runs, strays = [], 0
-        for run in chain([self.own.extend(_OWN_STEPS)], self._others()):
-            if (power := run.power) and (has_jacobian or not self._is_scale_free()):
-                exponent, constant = map(float, power)
-                note = f"Convergence is sublinear: a real run shows the measured law {constant:.2g} / k^{exponent:.2g}."
-                return Law(LawKind.POWER, exponent=exponent, constant=constant, measured=True, note=note)
-            if run.distance <= _RETURNS or (run is self.own and not run.has_ended and run.fall > 0):
-                runs.append(run)
-            else:
-                strays += run is not self.own
-        factors = {run: run.factor for run in runs}
-        found = [factor for factor in factors.values() if factor is not None]
-        longest = max((len(run.residuals) for run in runs), default=0)
-        rest = _from_x0(factors.get(self.own)) + (f" {OWN_TEST}" if any(run.stops_short for run in runs) else "")
-        if strays or not runs:
-            return Law(measured=True, note=f"Some runs from near x* do not return to it.{rest}")
-        if longest == 1:
-            return Law(measured=True, note=OWN_TEST)
-        if not found and longest <= _FEW_STEPS and all(run.has_arrived for run in runs):
-            return Law(LawKind.SUPERLINEAR, measured=True, note=f"Real runs end within {longest} steps.{rest}")
-        if not found or any(factor is None and not run.has_arrived for run, factor in factors.items()):
-            return Law(measured=True, note=f"Some runs are too slow or too erratic to show a factor.{rest}")
-        low, high = min(found), max(found)
-        span = f"factor {_shown(high)}" if _shown(low) == _shown(high) else f"factors {_shown(low)} to {_shown(high)}"
-        note = f"Real runs from {len(found)} start(s) converge with the measured {span}.{rest}"
-        return Law(LawKind.LINEAR, (low, high), measured=True, note=note)
+    def rebalanced(self) -> None:
+        return None
 
 
-def _from_x0(factor: float | None) -> str:
-    if factor is None:
+def _other_pace(run: PlainRun, rho: float) -> str:
+    """A sentence if a run from x0 has ended with a factor other than rho."""
+    factor = run.factor
+    if factor is None or not _differs(factor, rho) or rho < factor < _FAST:
         return ""
-    return f" From x0 the factor is {_shown(factor)}: {iterations_per_digit(factor):.3g} iterations per digit."
+    if factor < rho:
+        return (
+            f"Runs from x0 are faster, with the measured factor {_shown(factor)}, since that start hardly excites "
+            "the slowest mode."
+        )
+    # Tiny unknowns can lag behind in their own units while the run keeps to rho, for twelve digits, in the user's.
+    lengths = np.array(run.lengths[:-1])
+    steps = int(np.append(lengths[1:-1] <= 1e-12 * lengths[0], True).argmax()) + 1
+    overall = (lengths[steps] / lengths[0]) ** (1 / steps)
+    if not (rho < overall and _differs(overall, rho)):
+        return ""
+    return (
+        f"But the run from x0 contradicts this: it shows the factor {_shown(factor)}, so rho holds only later, "
+        "or closer to x*."
+    )
 
 
 def _differs(factor: float, rho: float) -> bool:
-    """Whether the iterations per digit do, by more than a fast run's few steps can feign."""
-    low, high = sorted(iterations_per_digit(float(value)) for value in (factor, rho))
-    return high > _OTHER_PACE * low + 0.2
+    return not _SAME_PACE.holds_for_factors(factor, rho)
 
 
 def _shown(factor: float) -> str:
     """A measured factor, to three decimals, or to two digits of its distance from 1."""
-    return f"{factor:.{max(3, 1 + ceil(-log10(1.05 * (1 - factor))))}f}"
+    decimals = max(3, 1 + ceil(-log10(1.05 * (1 - factor))))
+    return f"{factor:.{decimals}f}"

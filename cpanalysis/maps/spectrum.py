@@ -1,14 +1,13 @@
-"""The spectrum of a user's map, with errors that cover both its Jacobian and its fixed point.
+"""The spectrum of a user's map, and its neutral directions.
 
-The directions along which a map's fixed points form a continuum: as the user declares them, or found.
-
-Whether a derivative describes what q really does. Differences along one line at a time cannot tell.
+The errors of the eigenvalues cover both the Jacobian and the distance that remains to x*. A direction is neutral if the
+fixed points form a continuum along it. The user may declare such directions. Otherwise they are found.
 """
 
-from contextlib import suppress
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +15,6 @@ from scipy.linalg import orth, svd
 
 from cpanalysis.engine.spectra import (
     DENSE_UP_TO,
-    Action,
     Enclosure,
     KrylovSchur,
     OperatorSpectrum,
@@ -24,15 +22,18 @@ from cpanalysis.engine.spectra import (
     start_vector,
     without,
 )
-from cpanalysis.maps.derivative import Differences, Weighted, as_count, listed_directions
-from cpanalysis.maps.problem import MapPoint
-from cpanalysis.maps.scaling import outward
-from cpsolvers.engine import Window
-from cptheory import ConvergenceError
+from cpanalysis.maps.derivative import Weighted, as_numbers
+from cpanalysis.maps.methods import UserMap
+from cpanalysis.maps.problem import MapPoint, MapProblem
+from cpanalysis.maps.state import ArrayLayout, Layout
+from cpsolvers import Anderson, Status
+from cpsolvers.engine import Point, Stopping, Work, drive
 from cptheory.stationary.factor import Factor
 
-NEUTRAL_TOLERANCE = 1e-6
-"""Declared neutral eigenvalues must be this close to 1, beyond their own error."""
+# Declared neutral eigenvalues must be this close to 1, beyond their own error.
+_NEUTRAL_TOLERANCE = 1e-6
+# Eigenvalues whose errors are this many times the matrix's may gain from knowing which of its zeros are exact.
+_ILL_CONDITIONED = 1e3
 
 
 class MapSpectrum(OperatorSpectrum):
@@ -45,7 +46,7 @@ class MapSpectrum(OperatorSpectrum):
         self._bend = bend
 
     def without(self, neutral: NDArray) -> "MapSpectrum":
-        """That on the quotient by these orthonormal columns."""
+        """The spectrum on the quotient by these orthonormal columns."""
         if not neutral.size:
             return self
         rest = MapSpectrum(self.operator, neutral, self._bend)
@@ -66,132 +67,179 @@ class MapSpectrum(OperatorSpectrum):
     @property
     def ones(self) -> int:
         """The number of eigenvalues of the whole matrix that may be 1."""
-        return _ones(self._with_neutral, self.blur)
+        return _count_ones(self._with_neutral, self.blur)
+
+    @property
+    def jacobian_error(self) -> float:
+        """The error of the products which rho rests on."""
+        return self.operator.matrix_error if self.is_from_matrix else self._krylov.product_error
+
+    @property
+    def error(self) -> float:
+        return super().error + self._shift
 
     @cached_property
     def _all(self) -> Enclosure:
         return without_neutral(self._with_neutral, self.neutral, self.blur)
 
     @cached_property
-    @np.errstate(invalid="ignore")  # SciPy's balancing casts its scalings to integers, which may overflow harmlessly
+    @np.errstate(invalid="ignore")  # SciPy's balancing casts its scalings to integers, which may overflow harmlessly.
     def _with_neutral(self) -> Enclosure:
         matrix, errors = self.operator.entries()
         found = enclose_entries(matrix, errors)
-        is_poor = found.radii.max() > 1e3 * self.operator.matrix_error
-        if is_poor and errors[zeros := self.operator.derivative.exact_zeros()].any():
-            found = enclose_entries(matrix, np.where(zeros, 0, errors))
+        if found.radii.max() > _ILL_CONDITIONED * self.operator.matrix_error:
+            zeros = self.operator.derivative.exact_zeros()
+            if errors[zeros].any():
+                return enclose_entries(matrix, np.where(zeros, 0, errors))
         return found
 
-    @property
-    def jacobian_error(self) -> float:
-        """That of the products which rho rests on."""
-        return self.operator.matrix_error if self.is_from_matrix else self._krylov.product_error
-
     @cached_property
-    def _drift(self) -> float:
-        """x* is off by the residual over the gap between the spectrum and 1, or if that closes, by its root."""
+    def _shift(self) -> float:
+        """How far the eigenvalues may move on the way to x*.
+
+        That way is the residual over the gap between the spectrum and 1, or if the gap closes, the residual's root.
+        """
         return 4 * self._bend / max(self.gap, self._bend**0.5) if self._bend else 0.0
 
-    @property
-    def error(self) -> float:
-        return super().error + self._drift
-
     def _bounds(self, factor: Factor, krylov: KrylovSchur | None = None) -> tuple[float, float]:
-        known, (least, most) = self._listed(krylov) if krylov else self.enclosure, super()._bounds(factor, krylov)
+        known = self._listed(krylov) if krylov else self.enclosure
+        least, most = super()._bounds(factor, krylov)
         known = known[np.isfinite(known.radii)]
-        low, high = Enclosure(known.values, known.radii + self._drift, known.normal).bounds(factor)
+        low, high = Enclosure(known.values, known.radii + self._shift, known.normal).bounds(factor)
         return min(least, low), max(most, high)
 
 
 def without_neutral(found: Enclosure, neutral: int, blur: float = 0.0) -> Enclosure:
     """What is left once the `neutral` eigenvalues nearest to 1, which must be 1, are dropped."""
-    if (count := _ones(found, blur)) < neutral:
-        raise ValueError(f"{neutral} neutral direction(s) were declared, but {count} eigenvalue(s) of q' equal 1")
+    ones = _count_ones(found, blur)
+    if ones < neutral:
+        raise ValueError(f"{neutral} neutral direction(s) were declared, but {ones} eigenvalue(s) of q' equal 1")
     return found[np.argsort(np.abs(found.values - 1))[neutral:]]
 
 
-def _ones(found: Enclosure, blur: float) -> int:
-    return int((np.abs(found.values - 1) <= NEUTRAL_TOLERANCE + blur + found.radii).sum())
+def _count_ones(found: Enclosure, blur: float) -> int:
+    return int((np.abs(found.values - 1) <= _NEUTRAL_TOLERANCE + blur + found.radii).sum())
 
 
-# Where other fixed points are sought, relative to the sizes of the unknowns, and with how many steps at most. Far out
-# even a drift of high order shows. The nearer places serve a continuum that is short or sharply curved.
-_SEARCHES = ((0.3, 30), (3e-2, 300), (2e-3, 300))
-# Without the matrix each direction costs a run of Arnoldi's process. Beyond so many, real runs are the cheaper way.
-_MOST_BY_PRODUCTS = 32
-
-
-def declared_basis(point: MapPoint, neutral: Any, whole: MapSpectrum) -> NDArray:
-    """Orthonormal columns in the units of q', each checked to be left fixed by it."""
+def declared_basis(fixed: MapPoint, neutral: Any, whole: MapSpectrum) -> NDArray:
+    """The user's neutral directions as orthonormal columns in the units of q', each checked to be left fixed by it."""
     jacobian = whole.operator
     if isinstance(neutral, Integral):
         count = as_count(neutral, jacobian.shape[0])
-        basis = _fixed_directions(whole, count, NEUTRAL_TOLERANCE + whole.blur)[0]
-        if (found := basis.shape[1]) < count:
+        basis, _ = _fixed_directions(whole, count, _NEUTRAL_TOLERANCE + whole.blur)
+        found = basis.shape[1]
+        if found < count:
             raise ValueError(f"{count} neutral direction(s) were declared, but q' leaves {found} direction(s) fixed")
         return basis
-    given = neutral(point.problem.restore(point.state)) if callable(neutral) else neutral
-    rows = listed_directions(point.problem, given) / jacobian.weights
+
+    given = neutral(fixed.problem.restore(fixed.state)) if callable(neutral) else neutral
+    rows = listed_directions(fixed.problem, given) / jacobian.weights
     basis = orth(rows.T / np.abs(rows).max(axis=1, initial=1e-300))
     for direction in basis.T:
         image, error = jacobian.product(direction)
-        if (moved := np.linalg.norm(image - direction)) > NEUTRAL_TOLERANCE + 10 * error:
+        moved = np.linalg.norm(image - direction)
+        if moved > _NEUTRAL_TOLERANCE + 10 * error:
             raise ValueError(f"a declared direction v is not neutral: |q'(x*) v - v| / |v| is {moved:.2g}")
     return basis
 
 
-def found_basis(point: MapPoint, whole: MapSpectrum) -> NDArray:
-    """The same for the directions that q' leaves fixed, if the fixed points do continue along them."""
+def as_count(neutral: Any, size: int) -> int:
+    """The number of neutral directions among `size` in all."""
+    if isinstance(neutral, bool) or not isinstance(neutral, int | np.integer) or not 0 <= neutral < size:
+        raise ValueError(f"neutral must be a count from 0 to {size - 1}, not {neutral!r}")
+    return int(neutral)
+
+
+def listed_directions(problem: MapProblem, given: Any) -> NDArray:
+    """Flat rows from one state, a list of states, or a basis in columns."""
+    states = _as_states(problem.layout, given)
+    return as_numbers([problem.layout.flatten(state, "a neutral direction") for state in states], "neutral")
+
+
+def _as_states(layout: Layout, given: Any) -> Any:
+    if not isinstance(layout, ArrayLayout):
+        is_list = isinstance(given, list | tuple) and not layout.fits(given)
+        return given if is_list else [given]
+    array = as_numbers(given, "neutral")
+    is_basis = array.ndim == 2 and len(array) == len(layout.is_complex) and array.shape[1:] != layout.shape
+    if is_basis:
+        array = array.T.reshape(-1, *layout.shape)
+    return [array] if array.shape == layout.shape else np.atleast_1d(array)
+
+
+# Without the matrix each direction costs a run of Arnoldi's process. Beyond so many, real runs are the cheaper way.
+_MOST_BY_PRODUCTS = 32
+# An eigenvalue such as 0.999999 may be within the error of 1, yet be this many times further from it than the rest.
+_CLEARLY_APART = 100
+# Where other fixed points are sought, relative to the sizes of the unknowns, and with how many steps at most. Far out
+# even a drift of high order shows. The nearer places serve a continuum that is short or sharply curved.
+_SEARCHES = ((0.3, 30), (3e-2, 300), (2e-3, 300))
+# A search needs to see a drift of this share of its distance, or an eigenvalue of 0.9999 would pass for 1.
+_LEAST_DRIFT = 1e-4
+# It has found the drift once the rest of the residual is this share of it.
+_ONLY_DRIFT = 1e-3
+
+
+def found_basis(fixed: MapPoint, whole: MapSpectrum) -> NDArray:
+    """Orthonormal columns that q' leaves fixed, if the fixed points do continue along them."""
     size = whole.operator.shape[0]
-    most = _MOST_BY_PRODUCTS if size > DENSE_UP_TO else whole.ones if whole.is_from_matrix else size
+    if size > DENSE_UP_TO:
+        most = _MOST_BY_PRODUCTS
+    elif whole.is_from_matrix:
+        most = whole.ones
+    else:
+        most = size
     basis, moved = _fixed_directions(whole, most, whole.blur)
-    # An eigenvalue such as 0.999999 may be within the error of 1, yet stand clearly apart from those that are 1.
-    apart = np.flatnonzero(moved[1:] > 100 * np.maximum(moved[:-1], 1e-12))[-1:] + 1
-    for count in (len(moved), *apart):
-        if count and _continues(point, basis[:, :count], whole.operator.weights):
+    counts_below_a_gap = 1 + np.flatnonzero(moved[1:] > _CLEARLY_APART * np.maximum(moved[:-1], 1e-12))
+    for count in (len(moved), *counts_below_a_gap[-1:]):
+        if count and _continues(fixed, basis[:, :count], whole.operator.weights):
             return basis[:, :count]
     return basis[:, :0]
 
 
 def _fixed_directions(whole: MapSpectrum, most: int, tolerance: float) -> tuple[NDArray, NDArray]:
     """Orthonormal columns that q' moves by no more than its error and the tolerance, and how far it moves them."""
-    jacobian, spectrum = whole.operator, whole
+    jacobian = whole.operator
     size = jacobian.shape[0]
-    basis, moved = np.empty((size, 0)), list[float]()
+    rest = whole
+    basis = np.empty((size, 0))
+    moved = []
     while basis.shape[1] < most:
-        if not jacobian.is_assembled and spectrum.rho < 1 - tolerance - spectrum.error:
+        if not jacobian.is_assembled and rest.rho < 1 - tolerance - rest.error:
             break
         if size <= DENSE_UP_TO:
             _, values, rows = svd(jacobian.toarray() - np.eye(size))
             count = min(most, int((values <= tolerance + 10 * jacobian.matrix_error).sum()))
             return rows[::-1][:count].T, values[::-1][:count]
-        if abs((leading := spectrum.leading).value - 1) > tolerance + leading.error:
+        leading = rest.leading
+        if abs(leading.value - 1) > tolerance + leading.error:
             break
         vector = without(basis)(leading.vector.real + leading.vector.imag)
         basis = np.column_stack([basis, vector / np.linalg.norm(vector)])
         moved.append(abs(leading.value - 1))
-        spectrum = whole.without(basis)
+        rest = whole.without(basis)
     return basis, np.array(moved)
 
 
 @np.errstate(all="ignore")
-def _continues(point: MapPoint, basis: NDArray, weights: NDArray) -> bool:
+def _continues(fixed: MapPoint, basis: NDArray, weights: NDArray) -> bool:
     """Whether there is another fixed point along a generic combination of these columns, on one side at least.
 
     Around an isolated fixed point a drift remains that is a power of the distance, and close by it is lost in rounding.
     So a shorter distance counts only if the drift at the longer one was too large to vanish by such a power.
     """
     direction = basis @ start_vector(basis.shape[1]) * weights
-    direction /= np.abs(direction / point.scale.sizes).max()
+    direction /= np.abs(direction / fixed.scale.sizes).max()
     # The measured noise is only typical, but coarse arithmetic has no digits to spare for a wide margin.
-    noise = max(point.relative(point.noise), point.problem.precision)
+    noise = max(fixed.relative(fixed.noise), fixed.problem.precision)
     floor = noise * (100 if noise < 1e-12 else 3)
+    across = _AcrossProblem(fixed, basis, weights, floor)
     for distance, steps in _SEARCHES:
-        if floor > 1e-4 * distance:  # an eigenvalue of 0.9999 would pass for 1
+        if floor > _LEAST_DRIFT * distance:
             break
         least = np.inf
         for sign in (1, -1):
-            least = min(least, _drift(point, sign * distance * direction, basis, weights, floor, steps))
+            least = min(least, across.drift_at(sign * distance * direction, steps))
             if least <= floor:
                 return True
         if least < 1e6 * floor:
@@ -199,96 +247,74 @@ def _continues(point: MapPoint, basis: NDArray, weights: NDArray) -> bool:
     return False
 
 
-def _drift(point: MapPoint, offset: NDArray, basis: NDArray, weights: NDArray, floor: float, steps: int) -> float:
-    """The residual that is left at x* + offset, once Anderson acceleration has removed its part across these columns.
+@dataclass(frozen=True, eq=False)
+class _AcrossProblem:
+    """The map on x / weights, without the part of each step that lies along the columns of `basis`."""
 
-    It is infinite if that fails.
-    """
-    x, across, earlier = point.state + offset, without(basis), None
-    window = Window(len(x), min(len(x), 100))
-    for _ in range(steps):
-        if not np.isfinite(step := point.problem(x) - x).all():
-            # An unknown that is zero at x* may have strayed across zero, out of q's domain.
-            x = np.where((x < 0) != (point.state < 0), point.state, x)
-            step = point.problem(x) - x
-        length, residual = point.relative(step), -across(step / weights)
-        if not np.isfinite(length):
-            break
-        if length <= floor or point.relative(residual * weights) <= 1e-3 * length:
-            return length
-        plain = x / weights - residual
-        if earlier is not None:
-            window.push(residual - earlier[0], plain - earlier[1])
-        earlier = residual, plain
-        x = (plain + across(window.correction(residual)) if len(window) else plain) * weights
-    return np.inf
+    fixed: MapPoint
+    basis: NDArray
+    weights: NDArray
+    floor: float
 
+    def drift_at(self, offset: NDArray, steps: int) -> float:
+        """The residual that is left near x* + offset once this map is solved, or infinity if it cannot be."""
+        start = _AcrossPoint(self, (self.fixed.state + offset) / self.weights)
+        method = Anderson(UserMap(), min(len(offset), 100), safeguard=False)
+        end, status, _ = drive(method, start, Stopping(_ONLY_DRIFT, steps - 1))
+        return end.residual if status is Status.CONVERGED else np.inf
 
-# Derivatives that agree to this count as equal, since the estimates of their errors can be too low by chance.
-_EXACT = 1e-9
-# A run along an eigenvector shows its factor at once. Further steps show whether q keeps it on that line.
-_RUN_STEPS = 8
-# A run may differ from rho by this share of its distance from 1, and so of the iterations per digit.
-_SLACK = 0.02
+    def inside(self, x: NDArray) -> NDArray:
+        """x, unless unknowns that are zero at x* have strayed across zero, out of q's domain. Those are put back."""
+        has_crossed = (x < 0) != (self.fixed.state < 0)
+        if not has_crossed.any() or np.isfinite(self.fixed.problem(x * self.weights)).all():
+            return x
+        return np.where(has_crossed, self.fixed.state / self.weights, x)
 
 
-def is_additive(point: MapPoint, differences: Differences) -> bool:
-    """Whether the derivative along a sum of directions is the sum of those along each.
+class _AcrossPoint(Point):
+    """An iterate of an `_AcrossProblem`."""
 
-    A step that chooses its own length, as a line search or a Krylov cycle does, is linear along every line through
-    x*, but is not additive. Directions of any sign are tried first, and on the edge of a domain those into it.
-    """
-    sizes = differences.sizes
-    random = np.random.default_rng(0).standard_normal((3, len(sizes))) * sizes
-    for directions in (random, outward(point.state, np.ones_like(sizes)) * np.abs(random)):
-        with suppress(ConvergenceError):
-            slopes, errors = np.array([differences.product(v) for v in (*directions, -directions.sum(0))]).swapaxes(
-                0, 1
-            )
-            return bool(np.abs(slopes.sum(0) / sizes).max() <= 10 * (errors.sum(0) / sizes).max() + _EXACT)
-    return True
+    has_slope = False
+    f_noise = 0.0
 
+    def __init__(self, problem: _AcrossProblem, x: NDArray) -> None:
+        self._problem = problem
+        self._x = problem.inside(x)
 
-def columns_add_up(jacobian: Weighted) -> bool:
-    """Whether the matrix, which is found one unknown at a time, gives the derivative along a generic direction.
+    def at(self, x: NDArray) -> Self:
+        """Extrapolation magnifies rounding errors, which must not carry the point along the columns."""
+        return type(self)(self._problem, self.x + without(self._problem.basis)(x - self.x))
 
-    A backtracking search may choose one step length for nearly all directions, and another for single unknowns.
-    """
-    matrix, errors = jacobian.entries()
-    direction = np.abs(start_vector(len(matrix)))
-    slope, slope_errors = (
-        part / jacobian.weights for part in jacobian.derivative.product(direction * jacobian.weights)
-    )
-    return bool(np.abs(matrix @ direction - slope).max() <= 10 * (errors @ direction + slope_errors).max() + _EXACT)
+    def stepped(self) -> Self:
+        return type(self)(self._problem, self.x - self.gradient)
 
+    @property
+    def x(self) -> NDArray:
+        return self._x
 
-@np.errstate(all="ignore")
-def run_agrees(point: MapPoint, differences: Differences, spectrum: MapSpectrum, project: Action) -> bool:
-    """Whether a short real run from near x* does what the leading eigenvalue says.
+    @cached_property
+    def _whole_step(self) -> NDArray:
+        state = self.x * self._problem.weights
+        return self._problem.fixed.problem(state) - state
 
-    It starts along that eigenvalue's vector, so a transient or a double root has no effect on it. A mismatch counts
-    only if it persists from further out, where noise matters less, and from closer by, where curvature does. Outside
-    q's domain a run says nothing.
-    """
-    value, vector = spectrum.leading[:2]
-    weights, sizes = spectrum.operator.weights, point.scale.sizes
-    vector = vector / (vector * weights / sizes)[np.abs(vector * weights / sizes).argmax()]
-    noise = float(np.linalg.norm(point.noise / weights) / np.linalg.norm(vector))
-    per_step = _SLACK * abs(1 - abs(value)) + 10 * (spectrum.error + spectrum.jacobian_error)
+    @property
+    def residual(self) -> float:
+        """The residual of q itself."""
+        return self._problem.fixed.relative(self._whole_step)
 
-    def departs(distance: float, curvature: float) -> bool:
-        error, expected, allowed = distance * vector.real, vector, 0.0
-        for _ in range(_RUN_STEPS):
-            error = (point.problem(point.state + error * weights) - point.image) / weights
-            allowed += (per_step + curvature * distance) * _length(expected) / _length(vector)
-            expected, allowed = value * expected, allowed + 10 * noise / distance
-            if not 0.1 < _length(expected) / _length(vector) < 10:
-                break
-        return abs(_length(project(error)) / distance - _length(expected.real)) > allowed * _length(vector)
+    @cached_property
+    def gradient(self) -> NDArray:
+        return -without(self._problem.basis)(self._whole_step / self._problem.weights)
 
-    step = min(differences.step, max(1e-3, 1e3 * noise))
-    return not (departs(step / 2, 0) and departs(8 * step, 0) and departs(step / 60, differences.curvature))
+    @cached_property
+    def f(self) -> float:
+        return self._problem.fixed.relative(self.gradient * self._problem.weights)
 
+    @property
+    def gradient_norm(self) -> float:
+        """The share of q's residual that lies across the columns, or 0 if that residual is only noise."""
+        return 0.0 if self.residual <= self._problem.floor else self.f / self.residual
 
-def _length(vector: NDArray) -> float:
-    return float(np.linalg.norm(vector))
+    @property
+    def work(self) -> Work:
+        return self._problem.fixed.work

@@ -10,7 +10,7 @@ from cpanalysis.engine.rates import Rate, scheme_rate
 from cpanalysis.engine.spectra.arpack import extreme_eigenpairs
 from cpanalysis.engine.spectra.operator import from_matrix
 from cpanalysis.engine.spectra.spectrum import OperatorSpectrum, Spectrum
-from cpanalysis.maps.problem import make_map_method
+from cpanalysis.maps.methods import make_map_method
 from cpanalysis.wording import supported
 from reference import tensorly_tensor, unflatten
 from sampling import seeds

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import cpanalysis as cpa
 import cptheory
-from cpanalysis.maps.problem import MapProblem, make_map_method
+from cpanalysis.maps.methods import make_map_method
+from cpanalysis.maps.problem import MapProblem
 from cpsolvers.accelerators.window import Window
 
 

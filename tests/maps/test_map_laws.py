@@ -11,7 +11,7 @@ from scipy.sparse.linalg import gmres
 
 import cpanalysis as cpa
 import known_maps as known
-from cpanalysis.maps import point
+from cpanalysis.maps import linearized
 
 approx = pytest.approx
 
@@ -75,7 +75,7 @@ def test_backtracking_takes_another_step_length_along_each_axis():
 
 def test_the_real_run_alone_exposes_a_wrong_rate(monkeypatch):
     for check in ("is_additive", "columns_add_up"):
-        monkeypatch.setattr(point, check, lambda *_: True)
+        monkeypatch.setattr(linearized, check, lambda *_: True)
     rotation = np.linalg.qr(np.random.default_rng(0).random((3, 3)))[0]
     q = steepest_descent(np.array([1.0, 2.0, 9.0]))
     a = cpa.analyze_map(lambda x: rotation @ q(rotation.T @ x), np.zeros(3))
@@ -92,7 +92,7 @@ def test_the_checks_are_a_small_share_of_the_evaluations(monkeypatch):
     case, with_checks, without = known.similar(np.random.default_rng(0), 20), [], []
     rho = cpa.analyze_map(counted(case.q, with_checks), case.x0).rho
     for check in ("is_additive", "columns_add_up", "run_agrees"):
-        monkeypatch.setattr(point, check, lambda *_: True)
+        monkeypatch.setattr(linearized, check, lambda *_: True)
     assert cpa.analyze_map(counted(case.q, without), case.x0).rho == rho
     assert len(without) < len(with_checks) < 1.15 * len(without)
 
