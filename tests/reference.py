@@ -5,7 +5,7 @@ import string
 import numpy as np
 
 import cpanalysis as cpa
-from cpanalysis.tensor.posing import set_up, start_point
+from cpanalysis.tensor.posing import pose, start_point
 
 
 def full(factors):
@@ -59,7 +59,7 @@ def with_holes(tensor, share=0.15, seed=0):
 
 def point_of(tensor, rank, seed=1):
     """A random iterate of the unit-norm problem."""
-    return start_point(set_up(tensor, rank).problem, "random", seed)
+    return start_point(pose(tensor, rank).problem, "random", seed)
 
 
 def exact(shape=(4, 5, 6), rank=2, seed=3):

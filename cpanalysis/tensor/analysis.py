@@ -1,7 +1,11 @@
-"""`analyze`: from a tensor to its point x*, its linearization there, and predicted and measured rates."""
+"""`analyze`: from a tensor to its point x*, and all that is known of the convergence there.
+
+A `Search` finds the point, and its `TensorPoint` classifies it. `Analysis` adds to the engine's rates
+and runs what only a tensor has: the model, H and M in the tensor's own units, standard errors, the
+diagnosis and the next step.
+"""
 
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,35 +22,100 @@ from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
 from cpanalysis.results import Progress
-from cpanalysis.source import Source
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_removal
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.divergence import Divergence, LimitModel
 from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.linearization import Linearization
+from cpanalysis.tensor.minima import Minimum
 from cpanalysis.tensor.next_steps import (
     NextStep,
+    about_better_minimum,
     about_no_minimum,
-    about_preprocessing,
     about_starts,
-    better_minimum,
     fresh_fit,
     remedy,
 )
-from cpanalysis.tensor.point import TensorPoint
-from cpanalysis.tensor.posing import FitSetup, Modes, SomeModes, is_rank, require_applicable, set_up
-from cpanalysis.tensor.search import Located, Locator, Minimum
+from cpanalysis.tensor.options import GivenOptions, takes_problem_options
+from cpanalysis.tensor.point import TensorPoint, sweep_of
+from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
+from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
 from cpanalysis.wording import speed
 from cpsolvers import Method
-from cpsolvers.engine import (
-    NONNEGATIVE_FACTORS,
-    SWEEPS,
-    require,
-)
+from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep
 from cptheory import HypothesisError
+
+
+@takes_problem_options
+def analyze(
+    tensor: Any,
+    rank: Any = None,
+    *,
+    init: Any = None,
+    seed: int | None = 0,
+    problem: GivenOptions,
+    starts: int | None = None,
+    base: str | Sweep = "als",
+    all_runs: bool = False,
+    polish: bool = True,
+    max_iter: int = 2000,
+    route: Route = "auto",
+    progress: Progress | None = None,
+) -> "Analysis":
+    """Find the best minimum, or polish a model, and analyze the convergence there. Parts are computed on first use.
+
+    Args:
+        tensor: As for `fit`.
+        rank: A rank or `BlockTerms`, to fit first. Or a model: a run, a list of factors, a TensorLy or pyttb
+            model, or a model file. Unless `nonnegative` is given, another tool's model is kept nonnegative if it
+            looks so.
+        init: The start of that fit, as for `fit`.
+        seed: Seeds the start of the fit and those of the measured runs.
+        problem: The options of the problem.
+        starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
+            With 1, the point is the one that `fit` finds.
+        base: The iteration that `rho`, the verdict and the tables are about: "als", "emals", "mu", "hals", "ahals"
+            or "bgd", or a `Sweep` of your own.
+        all_runs: Whether a summary waits for every run and rate, and not only for those that fit a budget of work.
+        polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
+        max_iter: Limits the fit or the polishing.
+        route: "dense" or "matrix-free" eigenvalues; by default the size decides.
+        progress: Called with a line of text as each part is computed.
+
+    Returns:
+        The analysis: the verdict, the law, the rates and the runs that bear them out.
+
+    Example:
+        >>> import cpanalysis as cpa
+        >>> a = cpa.analyze(cpa.gallery.collinear((8, 7, 6), 3, c=0.7), 3, starts=1)
+        >>> print(a.point, a.law.kind, a.rates["saa1-als"].rho < a.rho < 1)
+        minimum linear True
+
+    References:
+        De Sterck and He, On the asymptotic linear convergence speed of Anderson acceleration, Nesterov acceleration,
+        and nonlinear GMRES, SIAM Journal on Scientific Computing 43, 2021.
+    """
+    if is_rank(rank):
+        posed = pose(tensor, rank, init, problem)
+    elif init is None:
+        is_a_fit = not isinstance(rank, list | tuple)  # bare factors may be a mere start
+        posed = pose(tensor, None, as_model(rank), problem, is_a_fit=is_a_fit)
+    else:
+        raise ValueError("give either a model, or a rank with its init, not a model and an init")
+    return Analysis(
+        posed,
+        seed=seed,
+        polish=polish,
+        max_iter=max_iter,
+        route=route,
+        progress=progress,
+        starts=starts,
+        all_runs=all_runs,
+        base=base,
+    )
 
 
 class Analysis(Convergence):
@@ -69,7 +138,7 @@ class Analysis(Convergence):
 
     def __init__(
         self,
-        posed: FitSetup,
+        posed: PosedProblem,
         *,
         seed: int | None = 0,
         polish: bool = True,
@@ -78,51 +147,51 @@ class Analysis(Convergence):
         progress: Progress | None = None,
         starts: int | None = None,
         all_runs: bool = False,
-        base: str = "als",
+        base: str | Sweep = "als",
     ) -> None:
-        require(isinstance(base, str) and base.lower() in SWEEPS, "base", f"one of {', '.join(SWEEPS)}", base)
-        sweep = SWEEPS[base := base.lower()]
-        if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:  # that is how the model was fitted
-            modes = tuple(range(posed.problem.structure.order))
-            posed = posed._replace(problem=posed.problem.under(nonnegative=modes), may_be_nonnegative=False)
-        require_applicable(sweep, base, posed.problem)
+        sweep = sweep_of(base)
+        if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:
+            # The model was fitted by this sweep, so it was fitted under nonnegativity.
+            posed = posed.under(nonnegative=tuple(range(posed.problem.structure.order)))
+        posed.require(sweep, str(sweep))
         dense_for(route, 0, 0)  # refuses an unknown route before any work
-        init = posed.init if isinstance(posed.init, str) else "a given model"
-        settings = {"init": init, "seed": seed, "polish": polish, "max_iter": max_iter, "route": route}
-        settings |= {"starts": starts, "all_runs": all_runs}
-        located = Locator(seed, max_iter if polish else 0, route, progress, base=base)(posed, starts)
-        self._define(located, posed.source, settings, Invocation(), progress)
+
+        iterations = max_iter if polish else 0
+        search = Search(posed, starts, seed=seed, max_iter=iterations, route=route, base=base, progress=progress)
+        settings = {"init": _init_of(posed), "polish": polish, "max_iter": max_iter, "all_runs": all_runs}
+        self._define(search.locate(keep_partial=True), settings, Invocation())
 
     @classmethod
     def _at(
-        cls, located: Located, source: Source | None, settings: Mapping[str, Any], invocation: Invocation
+        cls, search: Search, settings: Mapping[str, Any] | None = None, invocation: Invocation | None = None
     ) -> "Analysis":
-        """The analysis of a point that has already been found."""
+        """The analysis of a point that a search has located. `settings` are any that the search does not show."""
         analysis = cls.__new__(cls)
-        analysis._define(located, source, settings, invocation)
+        analysis._define(search, settings or {}, invocation or Invocation())
         return analysis
 
-    def _define(
-        self,
-        located: Located,
-        source: Source | None,
-        settings: Mapping[str, Any],
-        invocation: Invocation,
-        progress: Progress | None = None,
-    ) -> None:
-        settings = {"all_runs": False, **settings, "base": located.local.base}
-        super().__init__(
-            located.local, settings=settings, seed=settings["seed"], all_runs=settings["all_runs"], progress=progress
-        )
-        self.source = source
-        self.run = located.run
+    def _define(self, search: Search, given: Mapping[str, Any], invocation: Invocation) -> None:
+        settings: dict[str, Any] = {
+            "init": _init_of(search.posed),
+            "seed": search.seed,
+            "polish": True,
+            "max_iter": search.max_iter,
+            "route": search.route,
+            "starts": search.wanted_starts,
+            "base": str(search.local.base_map),
+            "all_runs": False,
+            **search.posed.options.to_dict(),
+            **given,
+        }
+        all_runs = settings["all_runs"]
+        super().__init__(search.local, settings=settings, seed=search.seed, all_runs=all_runs, progress=search.progress)
+        self.source = search.posed.source
+        self.run = search.run
         """The fit that led to x*."""
-        self._located = located
-        self._point = located.local.point
+        self._search = search
+        self._point = search.local.point
         self._problem = self._point.problem
         self._invocation = invocation
-        located.local.start = located.start
-        located.local.status = located.run.status
 
     @property
     def condition_number(self) -> float | None:
@@ -137,7 +206,7 @@ class Analysis(Convergence):
     @property
     def minima(self) -> list[Minimum]:
         """The distinct minima that the starts found, best first."""
-        return self._located.searched.minima
+        return self._search.minima
 
     @property
     def model(self) -> Model:
@@ -171,9 +240,9 @@ class Analysis(Convergence):
         if self._regime.iteration is not None:
             yield about_removal(self._point)
         if self._is_minimum:
-            yield about_starts(self._located)
+            yield about_starts(self._search)
         elif self._fixed_point.diverging:
-            yield about_no_minimum(self._located)
+            yield about_no_minimum(self._search)
 
         if self._is_minimum or self.next_step is None:
             yield self._better_minimum
@@ -190,10 +259,10 @@ class Analysis(Convergence):
     @cached_property
     def _better_minimum(self) -> str:
         """A given model is compared with a search, unless the user has asked for this one point."""
-        if self._located.given is None or not self._settings["polish"] or self._settings["starts"]:
+        if self._search.given is None or not self._settings["polish"] or self._settings["starts"]:
             return ""
         self._report("looking for a better minimum")
-        return better_minimum(self._located, self._seed)
+        return about_better_minimum(self._search)
 
     def standard_errors(self, kind: str = "sandwich") -> list[NDArray]:
         """The standard errors of the loadings, for the columns of `factors` scaled to unit norm.
@@ -220,9 +289,12 @@ class Analysis(Convergence):
     @cached_property
     def affordable_standard_errors(self) -> list[NDArray] | None:
         """Those that a summary shows: None if there are none, or if they would take more than about a second."""
-        with suppress(HypothesisError, LimitError, np.linalg.LinAlgError):
-            return self.standard_errors() if is_affordable(self._fixed_point) else None
-        return None
+        if not is_affordable(self._fixed_point):
+            return None
+        try:
+            return self.standard_errors()
+        except (HypothesisError, LimitError, np.linalg.LinAlgError):
+            return None
 
     @cached_property
     def limit(self) -> LimitModel | None:
@@ -232,10 +304,14 @@ class Analysis(Convergence):
     @cached_property
     def next_step(self) -> NextStep | None:
         """What to paste: at a minimum for a fresh fit of it, and elsewhere for a problem that has one."""
-        if self._is_minimum and not (self.law.dimension and self.diagnosis.rank_too_high):
-            return fresh_fit(self._located, self._invocation)
+        can_be_lowered = self.law.dimension > 0 and self.diagnosis.rank_too_high
+        if self._is_minimum and not can_be_lowered:
+            return fresh_fit(self._search, self._invocation)
         self._report("looking for a remedy")
-        return remedy(self._located, self._invocation, diverges=bool(self.diagnosis.diverging))
+        return remedy(self._search, self._invocation)
+
+    def _fresh_advice(self) -> str:
+        return "" if self.next_step is None else self.next_step.text
 
     @property
     def hessian(self) -> Operator:
@@ -281,10 +357,13 @@ class Analysis(Convergence):
         Returns:
             The next iterate, in the same layout.
         """
-        unit, flat, linear = self._problem.factor_unit, np.asarray(x, float), self._linear
+        unit = self._problem.factor_unit
+        linear = self._linear
+        flat = np.asarray(x, float)
         if flat.shape != (linear.size,):
             raise ValueError(f"x must have shape {(linear.size,)}, not {flat.shape}")
-        return unit * linear.active.restrict(next(self._method(method, options).iterates(linear.at(flat / unit))).x)
+        iterates = self._method(method, options).iterates(linear.at(flat / unit))
+        return unit * linear.active.restrict(next(iterates).x)
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
         """Say what to run for a fresh fit, and rank the methods by their time to a tolerance from near the solution.
@@ -304,110 +383,32 @@ class Analysis(Convergence):
     @cached_property
     def diagnosis(self) -> Diagnosis:
         """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
-        order = self._problem.structure.order
-        names = list(self.source.mode_names) if self.source else [f"mode {mode}" for mode in range(order)]
-        found = diagnose(self._located, names, self.source and self.source.labels, self.affordable_standard_errors)
-        prepared = about_preprocessing(self._located, self._invocation, self._seed)
-        return replace(found, findings=(*found.findings[:1], prepared, *found.findings[1:])) if prepared else found
+        return diagnose(self._search, self.affordable_standard_errors, self._invocation)
 
     def _own_fields(self) -> dict[str, Any]:
         curvature = self._fixed_point.curvature
+        hessian = None
+        if curvature is not None:
+            hessian = {name: getattr(curvature, name) for name in ("smallest", "largest", "route", "residual")}
         return {
             "relative_error": self.relative_error,
             "condition_number": self.condition_number,
             "unknowns": self._linear.size,
             "fit": self.run.summary(),
-            "hessian": curvature
-            and {
-                "smallest": curvature.smallest,
-                "largest": curvature.largest,
-                "route": curvature.route,
-                "residual": curvature.residual,
-            },
-            "limit": self.limit and self.limit.to_dict(),
+            "hessian": hessian,
+            "limit": None if self.limit is None else self.limit.to_dict(),
             "diagnosis": self.diagnosis.to_dict(),
-            "minima": [{"relative_error": m.relative_error, "starts": m.starts} for m in self.minima],
-            "search": self._located.searched.to_dict(),
-            "next_step": self.next_step and self.next_step.to_dict(),
+            "minima": [{"relative_error": each.relative_error, "starts": each.starts} for each in self.minima],
+            "search": self._search.to_dict(),
+            "next_step": None if self.next_step is None else self.next_step.to_dict(),
         }
+
+
+def _init_of(posed: PosedProblem) -> str:
+    return posed.init if isinstance(posed.init, str) else "a given model"
 
 
 def _about_rival(name: str, who: str, rate: Rate) -> str:
     if rate.rho is None:
         return f"{who} has a rate of its own; base={name!r} (--base {name}) analyzes it."
     return f"{who} converges {speed(rate.rho, rate.error or 0.0)}."
-
-
-def analyze(
-    tensor: Any,
-    rank: Any = None,
-    *,
-    init: Any = None,
-    seed: int | None = 0,
-    mask: Any = None,
-    nonnegative: Modes | None = None,
-    ridge: float | None = None,
-    weights: Any = None,
-    loss: str | None = None,
-    center: SomeModes | None = None,
-    scale: SomeModes | None = None,
-    fixed_modes: SomeModes | None = None,
-    starts: int | None = None,
-    base: str = "als",
-    all_runs: bool = False,
-    polish: bool = True,
-    max_iter: int = 2000,
-    route: Route = "auto",
-    progress: Progress | None = None,
-) -> Analysis:
-    """Find the best minimum, or polish a model, and analyze the convergence there. Parts are computed on first use.
-
-    Args:
-        tensor: As for `fit`.
-        rank: A rank or `BlockTerms`, to fit first. Or a model: a run, a list of factors, a TensorLy or pyttb
-            model, or a model file.
-        init: The start of that fit, as for `fit`.
-        seed: Seeds the start of the fit and those of the measured runs.
-        mask: True where an entry is observed.
-        nonnegative: As for `fit`. Unless it is given, another tool's model is kept nonnegative if it looks so.
-        ridge: As for `fit`.
-        weights: As for `fit`.
-        loss: As for `fit`.
-        center: As for `fit`.
-        scale: As for `fit`.
-        fixed_modes: As for `fit`.
-        starts: The number of fresh starts in the search for the best minimum; by default, as many as it needs.
-            With 1, the point is the one that `fit` finds.
-        base: The iteration that `rho`, the verdict and the tables are about: "als", "emals", "mu", "hals", "ahals"
-            or "bgd".
-        all_runs: Whether a summary waits for every run and rate, and not only for those that fit a budget of work.
-        polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
-        max_iter: Limits the fit or the polishing.
-        route: "dense" or "matrix-free" eigenvalues; by default the size decides.
-        progress: Called with a line of text as each part is computed.
-
-    Returns:
-        The analysis: the verdict, the law, the rates and the runs that bear them out.
-
-    Example:
-        >>> import cpanalysis as cpa
-        >>> a = cpa.analyze(cpa.gallery.collinear((8, 7, 6), 3, c=0.7), 3, starts=1)
-        >>> print(a.point, a.law.kind, a.rates["saa1-als"].rho < a.rho < 1)
-        minimum linear True
-
-    References:
-        De Sterck and He, On the asymptotic linear convergence speed of Anderson acceleration, Nesterov acceleration,
-        and nonlinear GMRES, SIAM Journal on Scientific Computing 43, 2021.
-    """
-    is_a_fit = not is_rank(rank) and not isinstance(rank, list | tuple)
-    if not is_rank(rank):
-        if init is not None:
-            raise ValueError("give either a model, or a rank with its init, not a model and an init")
-        rank, init = None, as_model(rank)
-    setup = set_up(tensor, rank, init, mask, nonnegative, ridge, weights, loss, center, scale, fixed_modes)
-    setup = setup._replace(is_a_fit=is_a_fit)
-    settings: dict[str, Any] = {"max_iter": max_iter, "route": route, "starts": starts, "all_runs": all_runs}
-    analysis = Analysis(setup, seed=seed, polish=polish, progress=progress, base=base, **settings)
-    named = {"mask": mask, "weights": weights}
-    analysis._invocation = Invocation(names={name: name for name, value in named.items() if value is not None})
-    return analysis

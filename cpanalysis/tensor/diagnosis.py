@@ -1,111 +1,56 @@
-"""Evidence on whether a model has more components than its tensor supports.
+"""Why a fit is slow or untrustworthy, in figures and in plain words.
 
-Why a fit is slow or untrustworthy, in figures and in plain words. Components and modes count from 0.
+The diagnosis says what the rates do not: whether components diverge, whether the rank is too high,
+and where the slowness lies. Components and modes count from 0.
 """
 
 from dataclasses import asdict, dataclass
-from itertools import starmap
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.engine.rates import per_digit
+from cpanalysis.source import Source
+from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_divergence, components
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.exact_fit import analyze_model
+from cpanalysis.tensor.given import GivenModel
 from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.limit import Limit
+from cpanalysis.tensor.next_steps import about_preprocessing
 from cpanalysis.tensor.run import solve
-from cpanalysis.tensor.search import GivenModel, Located, Search
-from cpanalysis.tensor.uncertainty import badly_fitted_slices
+from cpanalysis.tensor.search import Search
+from cpanalysis.tensor.smooth import SmoothMinimum
+from cpanalysis.tensor.uncertainty import CLOSE_FIT, badly_fitted_slices
 from cpanalysis.wording import listing, sweeps
-from cpsolvers import Als, Status
-from cpsolvers.engine import SWEEPS, Auto, ModelPoint, Problem, Stopping, congruence, diverging_terms, squared_row_norms
+from cpsolvers import Als
+from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, congruence, diverging_terms, squared_row_norms
 
-_LARGEST_CORE, _COSTLIEST_CORE = 10**6, 10**10
+# A Tucker core is formed if it has at most so many entries and, from a sparse tensor, flops.
+_LARGEST_CORE = 10**6
+_COSTLIEST_CORE = 10**10
 # A factor whose columns are dependent to this degree makes a core of rounding errors and amplified noise.
 _DEPENDENT = 1e-4
+# Below this core consistency, it is worth a further fit to test the rank.
+_DOUBTFUL_CONSISTENCY = 80
+# Below this one, the components are said to interact.
+_LOW_CONSISTENCY = 50
+# It is worth that fit too if a component adds less than so many times what it would gain on noise.
+_WEAK = 3
 
-
-def core_consistency(point: ModelPoint) -> float | None:
-    """100 (1 - |G - I|^2 / R) for the least-squares Tucker core G on the model's factors (Bro and Kiers 2003).
-
-    Missing entries are filled in from the model.
-    """
-    structure, data = point.problem.structure, point.problem.data
-    if data.loss != "squares" or point.problem.constraints.fixed:
-        return None
-    if structure.shared_modes or structure.order < 3 or structure.rank**structure.order > _LARGEST_CORE:
-        return None
-    if data.is_sparse and data.stored * structure.rank ** (structure.order - 1) > _COSTLIEST_CORE:
-        return None
-    if any(np.linalg.matrix_rank(factor, rtol=_DEPENDENT) < structure.rank for factor in point.factors):
-        return None
-    inverses = [np.linalg.pinv(factor.T) for factor in point.factors]
-    excess = data.multiply(inverses) - data.multiply_model(point.factors, inverses)
-    return float(100 * (1 - np.linalg.norm(excess) ** 2 / structure.rank))
-
-
-def noise_gain(problem: Problem, error: float) -> float:
-    """The most by which one more component lowers a squared relative error that is all white noise.
-
-    The best rank-1 fit to such noise, of variance s^2, has a squared norm below s^2 (sum of the roots of the sizes)^2.
-    """
-    structure, data = problem.structure, problem.data
-    if data.loss != "squares":
-        return 0.0
-    freedom = data.size - data.missing - structure.rank * (sum(structure.shape) - structure.order + 1)
-    return error**2 * float(np.sqrt(structure.shape).sum()) ** 2 / freedom if freedom > data.size / 4 else 0.0
-
-
-def excess_rank(point: ModelPoint, kind: PointKind, *, doubtful: bool) -> str:
-    """The evidence that the rank is too high, if there is any. A `doubtful` or weak component earns a further fit.
-
-    Low core consistency and divergence are none: data that are not trilinear show them at every rank.
-    """
-    problem, (cosines, norms) = point.problem, congruence(point)
-    if kind is PointKind.NOT_STATIONARY or problem.constraints.ridge or problem.constraints.fixed or not norms.any():
-        return ""
-    if vanished := np.flatnonzero(norms < 1e-7).tolist():
-        return f"{components(vanished, 'has', 'have').lower()} vanished"
-    if kind is PointKind.DEGENERATE and point.relative_error < 1e-7:
-        return "one component fewer fits exactly too" if _fewer_would_do(point) else ""
-    if problem.structure.shared_modes or len(norms) < 2 or point.relative_error < 1e-7:
-        return ""
-    noise, own = noise_gain(problem, point.relative_error), norms**2 / np.linalg.pinv(cosines).diagonal()
-    if not noise or not (doubtful or own.min() < 3 * noise):
-        return ""
-    # Drop a diverging component, or the one whose loss the others make up for best.
-    lower = _error_without(point, [int(own.argmin()), *diverging_terms(point, suspected=True)][-1])
-    if 0 <= lower**2 - point.relative_error**2 < noise:
-        return f"with one component fewer the error is {lower:.6g}, so the last gains no more than it would on noise"
-    return ""
-
-
-def _fewer_would_do(point: ModelPoint) -> bool:
-    """For an exact fit. That it is not unique proves nothing: neither are Strassen's seven products."""
-    problem = point.problem
-    if problem.structure.shared_modes or problem.structure.rank == 1:
-        return False
-    search = Search(problem.at_rank(problem.structure.rank - 1), 200, None)
-    search.explore("random", 0, 3)
-    return any(end.outcome.point.relative_error < 1e-7 for end in search.minima)
-
-
-def _error_without(point: ModelPoint, term: int) -> float:
-    problem = point.problem
-    start = problem.at_rank(problem.structure.rank - 1).point([np.delete(b, term, 0) for b in point.blocks])
-    end, status, _ = solve(Auto(redraws=0), start, Stopping(1e-6, 20))
-    problem.data.forget()
-    if status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    return float(end.relative_error)
-
-
-# Sweeps per digit below which there is no slowness to explain.
+# Below this rate, the slowest direction is that of rounding errors.
+_LEAST_RHO = 1e-6
+# Below so many sweeps per digit, there is no slowness to explain.
 _SLOW = 3
-# A unit column is undetermined if its standard errors have this length: its 95% region then spans some 30 degrees.
+# The slowest direction is described by at most so many parts, which hold this share of it.
+_MOST_PARTS = 4
+_MAIN_SHARE = 0.85
+# Components with a congruence below this largely cancel each other.
+_CANCELLING = -0.85
+# A unit column is undetermined if its standard errors have this length: its 95% region then spans
+# some 30 degrees.
 _UNDETERMINED = 0.25
 
 
@@ -129,65 +74,192 @@ class Diagnosis:
     """ALS's rate if this model fitted exactly: what collinearity alone costs. None under constraints."""
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            name: np.asarray(v).tolist() if isinstance(v, np.ndarray | tuple) else v for name, v in asdict(self).items()
-        }
+        fields = asdict(self)
+        for name, value in fields.items():
+            if isinstance(value, np.ndarray | tuple):
+                fields[name] = np.asarray(value).tolist()
+        return fields
 
 
-def diagnose(located: Located, mode_names: list[str], labels: Any, errors: list[NDArray] | None) -> Diagnosis:
-    """`labels` are those of a `Source`, and `errors` the standard errors of the loadings, if they are known."""
-    point, kind = located.local.point, located.local.kind
+def diagnose(search: Search, errors: list[NDArray] | None, invocation: Invocation) -> Diagnosis:
+    """That of a search's point. `errors` are the standard errors of the loadings, if they are known."""
+    local = search.local
+    point = local.point
+    source = search.posed.source
+    mode_names = list(source.mode_names) if source else [f"mode {mode}" for mode in range(len(point.blocks))]
     cosines, norms = congruence(point)
-    diverging = located.local.diverging
-    consistency = None if diverging else core_consistency(point)
-    excess = excess_rank(point, kind, doubtful=consistency is None or consistency < 80)
-    iteration = located.local.regime.iteration
-    shares = _shares(iteration) if iteration and iteration.spectrum.rho > 1e-6 else None
-    ideal = analyze_model(located.run).rho if kind is PointKind.MINIMUM and not point.problem.constraints else None
-    findings = [
-        located.given and _about_given(located.given, kind, point),
-        diverging and about_divergence(point, diverging, certain=True),
-        diverging and _about_certificate(located.local.limit),
-        excess and f"The rank looks too high: {excess}.",
-        _about_zeros(point, SWEEPS[located.local.base].is_interior),
-        ideal is not None and _about_cause(located.local.regime.iteration_of(Als()).spectrum.rho, ideal, point),
-        shares is not None and _about_slowest(shares, mode_names, SWEEPS[located.local.base].title),
-        not diverging and _about_congruence(cosines),
-        consistency is not None and _about_consistency(consistency),
-        errors and _about_undetermined(errors, mode_names),
-        kind is not PointKind.NOT_STATIONARY and _about_slices(point, mode_names, labels),
-    ]
-    texts = tuple(finding for finding in findings if isinstance(finding, str) and finding)
-    return Diagnosis(located.given, norms, cosines, tuple(diverging), bool(excess), consistency, shares, texts, ideal)
+    consistency = None if local.diverging else core_consistency(point)
+    excess = _excess_rank(search, consistency)
+
+    findings = []
+    if search.given is not None:
+        findings.append(_about_given(search.given, local.kind, point))
+    if local.diverging:
+        findings.append(about_divergence(point, local.diverging, certain=True))
+        findings.append(_about_certificate(local.limit))
+    if excess:
+        findings.append(f"The rank looks too high: {excess}.")
+    findings.append(_about_zeros(point, local.base_map.is_interior))
+
+    ideal = None
+    shares = None
+    regime = local.regime
+    if isinstance(regime, SmoothMinimum):
+        if local.kind is PointKind.MINIMUM and not point.problem.constraints:
+            ideal = analyze_model(search.run).rho
+            findings.append(_about_cause(regime.iteration_of(Als()).spectrum.rho, ideal, point))
+        if regime.rho > _LEAST_RHO:
+            shares = _slowest_shares(regime.iteration)
+            findings.append(_about_slowest(shares, mode_names, local.base_map.title))
+
+    if not local.diverging:
+        findings.append(_about_congruence(cosines))
+    if consistency is not None:
+        findings.append(_about_consistency(consistency))
+    if errors is not None:
+        findings.append(_about_undetermined(errors, mode_names))
+    if local.kind is not PointKind.NOT_STATIONARY:
+        findings.append(_about_slices(point, mode_names, source))
+
+    findings = [finding for finding in findings if finding]
+    preprocessing = about_preprocessing(search, invocation)
+    if preprocessing:  # it offers a way out, so it follows the main finding
+        findings.insert(1, preprocessing)
+    return Diagnosis(
+        given=search.given,
+        norms=norms,
+        congruence=cosines,
+        diverging=tuple(local.diverging),
+        rank_too_high=bool(excess),
+        core_consistency=consistency,
+        slowest=shares,
+        findings=tuple(findings),
+        rho_without_residual=ideal,
+    )
 
 
-def _shares(iteration: TensorIteration) -> NDArray:
-    linear, vector = iteration.linear, iteration.spectrum.leading.vector
-    structure = linear.structure
+# Evidence on whether the model has more components than its tensor supports.
+
+
+def core_consistency(point: ModelPoint) -> float | None:
+    """100 (1 - |G - I|^2 / R) for the least-squares Tucker core G on the model's factors.
+
+    This is the diagnostic of Bro and Kiers (2003). Missing entries are filled in from the model.
+    """
+    structure = point.problem.structure
+    data = point.problem.data
+    rank = structure.rank
+    if not data.loss.is_least_squares or point.problem.constraints.fixed:
+        return None
+    if structure.shared_modes or structure.order < 3 or rank**structure.order > _LARGEST_CORE:
+        return None
+    if data.is_sparse and data.stored * rank ** (structure.order - 1) > _COSTLIEST_CORE:
+        return None
+    if any(np.linalg.matrix_rank(factor, rtol=_DEPENDENT) < rank for factor in point.factors):
+        return None
+    inverses = [np.linalg.pinv(factor.T) for factor in point.factors]
+    excess = data.multiply(inverses) - data.multiply_model(point.factors, inverses)
+    return float(100 * (1 - np.linalg.norm(excess) ** 2 / rank))
+
+
+def noise_gain(problem: Problem, error: float) -> float:
+    """The most by which one more component lowers a squared relative error that is all white noise.
+
+    The best rank-1 fit to such noise, of variance s^2, has a squared norm below s^2 times the square
+    of the sum of the roots of the sizes. The gain is 0 where that bound says nothing.
+    """
+    structure = problem.structure
+    data = problem.data
+    parameters = structure.rank * (sum(structure.shape) - structure.order + 1)
+    freedom = data.size - data.missing - parameters
+    if not data.loss.is_least_squares or freedom <= data.size / 4:
+        return 0.0
+    return error**2 * float(np.sqrt(structure.shape).sum()) ** 2 / freedom
+
+
+def _excess_rank(search: Search, consistency: float | None) -> str:
+    """The evidence that the rank is too high, if there is any.
+
+    Low core consistency and divergence are none, since data that are not trilinear show them at every
+    rank. They only earn a further fit, as a weak component does.
+    """
+    point = search.local.point
+    kind = search.local.kind
+    problem = point.problem
+    cosines, norms = congruence(point)
+    if kind is PointKind.NOT_STATIONARY or problem.constraints.ridge or problem.constraints.fixed or not norms.any():
+        return ""
+    vanished = np.flatnonzero(norms < CLOSE_FIT).tolist()
+    if vanished:
+        return f"{components(vanished, 'has', 'have').lower()} vanished"
+    if problem.structure.shared_modes or len(norms) < 2:
+        return ""
+    if point.relative_error < CLOSE_FIT:
+        if kind is PointKind.DEGENERATE and _fewer_fit_exactly(search):
+            return "one component fewer fits exactly too"
+        return ""
+
+    noise = noise_gain(problem, point.relative_error)
+    irreplaceable = norms**2 / np.linalg.pinv(cosines).diagonal()  # what the others cannot make up for
+    is_doubtful = consistency is None or consistency < _DOUBTFUL_CONSISTENCY
+    if not noise or not (is_doubtful or irreplaceable.min() < _WEAK * noise):
+        return ""
+    suspects = diverging_terms(point, suspected=True)
+    lower = _error_without(point, suspects[-1] if suspects else int(irreplaceable.argmin()))
+    if 0 <= lower**2 - point.relative_error**2 < noise:
+        return f"with one component fewer the error is {lower:.6g}, so the last gains no more than it would on noise"
+    return ""
+
+
+def _fewer_fit_exactly(search: Search) -> bool:
+    """That an exact fit is not unique proves nothing: neither are Strassen's seven products."""
+    rank = search.posed.problem.structure.rank
+    ends = search.at_rank(rank - 1, starts=3, max_iter=200).explore()
+    return any(end.point.relative_error < CLOSE_FIT for end in ends.minima)
+
+
+def _error_without(point: ModelPoint, term: int) -> float:
+    """The relative error after one term is dropped, and the others have briefly made up for it."""
+    problem = point.problem
+    blocks = [np.delete(block, term, 0) for block in point.blocks]
+    start = problem.at_rank(problem.structure.rank - 1).point(blocks)
+    end = solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20)).point
+    problem.data.forget()
+    return float(end.relative_error)
+
+
+def _slowest_shares(iteration: TensorIteration) -> NDArray:
+    """Components by modes: the shares of the slowest direction's squared norm."""
+    structure = iteration.linear.structure
+    vector = iteration.spectrum.leading.vector
     columns = []
-    for mode, parts in enumerate(linear.unpack(np.array([vector.real, vector.imag]))):
+    for mode, parts in enumerate(iteration.linear.unpack(np.array([vector.real, vector.imag]))):
         squares = squared_row_norms(parts).sum(axis=0)
         columns.append(squares if mode in structure.shared_modes else structure.sums @ squares)
     return np.transpose(columns) / np.sum(columns)
 
 
+# The findings. Each function returns "" if it has nothing to say.
+
+
 def _about_given(given: GivenModel, kind: PointKind, point: ModelPoint) -> str:
-    looks = ""
-    if given.looks_nonnegative:
-        modes = point.problem.constraints.nonnegative
-        where = "" if len(modes) == len(point.blocks) else f" in mode(s) {', '.join(map(str, modes))}"
-        looks = (
-            f"The given model looks nonnegative{where}, so it was analyzed as such: nonnegative=True "
-            "(--nonnegative) asks for that, and nonnegative=False (--no-nonnegative) lets its loadings go negative. "
-        )
     if given.converged:
-        return f"{looks}The given model was converged: its factors are within {given.distance:.1g} (relative) of x*."
-    if given.distance == 0:
-        return f"{looks}The given model is not converged: its scale-free gradient is {given.gradient_norm:.2g}."
-    goal = "to x*" if kind in (PointKind.MINIMUM, PointKind.KINK) else "without reaching a proper minimum"
+        text = f"The given model was converged: its factors are within {given.distance:.1g} (relative) of x*."
+    elif given.distance == 0:
+        text = f"The given model is not converged: its scale-free gradient is {given.gradient_norm:.2g}."
+    else:
+        goal = "to x*" if kind in (PointKind.MINIMUM, PointKind.KINK) else "without reaching a proper minimum"
+        text = (
+            f"The given model was not converged: polishing moved its factors by {given.distance:.2g} (relative) "
+            f"{goal}, and its relative error from {given.relative_error:.8g} to {point.relative_error:.8g}."
+        )
+    if not given.looks_nonnegative:
+        return text
+    modes = point.problem.constraints.nonnegative
+    where = "" if len(modes) == len(point.blocks) else f" in mode(s) {', '.join(map(str, modes))}"
     return (
-        f"{looks}The given model was not converged: polishing moved its factors by {given.distance:.2g} (relative) "
-        f"{goal}, and its relative error from {given.relative_error:.8g} to {point.relative_error:.8g}."
+        f"The given model looks nonnegative{where}, so it was analyzed as such: nonnegative=True "
+        f"(--nonnegative) asks for that, and nonnegative=False (--no-nonnegative) lets its loadings go negative. {text}"
     )
 
 
@@ -196,85 +268,99 @@ def _about_certificate(limit: Limit | None) -> str:
         return ""
     if limit.is_exact:
         return "The divergence is real: the limit model fits the tensor exactly."
+    which = "each" if len(limit.groups) > 1 else "the"
     slopes = " and ".join(f"{value:.2g}" for value in limit.multipliers)
     return (
-        f"The divergence is real: every model of this rank near the limit fits worse, as the multiplier of "
-        f"{'each' if len(limit.groups) > 1 else 'the'} group is positive ({slopes})."
+        "The divergence is real: every model of this rank near the limit fits worse, "
+        f"as the multiplier of {which} group is positive ({slopes})."
     )
 
 
 def _about_zeros(point: ModelPoint, is_interior: bool) -> str:
-    if not (modes := point.problem.constraints.nonnegative):
+    modes = point.problem.constraints.nonnegative
+    if not modes:
         return ""
     zeros = ", ".join(f"{(point.blocks[mode] == 0).sum()} in mode {mode}" for mode in modes)
-    rest = (
-        "The iteration only approaches them, each at its own rate" if is_interior else "Rates are those of the others"
-    )
-    return f"Loadings held at zero: {zeros}. {rest}."
+    if is_interior:
+        return f"Loadings held at zero: {zeros}. The iteration only approaches them, each at its own rate."
+    return f"Loadings held at zero: {zeros}. Rates are those of the others."
 
 
-def _about_undetermined(errors: list[NDArray], mode_names: list[str]) -> str:
-    lengths = np.array([np.linalg.norm(each, axis=0) for each in errors])
-    if not (terms := np.flatnonzero(lengths.max(axis=0) > _UNDETERMINED).tolist()):
-        return ""
-    worst = mode_names[int(lengths.max(axis=1).argmax())]
-    return (
-        f"{components(terms)} hardly determined by the data: in {worst}, the standard errors of a column add up to "
-        f"{lengths.max():.0%} of its length."
-    )
-
-
-def _about_slices(point: ModelPoint, mode_names: list[str], labels: Any) -> str:
-    def named(mode: int, index: int, ratio: float) -> str:
-        label = f"= {labels[mode][index]}" if labels and labels[mode] else f"at index {index}"
-        return f"{mode_names[mode]} {label} ({ratio:.1f} times)"
-
-    if not (slices := badly_fitted_slices(point)):
-        return ""
-    return f"Some slices have a far larger residual than is typical: {listing(starmap(named, slices), 5)}."
-
-
-def _about_consistency(consistency: float) -> str:
-    if consistency >= 50:
-        return f"Core consistency is {consistency:.1f}%."
-    return (
-        f"Core consistency is {f'{consistency:.0f}%' if consistency >= 0 else 'negative'}: components interact, as "
-        "they do when the data are not quite multilinear, or when there are too many. A scan of ranks tells more."
-    )
-
-
-def _about_cause(rho: float, ideal: float, point: ModelPoint) -> str:
-    actual, alone = per_digit(rho), per_digit(ideal)
-    if actual is None or alone is None or actual < _SLOW:
+def _about_cause(rho: float, ideal: float | None, point: ModelPoint) -> str:
+    """Collinearity is the cause if it alone costs two thirds of the sweeps, and no cause below a third."""
+    actual = per_digit(rho)
+    alone = per_digit(ideal)
+    if ideal is None or alone is None or actual is None or actual < _SLOW:
         return ""
     data = point.problem.data
-    rest = "misfit" + (" and weights" if data.weights is not None else " and missing entries" * bool(data.missing))
+    misfit = "misfit"
+    if data.weights is not None:
+        misfit += " and weights"
+    elif data.missing:
+        misfit += " and missing entries"
+
     if alone >= 2 / 3 * actual:
         cause = "Collinearity of the components is what slows ALS"
+    elif alone >= actual / 3:
+        cause = f"ALS is slowed by both collinearity and {misfit}"
     else:
-        cause = f"ALS is slowed {'by both collinearity and' if alone >= actual / 3 else 'mostly by'} {rest}"
+        cause = f"ALS is slowed mostly by {misfit}"
     return f"{cause}: if this model fitted exactly, a digit would take {sweeps(ideal)} sweeps, against {sweeps(rho)}."
 
 
 def _about_slowest(shares: NDArray, mode_names: list[str], title: str) -> str:
-    def main(values: NDArray, names: list[str]) -> str:
-        order = np.argsort(-values)
-        count = min(4, 1 + int(np.searchsorted(np.cumsum(values[order]), 0.85)))
-        return ", ".join(f"{names[k]} ({values[k]:.0%})" for k in order[:count])
+    by_component = _main_parts(shares.sum(axis=1), [f"component {k}" for k in range(len(shares))])
+    by_mode = _main_parts(shares.sum(axis=0), mode_names)
+    return f"{title}'s slowest direction lies mostly in {by_component}; by mode, in {by_mode}."
 
-    components = main(shares.sum(axis=1), [f"component {k}" for k in range(len(shares))])
-    return (
-        f"{title}'s slowest direction lies mostly in {components}; by mode, in {main(shares.sum(axis=0), mode_names)}."
-    )
+
+def _main_parts(shares: NDArray, names: list[str]) -> str:
+    order = np.argsort(-shares)
+    needed = 1 + int(np.searchsorted(np.cumsum(shares[order]), _MAIN_SHARE))
+    return ", ".join(f"{names[k]} ({shares[k]:.0%})" for k in order[: min(_MOST_PARTS, needed)])
 
 
 def _about_congruence(cosines: NDArray) -> str:
     if len(cosines) < 2:
         return ""
     first, second = np.triu_indices(len(cosines), 1)
-    worst = np.abs(cosines[first, second]).argmax()
-    value = cosines[first[worst], second[worst]]
-    text = f"The closest components are {first[worst]} and {second[worst]}, with congruence {value:.3f}"
-    if value < -0.85:
-        return text + ": they largely cancel each other, so do not interpret them one by one."
-    return text + "."
+    closest = np.abs(cosines[first, second]).argmax()
+    value = cosines[first[closest], second[closest]]
+    text = f"The closest components are {first[closest]} and {second[closest]}, with congruence {value:.3f}"
+    if value < _CANCELLING:
+        return f"{text}: they largely cancel each other, so do not interpret them one by one."
+    return f"{text}."
+
+
+def _about_consistency(consistency: float) -> str:
+    if consistency >= _LOW_CONSISTENCY:
+        return f"Core consistency is {consistency:.1f}%."
+    value = f"{consistency:.0f}%" if consistency >= 0 else "negative"
+    return (
+        f"Core consistency is {value}: components interact, as they do when the data are not quite "
+        "multilinear, or when there are too many. A scan of ranks tells more."
+    )
+
+
+def _about_undetermined(errors: list[NDArray], mode_names: list[str]) -> str:
+    lengths = np.array([np.linalg.norm(each, axis=0) for each in errors])
+    terms = np.flatnonzero(lengths.max(axis=0) > _UNDETERMINED).tolist()
+    if not terms:
+        return ""
+    worst = mode_names[int(lengths.max(axis=1).argmax())]
+    return (
+        f"{components(terms)} hardly determined by the data: in {worst}, "
+        f"the standard errors of a column add up to {lengths.max():.0%} of its length."
+    )
+
+
+def _about_slices(point: ModelPoint, mode_names: list[str], source: Source | None) -> str:
+    labels = source.labels if source else None
+    named = []
+    for mode, index, ratio in badly_fitted_slices(point):
+        of_mode = labels[mode] if labels else None
+        label = f"= {of_mode[index]}" if of_mode else f"at index {index}"
+        named.append(f"{mode_names[mode]} {label} ({ratio:.1f} times)")
+    if not named:
+        return ""
+    return f"Some slices have a far larger residual than is typical: {listing(named, 5)}."

@@ -186,7 +186,7 @@ def _has_limit_models(problem: Problem) -> bool:
     """They are derived for CP under least squares. A ridge or a fixed mode breaks their symmetries."""
     if problem.structure.shared_modes or problem.constraints.ridge or problem.constraints.fixed:
         return False
-    return problem.data.loss == "squares"
+    return problem.data.loss.is_least_squares
 
 
 def _groupings(point: ModelPoint) -> list[Groups]:

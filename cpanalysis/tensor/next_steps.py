@@ -1,6 +1,9 @@
-"""What a little more fitting shows: a better minimum than the given model's, or data that fit faster once prepared.
+"""What a search says of its point, and what to run next.
 
-What to run next: for a fresh fit of the minimum that was found or, without one, to get one.
+At a minimum, the next step is a fresh fit from enough starts. Elsewhere it is the nearest problem
+that has a minimum: one of lower rank, or with a ridge. A slow fit of raw data is also told what
+centring and scaling would give. Each of these may fit other problems, so each is computed only
+when it is read.
 """
 
 from dataclasses import asdict, dataclass
@@ -15,86 +18,44 @@ from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_vanishing, removed_terms
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.limit import EXACT
-from cpanalysis.tensor.posing import FitSetup
 from cpanalysis.tensor.run import misfit_text, solve
-from cpanalysis.tensor.search import EFFORT, Endpoint, Located, Locator, Search, same_minimum
+from cpanalysis.tensor.search import SEARCH_BUDGET, Search
 from cpanalysis.tensor.uncertainty import has_few_entries
 from cpanalysis.wording import listing, sweeps
 from cpsolvers import Status
-from cpsolvers.engine import Auto, Outcome, Stopping, as_data
+from cpsolvers.engine import Auto, Problem, Stopping, as_data
 
-# Preprocessing is tried if ALS needs more sweeps per digit than this, and named if it divides them by the second.
-_SLOW, _WORTHWHILE = 100, 3
-# An offset is large if the means hold this share of the sum of squares, and slices are unequal beyond this ratio.
-_LARGE_OFFSET, _UNEQUAL = 0.5, 4.0
+# A fresh fit gets enough starts to miss x* only with this probability, within these bounds.
+_RISK = 0.02
+_FEWEST_STARTS = 2
+_MOST_STARTS = 100
+# After a single start nothing is known of the odds, and it gets so many.
+_STARTS_IF_UNKNOWN = 10
 
-
-def better_minimum(located: Located, seed: int | None) -> str:
-    """For a given model that led to a minimum, a sentence on a lower one, if a search finds it."""
-    point, problem = located.local.point, located.local.point.problem
-    if located.local.kind not in (PointKind.MINIMUM, PointKind.KINK) or point.relative_error < EXACT:
-        return ""
-    if problem.data.is_chunked or len(problem.moving_modes) == 1:
-        return ""
-    search = Search(problem.fresh(), 2000, None)
-    search.add(Endpoint(Outcome(point, Status.CONVERGED, located.run.history), []))
-    search.explore("random", seed, None)
-    best = search.minima[0].outcome.point
-    if best.f > (1 - 1e-6) * point.f or same_minimum(best, point):
-        return ""
-    return f"This minimum, with {misfit_text(point)}, is only local: a better minimum has {misfit_text(best)}."
-
-
-def about_preprocessing(located: Located, invocation: Invocation, seed: int | None) -> str:
-    """For a slow or diverging fit of raw data with a large offset or very unequal slices, what preparing them gives."""
-    local, problem = located.local, located.local.point.problem
-    data, steps = problem.data, per_digit(local.regime.law.rho)
-    if not (local.diverging or (steps or 0) > _SLOW) or not has_few_entries(local.point):
-        return ""
-    if data.preprocessing or data.is_sparse or data.weights is not None or problem.constraints:
-        return ""
-    if not (changes := _obvious_steps(data.array)):
-        return ""
-    array, _ = preprocessed(data.array, changes.get("center", ()), changes.get("scale", ()), Preprocessing())
-    try:
-        prepared = as_data(array)
-    except ValueError:  # the offset was all that there is
-        return ""
-    other = Locator(seed, 200)(FitSetup(problem.on(prepared), None, "random"), None, EFFORT / 8)
-    if other.run.status is Status.INTERRUPTED:
-        raise KeyboardInterrupt
-    if (
-        other.local.kind is not PointKind.MINIMUM
-        or other.searched.diverging
-        or (rho := other.local.regime.law.rho) is None
-    ):
-        return ""
-    if steps is not None and _WORTHWHILE * (per_digit(rho) or np.inf) > steps:
-        return ""
-    causes = {"center": "a large offset", "scale": "very unequal slices"}
-    done = {"center": "centred across", "scale": "scaled within"}
-    return (
-        f"The data have {' and '.join(causes[name] for name in changes)}. "
-        f"If they are {' and '.join(f'{done[name]} mode {modes[0]}' for name, modes in changes.items())}, the fit has "
-        f"a minimum at which ALS takes {sweeps(rho)} sweeps per digit, with relative error "
-        f"{other.run.relative_error:.6g}. That is a different model, of other data, so choose it only if it suits "
-        f"the question: {invocation.spell('analyze', problem, **changes)}"
-    )
-
-
-def _obvious_steps(array: Any) -> dict[str, Any]:
-    """By convention the samples are mode 0. They are centred, and the mode with the most unequal slices is scaled."""
-    centred = preprocessed(array, (0,), (), Preprocessing())[0]
-    left, whole = (hypot(*root_mean_squares(each, 0).ravel()) for each in (centred, array))
-    has_offset = (left / whole) ** 2 < 1 - _LARGE_OFFSET
-    sizes = {mode: root_mean_squares(centred if has_offset else array, mode) for mode in range(1, array.ndim)}
-    ratios = {mode: size.max() / size[size > 0].min() for mode, size in sizes.items() if size.any()}
-    mode = max(ratios, key=ratios.__getitem__, default=0)
-    return ({"center": (0,)} if has_offset else {}) | ({"scale": (mode,)} if ratios.get(mode, 1) > _UNEQUAL else {})
-
-
+# Lower ranks are searched for a minimum until this much effort is spent.
+_LOWER_RANKS_BUDGET = 2 * SEARCH_BUDGET
+# The usual ridges. The largest that does no harm gives the best-conditioned problem.
 _RIDGES = (1e-3, 1e-4, 1e-5, 1e-6)
-_RISK, _MOST_STARTS, _STARTS_IF_UNKNOWN = 0.02, 100, 10
+# A ridge does harm if it raises the relative error by this factor, or takes a component below this norm.
+_HARMFUL_RISE = 1.02
+_REMOVED = 1e-6
+# Any ridge multiplies the error of a fit as close as the first figure, so that may rise to the second.
+_CLOSE_FIT = 1e-3
+_HARMLESS_ERROR = 0.05
+
+# Preprocessing is tried if ALS needs more sweeps per digit than this.
+_SLOW = 100
+# It is named if it divides them by this.
+_WORTHWHILE = 3
+# That is a side remark, so its search gets little.
+_PREPROCESSING_BUDGET = SEARCH_BUDGET / 8
+# An offset is large if the means hold this share of the sum of squares.
+_LARGE_OFFSET = 0.5
+# Slices are very unequal if their root mean squares differ by this factor.
+_UNEQUAL = 4.0
+
+# A sentence lists at most so many other minima.
+_LISTED = 4
 
 
 @dataclass(frozen=True)
@@ -114,107 +75,198 @@ class NextStep:
         return asdict(self)
 
 
-def fresh_fit(located: Located, invocation: Invocation) -> NextStep:
-    """`auto`, from so many starts that missing x* is unlikely, even if the search was lucky."""
-    problem, found = located.local.point.problem, located.searched
-    if found.starts == 1:
-        is_exact = located.run.relative_error < EXACT
-        starts, why = (
-            _STARTS_IF_UNKNOWN,
-            "in case some miss the exact fit" if is_exact else "in case there are other minima",
+# What the starts found. Each function returns "" if it has nothing to say.
+
+
+def about_starts(search: Search) -> str:
+    """For a minimum: how many starts reached it, and where the others went."""
+    if search.starts == 1:
+        return ""
+    text = f"It is the best minimum found: {search.agreed} of {search.starts} starts reached it"
+    sentences = [f"{text}." if search.agreed else f"{text}, but redrawing a component did."]
+
+    others = [minimum for minimum in search.minima if minimum.run is not search.run]
+    elsewhere = sum(minimum.count for minimum in others)
+    if others:
+        if search.run.deviance is None:
+            figures = [f"{minimum.relative_error:.6g}" for minimum in others]
+        else:
+            figures = [f"{minimum.run.deviance:.8g}" for minimum in others]
+        how = f"{elsewhere} reached" if elsewhere else "Redrawing components led to"
+        measure = search.posed.problem.data.loss.measure
+        sentences.append(f"{how} other local minima, with {measure} {listing(figures, _LISTED)}.")
+
+    unfinished = search.starts - search.agreed - elsewhere
+    if unfinished:
+        sentences.append(f"{unfinished} diverged or did not finish.")
+    if search.diverging is not None:
+        least = search.diverging.relative_error if search.limit_error is None else search.limit_error
+        sentences.append(
+            f"Fits whose components diverge go lower, to {least:.6g}, "
+            "so this minimum is only local and a best fit of this rank seems not to exist."
         )
+    return " ".join(sentences)
+
+
+def about_no_minimum(search: Search) -> str:
+    if search.starts == 1 or search.minima:
+        return ""
+    return f"None of {search.starts} starts found a minimum."
+
+
+def about_better_minimum(search: Search) -> str:
+    """For a given model, whether fresh starts find a lower minimum than the one that it leads to."""
+    better = search.better_minimum
+    if better is None:
+        return ""
+    own = misfit_text(search.local.point)
+    return f"This minimum, with {own}, is only local: a better minimum has {misfit_text(better)}."
+
+
+# The next step.
+
+
+def fresh_fit(search: Search, invocation: Invocation) -> NextStep:
+    """`auto`, from so many starts that missing x* is unlikely, even if the search was lucky."""
+    if search.starts > 1:
+        share = max(search.agreed, 0.5) / (search.starts + 2)  # as if two further starts had failed
+        needed = ceil(log(_RISK) / log(1 - share))
+        starts = min(_MOST_STARTS, max(_FEWEST_STARTS, needed))
+        why = f"since {search.agreed} of {search.starts} reached this minimum"
     else:
-        share = max(found.agreed, 0.5) / (found.starts + 2)
-        starts = min(_MOST_STARTS, max(2, ceil(log(_RISK) / log(1 - share))))
-        why = f"since {found.agreed} of {found.starts} reached this minimum"
+        starts = _STARTS_IF_UNKNOWN
+        is_exact = search.run.relative_error < EXACT
+        why = "in case some miss the exact fit" if is_exact else "in case there are other minima"
     reason = f"For a fresh fit, run the default method, auto, from {starts} starts, {why}"
-    command = invocation.spell("fit", problem, starts)
+    command = invocation.spell("fit", search.run.model, starts)
     return NextStep(reason, command, {"method": "auto", "starts": starts})
 
 
-def remedy(located: Located, invocation: Invocation, *, diverges: bool) -> NextStep | None:
+def remedy(search: Search, invocation: Invocation) -> NextStep | None:
     """The nearest problem that has a proper minimum, for a point that is none."""
-    point, kind = located.local.point, located.local.kind
-    structure, constraints = point.problem.structure, point.problem.constraints
+    point = search.local.point
+    kind = search.local.kind
+    diverges = bool(search.local.diverging)
+    problem = point.problem
+    has_block_terms = bool(problem.structure.shared_modes)
 
     def step(reason: str, **changes: Any) -> NextStep:
-        return NextStep(reason, invocation.spell("analyze", point.problem, **changes), changes)
+        return NextStep(reason, invocation.spell("analyze", search.run.model, **changes), changes)
 
-    if located.run.status is Status.INTERRUPTED:
+    if search.run.status is Status.INTERRUPTED:
         return None
-    if len(removed_terms(point)) == structure.rank:
-        return step("Use a smaller ridge", ridge=min(_RIDGES[0], constraints.ridge / 10))
-    if located.searched.starts == 1 and (kind is PointKind.SADDLE or (diverges and structure.shared_modes)):
+    if len(removed_terms(point)) == problem.structure.rank:
+        return step("Use a smaller ridge", ridge=min(_RIDGES[0], problem.constraints.ridge / 10))
+    if search.starts == 1 and (kind is PointKind.SADDLE or (diverges and has_block_terms)):
         return step("Search from several starts")
     if about_vanishing(point):
         return step("Let the loadings go negative", nonnegative=())
-    if structure.shared_modes or constraints.fixed or (kind is PointKind.NOT_STATIONARY and not diverges):
+
+    if has_block_terms or problem.constraints.fixed:  # the user has chosen the form of the model
         return None
-    if kind is PointKind.KINK:
+    if kind is PointKind.KINK or (kind is PointKind.NOT_STATIONARY and not diverges):
         return None
-    if not diverges and structure.rank > 1:
-        changes = _lower_rank(located)
-        return step("Try a lower rank" + ", with a ridge" * ("ridge" in changes), **changes)
-    if point.problem.data.loss != "squares":
-        return None
-    return step("With a ridge a minimum always exists", ridge=_gentle_ridge(located))
+    if not diverges and problem.structure.rank > 1:
+        changes = _lower_rank(search)
+        return step("Try a lower rank, with a ridge" if "ridge" in changes else "Try a lower rank", **changes)
+    if _takes_a_ridge(problem):
+        return step("With a ridge a minimum always exists", ridge=_gentle_ridge(search))
+    return None
 
 
-def _lower_rank(located: Located) -> dict[str, Any]:
-    """The highest lower rank that has a minimum, or that a ridge gives one, as far as a budget of work tells."""
-    problem, spent = located.local.point.problem, 0.0
+def _takes_a_ridge(problem: Problem) -> bool:
+    return "ridge" not in problem.data.loss.refuses
+
+
+def _lower_rank(search: Search) -> dict[str, Any]:
+    """The highest lower rank that has a minimum, or that a ridge gives one, as far as the budget tells."""
+    problem = search.posed.problem
+    spent = 0.0
     for rank in range(problem.structure.rank - 1, 0, -1):
-        if spent > 2 * EFFORT or problem.data.is_chunked:
+        if spent > _LOWER_RANKS_BUDGET or problem.data.is_chunked:
             break
-        lower = Locator()(FitSetup(problem.at_rank(rank), None, "random"), None)
-        if lower.run.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
+        lower = search.at_rank(rank).locate()
         if lower.local.kind in (PointKind.MINIMUM, PointKind.KINK):
             break
-        if lower.local.diverging and problem.data.loss == "squares":
+        if lower.local.diverging and _takes_a_ridge(problem):
             return {"rank": rank, "ridge": _gentle_ridge(lower)}
-        spent += lower.local.point.problem.effort
+        spent += lower.spent
     return {"rank": rank}
 
 
-def _gentle_ridge(located: Located) -> float:
-    """The largest of the usual ridges that removes no component from this fit, and raises its error by under 2%."""
-    point = located.local.point
-    problem, error = point.problem, located.run.relative_error
+def _gentle_ridge(search: Search) -> float:
+    """The largest of the usual ridges that does this fit no harm. A short, loose fit shows that."""
+    point = search.local.point
+    error = search.run.relative_error
+    allowed = _HARMLESS_ERROR if error < _CLOSE_FIT else _HARMFUL_RISE * error
     for ridge in _RIDGES:
-        end, status, _ = solve(Auto(), problem.under(ridge=ridge).point(point.blocks), Stopping(1e-7, 40))
-        if status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        if end.component_norms.min() > 1e-6 and end.relative_error < max(1.02 * error, 0.05 * (error < 1e-3)):
+        start = point.problem.under(ridge=ridge).point(point.blocks)
+        end = solve(Auto(), start, Stopping(tol=1e-7, max_iter=40)).point
+        if end.component_norms.min() > _REMOVED and end.relative_error < allowed:
             break
     return ridge
 
 
-def about_no_minimum(located: Located) -> str:
-    starts = located.searched.starts
-    return f"None of {starts} starts found a minimum." if starts > 1 and not located.searched.minima else ""
+# Preprocessing.
+
+_CAUSES = {"center": "a large offset", "scale": "very unequal slices"}
+_DONE = {"center": "centred across", "scale": "scaled within"}
 
 
-def about_starts(located: Located) -> str:
-    found = located.searched
-    if found.starts == 1:
+def about_preprocessing(search: Search, invocation: Invocation) -> str:
+    """For a slow or diverging fit of raw data, what centring and scaling would give."""
+    local = search.local
+    steps = per_digit(local.regime.law.rho)
+    is_slow = steps is not None and steps > _SLOW
+    if not (is_slow or local.diverging) or not has_few_entries(local.point):
         return ""
-    others = [minimum for minimum in found.minima if minimum.run is not located.run]
-    text = f"It is the best minimum found: {found.agreed} of {found.starts} starts reached it"
-    text += "." if found.agreed else ", but redrawing a component did."
-    elsewhere = sum(minimum.count for minimum in others)
-    if others:
-        name, figures = "relative error", [f"{minimum.relative_error:.6g}" for minimum in others]
-        if located.run.deviance is not None:
-            name, figures = "deviance", [f"{minimum.run.deviance:.8g}" for minimum in others]
-        how = f"{elsewhere} reached" if elsewhere else "Redrawing components led to"
-        text += f" {how} other local minima, with {name} {listing(figures, 4)}."
-    if unfinished := found.starts - found.agreed - elsewhere:
-        text += f" {unfinished} diverged or did not finish."
-    if found.diverging:
-        least = found.diverging.relative_error if found.limit_error is None else found.limit_error
-        text += (
-            f" Fits whose components diverge go lower, to {least:.6g}, so this minimum is "
-            "only local and a best fit of this rank seems not to exist."
-        )
-    return text
+    data = local.point.problem.data
+    if data.preprocessing or data.is_sparse or data.weights is not None or local.point.problem.constraints:
+        return ""
+    changes = _obvious_steps(data.array)
+    other = _prepared_minimum(search, changes) if changes else None
+    if other is None:
+        return ""
+
+    rho = other.local.regime.law.rho
+    if rho is None or (steps is not None and _WORTHWHILE * (per_digit(rho) or np.inf) > steps):
+        return ""
+    causes = " and ".join(_CAUSES[name] for name in changes)
+    done = " and ".join(f"{_DONE[name]} mode {modes[0]}" for name, modes in changes.items())
+    command = invocation.spell("analyze", search.run.model, **changes)
+    return (
+        f"The data have {causes}. If they are {done}, the fit has a minimum at which ALS takes "
+        f"{sweeps(rho)} sweeps per digit, with relative error {other.run.relative_error:.6g}. "
+        f"That is a different model, of other data, so choose it only if it suits the question: {command}"
+    )
+
+
+def _obvious_steps(array: Any) -> dict[str, Any]:
+    """By convention the samples are mode 0, which is centred. The most unequal other mode is scaled."""
+    steps: dict[str, Any] = {}
+    centred, _ = preprocessed(array, (0,), (), Preprocessing())
+    left, whole = (hypot(*root_mean_squares(each, 0).ravel()) for each in (centred, array))
+    if (left / whole) ** 2 < 1 - _LARGE_OFFSET:
+        steps["center"] = (0,)
+        array = centred
+
+    sizes = {mode: root_mean_squares(array, mode) for mode in range(1, array.ndim)}
+    ratios = {mode: size.max() / size[size > 0].min() for mode, size in sizes.items() if size.any()}
+    if ratios and max(ratios.values()) > _UNEQUAL:
+        steps["scale"] = (max(ratios, key=ratios.__getitem__),)
+    return steps
+
+
+def _prepared_minimum(search: Search, changes: dict[str, Any]) -> Search | None:
+    """A short search on the prepared data, if the best that it finds is a minimum."""
+    raw = search.posed.problem.data.array
+    array, _ = preprocessed(raw, changes.get("center", ()), changes.get("scale", ()), Preprocessing())
+    try:
+        prepared = as_data(array)
+    except ValueError:  # the offset was all that there is
+        return None
+    posed = search.posed.on(prepared)
+    other = Search(posed, seed=search.seed, max_iter=200, budget=_PREPROCESSING_BUDGET).locate()
+    if other.local.kind is not PointKind.MINIMUM or other.diverging:
+        return None
+    return other

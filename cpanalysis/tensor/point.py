@@ -25,7 +25,16 @@ from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.valley import QuarticMinimum, Valley, with_null_vectors
 from cpsolvers import Method, Status
-from cpsolvers.engine import ModelPoint, Requirement, diverging_terms, in_missing_entries, make_method
+from cpsolvers.engine import (
+    SWEEPS,
+    ModelPoint,
+    Requirement,
+    Sweep,
+    diverging_terms,
+    in_missing_entries,
+    make_method,
+    require,
+)
 
 
 class TensorPoint(FixedPoint):
@@ -51,16 +60,16 @@ class TensorPoint(FixedPoint):
         *,
         status: Status = Status.CONVERGED,
         start: ModelPoint | None = None,
-        base: str = "als",
+        base: str | Sweep = "als",
         limit: Limit | None = None,
         limit_was_sought: bool = False,
-        diverged: bool = False,
     ) -> None:
         self.point = point
         self.route = route
-        self.status = Status.DIVERGED if diverged else status
+        self.status = status
         self.start = start
-        self.base = base
+        self._sweep = sweep_of(base)
+        self.base = self._sweep.name
         self._known_limit = limit
         self._limit_was_sought = limit_was_sought or limit is not None
 
@@ -113,23 +122,29 @@ class TensorPoint(FixedPoint):
             return self.suspects
         return sorted(term for group in self.limit.groups for term in group)
 
-    @property
-    def iteration(self) -> Any:  # SHIM for fit.py
-        return self.regime.iteration
-
-    def rate(self, method: Method, options: dict[str, Any]) -> Any:  # SHIM for fit.py
-        return self.regime.rate(method, method, options)
-
     # The methods
 
+    @property
+    def base_map(self) -> Sweep:
+        return self._sweep
+
     def method(self, name: str | Method, **options: Any) -> Method:
-        return make_method(name, **options)
+        return make_method(name, self._sweep, **options)
 
     def named(self, accelerator: str) -> str:
-        return f"{accelerator}-{self.base}"
+        return accelerator + self._sweep.suffix
 
     def unmet(self, method: Method) -> Requirement | None:
         return method.unmet(self.point.problem)
+
+
+def sweep_of(base: str | Sweep) -> Sweep:
+    """The sweep that `base=` names, or is."""
+    if isinstance(base, Sweep):
+        return base
+    is_known = isinstance(base, str) and base.lower() in SWEEPS
+    require(is_known, "base", f"one of {', '.join(SWEEPS)}, or a Sweep", base)
+    return SWEEPS[base.lower()]
 
 
 def classify(fixed: TensorPoint) -> Regime:

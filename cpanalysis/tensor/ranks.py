@@ -16,7 +16,6 @@ from cpanalysis.results import Progress, Result
 from cpanalysis.seeds import generator
 from cpanalysis.source import Source
 from cpanalysis.tensor.analysis import Analysis
-from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import removed_terms
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.diagnosis import noise_gain
@@ -224,10 +223,7 @@ def _checked_split_mode(mode: int | None, shape: tuple[int, ...]) -> int:
 
 
 def _row(search: Search, lower: Sequence[RankRow], mode: int, seed: int) -> RankRow:
-    settings = {"init": search.posed.init, "seed": search.seed, "polish": True, "max_iter": search.max_iter}
-    settings |= {"route": search.route, "starts": search.wanted_starts}
-    analysis = Analysis._at(search, search.posed.source, settings, Invocation())
-    analysis._progress = search.progress
+    analysis = Analysis._at(search)
     diagnosis = analysis.diagnosis
     is_proper = analysis.point in _PROPER
     similarity = split_half_similarity(search.local.point, mode, seed) if is_proper else None

@@ -78,12 +78,17 @@ def _restricted_optimum(linear: Linearization, splitting: Splitting, vectors: ND
     modes = range(len(given))
     still = [np.zeros_like(block) for block in given]
 
+    def before(mode: int) -> list[NDArray]:
+        """The blocks that the sweep updates before this one, with zeros for the others."""
+        earlier = splitting.modes[: splitting.modes.index(mode)]
+        return [given[n] if n in earlier else still[n] for n in modes]
+
     # With P = D / omega + L, these are D^-1 H and D^-1 L, projected orthogonally in the norm of the
     # Gram matrices.
     weighted = linear.pack([splitting.grams[n].apply(given[n]) for n in modes])
     project = np.linalg.solve(weighted @ basis, weighted)
     jacobi = project @ (basis - linear.pack([splitting.updated(n, given, given) for n in modes]).T)
-    lower = -project @ linear.pack([splitting.updated(n, given[:n] + still[n:], still) for n in modes]).T
+    lower = -project @ linear.pack([splitting.updated(n, before(n), still) for n in modes]).T
     rest = complement(basis.T @ linear.null)
 
     def spectrum(omega: float) -> NDArray:

@@ -13,7 +13,7 @@ import numpy as np
 
 import cptheory
 from cpanalysis.engine.law import Law
-from cpanalysis.engine.rates import Rate, leading_rate, scheme_of, scheme_rate
+from cpanalysis.engine.rates import Rate, leading_rate, scheme_rate
 from cpanalysis.engine.regimes import FixedPoint, Smooth
 from cpanalysis.engine.spectra import Route, Spectrum
 from cpanalysis.tensor.components import about_minimum
@@ -21,12 +21,15 @@ from cpanalysis.tensor.curvature import Perturbation
 from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.relaxation import Relaxation, optimal_relaxation
 from cpanalysis.wording import speed
-from cpsolvers import Als, Her, Method, Multiplicative, Relaxed, Stationary, SteepestDescent
-from cpsolvers.engine import GaussNewtonCg, Sweep, settings_of
+from cpsolvers import Als, Method, Relaxed, SteepestDescent
+from cpsolvers.engine import Sweep
 from cptheory import Scheme
 
-# The rows of Table 1 of De Sterck and He. "saa1-sd-short" is saa1-sd at the step length 1 / L.
-_DESCENT_TABLE = ("sd", "saa1-sd-short", "saa1-sd", "sngmresr1-sd")
+# The rows of Table 1 of De Sterck and He. One of them is no method's name: it has the step length 1 / L.
+_SHORT_STEP = "-short"
+_DESCENT_TABLE = ("sd", f"saa1-sd{_SHORT_STEP}", "saa1-sd", "sngmresr1-sd")
+# The ways to over-relax a sweep.
+_RELAXATIONS = ("sor", "sher")
 # An analysis of ALS sets these beside it, as the papers do.
 _RIVALS_OF_ALS = ("hals", "gn-cg-const", *_DESCENT_TABLE)
 
@@ -37,6 +40,7 @@ class SmoothMinimum(Smooth):
     def __init__(self, fixed: FixedPoint, perturbation: Perturbation, route: Route) -> None:
         super().__init__(fixed)
         self.perturbation = perturbation
+        self._problem = perturbation.linear.point.problem
         self._route = route
         self._iterations: dict[Method, TensorIteration] = {}
         self._relaxations: dict[Sweep, Relaxation] = {}
@@ -55,10 +59,12 @@ class SmoothMinimum(Smooth):
             self._iterations[base] = TensorIteration(base, self.perturbation, self._route)
         return self._iterations[base]
 
-    def starting_iteration(self, method: Any) -> TensorIteration:
-        while getattr(method, "base", None) is not None:
-            method = method.base
-        return self.iteration_of(method if isinstance(method, Sweep) else Als())
+    def starting_iteration(self, method: Method) -> TensorIteration:
+        """That of the plain sweep inside the method, or of ALS if there is none."""
+        base = method.relaxes or method.base_map
+        while base is not None and base.relaxes is not None:
+            base = base.relaxes
+        return self.iteration_of(base if base is not None and base.is_sweep else Als())
 
     @property
     def law(self) -> Law:
@@ -76,25 +82,35 @@ class SmoothMinimum(Smooth):
 
     @cached_property
     def others(self) -> Mapping[str, str]:
-        problem, found = self.perturbation.linear.point.problem, {"als": "Plain ALS"}
-        if problem.data.loss == "poisson":
-            found["mu"] = "The multiplicative update (mu), of which pyttb's cp_apr takes 10 for each block,"
-        elif not (problem.constraints.ridge or problem.structure.shared_modes or problem.data.weights is not None):
-            if problem.data.missing and not problem.constraints.nonnegative:
-                found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
-            if not self.fixed.unmet(Multiplicative()):
-                found["mu"] = "TensorLy's non_negative_parafac, which uses multiplicative updates (mu),"
-        return {name: who for name, who in found.items() if name != self.fixed.base}
+        loss = self._problem.data.loss
+        others = {"als": "Plain ALS", **loss.rivals, **self._run_by_tensorly()}
+        others.pop(self.fixed.base, None)
+        return others
+
+    def _run_by_tensorly(self) -> dict[str, str]:
+        """Its iterations that fit this very problem, but are not ALS."""
+        problem = self._problem
+        if not problem.data.loss.is_least_squares or problem.data.weights is not None:
+            return {}
+        if problem.constraints.ridge or problem.structure.shared_modes:
+            return {}
+        found = {}
+        if problem.data.missing and not problem.constraints.nonnegative:
+            found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
+        if not self.fixed.unmet(self.fixed.method("mu")):
+            found["mu"] = "TensorLy's non_negative_parafac, which uses multiplicative updates (mu),"
+        return found
 
     @property
     def listed(self) -> tuple[str, ...]:
-        relaxed = self.fixed.named("sor"), self.fixed.named("sher")
-        rivals = _RIVALS_OF_ALS if self.fixed.base == "als" else ()
+        base = self.fixed.base_map
+        relaxed = map(self.fixed.named, _RELAXATIONS) if _can_be_relaxed(base) else ()
+        rivals = _RIVALS_OF_ALS if base == Als() else ()
         return (*super().listed, *relaxed, *self.others, *rivals)
 
     @property
     def runnable(self) -> tuple[str, ...]:
-        return tuple(name for name in self.listed if name != "saa1-sd-short")
+        return tuple(name for name in self.listed if not name.endswith(_SHORT_STEP))
 
     def listed_rate(self, name: str) -> Rate:
         if name in _DESCENT_TABLE:
@@ -105,22 +121,22 @@ class SmoothMinimum(Smooth):
         return super().listed_rate(name)
 
     def rate(self, name: str | Method, method: Method, options: dict[str, Any]) -> Rate:
-        match method:
-            case SteepestDescent() | Stationary(base=SteepestDescent()):
-                return self._descent.rate(str(name), method)
-            case Relaxed() if isinstance(name, str) and "omega" not in options:
-                omega, order = self._relaxation(method.base)
-                spectrum = self.iteration_of(Relaxed(method.base, omega)).spectrum
-                return leading_rate(name, spectrum, options | {"omega": omega}, order)
-            case Her(adaptive=False) if isinstance(name, str) and "beta" not in options:
-                omega, order = max(self._relaxation(method.base), (1.0, 1))  # it is over-relaxation by 1 + beta
-                spectrum = self.iteration_of(Relaxed(method.base, omega)).spectrum
-                return leading_rate(name, spectrum, options | {"beta": omega - 1}, order)
-            case Her():
-                options = {**options, "beta": method.beta}
-            case GaussNewtonCg():
-                options = {"cg_tol": 1e-8, **options, "damping": method.damping}
-        return super().rate(name, method, options)
+        if method.base_map is not None and method.base_map.is_gradient_step:
+            return self._descent.rate(str(name), method)
+        if isinstance(name, str) and method.relaxes is not None and self._has_open_weight(method, options):
+            return self._best_relaxed(name, method, method.relaxes, options)
+        return super().rate(name, method, method.rated_options | options)
+
+    def _has_open_weight(self, method: Method, options: dict[str, Any]) -> bool:
+        """A weight is settled if the user gave it, as an option or in the base map itself."""
+        return method != self.fixed.base_map and options.keys().isdisjoint(method.tunable)
+
+    def _best_relaxed(self, name: str, method: Method, sweep: Any, options: dict[str, Any]) -> Rate:
+        best = self._relaxation(sweep)
+        if best.omega < method.least_omega:
+            best = Relaxation(method.least_omega, 1)
+        spectrum = self.iteration_of(Relaxed(sweep, best.omega)).spectrum
+        return leading_rate(name, spectrum, options | method.relaxation_options(best.omega), best.multiplicity)
 
     def _relaxation(self, sweep: Sweep) -> Relaxation:
         def spectrum_at(omega: float) -> Spectrum:
@@ -135,6 +151,15 @@ class SmoothMinimum(Smooth):
         return _DescentRates(self)
 
 
+def _can_be_relaxed(sweep: Any) -> bool:
+    """Only a sweep whose step is given by its rule for one block can be."""
+    try:
+        Relaxed(sweep)
+    except ValueError:
+        return False
+    return True
+
+
 class _DescentRates:
     """The rates of steepest descent and its accelerators. Step lengths are in the tensor's own units."""
 
@@ -144,19 +169,19 @@ class _DescentRates:
         self._unit = minimum.perturbation.linear.point.problem.curvature_unit
 
     def rate(self, name: str, method: Method) -> Rate:
-        alpha = settings_of(method)["alpha"]
-        if isinstance(method, Stationary):
+        alpha = method.coefficients["alpha"]
+        if method.scheme is not None:
             return self._accelerated(name, method, alpha)
         if alpha is None:
             return self.table_entry("sd")
         ends = self._extreme_eigenvalues(alpha * self._unit)
         return self._rate(name, ends.rho, {"alpha": alpha}, 1).within(ends.error)
 
-    def _accelerated(self, name: str, method: Stationary, alpha: float | None) -> Rate:
+    def _accelerated(self, name: str, method: Any, alpha: float | None) -> Rate:
         if alpha is None:
             if method.beta is not None:
                 raise ValueError("with a line search steepest descent has no Jacobian; give its step length, alpha")
-            key = f"{scheme_of(method).name}-sd"
+            key = f"{method.scheme}-sd"
             if key in _DESCENT_TABLE:
                 return self.table_entry(key)
             alpha = self.table_entry("sd").options["alpha"]
@@ -165,7 +190,7 @@ class _DescentRates:
 
     def table_entry(self, key: str) -> Rate:
         """A closed form, in which the step length and beta are optimal together."""
-        name = key.removesuffix("-short")
+        name = key.removesuffix(_SHORT_STEP)
         row = cptheory.steepest_descent_table(self._curvature.smallest, self._curvature.largest)[key]
         ends = self._extreme_eigenvalues(row.alpha)
         options: dict[str, Any] = {"alpha": row.alpha / self._unit}

@@ -184,7 +184,7 @@ class Valley:
         if there is None:
             return False
         problem = here.problem
-        if problem.data.loss != "squares" or problem.constraints.ridge:
+        if not problem.data.loss.is_least_squares or problem.constraints.ridge:
             return True  # the residual does not measure f
         before = problem.data.residual_norm(here.factors)
         after = problem.data.residual_norm(there.factors)
