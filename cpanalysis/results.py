@@ -1,7 +1,12 @@
-"""What all results share: their plain fields, and how they print and show in a notebook."""
+"""What all results share: their plain fields, and how they print, show in a notebook and write a folder.
+
+The report imports the results, so they cannot import it. It registers with the three generic functions here.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import singledispatch
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -13,25 +18,32 @@ Progress = Callable[[str], object]
 
 
 class Result(ABC):
-    """The text and the page are made from `to_dict`, so they say nothing that the JSON does not."""
+    """A result is put into words by its account in `cpanalysis.report.accounts`."""
 
     @abstractmethod
     def to_dict(self) -> Fields: ...
 
     def __str__(self) -> str:
-        from cpanalysis.report.html import plain_text
-
-        return plain_text(self)
+        return as_text(self)
 
     def _repr_html_(self) -> str:
-        from cpanalysis.report.html import first_screen
+        return as_html(self)
 
-        return first_screen(self)
+    def _write_folder(self, folder: str | PathLike[str], **choices: Any) -> Path:
+        """Write the result's files, with these `choices` for its account, and return the path of its page."""
+        return write_folder(self, folder, **choices)
 
-    def _write_folder(self: Any, folder: Any, **choices: Any) -> Path:
-        """Write the result's files, with these `choices` for `to_dict`, and return the path of its page."""
-        from cpanalysis.files import make_folder
-        from cpanalysis.report.folder import write_analysis
 
-        make_folder(folder)
-        return write_analysis(self, self.to_dict(**choices), Path(folder))
+@singledispatch
+def as_text(result: object) -> str:
+    raise NotImplementedError("cpanalysis.report has not been imported")
+
+
+@singledispatch
+def as_html(result: object) -> str:
+    raise NotImplementedError("cpanalysis.report has not been imported")
+
+
+@singledispatch
+def write_folder(result: object, folder: str | PathLike[str], **choices: Any) -> Path:
+    raise NotImplementedError("cpanalysis.report has not been imported")

@@ -1,7 +1,4 @@
-"""The wording that messages share.
-
-A convergence factor with only the digits that its error supports.
-"""
+"""The wording that messages share: options, lists and shapes, and numbers with the digits that they deserve."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -49,6 +46,24 @@ def entries(count: int) -> str:
 def by(shape: Iterable[int]) -> str:
     """A shape as people write it: 5 x 201 x 61."""
     return " x ".join(map(str, shape)) or "a single value"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count of things whose plural adds an s: 1 start, 2 starts."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def number(value: float | None, spec: str = ".4f") -> str:
+    """A number for a table, with a dash for none."""
+    return "-" if value is None else format(value, spec)
+
+
+def factor(rho: float | None) -> str:
+    """A convergence factor, with enough decimals to show its distance from 1."""
+    if rho is None:
+        return "-"
+    decimals = next((k for k in range(4, 13) if abs(1 - rho) >= 10.0 ** (2 - k)), 13)
+    return f"{rho:.{decimals}f}"
 
 
 def has_digits(rho: float, error: float | None) -> bool:

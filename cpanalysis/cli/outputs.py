@@ -1,32 +1,31 @@
-"""Where the results of a command go, so that they replace no file that it reads and the model is never lost."""
+"""How a command shows and writes any result, so that it replaces no file that it reads and never loses the model."""
 
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 import cpanalysis as cpa
 from cpanalysis.cli.signals import shielded
 from cpanalysis.cli.terminal import progress, show, tell, typed_command, wrote
-from cpanalysis.files import atomic_write, check_model_path, check_writable, make_folder
+from cpanalysis.files import atomic_write, check_model_path, check_writable, make_folder, to_json
 from cpanalysis.files.folders import names_several
 from cpanalysis.files.output import is_among
-from cpanalysis.report import analyses, fits, ranks, replacement
-from cpanalysis.report.replacement import MODEL, ResultSet, check_replaceable, earlier_results
+from cpanalysis.report import text
+from cpanalysis.report.document import Document, document_of
+from cpanalysis.report.folder import MODEL, check_replaceable, earlier_results, files_at_risk, write_folder
+from cpanalysis.results import Result
 
 
-def prepare_folder(out: Path | None, kind: Any, reads: Sequence[Path] = ()) -> Path | None:
+def prepare_folder(out: Path | None, kind: type[Result], reads: Sequence[Path] = ()) -> Path | None:
     """Find out now, not after the work, that results cannot be written or would replace a file that `reads` lists."""
     if out is None:
         return None
-    check_writable(out := out.expanduser(), folder=True)
-    if not isinstance(kind, ResultSet):
-        sets = {cpa.Run: replacement.FIT, cpa.Race: replacement.RACE, cpa.RankScan: replacement.RANKS}
-        sets |= {cpa.Analysis: replacement.ANALYSIS, cpa.SpectralAnalysis: replacement.MAP_ANALYSIS}
-        kind = sets[kind]
-    at_risk = kind.found_in(out)
+    out = out.expanduser()
+    check_writable(out, folder=True)
+    at_risk = files_at_risk(out, kind)
     for path in at_risk:
         if is_among(path, reads):
             raise ValueError(f"the results would replace {path}, which this command reads; choose another --out")
@@ -36,7 +35,7 @@ def prepare_folder(out: Path | None, kind: Any, reads: Sequence[Path] = ()) -> P
 
 
 def deliver(
-    result: Any,
+    result: Result,
     out: Path | None,
     as_json: bool,
     full: bool,
@@ -45,42 +44,39 @@ def deliver(
     with_model: bool = True,
     **choices: Any,
 ) -> None:
-    """Print a result and write its folder."""
-    if isinstance(result, cpa.Run | cpa.Multistart | cpa.Race | cpa.RankScan):
-        fields = result.to_dict() | ({"model": str(choices["model"])} if "model" in choices else {})
-        if out is not None:
-            from cpanalysis.report import folder
+    """Print the verdict as soon as it is known, then write the folder `out`, and then print the rest.
 
-            given = (out, typed_command(), choices.get("invocation"))
-            if isinstance(result, cpa.Race):
-                wrote(folder.write_race(result, *given, keep=keep))
-            elif isinstance(result, cpa.RankScan):
-                wrote(folder.write_ranks(result, *given, keep=keep))
-            else:
-                run = result if isinstance(result, cpa.Run) else result.best
-                wrote(folder.write_fit(run, fields, *given, keep=keep, with_model=with_model))
-        accounts = {cpa.Run: fits.fit_sections, cpa.Multistart: fits.multistart_sections, cpa.Race: fits.race_sections}
-        show(fields, as_json, accounts.get(type(result), ranks.rank_sections)(fields), full=full)
-        return
-    with progress() as result._progress:
-        headline = result._headline()
-    if not as_json and not show(headline, False, analyses.leading_sections(headline), full=full) and out is None:
-        return
-    with progress() as result._progress:
-        fields = result.to_dict(**choices)
+    `keep` and `with_model` are as for `write_folder`, and `choices` go to the result's account.
+    """
+    document = document_of(result, **choices)
+    with _showing_progress(document):
+        opening = [] if as_json else text.opening(document, full=full)
+    if opening:
+        is_read = show(text.plain(opening))
+        if not is_read and out is None:
+            return
+    with _showing_progress(document):
+        fields = document.fields
         if out is not None:
-            from cpanalysis.report.folder import write_analysis
-
-            page = write_analysis(result, fields, out, typed_command(), keep=keep, with_model=True)
-    if (rest := analyses.later_sections(fields)) or as_json:
-        show(fields, as_json, rest, full=full, gap=True)
+            fields = write_folder(document, out, typed_command(), keep=keep, with_model=with_model)
+        rest = to_json(fields) if as_json else text.plain(text.remainder(document, full=full))
+    if rest:
+        show(f"\n{rest}" if opening else rest)
     if out is not None:
-        wrote(page)
+        wrote(out / document.page_file)
+
+
+@contextmanager
+def _showing_progress(document: Document) -> Iterator[None]:
+    with progress() as report:
+        document.report_to(report)
+        yield
 
 
 def unused_path(stem: Path, suffix: str = ".npz") -> Path:
     """The first of the names stem.npz, stem-2.npz and so on that no file has."""
-    names = (stem.with_name(f"{stem.name}{f'-{k}' if k > 1 else ''}{suffix}") for k in count(1))
+    endings = chain([""], (f"-{k}" for k in count(2)))
+    names = (stem.with_name(f"{stem.name}{ending}{suffix}") for ending in endings)
     return next(name for name in names if not (name.exists() or name.is_symlink()))
 
 
@@ -97,12 +93,15 @@ class ModelFile:
     def __init__(
         self, tensor_file: Path, out: Path | None, save: Path | None = None, start: Path | None = None
     ) -> None:
-        self._tensor_file, self._start = tensor_file, start
+        self._tensor_file = tensor_file
+        self._start = start
         self.in_folder = out is not None and (save is None or save.resolve() == (out / MODEL).resolve())
-        self.path = out / MODEL if out and self.in_folder else save
-        self._interim = (
-            unused_path(out / "model-unfinished") if out and self.in_folder and earlier_results(out) else None
-        )
+        self.path = save
+        self._interim: Path | None = None
+        if out and self.in_folder:
+            self.path = out / MODEL
+            if earlier_results(out):
+                self._interim = unused_path(out / "model-unfinished")
 
     def check(self, reads: Sequence[Path]) -> None:
         """Refuse a file that cannot be written, or that `reads` lists."""
@@ -117,7 +116,8 @@ class ModelFile:
         """Without a chosen file, the first write finds a new name that then stays."""
         self.path = self.path or self._new_name(run)
         self._keep_the_start()
-        run.save(path := self._interim or self.path)
+        path = self._interim or self.path
+        run.save(path)
         return path
 
     def write_at_last(self, run: cpa.Run) -> Path:
@@ -126,7 +126,8 @@ class ModelFile:
             return self.write(run)
         except ValueError as error:
             with suppress(ValueError):
-                run.save(spare := self._new_name(run))
+                spare = self._new_name(run)
+                run.save(spare)
                 error.args = (f"{error}. The model was written to {spare} instead",)
             raise
 

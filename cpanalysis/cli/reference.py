@@ -8,8 +8,10 @@ from typer import Option
 
 from cpanalysis.cli.options import Json, Out, Seed
 from cpanalysis.cli.terminal import NO_RESULT, progress, show, wrote
-from cpanalysis.files import make_folder, write_json
-from cpanalysis.report.tables import Section, Table
+from cpanalysis.files import make_folder, to_json, write_json
+from cpanalysis.report.document import Section
+from cpanalysis.report.tables import Table
+from cpanalysis.report.text import plain
 from cpanalysis.wording import settings_text
 from cpsolvers.engine import FAMILIES, SWEEPS, make_method, settings_of
 
@@ -69,4 +71,4 @@ def _deliver(fields: dict[str, Any], sections: list[Section], as_json: bool, out
     if out is not None:
         write_json(out / name, fields)
         wrote(out / name)
-    show(fields, as_json, sections)
+    show(to_json(fields) if as_json else plain(sections))

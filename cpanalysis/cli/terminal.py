@@ -12,14 +12,14 @@ from typing import Any, NoReturn, TextIO
 import typer
 
 from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
-from cpanalysis.files import ReadingWarning, to_json
+from cpanalysis.files import ReadingWarning
 from cpanalysis.files.errors import WriteError
-from cpanalysis.report.tables import Section, as_text, in_brief
 from cpanalysis.results import Progress
 from cpanalysis.tensor.commands import command_line
 from cptheory import ConvergenceError
 
-NO_RESULT, BAD_INPUT = 1, 2
+NO_RESULT = 1
+BAD_INPUT = 2
 
 
 class _Output:
@@ -78,11 +78,8 @@ def progress() -> Iterator[Progress | None]:
         yield lambda text: status.update(Text(text))
 
 
-def show(
-    fields: dict[str, Any], as_json: bool, sections: list[Section], *, full: bool = True, gap: bool = False
-) -> bool:
-    """Print a result, and return whether anyone still reads. With `gap`, text is set off from what came before."""
-    text = to_json(fields) if as_json else "\n" * gap + as_text(sections if full else in_brief(sections))
+def show(text: str) -> bool:
+    """Print a result, and return whether anyone still reads."""
     _Output.failure = _Output.failure or _print(text, sys.stdout)
     return _Output.failure is None
 

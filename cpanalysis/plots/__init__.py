@@ -1,4 +1,7 @@
-"""Plots of analyses, runs and races. Each draws on the axes `ax`, or on new ones, and returns them."""
+"""Plots of analyses, runs and races. Each draws on the axes `ax`, or on new ones, and returns them.
+
+Matplotlib is slow to load, so it is imported only when something is drawn.
+"""
 
 from cpanalysis.plots.histories import plot_histories, plot_profile, plot_runs, plot_slope
 from cpanalysis.plots.loadings import plot_loadings

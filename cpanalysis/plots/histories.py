@@ -1,24 +1,28 @@
 """Plots of runs: convergence histories and performance profiles."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import NullFormatter, StrMethodFormatter
 from numpy.typing import NDArray
 
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import Law, LawRun
 from cpanalysis.engine.rates import per_digit
 from cpanalysis.plots.style import axes, line_style, literal
-from cpanalysis.report.methods import in_words
 from cpanalysis.tensor.race import performance_profile
 from cpsolvers import History
+from cpsolvers.engine import in_words
 from cptheory import HypothesisError
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 # The accelerators whose runs are shown by default, in order of preference, and the most lines that stay legible.
-_SHOWN, _MOST_LINES = ("aa10", "saa1", "nesterov", "sor", "sngmres1", "saa2"), 6
+_SHOWN = ("aa10", "saa1", "nesterov", "sor", "sngmres1", "saa2")
+_MOST_LINES = 6
 
 
 def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, against: str = "iterations") -> Axes:
@@ -185,7 +189,7 @@ def plot_profile(costs: Mapping[str, NDArray], ax: Axes | None = None, *, cost: 
         shares = np.searchsorted(ratios, taus, side="right") / len(ratios)
         ax.plot(taus, shares, drawstyle="steps-post", label=literal(method), **line_style(index))
     ax.set_xscale("log", base=2)
-    ax.xaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
+    ax.xaxis.set(major_formatter="{x:g}", minor_formatter="")
     ax.set(xlabel=f"τ: {cost} over the best method's", ylabel="share solved within τ")
     ax.set(xlim=(1, widest), ylim=(-0.02, 1.02))
     ax.legend(loc="lower right")

@@ -1,15 +1,19 @@
 """The plot of a factor's loadings."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from numpy.typing import ArrayLike, NDArray
 
 from cpanalysis.model import Model, unit_columns
 from cpanalysis.plots.style import axes, line_style, literal
 from cpanalysis.tensor.run import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The most names and numbers along an axis, letters in a name, and bars, that can be told apart in a small picture.
 _MOST_LABELS, _MOST_TICKS, _LONGEST, _MOST_BARS = 25, 8, 24, 60

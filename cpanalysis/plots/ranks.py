@@ -1,10 +1,16 @@
 """The plot of a scan of ranks."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.axes import Axes
 
 from cpanalysis.plots.style import axes, line_style
 from cpanalysis.tensor.ranks import RankScan
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def plot_ranks(scan: RankScan, ax: Axes | None = None) -> Axes:

@@ -1,17 +1,21 @@
 """Plots in the complex plane, and of rates against coefficients."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.patches import Rectangle
 from numpy.typing import ArrayLike
 
 import cptheory
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.plots.style import COLOURS, NEUTRAL, axes, line_style
-from cpanalysis.report.tables import factor
+from cpanalysis.wording import factor
 from cptheory import HypothesisError, Scheme
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 361))
 
@@ -128,6 +132,8 @@ def plot_field_of_values(analysis: Convergence, ax: Axes | None = None, *, inner
     References:
         De Sterck and He, arXiv:2007.01996, Section 6.
     """
+    from matplotlib.patches import Rectangle
+
     _rho(analysis)
     field = analysis.field_of_values[inner_product]
     if field.box is None:

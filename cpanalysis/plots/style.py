@@ -1,13 +1,15 @@
 """One look for every plot: lines differ in colour and marker both, for print and for colour-blind readers."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cache
-from typing import Any
-
-from matplotlib import font_manager, rcParams
-from matplotlib.axes import Axes
+from typing import TYPE_CHECKING, Any
 
 from cpanalysis.wording import printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 """The palette of Okabe and Ito, without its yellow."""
@@ -86,27 +88,39 @@ def literal(text: object) -> str:
 
 def fonts_for(texts: Iterable[object]) -> dict[Any, Any]:
     """Settings for `matplotlib.rc_context` that add installed fonts for the characters that the current ones lack."""
-    families, absent = list(rcParams["font.family"]), _undrawable(printable("".join(map(str, texts))))
+    from matplotlib import font_manager, rcParams
+
+    families = list(rcParams["font.family"])
+    absent = _undrawable(printable("".join(map(str, texts))))
     regular = {font.name for font in font_manager.fontManager.ttflist if (font.style, font.weight) == ("normal", 400)}
-    for family in sorted(regular) if absent else ():
-        # Matplotlib's Last Resort font claims every character, and draws a box for it.
-        if not family.startswith("Last Resort") and (found := absent & _characters(_font_file(family))):
+    for family in sorted(regular):
+        if not absent:
+            break
+        if family.startswith("Last Resort"):  # this font of Matplotlib's claims every character, and draws a box for it
+            continue
+        found = absent & _characters(_font_file(family))
+        if found:
             families.append(family)
-            if not (absent := absent - found):
-                break
+            absent -= found
     return {"font.family": families}
 
 
 def _undrawable(text: str) -> set[str]:
     if text.isascii():
         return set()
+    from matplotlib import rcParams
+
     return set(text).difference(*(_characters(_font_file(family)) for family in rcParams["font.family"]))
 
 
 def _font_file(family: str) -> str:
+    from matplotlib import font_manager
+
     return font_manager.findfont(font_manager.FontProperties(family=[family]))
 
 
 @cache
 def _characters(font_file: str) -> frozenset[str]:
+    from matplotlib import font_manager
+
     return frozenset(map(chr, font_manager.get_font(font_file).get_charmap()))

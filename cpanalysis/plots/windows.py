@@ -1,15 +1,19 @@
 """Plots of what memory buys: iterations against the window, and the bounds on an unlimited one."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter, NullLocator, StrMethodFormatter
 
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.runs import DIGITS
 from cpanalysis.plots.style import axes, line_style
 from cptheory import HypothesisError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 WINDOWS = (1, 2, 3, 5, 10, 20)
 
@@ -31,6 +35,8 @@ def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequ
         >>> cpa.plots.plot_windows(analysis, windows=[1, 5]).get_xlabel()
         'window m'
     """
+    from matplotlib.ticker import LogLocator, NullLocator
+
     if not analysis.summary.has_forecasts:
         raise HypothesisError(analysis.verdict if analysis.rho is None else "a forecast needs the Jacobian")
     ax = axes(ax)
@@ -44,8 +50,7 @@ def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequ
     ax.set(xscale="log", yscale="log", xlabel="window m", ylabel="iterations for six digits", title="Which window?")
     ax.set_xticks(windows, map(str, windows))
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.yaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), major_formatter=StrMethodFormatter("{x:g}"))
-    ax.yaxis.set_minor_formatter(NullFormatter())
+    ax.yaxis.set(major_locator=LogLocator(subs=(1, 1.5, 2, 3, 5, 7)), major_formatter="{x:g}", minor_formatter="")
     ax.legend()
     return ax
 

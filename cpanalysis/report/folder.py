@@ -1,135 +1,224 @@
-"""What `--out` writes for each kind of result. The files replace those of an earlier run as a set.
+"""A document as a result folder. The files of one run replace those of the last as a set, and no other is touched.
 
-Each function leaves the files in `keep` where they are, and returns the path of its page. `command` is the command that
-made the result, and `invocation` tells how the tensor was given. A new file needs its name in `replacement.py` too.
+The JSON file of a run is its record. It lists the files of the run under "files".
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+import json
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from os import PathLike
 from pathlib import Path
-
-from numpy.typing import NDArray
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
 
 from cpanalysis.engine.convergence import Convergence
-from cpanalysis.files import atomic_write, write_csv, write_json
-from cpanalysis.report.analyses import analysis_sections
-from cpanalysis.report.analysis_page import analysis_page
-from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
-from cpanalysis.report.html import render
-from cpanalysis.report.loadings import write_loadings, write_normalized_loadings
-from cpanalysis.report.page import Page, provenance
-from cpanalysis.report.pictures import SCREEN, drawn
-from cpanalysis.report.replacement import MODEL, earlier_results, replacing
-from cpanalysis.report.tables import as_latex
-from cpanalysis.results import Fields
+from cpanalysis.files import atomic_write, check_writable, load_model, make_folder, write_json
+from cpanalysis.files.errors import InputError
+from cpanalysis.files.output import is_among, writing
+from cpanalysis.report import text
+from cpanalysis.report.document import Document, Writer, account_of, all_accounts
+from cpanalysis.results import Fields, Result
 from cpanalysis.tensor.analysis import Analysis
-from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.race import Race
 from cpanalysis.tensor.ranks import RankScan
 from cpanalysis.tensor.run import Run
 
-
-def write_fit(
-    run: Run,
-    fields: Fields,
-    folder: Path,
-    command: str | None = None,
-    invocation: Invocation | None = None,
-    *,
-    keep: Sequence[Path] = (),
-    with_model: bool = False,
-) -> Path:
-    """fit.html, fit.json, history.png and the loadings, and if asked model.npz."""
-    with replacing(folder, keep) as new:
-        if with_model:
-            run.save(new / MODEL)
-        write_json(new / "fit.json", fields)
-        _write_loadings(run, new)
-        _write_page(new / "fit.html", fit_page(run, fields, invocation or Invocation()), command)
-    return folder / "fit.html"
+MODEL = "model.npz"
 
 
-def write_race(
-    race: Race,
-    folder: Path,
-    command: str | None = None,
-    invocation: Invocation | None = None,
-    *,
-    keep: Sequence[Path] = (),
-) -> Path:
-    """race.html, race.json, race.csv, and plots of convergence and of performance profiles."""
-    with replacing(folder, keep) as new:
-        write_json(new / "race.json", fields := race.to_dict())
-        write_csv(new / "race.csv", list(fields["runs"][0]), [list(row.values()) for row in fields["runs"]])
-        _write_page(new / "race.html", race_page(race, fields, invocation), command)
-    return folder / "race.html"
+def write_folder(
+    document: Document, folder: Path, command: str | None = None, *, keep: Sequence[Path] = (), with_model: bool = False
+) -> Fields:
+    """Replace the results in a folder that exists, and return the record.
 
-
-def write_ranks(
-    scan: RankScan,
-    folder: Path,
-    command: str | None = None,
-    invocation: Invocation | None = None,
-    *,
-    keep: Sequence[Path] = (),
-) -> Path:
-    """ranks.html, ranks.json, ranks.csv, ranks.png, and the model of each rank."""
-    with replacing(folder, keep) as new:
-        for row in scan.rows:
-            row.analysis.run.save(new / f"model-rank{row.rank}.npz")
-        write_json(new / "ranks.json", fields := scan.to_dict())
-        rows = [row | {"objections": "; ".join(row["objections"])} for row in fields["ranks"]]
-        write_csv(new / "ranks.csv", list(rows[0]), [list(row.values()) for row in rows])
-        _write_page(new / "ranks.html", rank_page(scan, fields, invocation or Invocation()), command)
-    return folder / "ranks.html"
-
-
-def write_analysis(
-    analysis: Convergence,
-    fields: Fields,
-    folder: Path,
-    command: str | None = None,
-    *,
-    keep: Sequence[Path] = (),
-    with_model: bool = False,
-) -> Path:
-    """report.html, analysis.json, tables.tex and the plots, and for a tensor its loadings.
-
-    A tensor's model is written too if that is asked for, or if the earlier results have one.
+    Args:
+        document: What to write.
+        folder: Where to write it.
+        command: The command that made the result.
+        keep: Earlier results that are not to be removed.
+        with_model: Whether to write the document's model too, if it has one.
     """
-    folder = folder.expanduser()
-    with replacing(folder, keep) as new:
-        write_json(new / "analysis.json", fields)
-        _write(new / "tables.tex", as_latex(analysis_sections(fields)).encode())
-        if isinstance(analysis, Analysis):
-            if with_model or folder / MODEL in earlier_results(folder):
-                analysis.run.save(new / MODEL)
-            _write_loadings(analysis.run, new, analysis.affordable_standard_errors)
-            if limit := analysis.limit:
-                limit.model.save(new / "limit-model.npz")
-                if limit.converging:
-                    limit.converging.save(new / "converging-model.npz")
-        _write_page(new / "report.html", analysis_page(analysis, fields), command)
-    return folder / "report.html"
+    from cpanalysis.report.html import as_page
+
+    writers: dict[str, Writer] = dict(document.files())
+    model = document.model()
+    if with_model and model is not None:
+        writers[MODEL] = model.save
+    with _replacing(folder, keep) as new:
+        for name, write in writers.items():
+            write(new / name)
+        page, contents = as_page(document, command)
+        contents[document.page_file] = page.encode(errors="replace")
+        if document.latex_file:
+            contents[document.latex_file] = text.latex(text.all_sections(document)).encode()
+        for name, content in contents.items():
+            with atomic_write(new / name) as file:
+                file.write(content)
+        record = document.fields | {"files": sorted([document.record_file, *writers, *contents])}
+        write_json(new / document.record_file, record)
+    return record
 
 
-def _write(path: Path, content: bytes) -> None:
-    with atomic_write(path) as file:
-        file.write(content)
+def write_report(document: Document, folder: str | PathLike[str]) -> Path:
+    """Write a folder from Python, and return the path of its page. It gets a model only in place of an earlier one."""
+    make_folder(folder)
+    path = Path(folder).expanduser()
+    write_folder(document, path, with_model=path / MODEL in earlier_results(path))
+    return path / document.page_file
 
 
-def _write_loadings(run: Run, folder: Path, errors: Sequence[NDArray] | None = None) -> None:
-    write_loadings(run, folder / "loadings.csv")
-    write_normalized_loadings(run, folder / "loadings-normalized.csv", errors)
+def earlier_results(folder: Path) -> list[Path]:
+    """The files that earlier runs wrote into a folder."""
+    found: list[Path] = []
+    for name in dict.fromkeys(account.record_file for account in all_accounts()):
+        found += _recorded_files(folder / name)
+    return found
 
 
-def _write_page(path: Path, page: Page, command: str | None) -> None:
-    """The page, and beside it those of its pictures that are also files."""
-    drawings = {
-        each: drawn(each, wide=SCREEN if each is page.picture else None, png=bool(each.file)) for each in page.pictures
-    }
-    for picture, drawing in drawings.items():
-        if picture.file:
-            _write(path.with_name(picture.file), drawing.png)
-    page = replace(page, parts=[*page.parts, provenance(page.result.get("settings", {}), command)])
-    _write(path, render("page.html", page, drawings).encode(errors="replace"))
+def files_at_risk(folder: Path, kind: type[Result]) -> list[Path]:
+    """The files that a result of this kind is likely to replace, as far as can be told before it exists.
+
+    The exact names are checked when the folder is written, so this only spares the user a wait.
+    """
+    account = account_of(kind)
+    names = {account.record_file, account.page_file, account.latex_file}
+    names |= {path.name for path in _recorded_files(folder / account.record_file)}
+    patterns = [old.names for old in _RELEASED if issubclass(kind, old.kind)]
+    return [
+        path
+        for path in _listing(folder)
+        if path.name in names or any(re.fullmatch(pattern, path.name) for pattern in patterns)
+    ]
+
+
+def check_replaceable(paths: Sequence[Path], earlier: Sequence[Path]) -> None:
+    """Refuse to replace a file that is neither among the `earlier` results nor the model of an unfinished run."""
+    for path in paths:
+        check_writable(path, folder=False)
+        if not path.exists() or path in earlier:
+            continue
+        if not _is_model(path) or _recorded_error(path) is None:
+            raise InputError(
+                f"the results would replace {path}, which is not part of an earlier result; "
+                "move it, or choose another folder"
+            )
+
+
+class _Released(NamedTuple):
+    """The files of one kind of run, as versions up to 0.2.0 wrote them. Their records list no files.
+
+    Attributes:
+        kind: The class of the result.
+        record: The name of the JSON file.
+        keys: Keys by which to tell that file from a user's own of the same name.
+        names: A regular expression for the names of the other files.
+    """
+
+    kind: type[Result]
+    record: str
+    keys: set[str]
+    names: str
+
+
+_REPORT = r"report\.html|tables\.tex|(runs|windows|spectrum|companion|rho-beta|gmres|field-(euclidean|energy))\.png"
+_FITTED = r"model\.npz|loadings(-normalized)?\.csv|history\.png"
+_RACED = r"race\.(csv|html)|(convergence|profile)-(seconds|passes)\.png"
+_ANALYZED = r"loadings-\d+\.png|(limit|converging)-model\.npz"
+
+# This describes the past, so a new file or a new kind of result needs no entry.
+_RELEASED = (
+    _Released(Run, "fit.json", {"model", "source"}, rf"{_FITTED}|fit\.html"),
+    _Released(Race, "race.json", {"methods", "runs"}, _RACED),
+    _Released(RankScan, "ranks.json", {"ranks", "source"}, r"ranks\.(csv|png|html)|model-rank\d+\.npz"),
+    _Released(Convergence, "analysis.json", {"verdict", "rates"}, _REPORT),
+    _Released(Analysis, "analysis.json", {"verdict", "rates", "fit"}, rf"{_REPORT}|{_FITTED}|{_ANALYZED}"),
+)
+
+
+def _recorded_files(record: Path) -> list[Path]:
+    """A record and those of its files that are still there. None, if the record is a user's own file."""
+    fields, errors = _read_record(record)
+    present = [path for path in _listing(record.parent) if path.is_file()]
+    listed = fields.get("files")
+    if isinstance(listed, list) and record.name in listed:
+        files = [path for path in present if path.name in listed]
+    else:
+        patterns = [old.names for old in _RELEASED if old.record == record.name and old.keys <= fields.keys()]
+        if not patterns:
+            return []
+        files = [record, *(path for path in present if re.fullmatch("|".join(patterns), path.name))]
+    # The user may since have saved another model under the same name.
+    return [path for path in files if not _is_model(path) or _recorded_error(path) in errors]
+
+
+def _listing(folder: Path) -> list[Path]:
+    return sorted(folder.iterdir()) if folder.is_dir() else []
+
+
+def _read_record(path: Path) -> tuple[Fields, list[float]]:
+    """The fields of a JSON file, and the relative errors in it, by which the models of its run are known."""
+    errors: list[float] = []
+
+    def collect(fields: dict[str, Any]) -> dict[str, Any]:
+        if fields.get("relative_error") is not None:
+            errors.append(fields["relative_error"])
+        return fields
+
+    with suppress(OSError, ValueError, RecursionError):
+        if path.is_file():
+            fields = json.loads(path.read_bytes(), object_hook=collect)
+            if isinstance(fields, dict):
+                return fields, errors
+    return {}, []
+
+
+def _is_model(path: Path) -> bool:
+    return path.suffix == ".npz" and "model" in path.stem
+
+
+def _recorded_error(path: Path) -> float | None:
+    """The relative error that a model file records, or None if no fit wrote the file."""
+    try:
+        return load_model(path).metadata.get("relative_error")
+    except ValueError:
+        return None
+
+
+@contextmanager
+def _replacing(folder: Path, keep: Sequence[Path] = ()) -> Iterator[Path]:
+    """An empty folder to write into. Its files then take the place of the earlier results in `folder`.
+
+    After an error or Ctrl-C, `folder` is as it was. Earlier results that are among `keep` are not removed.
+    """
+    with writing(f"the results to {folder}"), TemporaryDirectory(dir=folder, prefix=".unfinished-") as scratch:
+        new = Path(scratch, "new")
+        old = Path(scratch, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new
+        targets = [folder / path.name for path in new.iterdir()]
+        earlier = earlier_results(folder)
+        check_replaceable(targets, earlier)
+        for target in filter(Path.exists, targets):
+            shutil.copymode(target, new / target.name)
+        leaving = {path for path in earlier if not is_among(path, keep)} | set(filter(Path.exists, targets))
+        # The record leaves last and arrives first, so that even after a kill every result file has its record.
+        moves = [(path, old / path.name) for path in sorted(leaving, key=lambda path: path.suffix == ".json")]
+        moves += [(new / path.name, path) for path in sorted(targets, key=lambda path: path.suffix != ".json")]
+        _move_all(moves)
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Make every move or none."""
+    begun = []
+    try:
+        for origin, destination in moves:
+            begun.append((origin, destination))
+            origin.replace(destination)
+    except BaseException:
+        for origin, destination in reversed(begun):
+            with suppress(FileNotFoundError):  # the move that failed
+                destination.replace(origin)
+        raise

@@ -1,60 +1,142 @@
-"""A page as HTML that needs no network and no script. Every text is escaped."""
+"""A document as HTML that needs no network and no script: a whole page, or a cell of a notebook.
 
+Every text is escaped. Jinja and Matplotlib are slow to load, so this module is imported only when it is needed.
+"""
+
+import platform
+import re
 from base64 import b64encode
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib.metadata import version
+from math import log
+from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup, escape
 
-from cpanalysis.report.analyses import analysis_sections
-from cpanalysis.report.analysis_page import analysis_page
-from cpanalysis.report.fit_pages import fit_page, race_page, rank_page
-from cpanalysis.report.fits import fit_sections, multistart_sections, race_sections, source_lines
-from cpanalysis.report.mathematics import typeset
-from cpanalysis.report.page import Page
-from cpanalysis.report.pictures import NOTEBOOK, Drawing, Picture, drawn
-from cpanalysis.report.ranks import rank_sections
-from cpanalysis.report.tables import as_text
-from cpanalysis.tensor.commands import Invocation
-from cpanalysis.tensor.multistart import Multistart
-from cpanalysis.tensor.race import Race
-from cpanalysis.tensor.ranks import RankScan
-from cpanalysis.tensor.run import Run
+from cpanalysis.report import pictures
+from cpanalysis.report.document import Bar, Document, Part, Picture, Section
+from cpanalysis.report.pictures import Drawing
+from cpanalysis.report.tables import Table
+from cpanalysis.report.text import main_sections
 from cpanalysis.wording import rounded
+from cpsolvers.engine import kernels_in_use
 
-_ENGINE = Environment(
+# The methods that get a bar, besides the baseline. The full tables have the rest.
+_BARS = 8
+# Beside a bar that is so many times as long, the differences among the best would not show on a linear scale.
+_LINEAR_RANGE = 50
+
+
+def as_page(document: Document, command: str | None = None) -> tuple[str, dict[str, bytes]]:
+    """The page, and by name the PNG files of its pictures. `command` is the one that made the result."""
+    images: dict[str, bytes] = {}
+
+    def draw(picture: Picture, is_main: bool = False) -> Drawing:
+        width = pictures.SCREEN if is_main else None
+        drawing = pictures.drawn(picture, wide=width, png=bool(picture.file))
+        if picture.file:
+            images[picture.file] = drawing.png
+        return drawing
+
+    page = _TEMPLATES.get_template("page.html").render(
+        document=document,
+        title=_title(document),
+        parts=[*document.parts(), _provenance(document, command)],
+        draw=draw,
+    )
+    return page, images
+
+
+def as_cell(document: Document) -> str:
+    """The first screen of the page, and under it the findings and tables that the terminal shows."""
+
+    def draw(picture: Picture, is_main: bool) -> Drawing:
+        return pictures.drawn(picture, wide=pictures.NOTEBOOK)
+
+    sections = main_sections(document)
+    findings = document.findings()
+    if findings:
+        sections.insert(0, replace(findings, title="Why"))
+    return _TEMPLATES.get_template("cell.html").render(document=document, sections=sections, draw=draw)
+
+
+def _title(document: Document) -> str:
+    source = document.source()
+    if source and source.path:
+        return f"{document.title}: {Path(source.path).name}"
+    return document.title
+
+
+def _provenance(document: Document, command: str | None) -> Part:
+    settings = document.fields.get("settings", {})
+    rows = [[name, str(value)] for name, value in settings.items() if value is not None]
+    rows += [[name, version(name)] for name in ("cpanalysis", "numpy", "scipy", "matplotlib")]
+    rows += [
+        ["Python", platform.python_version()],
+        ["system", f"{platform.system()} {platform.machine()}"],
+        ["kernels", kernels_in_use()],
+    ]
+    section = Section("", table=Table(["setting", "value"], rows, 2), command=command or "")
+    return Part("To repeat this", [section], is_detail=True)
+
+
+class _Scale:
+    """The lengths of bars, as shares of the longest."""
+
+    def __init__(self, bars: Sequence[Bar]) -> None:
+        costs = [cost for bar in bars for cost in (bar.predicted, bar.measured) if cost]
+        self._shortest = min(costs)
+        self._longest = max(costs)
+        self.is_logarithmic = self._longest > _LINEAR_RANGE * self._shortest
+
+    def share(self, cost: float) -> float:
+        if self.is_logarithmic:
+            return log(2 * cost / self._shortest) / log(2 * self._longest / self._shortest)
+        return cost / self._longest
+
+
+# A symbol stands alone. Beside one of these characters it is part of a word, a file's name or an option to paste.
+_BEFORE = r"(?<![\w=./\\'-])"
+_AFTER = r"(?![\w=]|\.\w)"
+_SYMBOLS = {
+    r"kappa-bar": '<var class="mean">κ</var>',
+    r"rho": "<var>ρ</var>",
+    r"beta": "<var>β</var>",
+    r"([xf])\*": r"<var>\1</var>*",
+    r"f_inf": "<var>f</var><sub>∞</sub>",
+    r"q&#39;": "<var>q</var>′",
+    r"k\^([\d.]*\d)": r"<var>k</var><sup>\1</sup>",
+    r"([fkq])(?= |[,.;:]|$)": r"<var>\1</var>",
+    r"sqrt": "√",
+    r"\+-": "±",
+    r"(?<!ridge )1e(?:\+|(-))0*(\d+)": r"10<sup>\1\2</sup>",
+    r"(?<!ridge )([\d.]+)e(?:\+|(-))0*(\d+)": r"\1&nbsp;×&nbsp;10<sup>\2\3</sup>",
+}
+_SIGNS = {r"(?<=\d) x (?=\d)": " × ", r"(?<=[\d>I]) - (?=[\d<√])": " − ", r"(?<=[ >(])-(?=\d)": "−"}
+
+
+def typeset(text: str) -> Markup:
+    """Escape a sentence, and set as mathematics what it spells in ASCII for the sake of the terminal."""
+    html = str(escape(text))
+    for pattern, markup in _SYMBOLS.items():
+        html = re.sub(_BEFORE + pattern + _AFTER, markup, html)
+    for pattern, sign in _SIGNS.items():
+        html = re.sub(pattern, sign, html)
+    return Markup(html)
+
+
+def _address(svg: bytes) -> str:
+    return f"data:image/svg+xml;base64,{b64encode(svg).decode()}"
+
+
+_TEMPLATES = Environment(
     loader=PackageLoader("cpanalysis.report"),
     autoescape=True,
     undefined=StrictUndefined,
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_ENGINE.filters |= {
-    "typeset": typeset,
-    "rounded": rounded,
-    "address": lambda svg: f"data:image/svg+xml;base64,{b64encode(svg).decode()}",
-}
-
-
-def render(template: str, page: Page, drawings: Mapping[Picture, Drawing]) -> str:
-    return _ENGINE.get_template(template).render(page=page, drawings=drawings, source=source_lines(page.result))
-
-
-def first_screen(result: Any) -> str:
-    """What a notebook shows of a result."""
-    fields = result.to_dict()
-    if isinstance(result, Run | Multistart):
-        page = fit_page(result if isinstance(result, Run) else result.best, fields, Invocation())
-    elif isinstance(result, Race):
-        page = race_page(result, fields, Invocation())
-    elif isinstance(result, RankScan):
-        page = rank_page(result, fields, Invocation())
-    else:
-        page = analysis_page(result, fields)
-    return render("cell.html", page, {page.picture: drawn(page.picture, wide=NOTEBOOK)} if page.picture else {})
-
-
-def plain_text(result: Any) -> str:
-    """What `print` shows of a result."""
-    accounts = {Run: fit_sections, Multistart: multistart_sections, Race: race_sections, RankScan: rank_sections}
-    return as_text(accounts.get(type(result), analysis_sections)(result.to_dict()))
+_TEMPLATES.filters |= {"typeset": typeset, "rounded": rounded, "address": _address}
+_TEMPLATES.globals |= {"scale_of": _Scale, "most_bars": _BARS}

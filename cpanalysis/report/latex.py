@@ -72,10 +72,12 @@ def _pieces(word: str) -> list[str]:
 def _letter(letter: str) -> str:
     if letter in _SPECIAL or letter.isascii() or letter in _LIKE_LATIN:
         return _SPECIAL.get(letter) or _LIKE_LATIN.get(letter, letter)
-    name, plain = unicodedata.name(letter, ""), unicodedata.normalize("NFKD", letter)
+    name = unicodedata.name(letter, "")
+    plain = unicodedata.normalize("NFKD", letter)
     if name in _MATH:
         return rf"\ensuremath{{{_MATH[name]}}}"
-    if "\u0391" <= letter <= "\u03c9" and (greek := _GREEK.fullmatch(name)):
+    greek = _GREEK.fullmatch(name)
+    if greek and "\u0391" <= letter <= "\u03c9":
         command = greek[2].replace("LAMDA", "LAMBDA")
         return rf"\ensuremath{{\{command.lower() if greek[1] == 'SMALL' else command.title()}}}"
     if plain == letter:
@@ -93,9 +95,10 @@ def latex_table(header: Sequence[str], rows: Sequence[Sequence[str]], text_colum
     for most in (None, *_WRAPS):
         columns = [_wrapped(column, most, k < text_columns) for k, column in enumerate(zip(header, *rows))]
         widths = [max(_width(line) for cell in column for line in cell) for column in columns]
-        if size := [size for size, scale in _SIZES.items() if scale * sum(widths) + _GAP * len(widths) <= _LINE]:
+        fitting = [size for size, scale in _SIZES.items() if scale * sum(widths) + _GAP * len(widths) <= _LINE]
+        if fitting:
             break
-    chosen = (size or list(_SIZES)[-1:])[0]
+    chosen = fitting[0] if fitting else list(_SIZES)[-1]
     runs = _runs([max(len(column[n]) for column in columns) for n in range(len(rows) + 1)])
     groups = list(_groups([_SIZES[chosen] * width + _GAP for width in widths]))
     tables = [

@@ -4,8 +4,6 @@ Most of Matplotlib's time goes into laying a figure out, into ticks, and into it
 laid out once for all its formats, and an axis gets few ticks, with plain labels.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from io import BytesIO
 from math import ceil, log10
 from typing import Any, NamedTuple
@@ -17,26 +15,18 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, MaxNLocator, NullLocator
 
 from cpanalysis.plots.style import STYLE, fonts_for
+from cpanalysis.report.document import Picture
 
 # Widths in inches at which the text of a plot is legible on a phone, in a notebook, and across a wide screen.
-_PHONE, NOTEBOOK, SCREEN = 4.7, 8.0, 11.0
+_PHONE = 4.7
+NOTEBOOK = 8.0
+SCREEN = 11.0
 _HEIGHT = 2.9
 # The letters of a legend that fit across the narrow size, and those whose room a line's sample takes.
-_LETTERS, _SAMPLE = 78, 7
+_LETTERS = 78
+_SAMPLE = 7
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _FOR_PAGES: dict[Any, Any] = {"svg.fonttype": "none", "svg.hashsalt": "cpanalysis", "axes.titley": 1.0}
-
-
-@dataclass(frozen=True, eq=False)
-class Picture:
-    """A plot that is yet to be drawn."""
-
-    caption: str
-    draw: Callable[[Axes], object]
-    file: str | None = None
-    """The name of its PNG file among the results, if it has one."""
-    texts: Sequence[object] = ()
-    """The user's own words on it, for which fonts must be found."""
 
 
 class Drawing(NamedTuple):
@@ -52,34 +42,48 @@ def drawn(picture: Picture, *, wide: float | None = None, png: bool = False) -> 
     with rc_context(STYLE | _FOR_PAGES | fonts_for(picture.texts)):
         figure = Figure(dpi=130)
         canvas = FigureCanvasAgg(figure)
-        picture.draw(ax := figure.subplots())
+        ax = figure.subplots()
+        picture.draw(ax)
         _few_plain_ticks(ax)
-        has_legend = (legend := ax.get_legend()) is not None
-        if legend:
-            legend.remove()
-        _lay_out(ax, canvas, has_legend, _PHONE)
-        narrow, image = _svg(figure), BytesIO()
+        labels = _take_legend(ax)
+        _lay_out(canvas, labels, _PHONE)
+        narrow = _svg(figure)
+        image = BytesIO()
         if png:
             canvas.print_png(image, pil_kwargs={"compress_level": 3})
-        if wide:
-            ax.set_title("")  # the caption says the same
-            _lay_out(ax, canvas, has_legend, wide)
-        return Drawing(narrow, _svg(figure) if wide else b"", image.getvalue())
+        if wide is None:
+            return Drawing(narrow, b"", image.getvalue())
+        ax.set_title("")  # the caption says the same
+        _lay_out(canvas, labels, wide)
+        return Drawing(narrow, _svg(figure), image.getvalue())
 
 
-def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, width: float) -> None:
+def _take_legend(ax: Axes) -> list[str]:
+    """Remove the legend from the axes, and return its labels."""
+    legend = ax.get_legend()
+    if legend is None:
+        return []
+    legend.remove()
+    return ax.get_legend_handles_labels()[1]
+
+
+def _lay_out(canvas: FigureCanvasAgg, labels: list[str], width: float) -> None:
     """The legend stands beside or below the axes, where it hides nothing."""
-    figure, height, is_wide, area = canvas.figure, _HEIGHT, width > _PHONE, (0.0, 0.0, 1.0, 1.0)
+    figure = canvas.figure
     figure.legends.clear()
-    if has_legend and (labels := ax.get_legend_handles_labels()[1]):
-        longest = max(map(len, labels))
-        columns = 1 if is_wide else max(1, _LETTERS // (longest + _SAMPLE))
+    height = _HEIGHT
+    area = (0.0, 0.0, 1.0, 1.0)
+    if labels and width > _PHONE:
+        legend = figure.legend(loc="center right", columnspacing=1)
+        across = legend.get_window_extent(canvas.get_renderer()).width / figure.dpi + 0.2
+        area = (0, 0, 1 - across / width, 1)
+    elif labels:
+        columns = max(1, _LETTERS // (max(map(len, labels)) + _SAMPLE))
         columns = ceil(len(labels) / ceil(len(labels) / columns))  # no row is left nearly empty
-        legend = figure.legend(loc="center right" if is_wide else "lower center", ncols=columns, columnspacing=1)
-        box = legend.get_window_extent(canvas.get_renderer())
-        across, up = box.width / figure.dpi + 0.2, box.height / figure.dpi + 0.05
-        height += 0 if is_wide else up
-        area = (0, 0, 1 - across / width, 1) if is_wide else (0, up / height, 1, 1)
+        legend = figure.legend(loc="lower center", ncols=columns, columnspacing=1)
+        up = legend.get_window_extent(canvas.get_renderer()).height / figure.dpi + 0.05
+        height += up
+        area = (0, up / height, 1, 1)
     figure.set_size_inches(width, height)
     figure.tight_layout(pad=0.6, rect=area)
     figure.set_layout_engine(None)
@@ -87,7 +91,8 @@ def _lay_out(ax: Axes, canvas: FigureCanvasAgg, has_legend: bool, width: float) 
 
 def _few_plain_ticks(ax: Axes) -> None:
     for axis in (ax.xaxis, ax.yaxis):
-        if isinstance(locator := axis.get_major_locator(), MaxNLocator):
+        locator = axis.get_major_locator()
+        if isinstance(locator, MaxNLocator):
             locator.set_params(nbins=6)
         if isinstance(axis.get_major_formatter(), LogFormatterSciNotation):
             low, high = sorted(axis.get_view_interval())
@@ -98,5 +103,6 @@ def _few_plain_ticks(ax: Axes) -> None:
 
 
 def _svg(figure: Figure) -> bytes:
-    figure.savefig(image := BytesIO(), format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    image = BytesIO()
+    figure.savefig(image, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return image.getvalue()

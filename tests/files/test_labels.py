@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import cpanalysis as cpa
 from cpanalysis.files import load, load_model, to_json
 from cpanalysis.interop import as_model
-from cpanalysis.report.folder import write_fit
+from cpanalysis.report.accounts.fit import loading_files
 from cpanalysis.tensor.posing import set_up
 
 
@@ -45,7 +45,7 @@ def test_spelling_is_kept(write, tmp_path, eems, names, in_json):
 
 def test_spelling_in_the_loadings(write, tmp_path, eems):
     run = cpa.fit(write("t.csv", long_table(eems, sample=["001", "002", "010"])), 1)
-    write_fit(run, run.to_dict(), tmp_path)
+    loading_files(run)["loadings.csv"](tmp_path / "loadings.csv")
     rows = csv.DictReader((tmp_path / "loadings.csv").read_text().splitlines())
     assert [row["label"] for row in rows][:4] == ["001", "002", "010", "300"]
 

@@ -5,7 +5,8 @@ import subprocess
 
 import pytest
 
-from cpanalysis.report.tables import Section, Table, as_latex
+from cpanalysis.report import Table, text
+from cpanalysis.report.document import Section
 
 SECTIONS = [
     Section(
@@ -17,13 +18,15 @@ SECTIONS = [
 
 
 def test_latex_is_ascii_and_keeps_every_number_whole():
-    latex = as_latex(SECTIONS)
+    latex = text.latex(SECTIONS)
     assert latex.isascii() and r"\ensuremath{\lambda} (nm)" in latex and r"Zo\"{e}" in latex
     assert latex.count("-1.2345e+10") == 180
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_and_fits_the_page(tmp_path):
-    (tmp_path / "t.tex").write_text(rf"\documentclass{{article}}\begin{{document}}{as_latex(SECTIONS)}\end{{document}}")
+    (tmp_path / "t.tex").write_text(
+        rf"\documentclass{{article}}\begin{{document}}{text.latex(SECTIONS)}\end{{document}}"
+    )
     log = subprocess.check_output(["pdflatex", "-interaction=nonstopmode", "t.tex"], cwd=tmp_path, text=True)
     assert "Overfull" not in log

@@ -1,28 +1,22 @@
 """A command replaces no file that it reads, and its folder holds the results of one run."""
 
 import errno
-import io
 import json
 import os
 import shutil
 import subprocess
 import sys
-import warnings
 from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
 import pytest
-from matplotlib import rc_context
-from matplotlib.figure import Figure
 from typer.testing import CliRunner
 
 import cpanalysis as cpa
-from cpanalysis import plots
 from cpanalysis.cli import app
-from cpanalysis.plots.style import fonts_for
-from cpanalysis.report import folder as report
-from cpanalysis.report.pictures import Drawing
+from cpanalysis.report import pictures
+from cpanalysis.report.accounts.fit import FitAccount
 from cpanalysis.tensor.commands import command_line
 from reference import PROBLEMS
 
@@ -34,9 +28,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="POSIX links, pipes and li
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    """Drawing takes most of a command's time, and these tests are about which files there are."""
-    monkeypatch.setattr(report, "drawn", lambda *_, **__: Drawing(b"narrow", b"wide", b"picture"))
+def folder(tmp_path, no_drawing):
     with chdir(tmp_path):
         np.save("t.npy", NOISY)
         np.save("j.npy", np.diag([0.5, 0.2]))
@@ -134,6 +126,43 @@ def test_a_file_of_the_user_with_one_of_our_names():
     assert own.items() <= contents("d").items()
 
 
+@pytest.mark.parametrize(
+    "line",
+    [FIT, ANALYZE, "ranks t.npy --up-to 1 --starts 1", "compare t.npy -r1 --starts 1 --methods als", "spectrum j.npy"],
+)
+def test_a_record_lists_its_files_and_a_released_one_that_does_not_is_replaced_all_the_same(line):
+    invoke(f"{line} --out d")
+    (record,) = Path("d").glob("*.json")
+    fields = json.loads(record.read_text())
+    assert fields.pop("files") == sorted(contents("d"))
+    record.write_text(json.dumps(fields))
+    Path("d/notes.txt").write_text("mine")
+    invoke(f"{FIT} --save m.npz --out d")
+    assert contents("d").keys() == FIT_FILES - {"model.npz"} | {"notes.txt"}
+
+
+def test_a_new_result_file_needs_its_name_only_in_its_account(monkeypatch):
+    Path("d").mkdir()
+    Path("d/new.npz").write_text("mine")
+    with monkeypatch.context() as patch:
+        patch.setattr(FitAccount, "files", lambda _: {"new.npz": lambda path: shutil.copy("t.npy", path)})
+        assert "not part of an earlier result" in invoke(f"{FIT} --out d", code=2).stderr
+        assert contents("d")["new.npz"] == b"mine"
+        Path("d/new.npz").unlink()
+        invoke(f"{FIT} --out d")
+        invoke(f"{FIT} --out d")
+        assert "which this command reads" in invoke("fit d/new.npz -r1 --out d", code=2).stderr
+    invoke(f"{FIT} --out d")
+    assert contents("d").keys() == FIT_FILES
+
+
+def test_a_record_can_claim_no_file_outside_its_folder():
+    Path("d").mkdir()
+    Path("d/fit.json").write_text(json.dumps({"files": ["fit.json", "../j.npy", str(Path("j.npy").resolve())]}))
+    invoke(f"{FIT} --out d")
+    assert Path("j.npy").exists() and contents("d").keys() == FIT_FILES
+
+
 def test_a_model_that_is_read_or_was_saved_apart_outlives_the_set():
     invoke("ranks t.npy --up-to 2 --starts 1 --out d")
     invoke("fit t.npy --init d/model-rank2.npz --out d")
@@ -160,14 +189,14 @@ def test_a_failure_leaves_the_earlier_set_whole_and_keeps_the_new_model(monkeypa
             raise full.pop()
         return move(path, target)
 
-    monkeypatch.setattr(*((report, "drawn") if stage == "write" else (Path, "replace")), fail_once)
+    monkeypatch.setattr(*((pictures, "drawn") if stage == "write" else (Path, "replace")), fail_once)
     errors = invoke(f"{line} --out d", code=1).stderr
     assert errors == "wrote t-rank1.npz\nerror: cannot write the results to d: No space left on device\n"
     assert contents("d") == before and cpa.load_model("t-rank1.npz").rank == 1
 
 
 def test_the_model_is_kept_if_the_plotting_library_cannot_be_loaded(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cpanalysis.report.folder", None)
+    monkeypatch.setitem(sys.modules, "cpanalysis.report.html", None)
     assert "error: a library could not be loaded" in invoke(f"{FIT} --out d", code=1).stderr
     assert contents("d").keys() == {"model.npz"}
 
@@ -209,19 +238,6 @@ def test_a_real_closed_pipe_and_a_real_limit_on_file_size():
     os.close(writer)
     assert result.returncode == 1 and result.stderr.endswith("cannot write the results to d: File too large\n")
     assert contents("d") == before and json.loads(before["fit.json"])["rank"] == 2
-
-
-def test_labels_in_any_script_are_drawn_without_warnings():
-    labels = ["\u6837\u54c1", "\u5bf9\u7167", "Zo\u00eb", "\u2112"]
-    rows = [f"{labels[i]},{j},{k},{NOISY[i, j, k]}" for i, j, k in np.ndindex(4, 2, 2)]
-    Path("t.csv").write_text("\n".join(["\u540d,j,k,value", *rows]), encoding="utf-8")
-    with warnings.catch_warnings(action="error"), rc_context(fonts_for(labels)):
-        ax = plots.plot_loadings(cpa.fit("t.csv", 1), (figure := Figure(figsize=(2, 2))).subplots())
-        figure.savefig(io.BytesIO())
-    shown = [label.get_text() for label in ax.get_xticklabels()]
-    assert len(set(shown)) == 4 and shown[2:] == labels[2:]  # a font that comes with Matplotlib has the last
-    with rc_context({"font.family": ["DejaVu Sans"]}):
-        assert plots.literal(labels[0]) == "<6837><54C1>"
 
 
 def test_commands_are_quoted_for_the_platform(monkeypatch):

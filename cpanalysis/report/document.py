@@ -1,0 +1,216 @@
+"""The document of a result: what is said of it, once, in a form that knows nothing of terminals, pages or folders.
+
+Each kind of result has an account in `accounts/`, which is a subclass of `Document`. The renderings are `text.py`,
+`html.py` and `folder.py`. They read a document, and know no kind of result.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, singledispatch
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
+
+from cpanalysis.model import Model
+from cpanalysis.report.tables import Table
+from cpanalysis.results import Fields, Progress, Result
+from cpanalysis.source import Source
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+R = TypeVar("R", bound=Result)
+
+Writer = Callable[[Path], object]
+"""Writes one result file to the path that it is given."""
+
+
+class Document(Generic[R]):
+    """What is said of a result, from the most important down. An account overrides the members that it needs.
+
+    The terminal prints `verdict`, `step` and `findings` before it reads any other member, so those three should not
+    wait for slow work. A page and a notebook add `headline`, `figures` and the pictures, which say nothing new.
+    """
+
+    title: ClassVar[str]
+    """The kind of result, in a few words."""
+    record_file: ClassVar[str]
+    """The name of the JSON file in a result folder."""
+    page_file: ClassVar[str]
+    """The name of the page in a result folder."""
+    latex_file: ClassVar[str | None] = None
+    """The name of the LaTeX file in a result folder, if there is to be one."""
+
+    def __init__(self, result: R) -> None:
+        self.result = result
+
+    @cached_property
+    def fields(self) -> Fields:
+        """What the JSON holds."""
+        return self.result.to_dict()
+
+    def source(self) -> Source | None:
+        """Where the data came from."""
+        fields = self.fields.get("source")
+        return Source(**fields) if fields else None
+
+    def headline(self) -> str:
+        """The answer in one sentence."""
+        raise NotImplementedError
+
+    def verdict(self) -> list[str]:
+        """The answer in full."""
+        return []
+
+    def step(self) -> "Step | None":
+        """What to do about the verdict."""
+        return None
+
+    def findings(self) -> "Section | None":
+        """Why the result is as it is, the most important first."""
+        return None
+
+    def summary(self) -> list[str]:
+        """What was done, and whether it bears the verdict out."""
+        return []
+
+    def cautions(self) -> list[str]:
+        return []
+
+    def figures(self) -> list["KeyFigure"]:
+        """At most four."""
+        return []
+
+    def sequel(self) -> "Step | None":
+        """What usually follows such a result. A page offers it where there is no `step`."""
+        return None
+
+    def picture(self) -> "Picture | None":
+        """The one wide picture of the first screen."""
+        return None
+
+    def illustrations(self) -> list["Picture"]:
+        """The pictures that stand beside the findings."""
+        return []
+
+    def parts(self) -> list["Part"]:
+        """Everything below the findings."""
+        return []
+
+    def model(self) -> Model | None:
+        """The fitted model that a result folder may hold."""
+        return None
+
+    def files(self) -> Mapping[str, Writer]:
+        """The other files of a result folder by name, apart from the pictures."""
+        return {}
+
+    def report_to(self, progress: Progress | None) -> None:
+        """Say what is being done, if the members are slow to compute."""
+
+    def source_lines(self) -> list[str]:
+        source = self.source()
+        return [f"Read {source.describe()}."] if source else []
+
+
+@singledispatch
+def document_of(result: Result, **choices: Any) -> Document:
+    """The document of a result. Each account registers for its kind of result, and takes choices of its own."""
+    raise TypeError(f"no account is registered for a result of type {type(result).__name__}")
+
+
+def account_of(kind: type[Result]) -> type[Document]:
+    """The account that is registered for a kind of result."""
+    account = document_of.dispatch(kind)
+    assert isinstance(account, type), f"no account is registered for {kind.__name__}"
+    return account
+
+
+def all_accounts() -> list[type[Document]]:
+    return [account_of(kind) for kind in document_of.registry if kind is not object]
+
+
+class KeyFigure(NamedTuple):
+    """A value in large type, and the words that complete it."""
+
+    value: str
+    meaning: str
+
+
+class Step(NamedTuple):
+    """What to do next, as a sentence without its full stop, and a line to paste if there is one."""
+
+    reason: str
+    command: str = ""
+
+
+class Picture(NamedTuple):
+    """A plot that is yet to be drawn."""
+
+    caption: str
+    draw: Callable[["Axes"], object]
+    file: str | None = None
+    """The name of its PNG file among the results, if it has one."""
+    texts: Sequence[object] = ()
+    """The user's own words on it, for which fonts must be found."""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A title, paragraphs, a table and notes under it. Any may be empty."""
+
+    title: str
+    paragraphs: Sequence[str] = ()
+    table: Table | None = None
+    notes: Sequence[str] = ()
+    command: str = ""
+    """A line to paste, which follows the paragraphs and is never broken."""
+
+    def __bool__(self) -> bool:
+        return bool(self.paragraphs or self.table or self.notes or self.command)
+
+
+class Bar(NamedTuple):
+    """The cost of one method, to be set beside those of the others."""
+
+    key: str
+    words: str
+    settings: str
+    predicted: float | None
+    measured: float | None
+
+    @property
+    def cost(self) -> float:
+        """What was measured or, failing that, predicted."""
+        return self.measured or self.predicted or 0.0
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Methods side by side as bars, the cheapest first."""
+
+    caption: str
+    bars: Sequence[Bar]
+    baseline: str | None = None
+    """The key of the method that the others are held against."""
+
+    def best(self, most: int) -> list[Bar]:
+        """So many of the cheapest, and the baseline wherever it stands. Without a baseline, no bar is left out."""
+        if self.baseline is None:
+            return list(self.bars)
+        return [bar for place, bar in enumerate(self.bars) if place < most or bar.key == self.baseline]
+
+
+@dataclass(frozen=True)
+class Part:
+    """A level of a document, which answers one question."""
+
+    title: str
+    sections: Sequence[Section] = ()
+    pictures: Sequence[Picture] = ()
+    chart: Chart | None = None
+    """Text shows it as a short table, unless the part has sections that give the figures."""
+    is_detail: bool = False
+    """Whether a page folds it away, and the terminal leaves it out unless everything is asked for."""
+
+    def __bool__(self) -> bool:
+        return bool(self.sections or self.pictures or self.chart)
