@@ -90,7 +90,7 @@ def test_a_model_that_its_file_cannot_hold_is_not_lost():
     [
         "t.npy --rank 2 --methods als gn-dl",
         "--methods als,gn-dl t.npy --rank 2",
-        "--methods als gn-dl --gallery sorber-complex",
+        "--methods als gn-dl --gallery sorber-complex --max-iter 100",
     ],
 )
 def test_compare(line):

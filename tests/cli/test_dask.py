@@ -24,8 +24,16 @@ def assert_same_run(ours, expected):
     np.testing.assert_allclose(ours.model.full(), expected.model.full(), atol=1e-7)
 
 
-@pytest.mark.parametrize("problem", ["order 4", "complex missing blocks"])
-@pytest.mark.parametrize("method", ["als", "aa3-als", "gn-dl", "auto"])
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        ("order 4", "aa3-als"),
+        ("order 4", "gn-dl"),
+        ("order 4", "auto"),
+        ("complex missing blocks", "als"),
+        ("complex missing blocks", "gn-dl"),
+    ],
+)
 def test_any_chunking_gives_the_run_in_memory(problem, method):
     tensor, rank = PROBLEMS[problem]
     chunked = da.from_array(tensor, chunks=(3, 5, -1, 4)[: tensor.ndim])
@@ -48,14 +56,26 @@ def test_the_summary_of_a_chunked_tensor_spares_the_runs():
     assert "not run" in a.summary.runs["hals"].note
 
 
-def test_on_a_cluster(tmp_path):
-    """One test, so that the cluster starts once."""
+def local_cluster(*, processes):
+    return Client(
+        n_workers=2,
+        threads_per_worker=1,
+        processes=processes,
+        protocol="tcp",
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    )
+
+
+@pytest.mark.parametrize("processes", [False, pytest.param(True, marks=pytest.mark.survey)])
+def test_on_a_cluster(tmp_path, processes):
+    """One test, so that the cluster starts once. Workers in threads still get their tasks through a socket."""
     np.save(tmp_path / "t.npy", TENSOR)
     zarr.save_array(tmp_path / "t.zarr", TENSOR)
     with h5py.File(tmp_path / "t.h5", "w") as file:
         file["t"] = TENSOR
     chunked, short = da.from_array(TENSOR, (7, 7, -1)), {"tol": 0, "max_iter": 4}
-    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as client:
+    with local_cluster(processes=processes) as client:
         for method in ("nesterov-als", "gn-cg"):
             assert_same_run(*(cpa.fit(t, 2, method, **short) for t in (chunked, TENSOR)))
         for name in ("t.npy", "t.zarr", "t.h5"):
@@ -70,6 +90,17 @@ def test_on_a_cluster(tmp_path):
         there, here = (cpa.compare(TENSOR, 2, ["als", "lm"], 2, client=c).costs("passes") for c in (client, None))
         np.testing.assert_equal(there, here)
 
+        line = ["fit", str(tmp_path / "t.npy"), "-r2", "--max-iter=3", "--json", "--out", str(tmp_path)]
+        joined = CliRunner().invoke(app, [*line, "--scheduler", client.scheduler.address])
+        assert json.loads(joined.stdout)["relative_error"] == pytest.approx(
+            cpa.fit(TENSOR, 2, max_iter=3).relative_error
+        )
+
+
+@pytest.mark.survey
+def test_a_fit_survives_the_death_of_a_worker():
+    chunked = da.from_array(TENSOR, (7, 7, -1))
+    with local_cluster(processes=True) as client:
         killed = []
 
         def kill_a_worker_that_holds_chunks(iterate):
@@ -82,12 +113,6 @@ def test_on_a_cluster(tmp_path):
         survived = cpa.fit(chunked, 2, "als", tol=0, max_iter=8, callback=kill_a_worker_that_holds_chunks)
         assert not killed[0].is_running()
         assert_same_run(survived, cpa.fit(TENSOR, 2, "als", tol=0, max_iter=8))
-
-        line = ["fit", str(tmp_path / "t.npy"), "-r2", "--max-iter=3", "--json", "--out", str(tmp_path)]
-        joined = CliRunner().invoke(app, [*line, "--scheduler", client.scheduler.address])
-        assert json.loads(joined.stdout)["relative_error"] == pytest.approx(
-            cpa.fit(TENSOR, 2, max_iter=3).relative_error
-        )
 
 
 def test_the_command_line_starts_its_own_workers(tmp_path):

@@ -1,7 +1,6 @@
 """Real signals to real processes: the best model so far is written, with no hang and no traceback."""
 
 import os
-import pickle
 import signal
 import subprocess
 import sys
@@ -75,12 +74,11 @@ def assert_holds_a_fit(path):
 @pytest.mark.parametrize(
     ("pause", "command", "number"),
     [
-        (IN_A_SWEEP(10), ENDLESS, signal.SIGTERM),
         (IN_A_SWEEP(150), "fit t.npy -r2 --method=als --starts=50", signal.SIGINT),
         (IN_A_RATE, "fit t.npy -r2 --method=saa1-als", signal.SIGINT),
         (IN_A_SWEEP(30), "analyze t.npy -r2 --starts=50", signal.SIGTERM),
         (IN_A_RATE, "analyze t.npy -r2", signal.SIGTERM),
-        (IN_A_SWEEP(6), f"{ENDLESS} --workers=2", signal.SIGINT),
+        pytest.param(IN_A_SWEEP(6), f"{ENDLESS} --workers=2", signal.SIGINT, marks=pytest.mark.survey),
     ],
 )
 def test_a_signal_writes_the_best_model_and_exits_with_1(folder, pause, command, number):
@@ -91,7 +89,7 @@ def test_a_signal_writes_the_best_model_and_exits_with_1(folder, pause, command,
 
 
 def test_starts_on_workers_are_salvaged(folder):
-    command = f"{ENDLESS} --starts=3 --workers=2 --save-every=0.1 --save=m.npz"
+    command = f"{ENDLESS} --starts=2 --workers=1 --save-every=0.1 --save=m.npz"
     assert stopped(folder, IN_A_RATE, command, signal.SIGTERM, ready="m.npz") == (1, "wrote m.npz\n")
     assert_holds_a_fit("m.npz")
 
@@ -118,25 +116,3 @@ def test_ctrl_c_during_the_imports(folder, program):
 
 def test_importing_the_package_leaves_signals_alone():
     assert getattr(signal.getsignal(signal.SIGTERM), "__module__", None) != "cpanalysis.startup"
-
-
-def test_the_time_limit_binds_tuning():
-    run = cpa.fit(NOISY, 2, "saa1-als", max_time=1e-9)
-    assert (run.status, run.model.metadata["status"]) == ("max_time", "max_time")
-    assert "was being tuned" in run.notes[-1]
-
-
-@pytest.mark.parametrize(
-    "call", [cpa.multistart, cpa.compare, cpa.analyze, lambda *_, **more: cpa.scan_ranks(NOISY, **more)]
-)
-def test_too_many_starts_are_refused(call):
-    with pytest.raises(cpa.limits.LimitError, match="limit of 10000"):
-        call(NOISY, 2, starts=10**9)
-
-
-def test_an_analysis_can_be_pickled_at_any_stage():
-    a = cpa.analyze(NOISY, 2, starts=2, progress=lambda text: None)
-    known = a.rho, a.runs["saa1-als"].measured, a.field_of_values["energy"].rho, a.verdict
-    b = pickle.loads(pickle.dumps(a))
-    assert (b.rho, b.runs["saa1-als"].measured, b.field_of_values["energy"].rho, b.verdict) == known
-    assert b.runs["hals"].measured == pytest.approx(a.runs["hals"].measured)

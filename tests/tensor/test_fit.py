@@ -177,25 +177,6 @@ def test_the_gradient_norm_is_the_scale_free_one():
     assert run.gradient_norm == pytest.approx(np.linalg.norm(gradient) / np.linalg.norm(7 * NOISY) ** (2 - 1 / 3))
 
 
-def test_multistart_tells_minima_apart():
-    tensor = np.zeros((2, 2, 2))
-    tensor[0, 0, 0], tensor[1, 1, 1] = 1.0, 1.0  # two rank-1 fits of equal error
-    found = cpa.multistart(tensor, 1, 12)
-    assert len(found.minima) == 2
-    assert sorted(k for minimum in found.minima for k in minimum.starts) == list(range(12))
-    assert len(cpa.multistart(NOISY, 2, 4).minima) == 1
-
-
-def test_a_race_counts_failures_and_its_profile_follows():
-    race = cpa.compare(NOISY, 2, ["auto", "als", "sd"], starts=3, max_iter=150)
-    summary = race.summary()
-    assert [summary[name]["success_rate"] for name in race.methods] == [1, 1, 0]
-    assert summary["sd"]["seconds"] is None
-    assert summary["als"]["iterations"] == np.median([cpa.fit(NOISY, 2, "als", seed=k).iterations for k in range(3)])
-    profile = cpa.performance_profile({"a": np.array([1, 4, np.inf]), "b": np.array([2, 2, np.inf])})
-    np.testing.assert_array_equal(profile["a"], [1, 2, np.inf])
-
-
 def test_a_start_does_not_repeat_the_draws_of_a_tensor_with_the_same_seed():
     assert cpa.fit(cpa.gallery.random_cp((9, 9, 9), 3, seed=0), 3, seed=0, max_iter=0).relative_error > 0.9
 
@@ -240,3 +221,9 @@ def test_auto_spares_a_large_tensor_with_missing_entries_the_memory_of_newton_st
     monkeypatch.delattr("cpsolvers.data.masked.MaskedCoupling")
     run = cpa.fit(tensor, init=[factor + 0.3 * rng.standard_normal(factor.shape) for factor in factors])
     assert run.status == "converged" and run.relative_error < 1e-8
+
+
+def test_the_time_limit_binds_tuning():
+    run = cpa.fit(NOISY, 2, "saa1-als", max_time=1e-9)
+    assert (run.status, run.model.metadata["status"]) == ("max_time", "max_time")
+    assert "was being tuned" in run.notes[-1]

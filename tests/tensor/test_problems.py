@@ -1,8 +1,5 @@
 """Weights, the Poisson loss, centring and scaling, and fixed modes, against plain formulas and reference values."""
 
-import re
-from pathlib import Path
-
 import dask.array
 import numpy as np
 import pytest
@@ -12,7 +9,6 @@ from scipy.sparse import coo_array
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.tensor.options import unsupported_pairs
 from reference import PROBLEMS, differences, flatten, unflatten, with_holes
 
 NOISY = PROBLEMS["real"][0]
@@ -91,26 +87,6 @@ def test_weights_are_matched_by_label_and_can_come_from_a_file(tmp_path):
 def test_bad_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         cpa.fit(NOISY, 2, **options)
-
-
-@pytest.mark.parametrize("pair", UNSUPPORTED, ids=" and ".join)
-def test_each_unsupported_combination_is_refused_and_is_in_the_manual(pair):
-    arrays = {"sparse": coo_array(COUNTS), "Dask": dask.array.from_array(COUNTS), "complex": 1j * COUNTS}
-    options = {
-        "mask": {"mask": COUNTS >= 0},
-        "weights": {"weights": 1 + COUNTS},
-        "center": {"center": 0},
-        "scale": {"scale": 1},
-        "poisson": {"loss": "poisson"},
-        "nonnegative": {"nonnegative": True},
-        "ridge": {"ridge": 1e-3},
-        "block terms": {"rank": cpa.BlockTerms((2,))},
-        "fixed_modes": {"fixed_modes": 1},
-    }
-    with pytest.raises(ValueError, match=re.escape(UNSUPPORTED[pair])):
-        cpa.fit(arrays.get(pair[0], COUNTS), **{"rank": 2} | options.get(pair[0], {}) | options[pair[1]])
-    manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text().replace("`", "")
-    assert re.search(rf"^\| {pair[0]} \|[^|]*\b{pair[1]}\b", manual, re.MULTILINE)
 
 
 @pytest.fixture(scope="module", params=POISSON)

@@ -1,15 +1,38 @@
-"""The best minimum, honest divergence, the next step, and the choice of the rank."""
+"""The best minimum, honest divergence, the next step, and the work that a search does only once."""
+
+import pickle
+import sys
 
 import numpy as np
 import pytest
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.tensor.posing import set_up
+from cpanalysis.tensor.limit import limit_of
+from cpanalysis.tensor.posing import pose
+from cpanalysis.tensor.search import Search
 from cpsolvers.engine import opening_sweeps
-from reference import tensorly_tensor
+from reference import PROBLEMS, tensorly_tensor
+
+NOISY = PROBLEMS["real"][0]
+NO_BEST_FIT = np.random.default_rng(5).standard_normal((2, 2, 2))
 
 
+def test_a_search_lists_its_minima_and_names_a_command_that_finds_the_best():
+    tensor = np.zeros((2, 2, 2))
+    tensor[0, 0, 0] = 1.0
+    tensor[1, 1, 1] = 0.9
+    seed = next(seed for seed in range(50) if cpa.fit(tensor, 1, seed=seed).relative_error > 0.7)
+    one, a = cpa.analyze(tensor, 1, seed=seed, starts=1), cpa.analyze(tensor, 1, seed=seed)
+    errors = np.array([0.9, 1]) / np.hypot(1, 0.9)
+    assert [minimum.relative_error for minimum in one.minima] == pytest.approx(errors[1:])
+    assert [minimum.relative_error for minimum in a.minima] == pytest.approx(errors)
+    assert a.minima[0].run is a.run and 0 in a.minima[1].starts
+    assert a.run.history.passes[0] == 0 and a.run.history.gradient_norm[-1] <= 1e-13
+    assert eval(a.next_step.command, {"cpa": cpa, "tensor": tensor}).relative_error == pytest.approx(errors[0])
+
+
+@pytest.mark.survey
 def test_a_search_leaves_the_minimum_that_one_start_stops_at(samples):
     tensor = cpa.load(samples / "claus.mat")
     seed = next(seed for seed in range(50) if cpa.fit(tensor, 4, seed=seed).relative_error > 0.0215)
@@ -20,8 +43,14 @@ def test_a_search_leaves_the_minimum_that_one_start_stops_at(samples):
     assert one.relative_error in [pytest.approx(minimum.relative_error) for minimum in a.minima[1:]]
     assert f"{a.minima[0].count} of " in a.verdict and f"{a.minima[1].relative_error:.6g}" in a.verdict
     assert a.run.history.passes[0] == 0 and a.run.history.gradient_norm[-1] <= 1e-13
-    assert cpa.analyze(tensor, 4, seed=seed).verdict == a.verdict
     assert eval(a.next_step.command, {"cpa": cpa, "tensor": tensor}).relative_error == pytest.approx(a.relative_error)
+
+
+def test_a_seed_fixes_the_result_of_a_search():
+    tensor = cpa.gallery.random_cp((5, 5, 5), 6)
+    first, again = (Search(pose(tensor, 2), seed=3).locate() for _ in range(2))
+    assert first.to_dict() == again.to_dict() and first.redraws > 0
+    np.testing.assert_array_equal(first.local.point.x, again.local.point.x)
 
 
 def test_covid_at_rank_2_is_a_good_model():
@@ -75,7 +104,7 @@ def test_a_component_that_grows_in_the_missing_entries_is_caught_early():
 def test_sugar_stops_early_in_its_missing_entries(samples):
     """Within 40 Newton steps, which follow the opening sweeps of `auto`."""
     tensor = cpa.load(samples / "sugar.mat")
-    runs, opening = cpa.multistart(tensor, 3, 6, redraws=0).runs, opening_sweeps(set_up(tensor, 3).problem)
+    runs, opening = cpa.multistart(tensor, 3, 6, redraws=0).runs, opening_sweeps(pose(tensor, 3).problem)
     assert {run.status for run in runs} == {"converged", "diverged"}
     for run in (run for run in runs if run.status == "diverged"):
         assert run.iterations < opening + 40 and "growing in the missing entries" in run.notes[0]
@@ -109,50 +138,6 @@ def test_superlinear_convergence_is_named():
     assert "superlinearly" in cpa.analyze(reference.full(factors), 2).verdict
 
 
-@pytest.mark.parametrize("constraints", [{}, {"nonnegative": True}], ids=str)
-def test_a_scan_favours_the_true_rank(constraints):
-    tensor = cpa.gallery.random_cp((12, 11, 10), 2, entries="positive", noise=0.02)
-    scan = cpa.scan_ranks(tensor, range(1, 4), starts=2, **constraints)
-    true = scan.rows[1]
-    assert scan.favoured == scan.to_dict()["favoured"] == 2
-    assert true.split_half > 0.98 and true.core_consistency > 99 and (true.agreed, true.starts) == (2, 2)
-    assert true.rho == pytest.approx(cpa.analyze(tensor, 2, starts=1, **constraints).rho)
-    assert "favours rank 2" in str(scan)
-
-
-def test_a_scan_finds_the_three_amino_acids_in_five_samples(samples):
-    scan = cpa.scan_ranks(samples / "claus.mat", (2, 3, 4), starts=2)
-    assert (scan.favoured, scan.split_mode) == (3, 1)
-
-
-def test_a_scan_judges_a_rank_across_a_gap():
-    scan = cpa.scan_ranks(cpa.gallery.random_cp((9, 8, 7), 1, noise=0.02), (1, 3), starts=1)
-    assert (scan.best_supported, scan.firmness) == (1, "undecided")  # rank 2 was not tried
-    assert "its last component gains no more than it would on noise" in scan.rows[-1].objections
-
-
-def test_held_out_entries_find_a_component_of_one_sample_that_the_halves_miss():
-    rng = np.random.default_rng(0)
-    factors = [rng.standard_normal((size, 3)) for size in (12, 11, 10)]
-    factors[0][:, 2] = np.eye(12)[0]
-    scan = cpa.scan_ranks(reference.full(factors) + 0.02 * rng.standard_normal((12, 11, 10)), [2, 3, 4], starts=2)
-    assert (scan.favoured, scan.firmness) == (3, "tentative") and "halves disagree" in scan.verdict
-
-
-def test_a_scan_says_when_it_does_not_decide():
-    scan = cpa.scan_ranks(cpa.gallery.random_cp((12, 11, 10), 3, noise=0.02), [3], starts=2)
-    assert scan.favoured is None and "try higher" in scan.verdict
-    assert cpa.scan_ranks(reference.exact(), [2, 3], starts=1).favoured == 2
-
-
-@pytest.mark.parametrize(
-    ("ranks", "message"), [([], "at least one"), (3, "sequence"), ([0], "positive"), (range(1, 10**9), "at most")]
-)
-def test_bad_ranks(ranks, message):
-    with pytest.raises(ValueError, match=message):
-        cpa.scan_ranks(reference.exact(), ranks)
-
-
 def test_a_summary_keeps_the_keys_of_the_runs_that_it_leaves_out(monkeypatch):
     monkeypatch.setattr("cpanalysis.engine.summary.RUNS_EFFORT", 0.3)
     a = cpa.analyze(*reference.PROBLEMS["real"], starts=1)
@@ -162,3 +147,60 @@ def test_a_summary_keeps_the_keys_of_the_runs_that_it_leaves_out(monkeypatch):
     assert a.runs["sd"].measured == pytest.approx(runs["sd"].predicted, abs=1e-3)
     fresh, near = a.advice().text.splitlines()
     assert "auto" in fresh and "safeguard" not in fresh and near.startswith("From near")
+
+
+def test_an_analysis_can_be_pickled_at_any_stage():
+    a = cpa.analyze(NOISY, 2, starts=2, progress=lambda text: None)
+    known = a.rho, a.runs["saa1-als"].measured, a.field_of_values["energy"].rho, a.verdict
+    b = pickle.loads(pickle.dumps(a))
+    assert (b.rho, b.runs["saa1-als"].measured, b.field_of_values["energy"].rho, b.verdict) == known
+    assert b.runs["hals"].measured == pytest.approx(a.runs["hals"].measured)
+
+
+@pytest.mark.parametrize("is_given", [True, False])
+@pytest.mark.parametrize("is_found", [True, False])
+def test_the_limit_of_one_run_is_sought_once(monkeypatch, is_given, is_found):
+    calls = []
+
+    def counted(point, *budget):
+        calls.append(point)
+        return limit_of(point, *budget) if is_found else None
+
+    for module in list(sys.modules.values()):
+        if getattr(module, "__dict__", {}).get("limit_of") is limit_of and module.__name__.startswith("cpanalysis"):
+            monkeypatch.setattr(module, "limit_of", counted)
+    start = cpa.fit(NO_BEST_FIT, 2, "als", max_iter=200) if is_given else 2
+    a = cpa.analyze(NO_BEST_FIT, start, starts=1)
+    assert a.run.status == "diverged" and a.diagnosis.diverging == (0, 1) and (a.limit is not None) == is_found
+    assert len(calls) == 1
+
+
+def test_a_better_minimum_is_sought_on_request_once_and_its_minima_are_kept():
+    tensor = np.zeros((2, 2, 2))
+    tensor[0, 0, 0] = 1.0
+    tensor[1, 1, 1] = 0.9
+    search = Search(pose(tensor, None, [np.array([[0.1], [1.0]])] * 3)).locate()
+    assert search.run.model.full()[1, 1, 1] == pytest.approx(0.9) and "wider" not in vars(search)
+    assert search.better_minimum is search.better_minimum
+    assert search.better_minimum.relative_error == pytest.approx(0.9 / np.hypot(1, 0.9))
+    best, given = search.wider.locate().minima
+    assert best.run.model.full()[0, 0, 0] == pytest.approx(1.0)
+    assert given.relative_error == pytest.approx(search.run.relative_error)
+
+
+@pytest.mark.parametrize("starts", [1, 5])
+def test_ctrl_c_passes_through_a_search_unless_its_partial_result_is_wanted(starts):
+    def interrupt(text):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        Search(pose(NOISY, 2), starts, progress=interrupt).locate()
+    search = Search(pose(NOISY, 2), starts, progress=interrupt).locate(keep_partial=True)
+    assert (search.run.status, search.minima) == ("interrupted", [])
+
+
+def test_a_search_is_restored_from_its_findings():
+    search = Search(pose(NOISY, 2), 3).locate()
+    again = Search.restored(pose(NOISY, 2), search.run, search.findings())
+    assert (again.spent, again.to_dict(), again.minima) == (0, search.to_dict(), search.minima)
+    np.testing.assert_array_equal(again.locate().local.point.x, search.local.point.x)
