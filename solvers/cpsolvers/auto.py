@@ -1,9 +1,13 @@
-"""Methods made of other methods: Tucker compression before a fit, damped Newton steps, and `auto`."""
+"""Methods made of other methods: `auto`, its damped Newton steps, and Tucker compression before a fit.
+
+Sweeps are cheap and gain most at first, and Newton steps are dear and finish the job, so `auto` takes them in that
+order. The constants below only share the work out between the stages. The tolerance of the run decides where it ends.
+"""
 
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from itertools import combinations, count, islice
-from math import inf, isfinite
+from itertools import combinations, count, pairwise
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -13,6 +17,7 @@ from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als, Sweep
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.masked import MaskedData
+from cpsolvers.driver import Course, Stopping
 from cpsolvers.method import Method
 from cpsolvers.model.compression import Core, compression_pays, random_stream
 from cpsolvers.model.curvature import GaussNewtonMatrix
@@ -25,12 +30,137 @@ from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_FIXED_MODES, Req
 from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, SOLVE_OVERHEAD, damped_step
 from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
 
+# The size of the scale-free gradient tells how far a point is from a minimum. Below these values, in turn, Nesterov's
+# method is skipped, a core is not worth forming, and the exact Hessian can be trusted from the first step.
+_WARM = 1e-2
+_WARMER = 1e-4
+_CLOSE = 1e-5
+# Nesterov's method hands over at this gradient, or at the second where Newton steps would take much memory.
+_OPENING_TOL = 1e-6
+_BULKY_OPENING_TOL = 1e-11
+# Plain sweeps go on while each gains less than this share of the one before, since they are then converging fast.
+_FAST_SWEEPS = 0.1
+# The margin of the core beyond the rank, and the iterations that it gets.
+_CORE_MARGIN = 4
+_CORE_ITERATIONS = 80
+# The tolerance and the iterations of a run that tries a new start for components that diverge.
+_ESCAPE_TOL = 1e-7
+_ESCAPE_ITERATIONS = 60
+
 # Newton steps avoid the scaling directions, and so bear less damping than Gauss-Newton ones.
 _NEWTON_FLOOR = 1e-13
 # Where a pass costs fewer flops, a second sweep after each step saves more steps than it costs.
 _CHEAP_PASS = 2e7
-# A start with a smaller gradient is near enough for Newton steps.
-_WARM = 1e-2
+# A factorization of this many flops is always affordable.
+_CHEAP_SOLVE = 5e8
+# Gauss-Newton has slowed down once a step gains less than this share of f, and leaves this share of the gradient.
+_SLIGHT_GAIN = 1e-3
+_SLOW_GRADIENT = 0.2
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    """ALS, Nesterov-ALS, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor.
+
+    Components that diverge may only have met a swamp, so they are drawn afresh, up to `redraws` times in a row,
+    before the run gives up.
+    """
+
+    redraws: int = 2
+    name = "auto"
+    words = "the default: ALS, then Newton"
+    cost = 10.0
+    overhead = SOLVE_OVERHEAD
+
+    def __post_init__(self) -> None:
+        require_count(self.redraws, "redraws")
+
+    def iterates(self, start: ModelPoint) -> Iterator[Point]:
+        if start.gradient_norm > _WARMER and compression_pays(start.problem, _CORE_MARGIN):
+            point = yield from Compressed(self, core_tol=_CLOSE, core_max_iter=_CORE_ITERATIONS).on_core(start)
+            point = yield from DampedNewton(damping=_CLOSE).iterates(point)
+        else:
+            point = yield from _quick_sweeps(start)
+            if start.gradient_norm > _WARM:
+                point = yield from _nesterov_sweeps(point)
+            point = yield from DampedNewton().iterates(point)
+
+        # The Newton steps end only when components diverge.
+        while True:
+            freed = yield from self._escape(point)
+            if freed is None:
+                return
+            yield freed
+            point = yield from DampedNewton().iterates(freed)
+
+    def _escape(self, stuck: ModelPoint) -> Generator[ModelPoint, None, ModelPoint | None]:
+        """A better point whose components do not diverge, if new starts for those that do lead to one."""
+        terms = diverging_terms(stuck, suspected=True)
+        for attempt in range(self.redraws):
+            rng = random_stream(attempt, purpose=3)
+            if attempt == 1 and terms and can_regrow(stuck.problem):
+                point = Als()(regrown(stuck, terms[-1], rng))
+            else:
+                point = Als()(redrawn(stuck, terms, rng))
+            for following in _preliminary(DampedNewton(), point, _ESCAPE_TOL, _ESCAPE_ITERATIONS):
+                point = following
+                yield stuck.twin()  # it stays the iterate until a better one is found
+            if point.f < stuck.f and not diverging_terms(point, suspected=True):
+                return point
+        return None
+
+
+def _preliminary(method: Method, start: ModelPoint, tol: float, max_iter: int) -> Iterator[ModelPoint]:
+    """The new iterates of a run within a run. A stall ends only the inner one, so a repeated point is left out."""
+    course = Course(method, start, Stopping(tol, max_iter, check_every=1, checks_start=False))
+    try:
+        yield from (point for previous, point in pairwise(course) if point is not previous)
+    finally:
+        course.close()
+
+
+def _quick_sweeps(point: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
+    """Two plain sweeps, and more for as long as they converge fast."""
+    sweep = _sweep_for(point.problem)
+    earlier_gain = inf
+    for number in count(1):
+        following = sweep(point)
+        yield following
+        gain = point.f - following.f
+        point = following
+        if number >= 2 and not 0 < gain < _FAST_SWEEPS * earlier_gain:
+            break
+        earlier_gain = gain
+    return point
+
+
+def _nesterov_sweeps(start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
+    problem = start.problem
+    nesterov = Nesterov(_sweep_for(problem), gradient_restart=True)
+    tol = _BULKY_OPENING_TOL if _is_bulky(problem) else _OPENING_TOL
+    point = start
+    for point in _preliminary(nesterov, start, tol, opening_sweeps(problem)):
+        yield point
+    return point
+
+
+def opening_sweeps(problem: Problem) -> int:
+    """How long `Auto` stays with Nesterov's method: for the cost of several Newton steps, which may then be spared.
+
+    Missing entries and constraints make those steps dear, as they rule out the small Gauss-Newton system.
+    """
+    if _is_bulky(problem):
+        return 200
+    is_dear = not problem.data.is_uniform or problem.constraints.nonnegative
+    solve_flops = min(elimination_flops(problem.structure), _CHEAP_SOLVE) if is_dear else 0
+    sweep_flops = 8e6 + 8 * problem.pass_flops  # the first term is the interpreter's share
+    return 20 + int(40 * solve_flops / sweep_flops)
+
+
+def _is_bulky(problem: Problem) -> bool:
+    """Whether the mask's pair contractions, which Newton steps need, would take much memory beside the tensor's."""
+    pairs = sum(first * second for first, second in combinations(problem.structure.shape, 2))
+    return isinstance(problem.data, MaskedData) and problem.structure.rank**2 * pairs > max(1e7, problem.data.size / 8)
 
 
 @dataclass(frozen=True)
@@ -43,85 +173,6 @@ class _InexactAls(Sweep):
 
 def _sweep_for(problem: Problem) -> Sweep:
     return Als() if problem.data.loss.is_least_squares else _InexactAls()
-
-
-def _is_bulky(problem: Problem) -> bool:
-    """Whether the mask's pair contractions, which Newton steps need, would take much memory beside the tensor's."""
-    pairs = sum(first * second for first, second in combinations(problem.structure.shape, 2))
-    return isinstance(problem.data, MaskedData) and problem.structure.rank**2 * pairs > max(1e7, problem.data.size / 8)
-
-
-def opening_sweeps(problem: Problem) -> int:
-    """How long `Auto` stays with Nesterov's method: for the cost of several Newton steps, which may then be spared.
-
-    Missing entries and constraints make those steps dear, as they rule out the small Gauss-Newton system.
-    """
-    if _is_bulky(problem):
-        return 200
-    is_dear = not problem.data.is_uniform or problem.constraints.nonnegative
-    solve = min(elimination_flops(problem.structure), 5e8) if is_dear else 0
-    return 20 + int(40 * solve / (8e6 + 8 * problem.pass_flops))
-
-
-def _until(method: Method, start: ModelPoint, tol: float, max_iter: int) -> Iterator[Any]:
-    """The iterates of a preliminary run, which has no history or status of its own."""
-    previous: Point = start
-    for point in islice(method.iterates(start), max_iter):
-        if point is previous or not isfinite(point.f):
-            return
-        yield (previous := point)
-        if point.gradient_norm <= tol:
-            return
-
-
-@dataclass(frozen=True)
-class Compressed(Method):
-    """`base` on a Tucker core, `margin` larger than the rank in each mode, and then on the tensor itself.
-
-    Iterations on the core are not counted. One iterate is reported at its end, and one for each stretch of
-    work worth 100 passes over the tensor, so that limits and Ctrl-C take effect.
-    """
-
-    base: Method
-    margin: int = 2
-    core_tol: float = 1e-7
-    core_max_iter: int = 2000
-    base_map = None
-
-    def __post_init__(self) -> None:
-        require(self.margin >= 0, "margin", "zero or more", self.margin)
-
-    @property
-    def name(self) -> str:
-        return f"tucker-{self.base.name}"
-
-    @property
-    def overhead(self) -> float:
-        return self.base.overhead
-
-    @property
-    def requires(self) -> tuple[Requirement, ...]:
-        return (NO_BOUNDS, COMPLETE_DATA, NO_FIXED_MODES, *self.base.requires)
-
-    def iterates(self, start: ModelPoint) -> Iterator[Point]:
-        point = yield from self.on_core(start)
-        yield from self.base.iterates(point)
-
-    def on_core(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
-        problem, core = start.problem, Core(start.problem, self.margin)
-        point, counted = core.projected(start), 0.0
-
-        def lifted() -> ModelPoint:
-            nonlocal counted
-            problem.count(core.problem.flops - counted)
-            counted = core.problem.flops
-            return core.lifted(point)
-
-        for point in _until(self.base, point, self.core_tol, self.core_max_iter):  # noqa: B007, B020
-            if core.problem.flops - counted > 100 * max(problem.pass_flops, 1e7):
-                yield lifted()
-        yield (last := lifted())
-        return last
 
 
 @dataclass(frozen=True)
@@ -141,8 +192,11 @@ class DampedNewton(Method):
 
     def iterates(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
         """Ends, returning the last point, if components diverge."""
-        point, exact_hessian, watch = start, start.gradient_norm < 1e-5, DivergenceWatch()
-        damping, sweep = min(self.damping, max(start.gradient_norm, DAMPING_FLOOR)), _sweep_for(start.problem)
+        point = start
+        exact_hessian = start.gradient_norm < _CLOSE
+        damping = min(self.damping, max(start.gradient_norm, DAMPING_FLOOR))
+        sweep = _sweep_for(start.problem)
+        watch = DivergenceWatch()
 
         def land(x: Array) -> ModelPoint:
             swept = sweep(start.at(x))
@@ -153,21 +207,82 @@ class DampedNewton(Method):
             previous = point.rebalanced(beyond=1.5) or point
             model = self._model(previous, exact_hessian)
             floor = _NEWTON_FLOOR if exact_hessian else DAMPING_FLOOR
-            point, damping = damped_step(previous, model, max(damping, floor), land, 0.1, floor)
+            point, damping = damped_step(previous, model, max(damping, floor), land, best_cut=0.1, floor=floor)
             del model  # before the next one is built
             yield point
             if watch.is_clear(point):
                 return point
-            settled = previous.f - point.f < 1e-3 * point.f
-            exact_hessian = settled and (exact_hessian or point.gradient_norm > 0.2 * previous.gradient_norm)
+            has_settled = previous.f - point.f < _SLIGHT_GAIN * point.f
+            exact_hessian = has_settled and (
+                exact_hessian or point.gradient_norm > _SLOW_GRADIENT * previous.gradient_norm
+            )
 
     @staticmethod
     def _model(point: ModelPoint, exact_hessian: bool) -> QuadraticModel:
         matrix = GaussNewtonMatrix.at(point)
-        direct = matrix.direct_flops <= max(5e8, min(LARGEST_DIRECT_SOLVE, 3 * point.problem.pass_flops))
+        affordable = max(_CHEAP_SOLVE, min(LARGEST_DIRECT_SOLVE, 3 * point.problem.pass_flops))
+        is_direct = matrix.direct_flops <= affordable
         if exact_hessian:
-            return Newton(point, matrix, direct=direct)
-        return ExactGaussNewton(point, matrix) if direct else InexactGaussNewton(point, matrix, 1e-2, 50)
+            return Newton(point, matrix, direct=is_direct)
+        if is_direct:
+            return ExactGaussNewton(point, matrix)
+        return InexactGaussNewton(point, matrix, tol=1e-2, max_iter=50)
+
+
+@dataclass(frozen=True)
+class Compressed(Method):
+    """`base` on a Tucker core, `margin` larger than the rank in each mode, and then on the tensor itself.
+
+    Iterations on the core are not counted. One iterate is reported at its end, and one for each stretch of
+    work worth 100 passes over the tensor, so that limits and Ctrl-C take effect.
+    """
+
+    base: Method
+    margin: int = 2
+    core_tol: float = 1e-7
+    core_max_iter: int = 2000
+    base_map = None
+
+    def __post_init__(self) -> None:
+        require(self.margin >= 0, "margin", "zero or more", self.margin)
+        require(0 <= self.core_tol < inf, "core_tol", "a finite number, zero or more", self.core_tol)
+        require_count(self.core_max_iter, "core_max_iter")
+
+    @property
+    def name(self) -> str:
+        return f"tucker-{self.base.name}"
+
+    @property
+    def overhead(self) -> float:
+        return self.base.overhead
+
+    @property
+    def requires(self) -> tuple[Requirement, ...]:
+        return (NO_BOUNDS, COMPLETE_DATA, NO_FIXED_MODES, *self.base.requires)
+
+    def iterates(self, start: ModelPoint) -> Iterator[Point]:
+        point = yield from self.on_core(start)
+        yield from self.base.iterates(point)
+
+    def on_core(self, start: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
+        problem = start.problem
+        core = Core(problem, self.margin)
+        stretch = 100 * max(problem.pass_flops, 1e7)
+        counted = 0.0
+
+        def lifted(point: ModelPoint) -> ModelPoint:
+            nonlocal counted
+            problem.count(core.problem.flops - counted)
+            counted = core.problem.flops
+            return core.lifted(point)
+
+        point = first = core.projected(start)
+        for point in _preliminary(self.base, first, self.core_tol, self.core_max_iter):
+            if core.problem.flops - counted > stretch:
+                yield lifted(point)
+        last = lifted(point)
+        yield last
+        return last
 
 
 def can_regrow(problem: Problem) -> bool:
@@ -181,76 +296,18 @@ def regrown(point: ModelPoint, term: int, rng: np.random.Generator) -> ModelPoin
     """
     problem = point.problem
     rest = problem.at_rank(problem.structure.rank - 1).point([np.delete(block, term, 0) for block in point.blocks])
-    rest = [rest, *_until(DampedNewton(), Als()(rest), 1e-10, 15)][-1]
+    *_, rest = rest, *_preliminary(DampedNewton(), Als()(rest), tol=1e-10, max_iter=15)
     drawn = start_blocks(problem.at_rank(1), "random", rng)
     point = problem.balanced_point([np.vstack([old, 1e-2 * new]) for old, new in zip(rest.blocks, drawn)])
 
     def last_alone(mode: int, equations: Equations, block: Array) -> Array:
-        slope, stiffness = equations.value_and_slope(block)[1], np.atleast_2d(equations.curvature(block).diagonal).T
+        slope = equations.value_and_slope(block)[1]
+        stiffness = np.atleast_2d(equations.curvature(block).diagonal).T
         row = block[-1] - slope[-1] / stiffness[-1]
-        return np.vstack([block[:-1], np.maximum(row, block[-1] / 100) if mode in modes else row])
+        if mode in problem.constraints.nonnegative:
+            row = np.maximum(row, block[-1] / 100)  # a row of zeros could never grow again
+        return np.vstack([block[:-1], row])
 
-    modes = problem.constraints.nonnegative
     for _ in range(10):
         point = point.sweep(last_alone)
     return problem.balanced_point(point.blocks)
-
-
-@dataclass(frozen=True)
-class Auto(Method):
-    """ALS, Nesterov-ALS, then `DampedNewton`: first on a Tucker core, if that is much smaller than the tensor.
-
-    Components that diverge may only have met a swamp, so they are drawn afresh, up to `redraws` times in a row,
-    before the run gives up.
-    """
-
-    redraws: int = 2
-    cost = 10.0
-    name = "auto"
-    words = "the default: ALS, then Newton"
-    overhead = SOLVE_OVERHEAD
-
-    def __post_init__(self) -> None:
-        require_count(self.redraws, "redraws")
-
-    def iterates(self, start: ModelPoint) -> Iterator[Point]:
-        if start.gradient_norm > 1e-4 and compression_pays(start.problem, 4):
-            point = yield from Compressed(self, core_tol=1e-5, core_max_iter=80).on_core(start)
-            point = yield from DampedNewton(1e-5).iterates(point)
-        else:
-            point = yield from self._sweeps(start)
-            if start.gradient_norm > _WARM:
-                nesterov, tol = (
-                    Nesterov(_sweep_for(start.problem), gradient_restart=True),
-                    1e-11 if _is_bulky(start.problem) else 1e-6,
-                )
-                for point in _until(nesterov, point, tol, opening_sweeps(start.problem)):  # noqa: B020
-                    yield point
-            point = yield from DampedNewton().iterates(point)
-        while (freed := (yield from self._escape(point))) is not None:
-            yield freed
-            point = yield from DampedNewton().iterates(freed)
-
-    @staticmethod
-    def _sweeps(point: ModelPoint) -> Generator[ModelPoint, None, ModelPoint]:
-        gain = inf
-        for sweep in count(1):
-            following = _sweep_for(point.problem)(point)
-            yield following
-            gain, earlier_gain, point = point.f - following.f, gain, following
-            if sweep >= 2 and not 0 < gain < 0.1 * earlier_gain:
-                break
-        return point
-
-    def _escape(self, stuck: ModelPoint) -> Generator[ModelPoint, None, ModelPoint | None]:
-        """A better point whose components do not diverge, if new starts for those that do lead to one."""
-        terms = diverging_terms(stuck, suspected=True)
-        for attempt in range(self.redraws):
-            rng = random_stream(attempt, purpose=3)
-            is_regrown = attempt == 1 and terms and can_regrow(stuck.problem)
-            point = Als()(regrown(stuck, terms[-1], rng) if is_regrown else redrawn(stuck, terms, rng))
-            for point in _until(DampedNewton(), point, 1e-7, 60):  # noqa: B007, B020
-                yield stuck.twin()  # it stays the iterate until a better one is found
-            if point.f < stuck.f and not diverging_terms(point, suspected=True):
-                return point
-        return None

@@ -65,6 +65,8 @@ class Stopping:
     """The spacing of the gradient checks; by default, what the method gets for free."""
     patience: float = 300
     """The iterations without a new best objective or gradient after which a run has stalled."""
+    checks_start: bool = True
+    """If not, the start's gradient is not evaluated, so that at least one step is taken."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.tol, Real) or not 0 <= self.tol < inf:
@@ -235,7 +237,7 @@ class Course:
                 point = following
             if is_sparing:
                 spacing = _SPARING if self._least_gradient > _NEAR * stopping.tol else 1
-            is_due = iteration % spacing == 0
+            is_due = iteration % spacing == 0 and (iteration > 0 or stopping.checks_start)
             gradient, seconds = self._record(point, is_due or iteration == stopping.max_iter)
             if not _LEAST_OBJECTIVE < point.f < inf or gradient == inf:
                 self.status = Status.DIVERGED
