@@ -28,11 +28,6 @@ class Invocation:
 
         `changes` are further keywords, or other values for the rank or for options of the problem.
         """
-        if not isinstance(fitted, Model):  # SHIM
-            from cpanalysis.tensor.posing import shim_model
-
-            fitted = shim_model(fitted)
-            fitted.metadata["masked"] = "mask" in self.names
         options = ProblemOptions.of_fit(fitted)
         rank = changes.pop("rank", fitted.rank)
         needs_start = bool(options.fixed_modes) and "model" not in changes

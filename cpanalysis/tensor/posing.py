@@ -93,9 +93,6 @@ class PosedProblem:
         )
         return labelled(model, self.source)
 
-    def _replace(self, **changes: Any) -> "PosedProblem":  # SHIM
-        return replace(self, **changes)
-
 
 def pose(
     tensor: Any,
@@ -308,28 +305,5 @@ def factors_at(point: ModelPoint) -> list[NDArray]:
     return factors
 
 
-# SHIM
-Modes = Any
-SomeModes = Any
-FitSetup = PosedProblem
-
-
-def set_up(tensor: Any, rank: Any, init: Any = None, *values: Any) -> PosedProblem:
-    names = ["mask", "nonnegative", "ridge", "weights", "loss", "center", "scale", "fixed_modes"]
-    return pose(tensor, rank, init, dict(zip(names, values)))
-
-
-def require_applicable(method: Method, name: str, problem: Problem) -> None:
-    PosedProblem(problem, None, "random").require(method, name)
-
-
-def model_of(point: ModelPoint, **metadata: Any) -> Model:
+def model_of(point: ModelPoint, **metadata: Any) -> Model:  # SHIM
     return PosedProblem(point.problem, None, "random").model_at(point, **metadata)
-
-
-def shim_model(problem: Problem) -> Model:
-    data = problem.data
-    options = ProblemOptions(
-        loss=data.loss.name, fixed_modes=problem.constraints.fixed, weights=data.weights is not None
-    )
-    return PosedProblem(problem, None, "random", options).model_at(start_point(problem, "random", 0))

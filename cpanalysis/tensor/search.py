@@ -64,6 +64,8 @@ _LIFTED = 4
 # A loading within this factor of the gradient's norm is zero as far as the fit can tell.
 _TRACE_FACTOR = 1e3
 
+_PLAIN_FINDINGS = ("starts", "redraws", "agreed", "diverging", "limit_error")
+
 
 class Search:
     """The starts, the polishing and the minima of one problem, under one budget.
@@ -98,6 +100,9 @@ class Search:
     start: ModelPoint | None = None
     """The given model, before it was polished."""
     given: GivenModel | None = None
+    """How that model compares with x*."""
+    spent = 0.0
+    """The effort that it took to locate x*."""
 
     def __init__(
         self,
@@ -164,13 +169,9 @@ class Search:
             if not (keep_partial and self.ends):
                 raise
             self._settle_on(self._keep_only(self.ends.best.outcome._replace(status=Status.INTERRUPTED)))
+        self.spent = self.posed.problem.effort
         self._is_explored = self._is_located = True
         return self
-
-    @property
-    def spent(self) -> float:
-        """The effort of all that has been computed on this problem."""
-        return self.posed.problem.effort
 
     def at_rank(self, rank: int, starts: int | None = None, max_iter: int = 2000) -> "Search":
         """The search at another rank: a scan's own if it has one, and otherwise one that is kept for later."""
@@ -223,8 +224,8 @@ class Search:
         rng = generator(self.seed).spawn(1)[0]
         seed = self.seed
         kind = self.posed.init
-        before = self.spent
-        while not self._has_enough_starts(self.spent - before):
+        before = problem.effort
+        while not self._has_enough_starts(problem.effort - before):
             self.starts += 1
             yield start_point(problem, kind, seed), [self.starts - 1]
             seed = int(rng.integers(2**62))
@@ -294,9 +295,10 @@ class Search:
             raise
         self.starts = small.starts
         self.redraws = small.redraws
-        allowed = self.spent + self.budget / 2
+        problem = self.posed.problem
+        allowed = problem.effort + self.budget / 2
         for number, end in enumerate(dict.fromkeys([found.best, found.lowest, *found.minima])):
-            if self.ends.minima and (number >= _LIFTED or self.spent >= allowed):
+            if self.ends.minima and (number >= _LIFTED or problem.effort >= allowed):
                 break
             self._run_loosely(WARM_NEWTON, core.lifted(end.point), end.starts)
 
@@ -427,7 +429,7 @@ class Search:
             "start": None if self.start is None else list(self.start.blocks),
             "given": None if self.given is None else asdict(self.given),
             "minima": [(minimum.run, minimum.starts) for minimum in self.minima],
-            **{name: getattr(self, name) for name in _COUNTED},
+            **{name: getattr(self, name) for name in _PLAIN_FINDINGS},
         }
 
     @classmethod
@@ -443,20 +445,10 @@ class Search:
         if found["start"] is not None:
             search.start = problem.point(found["start"])
         search.local = TensorPoint(point, search.route, status=run.status, start=search.start, base=search.base)
-        for name in _COUNTED:
+        for name in _PLAIN_FINDINGS:
             setattr(search, name, found[name])
         search._is_explored = search._is_located = True
         return search
-
-    @property
-    def searched(self) -> "Search":  # SHIM
-        return self
-
-    def __new__(cls, posed: Any = None, *a: Any, **k: Any) -> Any:  # SHIM
-        return super().__new__(cls) if posed is None or isinstance(posed, PosedProblem) else _Old(posed, *a)
-
-
-_COUNTED = ("starts", "redraws", "agreed", "diverging", "limit_error")
 
 
 def _continued_at(minimum: Limit, outcome: Outcome) -> Outcome:
@@ -496,29 +488,3 @@ def _is_ruled_out(end: End, local: TensorPoint) -> bool:
         return end.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
     except ConvergenceError:  # Whoever asks for the kind of point will hear of it, with the model safe.
         return False
-
-
-# SHIM
-EFFORT = SEARCH_BUDGET
-Located = Search
-Endpoint = End
-
-
-def Locator(seed: Any = 0, max_iter: int = 2000, route: Any = "auto", progress: Any = None, base: Any = "als") -> Any:
-    def locate(setup: PosedProblem, starts: Any = 1, effort: float = EFFORT) -> Search:
-        search = Search(
-            setup, starts, seed=seed, max_iter=max_iter, route=route, progress=progress, base=base, budget=effort
-        )
-        return search.locate(keep_partial=True)
-
-    return locate
-
-
-class _Old:
-    def __init__(self, problem: Any, max_iter: int, progress: Any) -> None:
-        self.search = Search(PosedProblem(problem, None, "random"), max_iter=max_iter)
-        self.add = self.search.ends.add
-
-    def explore(self, kind: str, seed: Any, starts: Any) -> None:
-        self.search.seed, self.search.wanted_starts = seed, starts
-        self.minima = self.search.explore().minima

@@ -14,7 +14,7 @@ import cpanalysis as cpa
 from cpanalysis.files import load, load_model, to_json
 from cpanalysis.interop import as_model
 from cpanalysis.report.accounts.fit import loading_files
-from cpanalysis.tensor.posing import set_up
+from cpanalysis.tensor.posing import pose
 
 
 def long_table(eems, **coords):
@@ -93,7 +93,7 @@ def test_any_order_of_modes_and_slices(modes, rows, columns, named):
     tensor = xarray.DataArray(model.full(), [(name, list(axis)) for name, axis in zip("ijk", labels)])
     mask = tensor.copy(data=np.arange(27).reshape(3, 3, 3) % 4 > 0)
     moved = tensor[rows, columns].transpose(*("ijk"[mode] for mode in modes))
-    assert set_up(moved, None, model).init.metadata == {"nonnegative": [modes.index(1)]}
+    assert pose(moved, None, model).init.metadata == {"nonnegative": [modes.index(1)]}
     run = cpa.fit(moved.where(mask[rows, columns], 99), init=model, mask=mask, max_iter=0)
     assert run.relative_error < 1e-7
     assert_allclose(run.model.full(), moved)
