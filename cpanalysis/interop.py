@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array, issparse
 
+from cpanalysis.file_errors import reading
 from cpanalysis.files import ReadOptions, Tensor, load_model, read
 from cpanalysis.files.arrays.conversion import as_float, check_shape, float_type
 from cpanalysis.files.arrays.entries import Entries
@@ -14,7 +15,6 @@ from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.hdf5 import hdf5_variable
 from cpanalysis.files.binary.netcdf import netcdf_variable
 from cpanalysis.files.binary.zarr_stores import zarr_variable
-from cpanalysis.files.errors import reading
 from cpanalysis.files.loading import is_frame, read_to_fit, realize
 from cpanalysis.files.models.foreign import weighted_model
 from cpanalysis.limits import prepare_address_space

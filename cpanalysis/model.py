@@ -1,23 +1,29 @@
-"""A CP or block term model, and its forms in other libraries."""
+"""A CP or block term model, and its forms in other libraries and in files. docs/files.md gives their layout."""
 
 import importlib
+import json
 import math
 import operator
-import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError, PathLike, as_path
 from cpanalysis.limits import require_memory, require_order
+from cpanalysis.output import atomic_write
 from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Labels, Numeral, Source, as_labels
 from cpanalysis.strict_json import to_json
 from cpsolvers.engine import full
 
 __all__ = ["Model"]
+
+FORMAT_VERSION = 3  # 2 adds labels and 3 preprocessing; a model is written in the lowest version that holds it
+VERSION_KEY = "cpanalysis_model_version"
+_TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,15 +105,15 @@ class Model:
         """The dense tensor in the data's own units: `full()`, with any scaling and centring undone."""
         return self.preprocessing.restore(self.full()) if self.preprocessing else self.full()
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathLike) -> None:
         """Write the model to a file, as `save_model` does.
 
         Args:
             path: The file, whose extension chooses the format.
         """
-        from cpanalysis.files import save_model
-
-        save_model(self, path)
+        write = writer_for(path)
+        with atomic_write(path) as file:
+            write(self, file)
 
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor` with unit weights, in TensorLy's current backend."""
@@ -228,3 +234,68 @@ def _optional(package: str) -> ModuleType:
         return importlib.import_module(package)
     except ImportError as error:
         raise ValueError(f"this conversion needs {package}: pip install {package}") from error
+
+
+def writer_for(path: PathLike) -> Callable[[Model, BinaryIO], None]:
+    """The function that writes a model in the format that the extension names."""
+    writers = {".npz": _write_npz, ".mat": _write_mat} | dict.fromkeys(_TEXT_EXTENSIONS, _write_text)
+    extension = as_path(path).suffix.lower()
+    if extension not in writers:
+        raise InputError(f"cannot write {path}: a model file's extension must be one of {', '.join(writers)}")
+    return writers[extension]
+
+
+def _extras(model: Model) -> dict[str, Any]:
+    """All that a file holds besides the factors."""
+    extras: dict[str, Any] = {
+        VERSION_KEY: _lowest_version(model),
+        "block_sizes": np.array(model.block_sizes or (), dtype=np.int64),
+        "shared_modes": np.array(model.shared_modes, dtype=np.int64),
+        "metadata": to_json(model.metadata),
+    }
+    steps = model.preprocessing.arrays() if model.preprocessing else {}
+    if steps:
+        extras |= {"preprocessing": json.dumps(list(steps)), **steps}
+    modes = [
+        {"name": name, "labels": labels and list(map(str, labels)), "numeric": isinstance(labels and labels[0], float)}
+        for name, labels in zip(model.mode_names, model.labels)
+    ]
+    if modes or steps:
+        extras["modes"] = json.dumps(modes)
+    return extras
+
+
+def _lowest_version(model: Model) -> int:
+    if model.preprocessing:
+        return 3
+    return 2 if model.labels else 1
+
+
+def _write_npz(model: Model, file: BinaryIO) -> None:
+    factors: dict[str, Any] = {f"factor_{mode}": factor for mode, factor in enumerate(model.factors)}
+    np.savez(file, **(_extras(model) | factors))
+
+
+def _write_mat(model: Model, file: BinaryIO) -> None:
+    from scipy.io import savemat
+
+    cells = np.fromiter(model.factors, dtype=object, count=len(model.factors))
+    # Compression adds a checksum. The factors go last, so that a cut-off file never looks complete.
+    savemat(file, _extras(model) | {"factors": cells}, do_compression=True)
+
+
+def _write_text(model: Model, file: BinaryIO) -> None:
+    if model.block_sizes is not None or np.iscomplexobj(model.factors[0]) or model.preprocessing:
+        kind = "block term" if model.block_sizes else "centred or scaled" if model.preprocessing else "complex"
+        raise InputError(f"ktensor text cannot hold a {kind} model; save it as .npz or .mat")
+    _write_ktensor(model.factors, file)
+
+
+def _write_ktensor(factors: list[np.ndarray], file: BinaryIO) -> None:
+    """Write real factors with unit weights, in the 17 digits that give each float back exactly."""
+    rank = factors[0].shape[1]
+    sizes = " ".join(str(len(factor)) for factor in factors)
+    file.write(f"ktensor\n{len(factors)}\n{sizes}\n{rank}\n{' '.join(['1'] * rank)}\n".encode())
+    for factor in factors:
+        file.write(f"matrix\n2\n{len(factor)} {rank}\n".encode())
+        np.savetxt(file, factor, fmt="%.16e")

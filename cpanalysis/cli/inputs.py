@@ -12,8 +12,8 @@ import numpy as np
 from typer import Argument, Option
 
 from cpanalysis.cli.options import optional_flag, with_signature
+from cpanalysis.file_errors import as_path
 from cpanalysis.files import ReadOptions
-from cpanalysis.files.errors import as_path
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
 from cpanalysis.files.loading import read_to_fit
 from cpanalysis.files.options import REPEATABLE_OPTIONS

@@ -12,7 +12,7 @@ from cpanalysis.cli.signals import shielded
 from cpanalysis.cli.terminal import progress, show, tell, typed_command, wrote
 from cpanalysis.files import atomic_write, check_model_path, check_writable, make_folder, to_json
 from cpanalysis.files.folders import names_several
-from cpanalysis.files.output import is_among
+from cpanalysis.output import is_among
 from cpanalysis.report import text
 from cpanalysis.report.document import Document, document_of
 from cpanalysis.report.folder import MODEL, check_replaceable, earlier_results, files_at_risk, write_folder

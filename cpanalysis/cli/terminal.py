@@ -12,8 +12,8 @@ from typing import Any, NoReturn, TextIO
 import typer
 
 from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
+from cpanalysis.file_errors import WriteError
 from cpanalysis.files import ReadingWarning
-from cpanalysis.files.errors import WriteError
 from cpanalysis.results import Progress
 from cpanalysis.tensor.commands import command_line
 from cptheory import ConvergenceError

@@ -7,8 +7,8 @@ from cpanalysis.files.arrays.tensor import Tensor
 from cpanalysis.files.loading import load, read
 from cpanalysis.files.models.storage import check_model_path, load_model, save_model
 from cpanalysis.files.options import ReadOptions
-from cpanalysis.files.output import atomic_write, check_writable, make_folder, write_csv, write_json
 from cpanalysis.files.spectrum import load_spectrum
+from cpanalysis.output import atomic_write, check_writable, make_folder, write_csv, write_json
 from cpanalysis.source import ReadingWarning, Source
 from cpanalysis.strict_json import to_json
 

@@ -5,13 +5,13 @@ import zipfile
 from pathlib import Path
 from typing import BinaryIO
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.hdf5 import hdf5_variables, is_netcdf
 from cpanalysis.files.binary.matlab import mat_variables
 from cpanalysis.files.binary.netcdf import netcdf_variables
 from cpanalysis.files.binary.numpy_files import npy_variables, npz_variables
 from cpanalysis.files.binary.zarr_stores import zarr_variables
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import decompressor
 

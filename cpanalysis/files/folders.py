@@ -5,10 +5,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.labels import natural_key
 from cpanalysis.files.arrays.stacking import is_excluded
 from cpanalysis.files.detect import is_zarr
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import uncompressed
 from cpanalysis.source import Caveat

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
+from cpanalysis.file_errors import InputError, as_path, reading
 from cpanalysis.files.arrays.conversion import check_shape, count_missing
 from cpanalysis.files.arrays.lazy import dask_array
 from cpanalysis.files.arrays.stacking import leaving_out, stack
@@ -17,7 +18,6 @@ from cpanalysis.files.arrays.tensor import Tensor
 from cpanalysis.files.arrays.unfolding import refold, unfolds
 from cpanalysis.files.arrays.variable import Variable, choose
 from cpanalysis.files.detect import TABLE_KINDS, detect, list_variables
-from cpanalysis.files.errors import InputError, as_path, reading
 from cpanalysis.files.folders import common_folder, files_in, in_natural_order, named_files, names_several
 from cpanalysis.files.options import STACK_OPTIONS, ReadOptions
 from cpanalysis.files.text.formats import text_tensor

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.arrays.conversion import first_index
 from cpanalysis.files.arrays.variable import choose
 from cpanalysis.files.detect import TABLE_KINDS, detect, list_variables
-from cpanalysis.files.errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text.decoding import read_text
 from cpanalysis.files.text.eigenvalues import read_spectrum

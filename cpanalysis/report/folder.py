@@ -14,9 +14,9 @@ from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from cpanalysis.engine.convergence import Convergence
+from cpanalysis.file_errors import InputError
 from cpanalysis.files import atomic_write, check_writable, load_model, make_folder, write_json
-from cpanalysis.files.errors import InputError
-from cpanalysis.files.output import is_among, writing
+from cpanalysis.output import is_among, writing
 from cpanalysis.report import text
 from cpanalysis.report.document import Document, Writer, account_of, all_accounts
 from cpanalysis.results import Fields, Result

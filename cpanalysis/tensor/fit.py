@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from cpanalysis.files import check_model_path
-from cpanalysis.files.output import is_among
+from cpanalysis.output import is_among
 from cpanalysis.results import Progress
 from cpanalysis.tensor.options import GivenOptions, files_among, takes_problem_options
 from cpanalysis.tensor.posing import PosedProblem, pose, start_point

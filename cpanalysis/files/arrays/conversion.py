@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.limits import require_memory, require_order
 from cpanalysis.wording import by, excerpt
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import coo_array
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.conversion import check_shape
-from cpanalysis.files.errors import InputError
 from cpanalysis.limits import LimitError, require_memory
 from cpanalysis.wording import by, option
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError, reading
 from cpanalysis.files.arrays.conversion import as_float, float_type
-from cpanalysis.files.errors import InputError, reading
 from cpanalysis.limits import fits_in_memory, require_backing, require_entries
 
 CHUNK_BYTES = 64 * 10**6

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.conversion import float_type
 from cpanalysis.files.arrays.labels import merge_near
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.limits import require_memory
 from cpanalysis.source import Caveat

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.wording import by, option
 

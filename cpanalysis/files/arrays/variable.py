@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.conversion import NUMERIC_KINDS, as_float
 from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.lazy import Window
-from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
 from cpanalysis.source import Labels
 from cpanalysis.wording import by, listing, option

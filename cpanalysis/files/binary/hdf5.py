@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.lazy import Window
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.conventions import MOST_LABELS, Packing, axis_labels
-from cpanalysis.files.errors import InputError
 from cpanalysis.source import Labels
 from cpanalysis.wording import excerpt
 

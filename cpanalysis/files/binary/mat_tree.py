@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.conversion import NUMERIC_KINDS
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.hdf5 import hdf5_variable
 from cpanalysis.files.binary.mat_scan import scan
-from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_memory
 
 

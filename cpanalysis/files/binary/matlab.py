@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.stacking import stack
 from cpanalysis.files.arrays.unfolding import reshaped
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import read_tree, walk
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.limits import MAX_ORDER
 from cpanalysis.source import Caveat, Labels, as_labels

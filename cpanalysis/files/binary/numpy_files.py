@@ -9,9 +9,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.lazy import Window
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.limits import require_entries
 from cpanalysis.wording import by
 

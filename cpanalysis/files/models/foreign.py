@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.conversion import as_float
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import walk
-from cpanalysis.files.errors import InputError
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
 from cpanalysis.wording import listing

@@ -4,27 +4,20 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
-import numpy as np
-
+from cpanalysis.file_errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.mat_tree import read_tree
 from cpanalysis.files.binary.numpy_files import npz_variables
 from cpanalysis.files.detect import detect
-from cpanalysis.files.errors import InputError, PathLike, as_path, reading
 from cpanalysis.files.models.foreign import checked_model, model_of_arrays, model_of_tree, weighted_model
-from cpanalysis.files.output import atomic_write, check_writable
-from cpanalysis.files.text.coordinates import read_ktensor, toolbox_keyword, without_comments, write_ktensor
+from cpanalysis.files.text.coordinates import read_ktensor, toolbox_keyword, without_comments
 from cpanalysis.files.text.decoding import read_text
-from cpanalysis.model import Model
+from cpanalysis.model import FORMAT_VERSION, VERSION_KEY, Model, writer_for
+from cpanalysis.output import check_writable
 from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Numeral
-from cpanalysis.strict_json import to_json
-
-FORMAT_VERSION = 3  # 2 adds labels and 3 preprocessing; a model is written in the lowest version that holds it
-_VERSION_KEY = "cpanalysis_model_version"
-_TEXT_EXTENSIONS = (".ktensor", ".tns", ".txt")
 
 
 def save_model(model: Model, path: PathLike) -> None:
@@ -41,9 +34,7 @@ def save_model(model: Model, path: PathLike) -> None:
     """
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with as_model")
-    write = _writer(path)
-    with atomic_write(path) as file:
-        write(model, file)
+    model.save(path)
 
 
 def check_model_path(path: PathLike) -> None:
@@ -58,7 +49,7 @@ def check_model_path(path: PathLike) -> None:
     Example:
         >>> cpa.files.check_model_path("model.npz")
     """
-    _writer(path)
+    writer_for(path)
     check_writable(path, folder=False)
 
 
@@ -91,52 +82,8 @@ def load_model(path: PathLike, *, variable: str | None = None) -> Model:
         raise InputError(f"the {kind} format holds no model; model files are .npz, .mat or ktensor text")
 
 
-def _writer(path: PathLike) -> Callable[[Model, BinaryIO], None]:
-    writers = {".npz": _write_npz, ".mat": _write_mat} | dict.fromkeys(_TEXT_EXTENSIONS, _write_text)
-    extension = as_path(path).suffix.lower()
-    if extension not in writers:
-        raise InputError(f"cannot write {path}: a model file's extension must be one of {', '.join(writers)}")
-    return writers[extension]
-
-
-def _extras(model: Model) -> dict[str, Any]:
-    extras = {
-        _VERSION_KEY: 3 if model.preprocessing else 2 if model.labels else 1,
-        "block_sizes": np.array(model.block_sizes or (), dtype=np.int64),
-        "shared_modes": np.array(model.shared_modes, dtype=np.int64),
-        "metadata": to_json(model.metadata),
-    }
-    modes = [
-        {"name": name, "labels": labels and list(map(str, labels)), "numeric": isinstance(labels and labels[0], float)}
-        for name, labels in zip(model.mode_names, model.labels)
-    ]
-    if steps := model.preprocessing and model.preprocessing.arrays():
-        extras |= {"preprocessing": json.dumps(list(steps)), **steps}
-    return extras | ({"modes": json.dumps(modes)} if modes or steps else {})
-
-
 def _labels(mode: dict[str, Any]) -> Any:
     return [Numeral.spelled(float(text), text) for text in mode["labels"]] if mode["numeric"] else mode["labels"]
-
-
-def _write_npz(model: Model, file: BinaryIO) -> None:
-    factors: dict[str, Any] = {f"factor_{mode}": factor for mode, factor in enumerate(model.factors)}
-    np.savez(file, **(_extras(model) | factors))
-
-
-def _write_mat(model: Model, file: BinaryIO) -> None:
-    from scipy.io import savemat
-
-    cells = np.fromiter(model.factors, dtype=object, count=len(model.factors))
-    # Compression adds a checksum. The factors go last, so that a cut-off file never looks complete.
-    savemat(file, _extras(model) | {"factors": cells}, do_compression=True)
-
-
-def _write_text(model: Model, file: BinaryIO) -> None:
-    if model.block_sizes is not None or np.iscomplexobj(model.factors[0]) or model.preprocessing:
-        kind = "block term" if model.block_sizes else "centred or scaled" if model.preprocessing else "complex"
-        raise InputError(f"ktensor text cannot hold a {kind} model; save it as .npz or .mat")
-    write_ktensor(model.factors, file)
 
 
 def _load_text(path: Path) -> Model:
@@ -150,9 +97,9 @@ def _load_text(path: Path) -> Model:
 
 def _load_npz(path: Path) -> Model:
     arrays = {str(variable.name): variable for variable in npz_variables(path)}
-    if _VERSION_KEY not in arrays:
+    if VERSION_KEY not in arrays:
         return model_of_arrays(arrays)
-    version = _version(arrays[_VERSION_KEY])
+    version = _version(arrays[VERSION_KEY])
     count = sum(name.startswith("factor_") for name in arrays)
     factors = [_part(arrays, f"factor_{mode}") for mode in range(count)]
     return _own_model(arrays, version, factors, lambda text: text.stored().item())
@@ -160,9 +107,9 @@ def _load_npz(path: Path) -> Model:
 
 def _load_mat(path: Path, variable: str | None) -> Model:
     tree = read_tree(path)
-    if _VERSION_KEY not in tree or variable is not None:
+    if VERSION_KEY not in tree or variable is not None:
         return model_of_tree(tree, variable)
-    return _own_model(tree, _version(tree[_VERSION_KEY]), list(_part(tree, "factors").flat), "".join)
+    return _own_model(tree, _version(tree[VERSION_KEY]), list(_part(tree, "factors").flat), "".join)
 
 
 def _version(stored: Variable) -> float:

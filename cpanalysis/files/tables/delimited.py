@@ -10,7 +10,7 @@ from typing import Any
 
 import pyarrow.compute as pc
 
-from cpanalysis.files.errors import InputError, NoTable
+from cpanalysis.file_errors import InputError, NoTable
 from cpanalysis.files.tables.grid import SAMPLE_ROWS
 from cpanalysis.files.tables.sheet import Cells, Extent, Row, Sheet
 from cpanalysis.files.text import engine

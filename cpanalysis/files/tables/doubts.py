@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.files.tables.axes import Series, are_whole, is_count, is_even, is_filler, is_monotonic
 from cpanalysis.files.tables.grid import Column, spell

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import COLUMN_OPTIONS, ReadOptions
 from cpanalysis.files.tables.grid import Column, Grid, spell
 from cpanalysis.files.tables.layout import read_columns

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.files.text import engine
 from cpanalysis.files.text.notation import MISSING_MARKS, Notation, is_missing, looks_numeric

@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from cpanalysis.files.errors import InputError, NoTable
+from cpanalysis.file_errors import InputError, NoTable
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.sheet import Extent, Row, filled
 from cpanalysis.files.text.notation import looks_numeric

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cache
 from itertools import islice
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.unfolding import refold
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.axes import Series, is_count
 from cpanalysis.files.tables.block import find_block

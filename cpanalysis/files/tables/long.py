@@ -4,9 +4,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.doubts import matrix_caveats
 from cpanalysis.files.tables.grid import Column, Grid

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.entries import has_repeats, row_keys
 from cpanalysis.files.arrays.labels import merge_near, natural_key
 from cpanalysis.files.arrays.suspects import dates_spelled_twice
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.text import engine

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.tables.axes import is_even, is_monotonic
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.text.notation import looks_numeric

@@ -8,8 +8,8 @@ from functools import cached_property
 from itertools import islice
 from typing import Any
 
+from cpanalysis.file_errors import InputError, NoTable
 from cpanalysis.files.arrays.stacking import NO_HEADER
-from cpanalysis.files.errors import InputError, NoTable
 from cpanalysis.files.tables.grid import Column, Grid
 from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import looks_numeric

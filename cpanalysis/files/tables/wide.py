@@ -5,10 +5,10 @@ import re
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.stacking import NO_ROW_LABELS
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions, names_in
 from cpanalysis.files.tables.axes import Series, are_whole, is_count, is_even, is_filler, is_monotonic, stands_out
 from cpanalysis.files.tables.doubts import label_caveats, not_data

@@ -10,10 +10,10 @@ from xml.etree import ElementTree
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
+from cpanalysis.file_errors import InputError, NoTable, reading
 from cpanalysis.files.arrays.labels import natural_key
 from cpanalysis.files.arrays.stacking import is_excluded, leaving_out, stack
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError, NoTable, reading
 from cpanalysis.files.options import SHEET_OPTIONS, STACK_OPTIONS, ReadOptions
 from cpanalysis.files.tables.grid import spell
 from cpanalysis.files.tables.layout import read_sheet

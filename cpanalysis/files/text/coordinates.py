@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Callable
 from functools import cache
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.options import ReadOptions
 from cpanalysis.files.text import engine
 from cpanalysis.files.text.decoding import Text
@@ -212,13 +212,3 @@ def read_ktensor(text: str, decimal: str | None = None) -> tuple[np.ndarray, lis
         factors.append(numbers.take(size * rank, what).reshape(size, rank))
     numbers.expect_end()
     return weights, factors
-
-
-def write_ktensor(factors: list[np.ndarray], file: BinaryIO) -> None:
-    """Write real factors with unit weights, in the 17 digits that give each float back exactly."""
-    rank = factors[0].shape[1]
-    sizes = " ".join(str(len(factor)) for factor in factors)
-    file.write(f"ktensor\n{len(factors)}\n{sizes}\n{rank}\n{' '.join(['1'] * rank)}\n".encode())
-    for factor in factors:
-        file.write(f"matrix\n2\n{len(factor)} {rank}\n".encode())
-        np.savetxt(file, factor, fmt="%.16e")

@@ -8,7 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.limits import require_memory
 from cpanalysis.wording import option
 

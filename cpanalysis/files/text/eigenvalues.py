@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import Notation, looks_numeric
 from cpanalysis.wording import excerpt

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.entries import Entries
 from cpanalysis.files.arrays.variable import Variable
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.models.foreign import weighted_model
 from cpanalysis.files.options import SHEET_OPTIONS, TEXT_OPTIONS, ReadOptions
 from cpanalysis.files.text import coordinates

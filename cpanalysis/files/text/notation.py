@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from cpanalysis.files.errors import InputError
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.text import engine
 from cpanalysis.wording import excerpt, option
 

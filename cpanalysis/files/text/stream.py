@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
+from cpanalysis.file_errors import InputError
 from cpanalysis.files.arrays.conversion import check_shape, first_index
-from cpanalysis.files.errors import InputError
 from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import Notation
 from cpanalysis.limits import require_memory, require_order

@@ -16,7 +16,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from cpanalysis.files.errors import InputError, PathLike, WriteError, as_path
+from cpanalysis.file_errors import InputError, PathLike, WriteError, as_path
 from cpanalysis.strict_json import to_json
 
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")  # with the full-width forms
