@@ -3,6 +3,7 @@
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpanalysis.limits import LimitError
 from cpsolvers.engine import positive_integer, random_stream
@@ -27,3 +28,8 @@ def start_seeds(seed: int | None, starts: int) -> range:
     drawn = int(generator(seed).integers(2**31))
     first = drawn if seed is None else int(seed)
     return range(first, first + checked_starts(starts))
+
+
+def random_error(size: int, seed: int | None, *stream: int) -> NDArray:
+    """A standard normal vector. Each `stream` of numbers gives one of its own."""
+    return np.random.default_rng(None if seed is None else [seed, *stream]).standard_normal(size)

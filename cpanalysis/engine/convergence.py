@@ -1,71 +1,35 @@
-"""A table whose entries are computed when they are first read.
+"""What every analysis offers, whether of a tensor, a map or a bare spectrum.
 
-What every analysis offers, whether of a tensor, a map or a bare spectrum.
+This is the public face. A `Study` does the work, and a `Summary` chooses the part of it that is printed.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from math import inf
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import cptheory
-from cpanalysis.engine.advice import Advice, advise
-from cpanalysis.engine.forecast import STARTS, Forecast, check_request, linear_curves
-from cpanalysis.engine.iteration import LocalIteration
+from cpanalysis.engine.advice import Advice, advise, confirmed
+from cpanalysis.engine.forecast import STARTS, Forecast
 from cpanalysis.engine.law import Law, LawRun
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.regimes import FixedPoint, Regime
-from cpanalysis.engine.runs import (
-    FORECASTS,
-    NONSTATIONARY,
-    MeasuredRun,
-    Neighbourhood,
-    not_run,
-    random_error,
-    unguarded,
-)
-from cpanalysis.engine.spectra import Field, Spectrum, Transient, start_vector, without
+from cpanalysis.engine.runs import MeasuredRun
+from cpanalysis.engine.spectra import Field, Spectrum, Transient, start_vector
+from cpanalysis.engine.study import Study
 from cpanalysis.engine.summary import Summary
-from cpanalysis.results import Progress, Result
+from cpanalysis.results import Fields, Progress, Result
 from cpanalysis.source import Source
-from cpsolvers import Method, Stationary
-from cpsolvers.engine import slab_threads
-from cptheory import Conjectures, ConvergenceError, HypothesisError, Scheme
+from cpsolvers import Method
+from cptheory import Conjectures, Scheme
 
-T = TypeVar("T")
-
-
-class OnDemand(Mapping[str, T]):
-    """A mapping with known keys whose values are computed when first read."""
-
-    def __init__(self, keys: Iterable[str], compute: Callable[[str], T]) -> None:
-        self._keys, self._compute = tuple(keys), compute
-        self._values: dict[str, T] = {}
-
-    def __getitem__(self, key: str) -> T:
-        if key not in self:
-            raise KeyError(key)
-        if key not in self._values:
-            with slab_threads():  # the matrices of an analysis are too small for threads inside BLAS to pay
-                self._values[key] = self._compute(key)
-        return self._values[key]
-
-    def __contains__(self, key: object) -> bool:
-        return key in self._keys
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._keys)
-
-    def __len__(self) -> int:
-        return len(self._keys)
-
-    def __repr__(self) -> str:
-        return repr(dict(self))
+# The listed eigenvalues decide the conjectures if they give the best rate of sAA(1) to the optimizer's accuracy.
+_SAME_OPTIMUM = 1e-6
 
 
 class Convergence(Result):
@@ -75,11 +39,6 @@ class Convergence(Result):
     """
 
     source: Source | None = None
-    _local: Any
-    _settings: Mapping[str, Any] = {}
-    _seed: int | None = 0
-    _all_runs = False
-    _progress: Progress | None = None
 
     def __init__(
         self,
@@ -90,26 +49,48 @@ class Convergence(Result):
         all_runs: bool = False,
         progress: Progress | None = None,
     ) -> None:
-        self._fixed_point = self._local = fixed_point
-        self._settings, self._seed, self._all_runs, self._progress = settings or {}, seed, all_runs, progress
+        self._fixed_point = fixed_point
+        self._settings = settings or {}
+        self._all_runs = all_runs
+        self._progress = progress
+        self._study = Study(fixed_point, seed, self._report)
 
     @property
     def _regime(self) -> Regime:
-        return self._local.regime
+        return self._fixed_point.regime
+
+    @property
+    def _spectrum(self) -> Spectrum | None:
+        iteration = self._regime.iteration
+        return None if iteration is None else iteration.spectrum
+
+    def _report(self, text: str) -> None:
+        if self._progress is not None:
+            self._progress(text)
+
+    def _method(self, name: str | Method, options: Mapping[str, Any]) -> Method:
+        return self._study.applicable(name, options)
+
+    # What a subject adds
 
     def _remarks(self) -> Iterable[str]:
         """What the verdict says after the regime's own sentences."""
         return ()
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Rates and runs are kept. What holds operators is built again on first use."""
-        dropped = ("field_of_values", "summary", "_neighbourhood", "_beside_kink", "_progress")
-        return {name: value for name, value in self.__dict__.items() if name not in dropped}
+    def _fresh_advice(self) -> str:
+        """What to run from a cold start."""
+        return ""
+
+    def _own_fields(self) -> Fields:
+        """The further keys of `to_dict`."""
+        return {}
+
+    # The point and its law
 
     @property
     def base(self) -> str:
         """The key of the unaccelerated iteration in `rates` and `runs`."""
-        return self._local.base
+        return self._fixed_point.base
 
     def key(self, accelerator: str) -> str:
         """Find the key under which `rates` and `runs` list an accelerator of the plain iteration.
@@ -120,12 +101,12 @@ class Convergence(Result):
         Returns:
             The key, which for ALS would be "saa1-als".
         """
-        return self._local.named(accelerator)
+        return self._fixed_point.named(accelerator)
 
     @property
     def point(self) -> str:
         """The kind of fixed point, as a string enumeration."""
-        return self._local.kind
+        return self._fixed_point.kind
 
     @property
     def verdict(self) -> str:
@@ -133,19 +114,9 @@ class Convergence(Result):
         return " ".join(filter(None, [self._regime.verdict, *self._remarks()]))
 
     @property
-    def _spectrum(self) -> Spectrum | None:
-        return iteration.spectrum if (iteration := self._regime.iteration) else None
-
-    @property
-    def _iteration(self) -> LocalIteration:
-        if (iteration := self._regime.iteration) is None:
-            raise HypothesisError(self.verdict)
-        return iteration
-
-    @property
     def rho(self) -> float | None:
         """The plain iteration's factor, if it has one: usually the spectral radius of q' without its neutral part."""
-        return self.law.rho if self._spectrum is None else self._spectrum.rho
+        return self._regime.rho
 
     @property
     def law(self) -> Law:
@@ -167,6 +138,8 @@ class Convergence(Result):
         """How long the plain iteration really takes, where rho misleads about that or is unknown."""
         return self._regime.transient
 
+    # Stationary methods
+
     def rate(self, method: str | Method, **options: Any) -> Rate:
         """Predict the rate of any stationary method. Coefficients that are not given are chosen optimally.
 
@@ -177,30 +150,23 @@ class Convergence(Result):
         Returns:
             The rate, or a note on why there is none.
         """
-        chosen = self._local.method(method, **options)
-        if unmet := self._local.unmet(chosen):
-            return Rate(str(method), None, note=f"No rate: method {str(method)!r} {unmet.fault}")
-        return self._regime.rate(method, chosen, options)
+        return self._study.rate(method, options)
 
-    @cached_property
+    @property
     def rates(self) -> Mapping[str, Rate]:
         """The predicted rates of the usual methods."""
-        return OnDemand(self._regime.listed, self._listed_rate)
-
-    def _listed_rate(self, name: str) -> Rate:
-        self._report(f"rate of {name}")
-        try:
-            return self._regime.listed_rate(name)
-        except ConvergenceError as error:
-            return Rate(name, None, note=f"No rate: {error}.")
+        return self._study.rates
 
     @cached_property
     def conjectures(self) -> Conjectures | None:
         """Conjectures 3.1 and 3.2 of De Sterck and He; None if eigenvalues that were not resolved decide them."""
-        if not self._spectrum or self._spectrum.rho >= 1 or (best := self.rates[self.key("saa1")].rho) is None:
+        if self._spectrum is None or self._spectrum.rho >= 1:
+            return None
+        best = self.rates[self.key("saa1")].rho
+        if best is None:
             return None
         checked = cptheory.check_conjectures(self.eigenvalues, neutral=self.neutral)
-        return checked if abs(checked.optimal_rho - best) <= 1e-6 else None
+        return checked if abs(checked.optimal_rho - best) <= _SAME_OPTIMUM else None
 
     def companion_spectrum(self, scheme: str = "saa1", beta: Any = None) -> NDArray:
         """Find the eigenvalues of a scheme's companion matrix T.
@@ -225,32 +191,49 @@ class Convergence(Result):
         Returns:
             The dense matrix.
         """
-        return cptheory.companion_matrix(
-            self._iteration.system.jacobian.toarray(), scheme, self._coefficients(scheme, beta)
-        )
+        jacobian = self._study.iteration.system.jacobian.toarray()
+        return cptheory.companion_matrix(jacobian, scheme, self._coefficients(scheme, beta))
 
     def _coefficients(self, scheme: str, beta: Any) -> Any:
-        spectrum = self._iteration.spectrum
+        spectrum = self._study.iteration.spectrum
         return spectrum.accelerated(Scheme.parse(scheme)).beta if beta is None else beta
 
-    @cached_property
+    # Adaptive methods, and GMRES as their limit
+
+    def forecast(
+        self,
+        method: str | Method,
+        digits: float = 6,
+        *,
+        starts: int = STARTS,
+        measure: str = "residual",
+        **options: Any,
+    ) -> Forecast:
+        """Forecast the iterations that AA, NGMRES or Nesterov's method needs near the solution.
+        The method runs on the linearized iteration, from random errors. As in `runs`, Anderson acceleration has no
+        safeguard unless `safeguard=True` is given.
+
+        Args:
+            method: The name of the method, such as "aa5-als", or the method itself.
+            digits: The number of decimal digits to gain.
+            starts: The number of random errors.
+            measure: What is to fall by so many digits: the "residual" |x - q(x)|, or the "gradient".
+            options: Settings of the method, as for `fit`.
+
+        Returns:
+            The median and the spread of the iterations.
+        """
+        return self._study.forecast(method, digits, starts, measure, options)
+
+    @property
     def field_of_values(self) -> Mapping[str, Field]:
         """Fields of values of I - q' on its range, with their bounds on GMRES, by inner product."""
-        names = (
-            () if self._spectrum is None else ("euclidean", "energy") if self._iteration.has_energy else ("euclidean",)
-        )
-        return OnDemand(names, self._field)
-
-    def _field(self, name: str) -> Field:
-        self._report(f"{name} field of values")
-        if not self._iteration.has_jacobian:
-            return Field(note="A field of values needs the Jacobian, not only its eigenvalues.")
-        return self._iteration.system.field(name)
+        return self._study.fields
 
     @property
     def projected(self) -> NDArray:
         """B: I - q' on an orthonormal basis of its range, equation (6.1) of De Sterck and He."""
-        return self._iteration.system.whole.matrix
+        return self._study.iteration.system.whole.matrix
 
     def gmres(self, system: str = "linearized", steps: int = 50, *, error: ArrayLike | None = None) -> NDArray:
         """Run GMRES on the linearized problem (I - q') x = (I - q') x*.
@@ -267,8 +250,10 @@ class Convergence(Result):
         References:
             De Sterck and He, arXiv:2007.01996, equations (5.1) and (6.2).
         """
-        error = start_vector(len(self._iteration.neutral)) if error is None else np.asarray(error, float)
-        return self._iteration.system.gmres(system, error, steps)
+        iteration = self._study.iteration
+        if error is None:
+            error = start_vector(len(iteration.neutral))
+        return iteration.system.gmres(system, np.asarray(error, float), steps)
 
     def gmres_bound(self, steps: int = 50) -> NDArray:
         """Bound `gmres("linearized", steps)` from above, for every start and wherever the field of values lies.
@@ -280,75 +265,14 @@ class Convergence(Result):
             The bound after each step. Each is the norm of a residual polynomial, and is usually within a step or two of
             what GMRES does.
         """
-        return self._iteration.system.gmres_bound(steps, self._iteration.spectrum.gap)
+        return self._study.iteration.gmres_bound(steps)
 
-    def _method(self, name: str | Method, options: Mapping[str, Any]) -> Method:
-        """The method, or a ValueError if it cannot take this problem."""
-        if unmet := self._local.unmet(method := self._local.method(name, **options)):
-            raise unmet.error(name)
-        return method
-
-    def _studied(self, name: str | Method, options: dict[str, Any]) -> tuple[Method, dict[str, Any]]:
-        """The method as it runs in a study of its speed, and the options that make it so."""
-        options = unguarded(self._local.method(name), has_objective=self._local.has_objective) | options
-        return self._local.method(name, **options), options
-
-    def forecast(
-        self, method: str, digits: float = 6, *, starts: int = STARTS, measure: str = "residual", **options: Any
-    ) -> Forecast:
-        """Forecast the iterations that AA, NGMRES or Nesterov's method needs near the solution.
-        The method runs on the linearized iteration, from random errors. As in `runs`, Anderson acceleration has no
-        safeguard unless `safeguard=True` is given.
-
-        Args:
-            method: The name of the method, such as "aa5-als".
-            digits: The number of decimal digits to gain.
-            starts: The number of random errors.
-            measure: What is to fall by so many digits: the "residual" |x - q(x)|, or the "gradient".
-            options: Settings of the method, as for `fit`.
-
-        Returns:
-            The median and the spread of the iterations.
-        """
-        _, chosen = self._iteration, self._method(method, options)
-        check_request(digits, starts, measure)
-        if isinstance(chosen, Stationary) and chosen.beta is None:
-            options |= self.rate(method, **options).options
-        chosen, options = self._studied(method, options)
-        if chosen.base_map is None:
-            raise ValueError(f"method {method!r} does not accelerate a base map from outside, so it has no forecast")
-        iteration = cast(Any, self._regime).iteration_of(chosen.base_map)
-        errors = np.array([random_error(len(iteration.neutral), self._seed, k, FORECASTS) for k in range(starts)])
-        points = iteration.linear_starts(without(iteration.neutral)(errors))
-        return Forecast(method, options, digits, measure, linear_curves(chosen, points, digits, measure))
-
-    @cached_property
-    def _neighbourhood(self) -> Neighbourhood | None:
-        return self._regime.neighbourhood(self._seed)
+    # Real runs, and the advice that rests on them
 
     @property
-    def _references(self) -> dict[str, str]:
-        return {self.key(name): self.key(reference) for name, reference in NONSTATIONARY if self._spectrum}
-
-    @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
         """Real runs from near the fixed point. Each is made when it is first read."""
-        names = (*self._regime.runnable, *self._references, *self._local.unrated) if self._neighbourhood else ()
-        return OnDemand(names, self._run)
-
-    def _run(self, name: str) -> MeasuredRun:
-        self._report(f"running {name}")
-        method, options = self._studied(name, {})
-        near: Any = self._near(method) if name in (*self._regime.others, *self._local.unrated) else self._neighbourhood
-        if name in self.rates:
-            return self._measured(name, self.rates[name], near)
-        if name in self._references:
-            return near.nonstationary(method, self.rates[self._references[name]], options)
-        return self._unrated(name, near)
-
-    def _unrated(self, name: str, near: Neighbourhood) -> MeasuredRun:
-        method, options = self._studied(name, {})
-        return MeasuredRun(None, None, near.run(method, 0, 100), options, note="converges superlinearly")
+        return self._study.runs
 
     @cached_property
     def law_run(self) -> LawRun | None:
@@ -366,32 +290,10 @@ class Convergence(Result):
         Returns:
             The run, with its measured and its predicted factor.
         """
-        if not self._regime.listed:
-            raise HypothesisError(self.verdict)
-        if self._neighbourhood is None:
-            raise HypothesisError("a run needs the map itself, not only its linearization")
-        if (rate := self.rate(method, **options)).rho is None:
-            return not_run(None, rate.options, rate.note)
-        return self._measured(method, rate, self._near(self._local.method(method, **options)))
-
-    def _near(self, method: Method) -> Any:
-        return self._regime.neighbourhood(self._seed, method)
-
-    def _measured(self, name: str | Method, rate: Rate, near: Neighbourhood) -> MeasuredRun:
-        if rate.rho is None or not 0 < rate.options.get("alpha", 1) < inf:
-            return not_run(
-                rate.rho, rate.options, rate.note or "not run: its step length is out of range in these units"
-            )
-        method, options = self._studied(name, rate.options)
-        return near.stationary(method, rate, options)
-
-    @cached_property
-    def summary(self) -> Summary:
-        """The rates, runs, forecasts and bounds that fit a budget of work: those that `to_dict` and plots use."""
-        return Summary(self, self._all_runs)
+        return self._study.measure(method, options)
 
     def advice(self, tol: float = 1e-10) -> Advice | None:
-        """Rank the methods by the time that they take to reach a tolerance from near the solution.
+        """Rank the methods by the work that they take to reach a tolerance from near the solution.
 
         Args:
             tol: The norm of the gradient, or of the residual, that the methods are to reach.
@@ -399,15 +301,30 @@ class Convergence(Result):
         Returns:
             The ranking, or None if there are no runs to base it on.
         """
-        summary = self.summary
-        return advise(
-            summary.runs, summary.forecasts, {name: summary.family(name) for name in summary.runs}, tol, self.base
-        )
+        runs = self.summary.runs
+        families = {name: self.summary.family(name) for name in runs}
+        advice = advise(runs, self.summary.forecasts, families, tol, self.base)
+        if advice is None:
+            return None
+        iteration = self._regime.iteration
+        refit = None if iteration is None else iteration.refit_neighbourhood(self._study.seed)
+        near = self._study.neighbourhood
+        if refit is not None and near is not None:
+            always_tried = (self.base, *self._fixed_point.unrated)
+            advice = confirmed(advice, runs, refit, near, self._fixed_point.method, always_tried)
+        return replace(advice, fresh=self._fresh_advice())
 
-    def _headline(self) -> dict[str, Any]:
+    # The whole account
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The rates, runs, forecasts and bounds that fit a budget of work: those that `to_dict` and plots use."""
+        return Summary(self._study, self._all_runs)
+
+    def _headline(self) -> Fields:
         """The fields that are known as soon as rho is."""
         return {
-            "source": self.source and self.source.to_dict(),
+            "source": _fields_of(self.source),
             "point": str(self.point),
             "base": self.base,
             "headline": self._regime.headline,
@@ -416,13 +333,6 @@ class Convergence(Result):
             "law": self.law.to_dict(),
             **self._own_fields(),
         }
-
-    def _report(self, text: str) -> None:
-        if self._progress is not None:
-            self._progress(text)
-
-    def _own_fields(self) -> dict[str, Any]:
-        return {}
 
     def to_dict(self, *, runs: bool = True, tol: float = 1e-10) -> dict[str, Any]:
         """Collect the results, as `--json` prints them.
@@ -434,34 +344,21 @@ class Convergence(Result):
         Returns:
             A dict of plain values.
         """
-        rates = {name: rate.to_dict() for name, rate in self.summary.rates.items()}
-        conjectures, advice = self.conjectures, self.advice(tol) if runs else None
-        measured = self.summary.runs if runs else {}
+        summary = self.summary
+        measured = summary.runs if runs else {}
         return {
             **self._headline(),
             "settings": dict(self._settings),
-            "rates": rates,
-            "conjectures": conjectures
-            and {
-                "real_leading_eigenvalue": conjectures.real_leading_eigenvalue,
-                "closed_form_optimal": conjectures.closed_form_optimal,
-                "closed_form_rho": conjectures.closed_form_rho,
-                "leading_eigenvalue": [conjectures.leading.real, conjectures.leading.imag],
-            },
-            "field_of_values": {name: field.to_dict() for name, field in self.summary.field_of_values.items()},
+            "rates": {name: rate.to_dict() for name, rate in summary.rates.items()},
+            "conjectures": _conjecture_fields(self.conjectures),
+            "field_of_values": {name: field.to_dict() for name, field in summary.field_of_values.items()},
             "runs_enabled": runs,
             "runs": {name: run.to_dict() for name, run in measured.items()},
-            "law_run": self.law_run.to_dict() if runs and self.law_run else None,
-            "forecasts": {name: found and found.to_dict() for name, found in self.summary.forecasts.items()},
-            "gmres_bound": None if (bound := self.summary.gmres_bound) is None else bound.tolist(),
-            "advice": advice and advice.to_dict(),
-            "spectrum": self._spectrum
-            and {
-                "route": self._spectrum.route,
-                "residual": self._spectrum.residual,
-                "neutral": self.neutral,
-                "eigenvalues": [[value.real, value.imag] for value in self.eigenvalues.tolist()],
-            },
+            "law_run": _fields_of(self.law_run) if runs else None,
+            "forecasts": {name: _fields_of(forecast) for name, forecast in summary.forecasts.items()},
+            "gmres_bound": None if summary.gmres_bound is None else summary.gmres_bound.tolist(),
+            "advice": _fields_of(self.advice(tol)) if runs else None,
+            "spectrum": _spectrum_fields(self._spectrum),
         }
 
     def write_report(self, folder: str | PathLike[str], *, runs: bool = True, tol: float = 1e-10) -> Path:
@@ -479,3 +376,29 @@ class Convergence(Result):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(point={str(self.point)!r}, rho={self.rho})"
+
+
+def _fields_of(part: Any) -> Fields | None:
+    return None if part is None else part.to_dict()
+
+
+def _conjecture_fields(checked: Conjectures | None) -> Fields | None:
+    if checked is None:
+        return None
+    return {
+        "real_leading_eigenvalue": checked.real_leading_eigenvalue,
+        "closed_form_optimal": checked.closed_form_optimal,
+        "closed_form_rho": checked.closed_form_rho,
+        "leading_eigenvalue": [checked.leading.real, checked.leading.imag],
+    }
+
+
+def _spectrum_fields(spectrum: Spectrum | None) -> Fields | None:
+    if spectrum is None:
+        return None
+    return {
+        "route": spectrum.route,
+        "residual": spectrum.residual,
+        "neutral": spectrum.neutral,
+        "eigenvalues": [[value.real, value.imag] for value in spectrum.eigenvalues.tolist()],
+    }

@@ -68,6 +68,13 @@ class LocalIteration:
         """Where real runs start, if there is a real step."""
         return None
 
+    def refit_neighbourhood(self, seed: int | None) -> Neighbourhood | None:
+        """Where a run starts after a small change of the problem, if it is known how far that moves x*."""
+        return None
+
+    def gmres_bound(self, steps: int) -> NDArray:
+        return self.system.gmres_bound(steps, self.spectrum.gap)
+
     def linear_starts(self, errors: NDArray) -> list[LinearPoint]:
         """Starts on the linearization, one for each row."""
         hessian = None if self.hessian is None else self.hessian.apply

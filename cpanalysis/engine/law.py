@@ -1,7 +1,4 @@
-"""The law by which the error of an iteration falls.
-
-A real run, held against a power law.
-"""
+"""The law by which the error of an iteration falls, and the real run that confirms a power law."""
 
 from dataclasses import dataclass, field, fields
 from enum import StrEnum
@@ -10,11 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.engine.measurement import RUN_MARGIN, SAME_RATE
 from cpanalysis.engine.spectra import Spectrum
 from cptheory import HypothesisError
 
-# The rates from all starts count as one if their iterations per digit differ by less than this share.
-_ONE_RATE = 0.02
+SUPERLINEAR_WITHIN = 1e-3
+"""A factor that cannot be told from zero counts as zero only if its error is below this: three digits in a step."""
+
+# The share of a run that is left out, while the errors that fall linearly die away.
+_TRANSIENT = 0.5
 
 
 class LawKind(StrEnum):
@@ -69,9 +70,10 @@ class Law:
         Returns:
             The law.
         """
-        if (rho := spectrum.rho) >= 1:
+        rho = spectrum.rho
+        if rho >= 1:
             return Law(note="the iteration does not converge to this point")
-        if rho <= spectrum.error < 1e-3:
+        if rho <= spectrum.error < SUPERLINEAR_WITHIN:
             return Law(LawKind.SUPERLINEAR, dimension=dimension)
         return Law(LawKind.LINEAR, (rho, rho), dimension=dimension)
 
@@ -81,7 +83,7 @@ class Law:
         if self.rho_range is None:
             return None
         low, high = self.rho_range
-        return high if low >= high ** (1 + _ONE_RATE) else None
+        return high if SAME_RATE.holds_for_factors(low, high) else None
 
     def iterations_to(self, target: float, start: float) -> float:
         """Forecast how long a power law takes to reach a given error.
@@ -139,13 +141,9 @@ class Law:
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes, as plain values."""
-        plain = {"kind": str(self.kind), "rho_range": self.rho_range and list(self.rho_range)}
+        plain = {"kind": str(self.kind), "rho_range": list(self.rho_range) if self.rho_range else None}
         named = {field.name: getattr(self, field.name) for field in fields(Law)}
         return named | plain | {"groups": [list(group) for group in self.groups]}
-
-
-# The share of a run that is left out, while the errors that fall linearly die away.
-_TRANSIENT = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +175,9 @@ class LawRun:
 
     @property
     def contradicts(self) -> bool:
-        """Whether these differ by a third, as for a linear rate."""
-        return not 0.75 <= self.ratio <= 1 / 0.75
+        """Whether these differ by more than a run may from a linear rate."""
+        taken = self.iterations - self._settled
+        return not (self.ratio > 0 and RUN_MARGIN.holds(self.ratio * taken, taken))
 
     def to_dict(self) -> dict[str, Any]:
         ends = {"first_error": float(self.errors[0]), "last_error": float(self.errors[-1])}

@@ -1,7 +1,6 @@
-"""A predicted convergence factor."""
+"""The predicted convergence factor of a stationary method, from the spectrum of its base map."""
 
 from dataclasses import dataclass, field, replace
-from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,9 @@ SCHEMES = ("saa1", "saa2", "sngmres0", "sngmres1", "sngmresr1", "sngmresr2")
 
 def per_digit(rho: float | None) -> float | None:
     """Iterations per decimal digit, or None without convergence."""
-    steps = None if rho is None else cptheory.iterations_per_digit(rho)
-    return steps if steps is not None and isfinite(steps) else None
+    if rho is None or rho >= 1:
+        return None
+    return cptheory.iterations_per_digit(rho)
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,12 @@ def scheme_of(method: Stationary) -> Scheme:
 
 def scheme_rate(name: str, spectrum: Spectrum, method: Stationary, options: dict[str, Any]) -> Rate:
     """The rate of a stationary accelerator on a spectrum: for its `beta` or, without one, at the optimum."""
-    rho, beta, error, eigenvalues = spectrum.accelerated(scheme := scheme_of(method), method.beta)
-    order = multiplicity(cptheory.companion_spectrum(eigenvalues, scheme, beta).reshape(-1, scheme.m + 1), rho)
-    return Rate(name, rho, {**options, "beta": list(beta)}, order, spectrum.route, spectrum.residual).within(error)
+    scheme = scheme_of(method)
+    found = spectrum.accelerated(scheme, method.beta)
+    roots = cptheory.companion_spectrum(found.eigenvalues, scheme, found.beta).reshape(-1, scheme.m + 1)
+    options = {**options, "beta": list(found.beta)}
+    rate = Rate(name, found.rho, options, multiplicity(roots, found.rho), spectrum.route, spectrum.residual)
+    return rate.within(found.error)
 
 
 def leading_rate(name: str, spectrum: Spectrum, options: dict[str, Any], order: int = 1) -> Rate:

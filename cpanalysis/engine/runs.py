@@ -1,31 +1,42 @@
-"""Real runs into x*, each measured and set beside its prediction."""
+"""Real runs into x*, each measured and set beside its prediction.
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+A `Neighbourhood` has the starts and the limits of such runs. A stationary method runs once, and must show its rate.
+An adaptive one runs from several starts, since its speed depends on the start.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from statistics import geometric_mean, median
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-import cptheory
 from cpanalysis.engine.forecast import iterations_to_gain
-from cpanalysis.engine.measurement import RUN_MARGIN
+from cpanalysis.engine.measurement import RUN_MARGIN, measured_factor, steady_factor
 from cpanalysis.engine.rates import Rate, per_digit
-from cpsolvers import Anderson, History, Method, Ngmres, Stationary, Status
+from cpanalysis.seeds import random_error
+from cpsolvers import History, Method
 from cpsolvers.engine import Point, Stopping, drive
 
+DIGITS = 6
+"""The gain for which runs are compared with forecasts."""
+
+# A run stops at this multiple of the rounding floor, which it might otherwise never get below.
+_ABOVE_FLOOR = 20
 # A stationary run must be long enough to gain this many digits at its predicted rate, or it shows a transient.
 _LEAST_DIGITS = 3
-_STARTS_IF_NONSTATIONARY = 3
-# The iterations of a run that is too slow to measure.
+# The digits between a start and the floor of double precision.
+_DIGITS_TO_FLOOR = 12
+# A higher floor is that of coarse arithmetic, which has no digit to spare.
+_FINE_FLOOR = 1e-10
+# The iterations of a run that is only drawn and timed, since it is too slow to measure or has no rate.
 _GLIMPSE = 100
-
-DIGITS = 6
-"""The gain for which a summary compares runs with forecasts."""
-FORECASTS = 1_000_003
-"""The stream of the starts of forecasts, which no measured run shares."""
+# An adaptive method runs from so many starts, each for at least and at most so many iterations.
+_ADAPTIVE_STARTS = 3
+_SHORTEST_ADAPTIVE_RUN = 200
+_LONGEST_ADAPTIVE_RUN = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +58,8 @@ class MeasuredRun:
     """Those from the further starts of a nonstationary method."""
     diverges: bool = False
     """Whether the norms of a stationary method stall or grow."""
+    _work: NDArray | None = field(default=None, repr=False)
+    """The counted work up to each iterate of `history`."""
 
     @property
     def iterations(self) -> int:
@@ -58,9 +71,11 @@ class MeasuredRun:
 
     def iterations_for(self, digits: float = DIGITS) -> float | None:
         """The median, over the starts, of the iterations in which the gradient fell by so many digits."""
-        histories = [history.gradient_norm for history in (self.history, *self.other_histories) if len(history)]
-        count = median([iterations_to_gain(norms, digits) for norms in histories] or [inf])
-        return count if count < inf else None
+        histories = [history for history in (self.history, *self.other_histories) if len(history)]
+        counts = [iterations_to_gain(history.gradient_norm, digits) for history in histories]
+        if not counts or median(counts) == inf:
+            return None
+        return median(counts)
 
     @property
     def agrees(self) -> bool:
@@ -71,18 +86,19 @@ class MeasuredRun:
 
     @property
     def contradicts(self) -> bool:
-        """Whether a stationary method fails to converge as predicted, or differs by a third in steps per digit."""
-        predicted, measured = per_digit(self.predicted), per_digit(self.measured)
-        if predicted is None or self.reference is not None:
+        """Whether a stationary method that should converge does not, or a clean reading shows another factor."""
+        if per_digit(self.predicted) is None or self.reference is not None:
             return False
-        if measured is None:
+        if per_digit(self.measured) is None:
             return self.diverges
         return not self.note and not self.agrees
 
     @property
     def outcome(self) -> str:
         """What the run does, in words."""
-        return "does not converge" if self.measured is None else f"shows the factor {self.measured:.4g}"
+        if self.measured is None:
+            return "does not converge"
+        return f"shows the factor {self.measured:.4g}"
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -91,28 +107,27 @@ class MeasuredRun:
             "iterations": self.iterations,
             "predicted_iterations_per_digit": per_digit(self.predicted),
             "measured_iterations_per_digit": per_digit(self.measured),
-            "measured_range": self.measured_range and list(self.measured_range),
+            "measured_range": list(self.measured_range) if self.measured_range else None,
             "reference": self.reference,
             "note": self.note,
             "iterations_for_six_digits": self.iterations_for(),
-            "contradicts": self.contradicts,
             "agrees": self.agrees,
+            "contradicts": self.contradicts,
             "gradient_norm": self.history.to_dict()["gradient_norm"],
         }
 
 
-def unguarded(method: Method, *, has_objective: bool) -> dict[str, Any]:
-    """The options of a run that studies a method. On a gradient NGMRES keeps its safeguard, or it can stagnate."""
-    is_free = isinstance(method, Anderson | Stationary) or (isinstance(method, Ngmres) and not has_objective)
-    return {"safeguard": False} if is_free else {}
-
-
-def random_error(size: int, seed: int | None, *stream: int) -> NDArray:
-    return np.random.default_rng(None if seed is None else [seed, *stream]).standard_normal(size)
-
-
 def not_run(predicted: float | None, options: dict[str, Any], note: str, reference: str | None = None) -> MeasuredRun:
-    return MeasuredRun(predicted, None, History(*[np.empty(0)] * 5), options, reference=reference, note=note)
+    """What stands in a table for a run that was not made. `note` says why."""
+    no_history = History(*[np.empty(0)] * 5)
+    return MeasuredRun(predicted, None, no_history, options, reference=reference, note=note)
+
+
+class Trace(NamedTuple):
+    """A run's history, and the counted work up to each of its iterates."""
+
+    history: History
+    work: NDArray
 
 
 @dataclass(frozen=True)
@@ -141,64 +156,96 @@ class Neighbourhood:
         """The unit error of a start. Each stream of numbers gives one of its own."""
         direction = self.project(random_error(self.x.size, self.seed, *stream))
         if self.slowest is not None:
-            direction += np.copysign(np.linalg.norm(direction), direction @ self.slowest) * self.slowest
+            length = np.copysign(np.linalg.norm(direction), direction @ self.slowest)
+            direction += length * self.slowest
         return direction / np.linalg.norm(direction)
 
     def start(self, number: int) -> Point:
         direction = self.direction(number)
-        return self.at(self.x + min(self.radius, self.reach(direction) if self.reach else inf) * direction)
+        distance = min(self.radius, self.reach(direction)) if self.reach else self.radius
+        return self.at(self.x + distance * direction)
 
-    def run(self, method: Method, number: int, max_iter: int, floor: float | None = None) -> History:
-        method = self.adapted(method) if self.adapted else method
-        stopping = Stopping(20 * (floor or self.floor), min(max_iter, self.max_iter), check_every=method.check_every)
-        outcome = drive(method, self.start(number), stopping)
-        if outcome.status is Status.INTERRUPTED:
-            raise KeyboardInterrupt
-        return outcome.history.from_zero()
-
-    def expected_iterations(self, rate: Rate) -> float:
-        """About the length of the run that `stationary` makes."""
-        steps = rate.iterations_per_digit or 0.0
-        if rate.rho is None or self.max_iter < _LEAST_DIGITS * steps:
-            return 0 if rate.rho is None else _GLIMPSE
-        return min(self.max_iter, _length(steps), 10 + 12 * steps if steps else inf)
+    def run(self, method: Method, max_iter: int, *, start: int = 0, tol: float | None = None) -> Trace:
+        """Run from the start of this number, until the gradient is below `tol` or, by default, near the floor."""
+        if self.adapted:
+            method = self.adapted(method)
+        stopping = Stopping(tol or _ABOVE_FLOOR * self.floor, min(max_iter, self.max_iter), inf, method.check_every)
+        work: list[float] = []
+        outcome = drive(method, self.start(start), stopping, lambda k, point: work.append(point.work.evaluations))
+        return Trace(outcome.history.from_zero(), np.array(work) - work[:1])
 
     def stationary(self, method: Method, rate: Rate, options: dict[str, Any]) -> MeasuredRun:
         """One run: to the rounding floor if the method is quick, and for six digits if it is slow."""
         steps = rate.iterations_per_digit or 0.0
-        if self.max_iter < _LEAST_DIGITS * steps:
+        if self._is_too_slow(rate):
             note = f"too short: a rate needs {ceil(_LEAST_DIGITS * steps)} iterations or more"
-            return MeasuredRun(rate.rho, None, self.run(method, 0, _GLIMPSE), options, note=note)
-        # Rounding errors pile up for as long as the method remembers them, but coarse arithmetic has no digit to spare.
-        floor = self.floor * (max(1.0, steps) if self.floor <= 1e-10 else 1.0)
-        history = self.run(method, 0, max(_length(steps), 2 * self.transient), floor)
-        found = cptheory.measure_rate(history.gradient_norm, floor=floor, multiplicity=rate.multiplicity)
-        return MeasuredRun(rate.rho, found.rho, history, options, note=found.note, diverges=found.diverges)
+            return self.glimpse(method, options, note, rate.rho)
+        floor = self.floor
+        if floor <= _FINE_FLOOR:
+            floor *= max(1.0, steps)  # Rounding errors pile up for as long as the method remembers them.
+        length = max(_run_length(steps), 2 * self.transient)
+        history, work = self.run(method, length, tol=_ABOVE_FLOOR * floor)
+        found = measured_factor(history.gradient_norm, floor, rate.multiplicity)
+        return MeasuredRun(rate.rho, found.rho, history, options, note=found.note, diverges=found.diverges, _work=work)
 
-    def nonstationary(self, method: Method, reference: Rate, options: dict[str, Any]) -> MeasuredRun:
-        """Several runs, since the factor depends on the start."""
-        length = min(1000, max(200, _length(reference.iterations_per_digit or 0.0)))
-        histories = [self.run(method, number, length) for number in range(_STARTS_IF_NONSTATIONARY)]
-        estimates = [cptheory.measure_rate(history.gradient_norm, floor=self.floor) for history in histories]
+    def adaptive(self, method: Method, reference: Rate, options: dict[str, Any]) -> MeasuredRun:
+        """Several runs of a method that has no rate, beside the rate of the stationary one that it resembles."""
+        length = _run_length(reference.iterations_per_digit or 0.0)
+        length = min(max(length, _SHORTEST_ADAPTIVE_RUN), _LONGEST_ADAPTIVE_RUN)
+        traces = [self.run(method, length, start=number) for number in range(_ADAPTIVE_STARTS)]
+        estimates = [measured_factor(trace.history.gradient_norm, self.floor) for trace in traces]
         factors = [estimate.rho for estimate in estimates if estimate.rho is not None]
-        notes = [estimate.note for estimate in estimates if estimate.rho is None]
-        note = f"from {len(notes)} of {len(estimates)} starts, {notes[0]}" if notes else ""
-        mean, span = (geometric_mean(factors), (min(factors), max(factors))) if factors else (None, None)
+        reasons = [estimate.note for estimate in estimates if estimate.rho is None]
         return MeasuredRun(
-            reference.rho, mean, histories[0], options, span, reference.method, note, tuple(histories[1:])
+            reference.rho,
+            geometric_mean(factors) if factors else None,
+            traces[0].history,
+            options,
+            measured_range=(min(factors), max(factors)) if factors else None,
+            reference=reference.method,
+            note=f"from {len(reasons)} of {len(estimates)} starts, {reasons[0]}" if reasons else "",
+            other_histories=tuple(trace.history for trace in traces[1:]),
+            _work=traces[0].work,
         )
 
+    def glimpse(
+        self, method: Method, options: dict[str, Any], note: str, predicted: float | None = None, steps: int = _GLIMPSE
+    ) -> MeasuredRun:
+        """A short run, from which no factor is read."""
+        history, work = self.run(method, steps)
+        return MeasuredRun(predicted, None, history, options, note=note, _work=work)
 
-def _length(steps_per_digit: float) -> int:
-    return 60 + ceil(max(min(20 * steps_per_digit, 300), 6 * steps_per_digit))
+    def factor_along_slowest(self, method: Method, steps: int) -> float | None:
+        """The factor of a short run whose error lies along the slowest direction, and so has no transient."""
+        slowest = self.slowest
+        if slowest is None:
+            return None
+        along = replace(self, project=lambda error: slowest.copy())
+        return steady_factor(along.run(method, steps).history.gradient_norm)
+
+    def stationary_iterations(self, rate: Rate) -> float:
+        """About the length of the run that `stationary` makes."""
+        if rate.rho is None:
+            return 0
+        if self._is_too_slow(rate):
+            return _GLIMPSE
+        steps = rate.iterations_per_digit or 0.0
+        to_floor = 10 + _DIGITS_TO_FLOOR * steps if steps else inf
+        return min(self.max_iter, _run_length(steps), to_floor)
+
+    def adaptive_iterations(self, reference: Rate, forecast: float | None) -> float:
+        """About the length of all the runs that `adaptive` makes, if `forecast` iterations gain `DIGITS` digits."""
+        if forecast:
+            each = forecast * _DIGITS_TO_FLOOR / DIGITS
+        else:  # Without a forecast, allow for a start-up and for three digits more.
+            each = 20 + (_DIGITS_TO_FLOOR + 3) * (reference.iterations_per_digit or 0)
+        return _ADAPTIVE_STARTS * min(_LONGEST_ADAPTIVE_RUN, each)
+
+    def _is_too_slow(self, rate: Rate) -> bool:
+        return self.max_iter < _LEAST_DIGITS * (rate.iterations_per_digit or 0.0)
 
 
-NONSTATIONARY: Sequence[tuple[str, str]] = (
-    ("aa1", "saa1"),
-    ("aa10", "saa1"),
-    ("aainf", "saa1"),
-    ("ngmres1", "sngmres1"),
-    ("ngmres20", "saa1"),
-    ("nesterov", "saa1"),
-)
-"""The nonstationary methods that every analysis runs, each with the scheme that De Sterck and He compare it to."""
+def _run_length(steps_per_digit: float) -> int:
+    """The iterations for a transient, and then for six digits or, if that is quick, for well past the floor."""
+    past_floor = min(20 * steps_per_digit, 300)
+    return 60 + ceil(max(past_floor, DIGITS * steps_per_digit))

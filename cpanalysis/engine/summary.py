@@ -1,172 +1,237 @@
-"""The parts of an analysis that a summary can afford: what is printed, written as JSON, and plotted."""
+"""The part of a study that a summary can afford: what is printed, written as JSON, and plotted.
+
+Budgets are counted in the units of `Problem.effort`, about a second of one core each. They never read the clock, so
+the same input always gets the same summary. What is left out keeps its key, with a note.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from itertools import chain, islice
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.engine.forecast import Forecast, linear_curves
-from cpanalysis.engine.measurement import steady_factor
+from cpanalysis.engine.forecast import FORECAST_STREAM, Forecast, linear_curves, residual_curve
 from cpanalysis.engine.rates import Rate
-from cpanalysis.engine.runs import DIGITS, FORECASTS, MeasuredRun, not_run
+from cpanalysis.engine.runs import DIGITS, MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field
+from cpanalysis.engine.study import Study
 from cpsolvers.engine import LinearPoint
 
-if TYPE_CHECKING:
-    from cpanalysis.engine.convergence import Convergence
-
-# All efforts are in the units of `Problem.effort`.
-RUNS_EFFORT = 3.0
+RUNS_BUDGET = 3.0
 """What the runs may cost together."""
-HEADLINE_EFFORT = 3.0
+BASE_RUN_BUDGET = 3.0
 """What the run of the base map may cost, which confirms rho. A dearer one gives way to a short run."""
+FORECASTS_BUDGET = 1.5
+"""What the products that prepare the starts of the forecasts may cost."""
 
+# The accelerators whose runs come first in the budget, and those that follow the other libraries' base maps.
+_FIRST_RUNS = ("aa10", "saa1")
+_NEXT_RUNS = ("nesterov", "ngmres20", "sor", "saa2")
 _CROWDED = ("sngmres0", "sngmres1", "sngmresr1", "sngmresr2", "sor", "sher")
-# The sharp bound is given for so many steps, if a product takes less than this effort.
-_BOUND_STEPS, _BOUND_PRODUCT = 40, 2e-3
-# The most starts of a forecast, the fewest that make one, and the iterations that all of one method's may take.
-_STARTS, _FEWEST, _ITERATIONS = 12, 5, 2000
-# The products that a start takes to prepare, and what they may cost in all.
-_PRODUCTS, _FORECASTS_EFFORT = 60, 1.5
-# The most and the fewest steps of a run along the slowest direction, and the rate above which one is worth making.
-_SHORT_RUN, _FEWEST_STEPS, _SLOW = 300, 12, 0.5
-_LEFT_OUT = "not {}, to save time: use --all-runs, or read a.{}[name] in Python"
+
+# The sharp bound on GMRES is given for so many steps. It takes some 1600 products, so these must be cheap.
+_BOUND_STEPS = 40
+_BOUND_PRODUCT = 2e-3
+
+# A forecast has so many starts if it can afford them. Fewer than the fewest give no 10% and 90% points.
+_MOST_STARTS = 12
+_FEWEST_STARTS = 5
+# The products that it typically takes to prepare a start, and the iterations that one method's starts may take in all.
+_PRODUCTS_PER_START = 60
+_FORECAST_ITERATIONS = 2000
+# A start of a forecast has fallen short after this multiple of its expected iterations.
+_PATIENCE = 10
+
+# A run along the slowest direction has at most and at least so many steps.
+_LONGEST_SHORT_RUN = 300
+_SHORTEST_RUN = 12
+# With a smaller factor an ordinary run is short already, so that its length is not why it shows no rate.
+_SLOW = 0.5
+# So close to x*, a real run is linear to the accuracy of a plot.
+_LINEAR_RADIUS = 1e-6
+
+
+def _left_out(verb: str, attribute: str) -> str:
+    return f"not {verb}, to save time: use --all-runs, or read a.{attribute}[name] in Python"
 
 
 class Summary:
-    """What is left out keeps its key, with a note. With `complete`, no rate, field or run is left out."""
+    """The rates, bounds, forecasts and runs within the budgets. If it is `complete`, only forecasts have a budget."""
 
-    def __init__(self, analysis: "Convergence", complete: bool) -> None:
-        self._analysis, self._local, self._complete = analysis, analysis._local, complete
-        iteration = self._local.regime.iteration
-        self._product = iteration.product_effort if iteration and iteration.has_jacobian else None
-        self._is_brief = not complete and iteration is not None and iteration.is_dear
-        self._skipped_rates = [*map(self._local.named, _CROWDED), *self._local.regime.others] if self._is_brief else []
+    def __init__(self, study: Study, complete: bool) -> None:
+        self._study = study
+        self._complete = complete
         self._forecasts: dict[str, Forecast | None] = {}
+
+    @property
+    def _is_brief(self) -> bool:
+        """Whether products with q' are too dear for anything that needs thousands of them."""
+        iteration = self._study.regime.iteration
+        return not self._complete and iteration is not None and iteration.is_dear
+
+    @property
+    def _product_effort(self) -> float | None:
+        """That of a product with q', or None if there is none or it would call the user's function."""
+        iteration = self._study.regime.iteration
+        return iteration.product_effort if iteration and iteration.has_jacobian else None
+
+    # Rates and bounds
 
     @cached_property
     def rates(self) -> Mapping[str, Rate]:
-        return {name: self._rate(name) for name in self._analysis.rates}
+        return {name: self._rate(name) for name in self._study.rates}
 
     @property
     def others(self) -> Mapping[str, Rate]:
         """The rates of the other base maps that people run on this problem, unless they are dear."""
-        return {name: self._rate(name) for name in self._local.regime.others}
+        return {name: self._rate(name) for name in self._study.regime.others}
 
     def _rate(self, name: str) -> Rate:
-        left_out = Rate(name, None, note=_LEFT_OUT.format("computed", "rates"))
-        return left_out if name in self._skipped_rates else self._analysis.rates[name]
+        if self._skips_rate(name):
+            return Rate(name, None, note=_left_out("computed", "rates"))
+        return self._study.rates[name]
+
+    def _skips_rate(self, name: str) -> bool:
+        is_dear = name in self._study.regime.others or name in map(self._study.fixed.named, _CROWDED)
+        return self._is_brief and is_dear
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:
-        fields, note = self._analysis.field_of_values, _LEFT_OUT.format("computed", "field_of_values")
-        return dict.fromkeys(fields, Field(note=f"It was {note}.")) if self._is_brief else fields
+        if not self._is_brief:
+            return self._study.fields
+        note = f"It was {_left_out('computed', 'field_of_values')}."
+        return dict.fromkeys(self._study.fields, Field(note=note))
 
     @cached_property
     def gmres_bound(self) -> NDArray | None:
-        if self._product is None or self._product >= _BOUND_PRODUCT or not self._analysis.field_of_values:
+        if self._product_effort is None or self._product_effort >= _BOUND_PRODUCT or not self._study.fields:
             return None
-        self._analysis._report("bound on GMRES")
-        return self._analysis.gmres_bound(_BOUND_STEPS)
+        self._study.report("bound on GMRES")
+        return self._study.iteration.gmres_bound(_BOUND_STEPS)
 
-    @property
-    def forecasts(self) -> dict[str, Forecast | None]:
-        """For the nonstationary methods that are run, from starts like theirs, and for the gradient."""
-        self._analysis._report("forecasts")
-        return {name: self.forecast(name) for name in self._analysis._references if self.has_forecasts}
+    # Forecasts
 
     @property
     def has_forecasts(self) -> bool:
-        return self._product is not None and self._analysis._neighbourhood is not None
+        return self._product_effort is not None and self._study.neighbourhood is not None
+
+    @property
+    def forecasts(self) -> dict[str, Forecast | None]:
+        """For the adaptive methods that are run, from starts like theirs, and for the gradient."""
+        if not self.has_forecasts:
+            return {}
+        self._study.report("forecasts")
+        return {name: self.forecast(name) for name in self._study.references}
 
     def forecast(self, name: str) -> Forecast | None:
-        """One such forecast, or None if it would cost too much."""
+        """One such forecast, or None if it would cost too much or most of its starts fall short."""
         if name not in self._forecasts:
-            method, options = self._analysis._studied(name, {})
-            steps = self._analysis.rates[self._local.named("saa1")].iterations_per_digit or 0
-            expected = 10 + DIGITS * steps / max(getattr(method, "window", 1), 1)
-            # The windows that only a plot shows are many, so each of them gets the fewest starts.
-            count = min(int(_ITERATIONS / expected), _STARTS if name in self._analysis._references else _FEWEST)
-            starts, found = self._linear_starts[:count] if count >= _FEWEST else [], None
-            if starts:
-                curves = linear_curves(method, starts, DIGITS, "gradient", int(10 * expected))
-                found = Forecast(name, options, DIGITS, "gradient", curves)
-            self._forecasts[name] = found if found and found.median is not None else None
+            self._forecasts[name] = self._affordable_forecast(name)
         return self._forecasts[name]
+
+    def _affordable_forecast(self, name: str) -> Forecast | None:
+        study = self._study
+        method, options = study.studied(name)
+        # A window of m is about m times as quick as the best stationary method with one stored iterate.
+        steps_per_digit = study.rates[study.fixed.named("saa1")].iterations_per_digit or 0
+        expected = 10 + DIGITS * steps_per_digit / max(getattr(method, "window", 1), 1)
+        # The windows that only a plot shows are many, so each of them gets the fewest starts.
+        wanted = _MOST_STARTS if name in study.references else _FEWEST_STARTS
+        count = min(wanted, int(_FORECAST_ITERATIONS / expected))
+        if count < _FEWEST_STARTS or not self._linear_starts:
+            return None
+        curves = linear_curves(method, self._linear_starts[:count], DIGITS, "gradient", int(_PATIENCE * expected))
+        found = Forecast(name, options, DIGITS, "gradient", curves)
+        return None if found.median is None else found
 
     @cached_property
     def _linear_starts(self) -> list[LinearPoint]:
-        near, count = self._analysis._neighbourhood, int(_FORECASTS_EFFORT / (_PRODUCTS * (self._product or np.inf)))
-        if near is None or count < _FEWEST:
+        near = self._study.neighbourhood
+        if near is None or not self._product_effort:
             return []
-        errors = np.array([near.direction(number, FORECASTS) for number in range(min(count, _STARTS))])
-        return self._analysis._iteration.linear_starts(errors)
+        count = min(_MOST_STARTS, int(FORECASTS_BUDGET / (_PRODUCTS_PER_START * self._product_effort)))
+        if count < _FEWEST_STARTS:
+            return []
+        errors = np.array([near.direction(number, FORECAST_STREAM) for number in range(count)])
+        return self._study.iteration.linear_starts(errors)
+
+    # Real runs
 
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
-        """The main methods come first in the budget."""
-        runs, local = self._analysis.runs, self._local
-        if not runs or local.regime.iteration is None:
-            return runs
-        if self._complete:
-            return {**runs, local.base: self._confirmed(runs[local.base])}
-        main = [local.base, *local.unrated, *map(local.named, ("aa10", "saa1"))]
-        main += [*local.regime.others, *map(local.named, ("nesterov", "ngmres20", "sor", "saa2")), "hals"]
-        left, taken = RUNS_EFFORT, {}
-        for name in dict.fromkeys(name for name in (*main, *runs) if name in runs):
-            reference = self._analysis._references.get(name)
-            rate, (method, options) = self.rates.get(reference or name), self._analysis._studied(name, {})
-            cost, is_known = self._analysis._iteration.step_effort * method.cost, name not in self._skipped_rates
-            allowed = HEADLINE_EFFORT if name == local.base else left
-            if rate is None or (is_known and cost * self._expected_iterations(name, rate) <= allowed):
-                taken[name] = runs[name]
-                left -= min(cost * taken[name].total_iterations, RUNS_EFFORT / 2 if name == local.base else left)
+        study = self._study
+        if study.neighbourhood is None or study.regime.iteration is None:
+            return study.runs
+        runs = dict(study.runs) if self._complete else self._affordable_runs(study.neighbourhood)
+        runs[study.fixed.base] = self._with_a_factor(runs[study.fixed.base], study.neighbourhood)
+        return {name: runs[name] for name in study.runs}
+
+    def _affordable_runs(self, near: Neighbourhood) -> dict[str, MeasuredRun]:
+        """Each run in turn, if what is left of the budget covers it."""
+        study = self._study
+        budget_left = RUNS_BUDGET
+        runs = {}
+        for name in self._by_priority():
+            method, options = study.studied(name)
+            reference = study.references.get(name)
+            rate = self.rates.get(reference or name)
+            step_effort = study.iteration.step_effort * method.cost
+            is_base = name == study.fixed.base
+            allowed = BASE_RUN_BUDGET if is_base else budget_left
+            if rate is None or (not self._skips_rate(name) and step_effort * self._length(name, rate, near) <= allowed):
+                runs[name] = study.runs[name]
+                # The base map's run has a budget of its own, so it takes at most half of the shared one.
+                most_charged = RUNS_BUDGET / 2 if is_base else budget_left
+                budget_left -= min(step_effort * runs[name].total_iterations, most_charged)
             else:
-                options |= {} if reference else rate.options
-                taken[name] = not_run(rate.rho, options, _LEFT_OUT.format("run", "runs"), reference)
-        taken[local.base] = self._confirmed(taken[local.base])
-        return {name: taken[name] for name in runs}
+                settings = options if reference else options | rate.options
+                runs[name] = not_run(rate.rho, settings, _left_out("run", "runs"), reference)
+        return runs
 
-    def _confirmed(self, run: MeasuredRun) -> MeasuredRun:
-        """The run of the base map, with a measured rate even if a run from a random start is too long to wait for.
+    def _by_priority(self) -> list[str]:
+        study = self._study
+        fixed = study.fixed
+        first = [fixed.base, *fixed.unrated, *map(fixed.named, _FIRST_RUNS)]
+        later = [*study.regime.others, *map(fixed.named, _NEXT_RUNS), "hals"]
+        return [name for name in dict.fromkeys([*first, *later, *study.runs]) if name in study.runs]
 
-        An error that lies along the slowest direction from the start falls at the asymptotic rate at once, so a short
-        real run shows that rate.
-        """
-        near, iteration = self._analysis._neighbourhood, self._analysis._iteration
-        if run.measured is not None or run.diverges or near is None or (slowest := near.slowest) is None:
-            return run
-        steps = int(min(_SHORT_RUN, HEADLINE_EFFORT / 2 / max(iteration.step_effort, 1e-9)))
-        if steps < _FEWEST_STEPS or not _SLOW < iteration.spectrum.rho < 1:
-            return run
-        method = self._analysis._studied(self._local.base, {})[0]
-        if not run.iterations:  # the other methods are drawn and timed against a run from an ordinary start
-            run = replace(run, history=near.run(method, 0, steps))
-        along = replace(near, project=lambda _: slowest.copy())
-        if (rho := steady_factor(along.run(method, 0, steps).gradient_norm)) is None:
-            return run
-        return replace(run, measured=rho, note="from a start along the slowest direction, to keep the run short")
+    def _length(self, name: str, rate: Rate, near: Neighbourhood) -> float:
+        """About the iterations that a method's runs take."""
+        if name in self.rates:
+            return near.stationary_iterations(rate)
+        forecast = self.forecast(name)
+        return near.adaptive_iterations(rate, forecast.median if forecast else None)
 
-    def _expected_iterations(self, name: str, rate: Rate) -> float:
-        if name in self.rates and (near := self._analysis._neighbourhood):
-            return near.expected_iterations(rate)
-        median = (forecast := self.forecast(name)) and forecast.median
-        return 3 * min(1000, 2 * median if median else 20 + 15 * (rate.iterations_per_digit or 0))
+    def _with_a_factor(self, run: MeasuredRun, near: Neighbourhood) -> MeasuredRun:
+        """The run of the base map, with a measured rate even if a run from a random start is too long to wait for."""
+        if run.measured is not None or run.diverges or near.slowest is None:
+            return run
+        iteration = self._study.iteration
+        steps = _LONGEST_SHORT_RUN
+        if iteration.step_effort:  # Two runs share the budget.
+            steps = min(steps, int(BASE_RUN_BUDGET / 2 / iteration.step_effort))
+        if steps < _SHORTEST_RUN or not _SLOW < iteration.spectrum.rho < 1:
+            return run
+        method, _ = self._study.studied(self._study.fixed.base)
+        if not run.iterations:  # The other methods are drawn and costed against a run from an ordinary start.
+            run = near.glimpse(method, run.options, run.note, run.predicted, steps)
+        factor = near.factor_along_slowest(method, steps)
+        if factor is None:
+            return run
+        return replace(run, measured=factor, note="from a start along the slowest direction, to keep the run short")
 
     def family(self, name: str) -> tuple[type, type | None]:
-        """What methods have in common if their steps take about the same time."""
-        method = self._local.method(name)
-        return type(getattr(method, "base", method)), type(method) if method.cost > 1 else None
+        """What methods have in common if their steps take about the same work."""
+        method = self._study.fixed.method(name)
+        accelerator = type(method) if method.cost > 1 else None
+        return type(getattr(method, "base", method)), accelerator
 
     def residuals(self, name: str, steps: int) -> NDArray:
         """|x - q(x)| along a real run from so close that it is linear, relative to the start's."""
-        if (near := self._analysis._neighbourhood) is None:
+        near = self._study.neighbourhood
+        if near is None:
             return np.empty(0)
-        start, method = replace(near, radius=min(near.radius, 1e-6)).start(0), self._analysis._studied(name, {})[0]
-        base: Any = method.base_map
-        norms = [np.linalg.norm(p.x - base(p).x) for p in chain([start], islice(method.iterates(start), steps))]
-        return np.array(norms) / norms[0]
+        start = replace(near, radius=min(near.radius, _LINEAR_RADIUS)).start(0)
+        method, _ = self._study.studied(name)
+        return residual_curve(method, start, steps)

@@ -1,0 +1,212 @@
+"""The rates, forecasts, fields of values and real runs at one fixed point, each computed when it is first read."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from math import inf
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cpanalysis.engine.forecast import FORECAST_STREAM, Forecast, check_request, linear_curves
+from cpanalysis.engine.iteration import LocalIteration
+from cpanalysis.engine.rates import Rate
+from cpanalysis.engine.regimes import FixedPoint, Regime, Smooth
+from cpanalysis.engine.runs import MeasuredRun, Neighbourhood, not_run
+from cpanalysis.engine.spectra import Field, without
+from cpanalysis.results import Progress
+from cpanalysis.seeds import random_error
+from cpsolvers import Method, Stationary
+from cpsolvers.engine import slab_threads
+from cptheory import ConvergenceError, HypothesisError
+
+T = TypeVar("T")
+
+ADAPTIVE = ("aa1", "aa10", "aainf", "ngmres1", "ngmres20", "nesterov")
+"""The accelerators without a rate that every analysis runs."""
+
+
+class OnDemand(Mapping[str, T]):
+    """A mapping with known keys whose values are computed when first read, and then kept in `known`."""
+
+    def __init__(self, keys: Iterable[str], compute: Callable[[str], T], known: dict[str, T]) -> None:
+        self._keys = tuple(keys)
+        self._compute = compute
+        self._known = known
+
+    def __getitem__(self, key: str) -> T:
+        if key not in self:
+            raise KeyError(key)
+        if key not in self._known:
+            with slab_threads():  # The matrices of an analysis are too small for threads inside BLAS to pay.
+                self._known[key] = self._compute(key)
+        return self._known[key]
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._keys
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+class Study:
+    """What can be learnt of any method at a fixed point. The point's regime decides which of it applies."""
+
+    def __init__(self, fixed: FixedPoint, seed: int | None, report: Progress) -> None:
+        self.fixed = fixed
+        self.seed = seed
+        self.report = report
+        self.known_rates: dict[str, Rate] = {}
+        self.known_runs: dict[str, MeasuredRun] = {}
+
+    @property
+    def regime(self) -> Regime:
+        return self.fixed.regime
+
+    @property
+    def smooth(self) -> Smooth:
+        """The regime, for whatever needs a Jacobian."""
+        if not isinstance(self.regime, Smooth) or self.regime.iteration is None:
+            raise HypothesisError(self.regime.verdict)
+        return self.regime
+
+    @property
+    def iteration(self) -> LocalIteration:
+        return self.smooth.iteration
+
+    def applicable(self, name: str | Method, options: Mapping[str, Any]) -> Method:
+        """The method, or a ValueError if it cannot take this problem."""
+        method = self.fixed.method(name, **options)
+        unmet = self.fixed.unmet(method)
+        if unmet:
+            raise unmet.error(name)
+        return method
+
+    def studied(self, name: str | Method, options: Mapping[str, Any] | None = None) -> tuple[Method, dict[str, Any]]:
+        """The method as it runs in a study of its speed, and the options that make it so."""
+        own = unguarded(self.fixed.method(name), has_objective=self.fixed.has_objective)
+        chosen = {**own, **(options or {})}
+        return self.fixed.method(name, **chosen), chosen
+
+    # Predictions
+
+    def rate(self, name: str | Method, options: dict[str, Any]) -> Rate:
+        method = self.fixed.method(name, **options)
+        unmet = self.fixed.unmet(method)
+        if unmet:
+            return Rate(str(name), None, note=f"No rate: method {str(name)!r} {unmet.fault}")
+        return self.regime.rate(name, method, options)
+
+    @cached_property
+    def rates(self) -> OnDemand[Rate]:
+        return OnDemand(self.regime.listed, self._listed_rate, self.known_rates)
+
+    def _listed_rate(self, name: str) -> Rate:
+        self.report(f"rate of {name}")
+        try:
+            return self.regime.listed_rate(name)
+        except ConvergenceError as error:
+            return Rate(name, None, note=f"No rate: {error}.")
+
+    @cached_property
+    def fields(self) -> OnDemand[Field]:
+        """The fields of values, by inner product."""
+        iteration = self.regime.iteration
+        if iteration is None:
+            return OnDemand((), self._field, {})
+        return OnDemand(("euclidean", "energy") if iteration.has_energy else ("euclidean",), self._field, {})
+
+    def _field(self, inner_product: str) -> Field:
+        self.report(f"{inner_product} field of values")
+        if not self.iteration.has_jacobian:
+            return Field(note="A field of values needs the Jacobian, not only its eigenvalues.")
+        return self.iteration.system.field(inner_product)
+
+    def forecast(
+        self, name: str | Method, digits: float, starts: int, measure: str, options: dict[str, Any]
+    ) -> Forecast:
+        smooth = self.smooth
+        method = self.applicable(name, options)
+        check_request(digits, starts, measure)
+        if isinstance(method, Stationary) and method.beta is None:
+            options = options | self.rate(name, options).options
+        method, options = self.studied(name, options)
+        if method.base_map is None:
+            raise ValueError(f"method {str(name)!r} does not accelerate a base map from outside, so it has no forecast")
+        iteration = smooth.iteration_of(method.base_map)
+        size = len(iteration.neutral)
+        errors = np.array([random_error(size, self.seed, number, FORECAST_STREAM) for number in range(starts)])
+        points = iteration.linear_starts(without(iteration.neutral)(errors))
+        return Forecast(str(name), options, digits, measure, linear_curves(method, points, digits, measure))
+
+    # Real runs
+
+    @cached_property
+    def neighbourhood(self) -> Neighbourhood | None:
+        """Where the runs of the tables start."""
+        return self.regime.neighbourhood(self.seed) if self.regime.listed else None
+
+    @cached_property
+    def references(self) -> dict[str, str]:
+        """The adaptive methods that are run, each with the stationary one that it is compared to."""
+        if self.regime.iteration is None:
+            return {}
+        named = self.fixed.named
+        return {named(name): named("sngmres1" if name == "ngmres1" else "saa1") for name in ADAPTIVE}
+
+    @cached_property
+    def runs(self) -> OnDemand[MeasuredRun]:
+        if self.neighbourhood is None:
+            return OnDemand((), self._listed_run, self.known_runs)
+        return OnDemand(
+            (*self.regime.runnable, *self.references, *self.fixed.unrated), self._listed_run, self.known_runs
+        )
+
+    def _listed_run(self, name: str) -> MeasuredRun:
+        self.report(f"running {name}")
+        method, options = self.studied(name)
+        # The accelerators of the base map share its starts, so that their runs can be compared.
+        starts_alone = name in self.regime.others or name in self.fixed.unrated
+        near = self._starts(method if starts_alone else None)
+        if name in self.rates:
+            return self._checked(name, self.rates[name], near)
+        if name in self.references:
+            return near.adaptive(method, self.rates[self.references[name]], options)
+        return near.glimpse(method, options, "converges superlinearly")
+
+    def measure(self, name: str | Method, options: dict[str, Any]) -> MeasuredRun:
+        if not self.regime.listed:
+            raise HypothesisError(self.regime.verdict)
+        self._starts()  # This refuses an analysis that has nothing to run, before a rate is computed.
+        rate = self.rate(name, options)
+        if rate.rho is None:
+            return not_run(None, rate.options, rate.note)
+        return self._checked(name, rate, self._starts(self.fixed.method(name, **options)))
+
+    def _starts(self, method: Method | None = None) -> Neighbourhood:
+        """A method's own neighbourhood, or that of the tables."""
+        near = self.neighbourhood if method is None else self.regime.neighbourhood(self.seed, method)
+        if near is None:
+            raise HypothesisError("a run needs the map itself, not only its linearization")
+        return near
+
+    def _checked(self, name: str | Method, rate: Rate, near: Neighbourhood) -> MeasuredRun:
+        """The run that checks a rate."""
+        if rate.rho is None:
+            return not_run(None, rate.options, rate.note)
+        if not 0 < rate.options.get("alpha", 1) < inf:
+            return not_run(rate.rho, rate.options, "not run: its step length is out of range in these units")
+        method, options = self.studied(name, rate.options)
+        return near.stationary(method, rate, options)
+
+
+def unguarded(method: Method, *, has_objective: bool) -> dict[str, Any]:
+    from cpsolvers import Anderson, Ngmres
+
+    is_free = isinstance(method, Anderson | Stationary) or (isinstance(method, Ngmres) and not has_objective)
+    return {"safeguard": False} if is_free else {}

@@ -1,0 +1,92 @@
+"""When a run counts as agreeing with its prediction, and how the runs become advice."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import cpanalysis as cpa
+from cpanalysis.engine.law import Law, LawKind, LawRun
+from cpanalysis.engine.measurement import mean_fall, measured_power, steady_factor
+from cpanalysis.engine.runs import MeasuredRun, not_run
+from cpsolvers import Als, Anderson, driver
+
+TENSOR = cpa.gallery.collinear((8, 7, 6), 3, 0.7, seed=1)
+
+
+@pytest.fixture(scope="module")
+def analysis():
+    return cpa.analyze(TENSOR, 3, starts=1)
+
+
+def run_with(predicted_steps, measured_steps, **fields):
+    predicted, measured = (steps and 10 ** (-1 / steps) for steps in (predicted_steps, measured_steps))
+    return MeasuredRun(predicted, measured, not_run(None, {}, "").history, {}, **fields)
+
+
+@pytest.mark.parametrize(
+    ("run", "agrees", "contradicts"),
+    [
+        (run_with(100, 132), True, False),
+        (run_with(100, 76), True, False),
+        (run_with(100, 135), False, True),
+        (run_with(100, 74), False, True),
+        (run_with(0.1, 0.3), True, False),
+        (run_with(100, 200, note="the norms are erratic"), False, False),
+        (run_with(100, 200, reference="saa1"), False, False),
+        (run_with(100, None, diverges=True), False, True),
+        (run_with(100, None), False, False),
+        (run_with(None, None, diverges=True), False, False),
+    ],
+)
+def test_a_run_contradicts_a_rate_that_it_misses_by_a_third(run, agrees, contradicts):
+    assert (run.to_dict()["agrees"], run.to_dict()["contradicts"]) == (agrees, contradicts)
+
+
+@pytest.mark.parametrize(("constant", "contradicts"), [(1, False), (1.3, False), (1.4, True), (0.7, True)])
+def test_a_run_contradicts_a_power_law_by_the_same_margin(constant, contradicts):
+    law = Law(LawKind.POWER, exponent=1.0, constant=constant)
+    assert LawRun("als", law, 1 / np.arange(100.0, 1000)).contradicts is contradicts
+
+
+@given(st.floats(0.3, 0.9999), st.integers(12, 300))
+def test_every_reading_gives_the_factor_of_a_geometric_run(rho, steps):
+    norms = 3 * rho ** np.arange(steps)
+    assert steady_factor(norms) == pytest.approx(rho, rel=1e-9)
+    assert np.exp(-mean_fall(np.log(norms))) == pytest.approx(rho, rel=1e-9)
+
+
+@given(st.floats(0.5, 3), st.floats(1, 300))
+def test_a_power_law_is_read_whatever_its_offset(exponent, offset):
+    norms = (offset + np.arange(1000)) ** -exponent
+    assert measured_power(norms) == pytest.approx((exponent, offset + 999), rel=1e-2)
+    assert measured_power(0.99 ** np.arange(1000)) is None
+    assert steady_factor(norms) is None
+
+
+def test_the_advice_ranks_all_the_methods_behind_one_that_arrives(analysis):
+    advice = analysis.advice()
+    works = {estimate.method: estimate.work for estimate in advice.ranking}
+    assert list(works.values()) == sorted(works.values())
+    assert len(works) >= len(analysis.runs) - 3
+    assert not advice.ranking[0].extrapolated
+    assert works[advice.method] < works["als"] / 3
+    assert works["als"] == pytest.approx(next(e.iterations for e in advice.ranking if e.method == "als"), rel=0.1)
+
+
+def test_the_advice_depends_neither_on_the_clock_nor_on_what_was_read_before(analysis, monkeypatch):
+    def without_times(advice):
+        return advice.text, [(estimate.method, estimate.iterations, estimate.work) for estimate in advice.ranking]
+
+    expected = without_times(analysis.advice())
+    ticks = iter(np.random.default_rng(0).exponential(size=10**5).cumsum())
+    monkeypatch.setattr(driver, "perf_counter", lambda: next(ticks))
+    again = cpa.analyze(TENSOR, 3, starts=1)
+    for name in reversed(list(again.runs)):
+        assert again.runs[name].iterations == analysis.runs[name].iterations
+    assert without_times(again.advice()) == expected
+
+
+def test_a_method_object_is_forecast_as_its_name_is(analysis):
+    by_name, by_object = (analysis.forecast(method, starts=3) for method in ("aa3-als", Anderson(Als(), 3)))
+    assert by_object.to_dict() == by_name.to_dict()
