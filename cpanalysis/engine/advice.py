@@ -110,7 +110,7 @@ def advise(
         return None
     by_family = {families[name]: run for name, run in made.items()}
     plain = made.get(baseline) or by_family.get(families[baseline]) or next(iter(made.values()))
-    plain_step = _mean_step(plain._work, plain.iterations)
+    plain_step = _mean_step(plain.history.effort, plain.iterations)
     estimates = []
     for name, run in runs.items():
         like = made.get(name) or by_family.get(families[name])
@@ -120,7 +120,7 @@ def advise(
         if count is None:
             continue
         seconds = count * _mean_step(like.history.seconds, count)
-        work = _rounded(count * _mean_step(like._work, count) / plain_step)
+        work = _rounded(count * _mean_step(like.history.effort, count) / plain_step)
         estimates.append(Estimate(name, run.options, count, seconds, count > run.iterations, work))
     return Advice(tol, _ranked(estimates), baseline) if estimates else None
 
@@ -131,7 +131,7 @@ def confirmed(
     refit: Neighbourhood,
     near: Neighbourhood,
     method: Callable[..., Method],
-    always_tried: Iterable[str],
+    always_tried: Iterable[str] = (),
 ) -> Advice:
     """The ranking from the start of a refit, with a method at its head that really arrives from there.
 
@@ -169,7 +169,7 @@ def confirmed(
 def _trial(estimate: Estimate, method: Method, rho: float | None, refit: Neighbourhood, tol: float) -> Estimate | None:
     """The estimate after a real run from the start of a refit, or None if that run gets nowhere."""
     limit = min(_PATIENCE * estimate.iterations + _TRANSIENT, _LONGEST_TRIAL)
-    norms = refit.run(method, limit, tol=tol).history.gradient_norm
+    norms = refit.run(method, limit, tol=tol).gradient_norm
     if norms[-1] <= tol:
         return estimate._with_iterations(max(1, len(norms) - 1), extrapolated=False)
     steps_per_digit = per_digit(rho)
@@ -195,9 +195,9 @@ def _iterations(run: MeasuredRun, forecast: Forecast | None, first_norm: float, 
     return max(1, run.iterations + ceil(steps_per_digit * log10(last_norm / tol)))
 
 
-def _mean_step(costs: NDArray | None, iterations: int) -> float:
+def _mean_step(costs: NDArray | float, iterations: int) -> float:
     """The mean cost of a step in the first iterations of a run, from its running total."""
-    if costs is None or len(costs) < 2:  # A run from an older pickle has no count of its work.
+    if not isinstance(costs, np.ndarray):  # A run from an older pickle has no count of its work.
         return 1.0
     return float(np.diff(costs[: iterations + 1]).mean())
 

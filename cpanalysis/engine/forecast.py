@@ -6,8 +6,7 @@ of products that space is invariant for all purposes, and thousands of iteration
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from dataclasses import dataclass, field
 from math import ceil, inf
 from numbers import Real
 from typing import Any
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.engine.spectra import Action
 from cpsolvers import Method
-from cpsolvers.engine import LinearPoint, LinearStep, Point, positive_integer, require, slab_threads
+from cpsolvers.engine import LinearPoint, LinearStep, Point, Stopping, drive, positive_integer, require, slab_threads
 from cptheory.krylov.arnoldi import Arnoldi
 
 STARTS = 30
@@ -159,10 +158,10 @@ def check_request(digits: float, starts: int, measure: str) -> None:
 
 
 def linear_curves(
-    method: Any, starts: Sequence[LinearPoint], digits: float, measure: str, limit: int = _MOST_ITERATIONS
+    method: Method, starts: Sequence[LinearPoint], digits: float, measure: str, limit: int = _MOST_ITERATIONS
 ) -> tuple[NDArray, ...]:
     """The course of a method from each start, with the linearization in place of its base map."""
-    linear = LinearStep() if method.base_map is method else replace(method, base=LinearStep())
+    linear = LinearStep() if method.base_map is method else method.on(LinearStep())
 
     def norm_at(point: Any) -> float:
         if measure == "gradient":
@@ -178,14 +177,14 @@ def residual_curve(method: Method, start: Point, steps: int) -> NDArray:
     return _curve(method, start, lambda point: float(np.linalg.norm(point.x - base(point).x)), steps, inf)
 
 
-@slab_threads()
 def _curve(method: Method, start: Point, norm_at: Callable[[Point], float], limit: int, digits: float) -> NDArray:
     norms: list[float] = []
-    with np.errstate(all="ignore"):
-        for point in chain([start], islice(method.iterates(start), limit)):
-            norms.append(norm_at(point))
-            if _has_ended(norms, digits):
-                break
+
+    def has_ended(point: Point) -> bool:
+        norms.append(norm_at(point))
+        return _has_ended(norms, digits)
+
+    drive(method, start, Stopping(0, limit, check_every=limit + 1), until=has_ended)
     return np.array(norms) / norms[0]
 
 

@@ -8,7 +8,7 @@ subclasses a regime for what only it knows, such as the words for why a point is
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 from cpanalysis.engine.iteration import LocalIteration
 from cpanalysis.engine.law import Law, LawKind, LawRun
@@ -16,7 +16,7 @@ from cpanalysis.engine.rates import SCHEMES, Rate, leading_rate, scheme_rate
 from cpanalysis.engine.runs import Neighbourhood
 from cpanalysis.engine.spectra import Transient
 from cpanalysis.wording import sweeps
-from cpsolvers import Method, Stationary
+from cpsolvers import BaseMap, Method, Stationary
 from cpsolvers.engine import Requirement
 
 
@@ -52,8 +52,8 @@ class FixedPoint(ABC):
         return None
 
     @property
-    def base_map(self) -> Method:
-        return self.method(self.base)
+    def base_map(self) -> BaseMap:
+        return cast(BaseMap, self.method(self.base))
 
 
 class Regime(ABC):
@@ -76,7 +76,7 @@ class Regime(ABC):
     def headline(self) -> str:
         """The same in one sentence that needs no mathematics."""
         law = self.law
-        who = getattr(self.fixed.base_map, "title", "The iteration")
+        who = self.fixed.base_map.title
         if law.kind is LawKind.POWER:
             return f"{who} keeps slowing down here: each digit costs many times more than the last."
         if law.kind is LawKind.SUPERLINEAR:
@@ -84,8 +84,7 @@ class Regime(ABC):
         if law.rho_range is None:
             return "No rate of convergence could be established at this point."
         count = " to ".join(dict.fromkeys(map(sweeps, law.rho_range)))
-        steps = "sweeps" if hasattr(self.fixed.base_map, "title") else "steps"
-        pace = f"{who} needs {count} {steps} for each digit of accuracy"
+        pace = f"{who} needs {count} {self.fixed.base_map.step_word} for each digit of accuracy"
         if law.dimension:
             return f"{pace}, and its solution is one of infinitely many."
         return f"{pace}."
@@ -121,7 +120,15 @@ class Regime(ABC):
         return {}
 
     def listed_rate(self, name: str) -> Rate:
-        return self.rate(name, self.fixed.method(name), {})
+        return self.rate_of(name, {})
+
+    def rate_of(self, name: str | Method, options: dict[str, Any]) -> Rate:
+        """The rate of a method as the user gave it, unless the method cannot take this problem."""
+        method = self.fixed.method(name, **options)
+        unmet = self.fixed.unmet(method)
+        if unmet:
+            return Rate(str(name), None, note=f"No rate: method {str(name)!r} {unmet.fault}")
+        return self.rate(name, method, options)
 
     def rate(self, name: str | Method, method: Method, options: dict[str, Any]) -> Rate:
         """The rate of a method that the user gave as `name` and `options`, with its open coefficients at their best."""

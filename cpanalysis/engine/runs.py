@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from math import ceil, inf
 from statistics import geometric_mean, median
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -58,8 +58,6 @@ class MeasuredRun:
     """Those from the further starts of a nonstationary method."""
     diverges: bool = False
     """Whether the norms of a stationary method stall or grow."""
-    _work: NDArray | None = field(default=None, repr=False)
-    """The counted work up to each iterate of `history`."""
 
     @property
     def iterations(self) -> int:
@@ -123,13 +121,6 @@ def not_run(predicted: float | None, options: dict[str, Any], note: str, referen
     return MeasuredRun(predicted, None, no_history, options, reference=reference, note=note)
 
 
-class Trace(NamedTuple):
-    """A run's history, and the counted work up to each of its iterates."""
-
-    history: History
-    work: NDArray
-
-
 @dataclass(frozen=True)
 class Neighbourhood:
     """Starts close enough to a fixed point for rates to be asymptotic, and the limits of runs from them."""
@@ -165,14 +156,12 @@ class Neighbourhood:
         distance = min(self.radius, self.reach(direction)) if self.reach else self.radius
         return self.at(self.x + distance * direction)
 
-    def run(self, method: Method, max_iter: int, *, start: int = 0, tol: float | None = None) -> Trace:
+    def run(self, method: Method, max_iter: int, *, start: int = 0, tol: float | None = None) -> History:
         """Run from the start of this number, until the gradient is below `tol` or, by default, near the floor."""
         if self.adapted:
             method = self.adapted(method)
         stopping = Stopping(tol or _ABOVE_FLOOR * self.floor, min(max_iter, self.max_iter), inf, method.check_every)
-        work: list[float] = []
-        outcome = drive(method, self.start(start), stopping, lambda k, point: work.append(point.work.evaluations))
-        return Trace(outcome.history.from_zero(), np.array(work) - work[:1])
+        return drive(method, self.start(start), stopping).history.from_zero()
 
     def stationary(self, method: Method, rate: Rate, options: dict[str, Any]) -> MeasuredRun:
         """One run: to the rounding floor if the method is quick, and for six digits if it is slow."""
@@ -184,36 +173,35 @@ class Neighbourhood:
         if floor <= _FINE_FLOOR:
             floor *= max(1.0, steps)  # Rounding errors pile up for as long as the method remembers them.
         length = max(_run_length(steps), 2 * self.transient)
-        history, work = self.run(method, length, tol=_ABOVE_FLOOR * floor)
+        history = self.run(method, length, tol=_ABOVE_FLOOR * floor)
         found = measured_factor(history.gradient_norm, floor, rate.multiplicity)
-        return MeasuredRun(rate.rho, found.rho, history, options, note=found.note, diverges=found.diverges, _work=work)
+        return MeasuredRun(rate.rho, found.rho, history, options, note=found.note, diverges=found.diverges)
 
     def adaptive(self, method: Method, reference: Rate, options: dict[str, Any]) -> MeasuredRun:
         """Several runs of a method that has no rate, beside the rate of the stationary one that it resembles."""
         length = _run_length(reference.iterations_per_digit or 0.0)
         length = min(max(length, _SHORTEST_ADAPTIVE_RUN), _LONGEST_ADAPTIVE_RUN)
-        traces = [self.run(method, length, start=number) for number in range(_ADAPTIVE_STARTS)]
-        estimates = [measured_factor(trace.history.gradient_norm, self.floor) for trace in traces]
+        histories = [self.run(method, length, start=number) for number in range(_ADAPTIVE_STARTS)]
+        estimates = [measured_factor(history.gradient_norm, self.floor) for history in histories]
         factors = [estimate.rho for estimate in estimates if estimate.rho is not None]
         reasons = [estimate.note for estimate in estimates if estimate.rho is None]
         return MeasuredRun(
             reference.rho,
             geometric_mean(factors) if factors else None,
-            traces[0].history,
+            histories[0],
             options,
             measured_range=(min(factors), max(factors)) if factors else None,
             reference=reference.method,
             note=f"from {len(reasons)} of {len(estimates)} starts, {reasons[0]}" if reasons else "",
-            other_histories=tuple(trace.history for trace in traces[1:]),
-            _work=traces[0].work,
+            other_histories=tuple(histories[1:]),
         )
 
     def glimpse(
         self, method: Method, options: dict[str, Any], note: str, predicted: float | None = None, steps: int = _GLIMPSE
     ) -> MeasuredRun:
         """A short run, from which no factor is read."""
-        history, work = self.run(method, steps)
-        return MeasuredRun(predicted, None, history, options, note=note, _work=work)
+        history = self.run(method, steps)
+        return MeasuredRun(predicted, None, history, options, note=note)
 
     def factor_along_slowest(self, method: Method, steps: int) -> float | None:
         """The factor of a short run whose error lies along the slowest direction, and so has no transient."""
@@ -221,7 +209,7 @@ class Neighbourhood:
         if slowest is None:
             return None
         along = replace(self, project=lambda error: slowest.copy())
-        return steady_factor(along.run(method, steps).history.gradient_norm)
+        return steady_factor(along.run(method, steps).gradient_norm)
 
     def stationary_iterations(self, rate: Rate) -> float:
         """About the length of the run that `stationary` makes."""

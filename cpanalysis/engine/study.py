@@ -15,7 +15,7 @@ from cpanalysis.engine.runs import MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field, without
 from cpanalysis.results import Progress
 from cpanalysis.seeds import random_error
-from cpsolvers import Method, Stationary
+from cpsolvers import Method
 from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError, HypothesisError
 
@@ -71,7 +71,7 @@ class Study:
     @property
     def smooth(self) -> Smooth:
         """The regime, for whatever needs a Jacobian."""
-        if not isinstance(self.regime, Smooth) or self.regime.iteration is None:
+        if not isinstance(self.regime, Smooth):
             raise HypothesisError(self.regime.verdict)
         return self.regime
 
@@ -89,18 +89,14 @@ class Study:
 
     def studied(self, name: str | Method, options: Mapping[str, Any] | None = None) -> tuple[Method, dict[str, Any]]:
         """The method as it runs in a study of its speed, and the options that make it so."""
-        own = unguarded(self.fixed.method(name), has_objective=self.fixed.has_objective)
+        own = self.fixed.method(name).studied_options(has_objective=self.fixed.has_objective)
         chosen = {**own, **(options or {})}
         return self.fixed.method(name, **chosen), chosen
 
     # Predictions
 
     def rate(self, name: str | Method, options: dict[str, Any]) -> Rate:
-        method = self.fixed.method(name, **options)
-        unmet = self.fixed.unmet(method)
-        if unmet:
-            return Rate(str(name), None, note=f"No rate: method {str(name)!r} {unmet.fault}")
-        return self.regime.rate(name, method, options)
+        return self.regime.rate_of(name, options)
 
     @cached_property
     def rates(self) -> OnDemand[Rate]:
@@ -133,7 +129,7 @@ class Study:
         smooth = self.smooth
         method = self.applicable(name, options)
         check_request(digits, starts, measure)
-        if isinstance(method, Stationary) and method.beta is None:
+        if method.scheme and None in method.coefficients.values():
             options = options | self.rate(name, options).options
         method, options = self.studied(name, options)
         if method.base_map is None:
@@ -156,8 +152,9 @@ class Study:
         """The adaptive methods that are run, each with the stationary one that it is compared to."""
         if self.regime.iteration is None:
             return {}
-        named = self.fixed.named
-        return {named(name): named("sngmres1" if name == "ngmres1" else "saa1") for name in ADAPTIVE}
+        fixed = self.fixed
+        schemes = {name: fixed.method(name).reference for name in map(fixed.named, ADAPTIVE)}
+        return {name: fixed.named(scheme) for name, scheme in schemes.items() if scheme}
 
     @cached_property
     def runs(self) -> OnDemand[MeasuredRun]:
@@ -203,10 +200,3 @@ class Study:
             return not_run(rate.rho, rate.options, "not run: its step length is out of range in these units")
         method, options = self.studied(name, rate.options)
         return near.stationary(method, rate, options)
-
-
-def unguarded(method: Method, *, has_objective: bool) -> dict[str, Any]:
-    from cpsolvers import Anderson, Ngmres
-
-    is_free = isinstance(method, Anderson | Stationary) or (isinstance(method, Ngmres) and not has_objective)
-    return {"safeguard": False} if is_free else {}

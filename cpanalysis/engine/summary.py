@@ -28,7 +28,6 @@ FORECASTS_BUDGET = 1.5
 # The accelerators whose runs come first in the budget, and those that follow the other libraries' base maps.
 _FIRST_RUNS = ("aa10", "saa1")
 _NEXT_RUNS = ("nesterov", "ngmres20", "sor", "saa2")
-_CROWDED = ("sngmres0", "sngmres1", "sngmresr1", "sngmresr2", "sor", "sher")
 
 # The sharp bound on GMRES is given for so many steps. It takes some 1600 products, so these must be cheap.
 _BOUND_STEPS = 40
@@ -93,8 +92,10 @@ class Summary:
         return self._study.rates[name]
 
     def _skips_rate(self, name: str) -> bool:
-        is_dear = name in self._study.regime.others or name in map(self._study.fixed.named, _CROWDED)
-        return self._is_brief and is_dear
+        regime = self._study.regime
+        if not self._is_brief or name not in regime.runnable:
+            return False
+        return name in regime.others or self._study.fixed.method(name).needs_whole_spectrum
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:

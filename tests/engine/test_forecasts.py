@@ -107,8 +107,8 @@ def test_no_start_exceeds_the_bound(seed, name):
 def test_fields_from_a_part_of_the_range_are_those_of_the_whole(constraints):
     tensor = reference.with_holes(cpa.gallery.random_cp((4, 110, 5), 2, entries="positive", noise=0.3), 0.05)
     a = cpa.analyze(tensor, 2, starts=1, **constraints)
-    whole = a._iteration.system.whole
-    assert len(a._iteration.system.condensed.matrix) < len(whole.matrix) / 2
+    whole = a._study.iteration.system.whole
+    assert len(a._study.iteration.system.condensed.matrix) < len(whole.matrix) / 2
     for field, matrix in zip(a.field_of_values.values(), (whole.matrix, whole.in_energy)):
         assert field.box == pytest.approx(field_of(matrix).box, abs=1e-9)
         np.testing.assert_allclose(field.boundary, cptheory.field_of_values(matrix).boundary, atol=1e-4)
