@@ -131,7 +131,7 @@ def confirmed(
     refit: Neighbourhood,
     near: Neighbourhood,
     method: Callable[..., Method],
-    always_tried: Iterable[str] = (),
+    always_tried: Iterable[str],
 ) -> Advice:
     """The ranking from the start of a refit, with a method at its head that really arrives from there.
 

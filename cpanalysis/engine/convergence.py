@@ -68,9 +68,6 @@ class Convergence(Result):
         if self._progress is not None:
             self._progress(text)
 
-    _seed = property(lambda self: self._study.seed)
-    _neighbourhood = property(lambda self: self._study.neighbourhood)
-
     def _method(self, name: str | Method, options: Mapping[str, Any]) -> Method:
         return self._study.applicable(name, options)
 

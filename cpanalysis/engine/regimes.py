@@ -119,6 +119,11 @@ class Regime(ABC):
         """The listed base maps that people run in place of this one, each with who runs it."""
         return {}
 
+    @property
+    def inner_products(self) -> tuple[str, ...]:
+        """Those in which an analysis lists the field of values."""
+        return ()
+
     def listed_rate(self, name: str) -> Rate:
         return self.rate_of(name, {})
 
@@ -173,6 +178,10 @@ class Smooth(Regime):
     @property
     def listed(self) -> tuple[str, ...]:
         return (self.fixed.base, *map(self.fixed.named, SCHEMES))
+
+    @property
+    def inner_products(self) -> tuple[str, ...]:
+        return ("euclidean", "energy") if self.iteration.has_energy else ("euclidean",)
 
     def rate(self, name: str | Method, method: Method, options: dict[str, Any]) -> Rate:
         if isinstance(method, Stationary):

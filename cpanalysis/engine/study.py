@@ -112,10 +112,7 @@ class Study:
     @cached_property
     def fields(self) -> OnDemand[Field]:
         """The fields of values, by inner product."""
-        iteration = self.regime.iteration
-        if iteration is None:
-            return OnDemand((), self._field, {})
-        return OnDemand(("euclidean", "energy") if iteration.has_energy else ("euclidean",), self._field, {})
+        return OnDemand(self.regime.inner_products, self._field, {})
 
     def _field(self, inner_product: str) -> Field:
         self.report(f"{inner_product} field of values")

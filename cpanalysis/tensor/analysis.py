@@ -6,14 +6,12 @@ diagnosis and the next step.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cpanalysis.engine.advice import Advice, confirmed
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import LawKind
 from cpanalysis.engine.rates import Rate
@@ -26,7 +24,6 @@ from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_removal
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.divergence import Divergence, LimitModel
-from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.minima import Minimum
 from cpanalysis.tensor.next_steps import (
@@ -364,21 +361,6 @@ class Analysis(Convergence):
             raise ValueError(f"x must have shape {(linear.size,)}, not {flat.shape}")
         iterates = self._method(method, options).iterates(linear.at(flat / unit))
         return unit * linear.active.restrict(next(iterates).x)
-
-    def advice(self, tol: float = 1e-10) -> Advice | None:
-        """Say what to run for a fresh fit, and rank the methods by their time to a tolerance from near the solution.
-
-        Args:
-            tol: The norm of the gradient, or of the residual, that the methods are to reach.
-
-        Returns:
-            The advice, or None if there are no runs to base it on.
-        """
-        near = super().advice(tol)
-        if near and isinstance(iteration := self._regime.iteration, TensorIteration):
-            start = iteration.refit_neighbourhood(self._seed)
-            near = confirmed(near, self.summary.runs, start, self._neighbourhood, self._fixed_point.method)
-        return replace(near, fresh=self.next_step.text) if near and self.next_step else near
 
     @cached_property
     def diagnosis(self) -> Diagnosis:

@@ -1,6 +1,5 @@
 """`analyze_model`: the rates that a model would have if it fitted its tensor exactly."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import Law
 from cpanalysis.engine.regimes import FixedPoint, Regime
-from cpanalysis.engine.spectra import Field
 from cpanalysis.interop import as_model
 from cpanalysis.model import Model
 from cpanalysis.tensor.point import TensorPoint, classify
@@ -39,10 +37,6 @@ class ModelAnalysis(Convergence):
     def condition_number(self) -> float | None:
         """Kappa-bar, as for a tensor."""
         return self._regime.condition_number if isinstance(self._regime, SmoothMinimum) else None
-
-    @property
-    def field_of_values(self) -> Mapping[str, Field]:
-        return {}
 
     def _own_fields(self) -> dict[str, Any]:
         return {"condition_number": self.condition_number}
@@ -77,6 +71,10 @@ class _ExactFit(TensorPoint):
 
 
 class _ExactMinimum(SmoothMinimum):
+    @property
+    def inner_products(self) -> tuple[str, ...]:
+        return ()
+
     def neighbourhood(self, seed: int | None, method: Method | None = None) -> None:
         return None
 

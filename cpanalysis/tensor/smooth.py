@@ -115,9 +115,6 @@ class SmoothMinimum(Smooth):
     def listed_rate(self, name: str) -> Rate:
         if name in _DESCENT_TABLE:
             return self._descent.table_entry(name)
-        unmet = self.fixed.unmet(self.fixed.method(name))
-        if unmet:
-            return Rate(name, None, note=f"No rate: method {name!r} {unmet.fault}")
         return super().listed_rate(name)
 
     def rate(self, name: str | Method, method: Method, options: dict[str, Any]) -> Rate:

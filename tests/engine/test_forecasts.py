@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import cpanalysis as cpa
 import cptheory
 import reference
-from cpanalysis.engine import forecast as reduction
+from cpanalysis.engine import forecast as forecasting
 from cpanalysis.engine.spectra.fields import field_of
 from cpanalysis.engine.spectra.polynomial_bound import ResidualPolynomials
 from reference import PROBLEMS, SPARSE_LOADINGS, tensorly_tensor
@@ -46,7 +46,7 @@ def test_a_forecast_is_the_median_of_real_runs_from_other_starts(a, method):
 @pytest.mark.parametrize("method", ["aa2-als", "ngmres3-als", "nesterov-als", "nesterov-als-ls", "aa3-hals"])
 def test_the_krylov_space_of_a_start_changes_nothing(method, monkeypatch):
     small = cpa.analyze(TENSOR, 3, starts=1).forecast(method, starts=3)
-    monkeypatch.setattr(reduction, "_MOST_STEPS", 2)
+    monkeypatch.setattr(forecasting, "_LARGEST_SPACE", 2)
     whole = cpa.analyze(TENSOR, 3, starts=1).forecast(method, starts=3)
     for one, other in zip(small.curves, whole.curves):
         np.testing.assert_allclose(one[:12], other[:12], rtol=1e-5)

@@ -113,15 +113,15 @@ def test_every_page_names_a_command_for_the_same_problem(line, tmp_path, monkeyp
 
 def test_a_short_run_confirms_a_rate_that_is_too_slow_for_a_whole_one(monkeypatch):
     a = cpa.analyze(cpa.gallery.collinear((6, 7, 5), 2, 0.99, noise=(0, 0), seed=1), 2, starts=1)
-    monkeypatch.setattr("cpanalysis.engine.summary.RUNS_EFFORT", 0)
+    monkeypatch.setattr("cpanalysis.engine.summary.RUNS_BUDGET", 0)
     run = a.summary.runs["als"]
     assert a.runs["als"].measured is None and "slowest direction" in run.note
     assert 1 - run.measured == pytest.approx(1 - a.rho, rel=0.02)
 
 
 def test_a_rate_that_no_run_confirms_says_why(monkeypatch):
-    monkeypatch.setattr("cpanalysis.engine.summary.RUNS_EFFORT", 0)
-    monkeypatch.setattr("cpanalysis.engine.summary.HEADLINE_EFFORT", 0)
+    monkeypatch.setattr("cpanalysis.engine.summary.RUNS_BUDGET", 0)
+    monkeypatch.setattr("cpanalysis.engine.summary.BASE_RUN_BUDGET", 0)
     a = cpa.analyze(NOISY, 1, starts=1)
     assert "switched off" in document_of(a, runs=False).summary()[0]
     assert re.match("No real run confirms this rate.*--all-runs", document_of(a).summary()[0])

@@ -139,7 +139,7 @@ def test_superlinear_convergence_is_named():
 
 
 def test_a_summary_keeps_the_keys_of_the_runs_that_it_leaves_out(monkeypatch):
-    monkeypatch.setattr("cpanalysis.engine.summary.RUNS_EFFORT", 0.3)
+    monkeypatch.setattr("cpanalysis.engine.summary.RUNS_BUDGET", 0.3)
     a = cpa.analyze(*reference.PROBLEMS["real"], starts=1)
     runs = a.summary.runs
     assert list(runs) == list(a.runs) and runs["aa10-als"].measured
