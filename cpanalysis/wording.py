@@ -48,11 +48,6 @@ def by(shape: Iterable[int]) -> str:
     return " x ".join(map(str, shape)) or "a single value"
 
 
-def counted(count: int, noun: str) -> str:
-    """A count of things whose plural adds an s: 1 start, 2 starts."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
-
-
 def number(value: float | None, spec: str = ".4f") -> str:
     """A number for a table, with a dash for none."""
     return "-" if value is None else format(value, spec)

@@ -111,6 +111,11 @@ class Document(Generic[R]):
         source = self.source()
         return [f"Read {source.describe()}."] if source else []
 
+    def pictures(self) -> list["Picture"]:
+        """All of them."""
+        below = [picture for part in self.parts() for picture in part.pictures]
+        return [*filter(None, [self.picture()]), *self.illustrations(), *below]
+
 
 @singledispatch
 def document_of(result: Result, **choices: Any) -> Document:

@@ -8,6 +8,7 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -40,25 +41,39 @@ def write_folder(
         keep: Earlier results that are not to be removed.
         with_model: Whether to write the document's model too, if it has one.
     """
-    from cpanalysis.report.html import as_page
-
     writers: dict[str, Writer] = dict(document.files())
     model = document.model()
     if with_model and model is not None:
         writers[MODEL] = model.save
+    if document.latex_file:
+        writers[document.latex_file] = partial(_write_latex, document)
+    writers[document.page_file] = partial(_write_page, document, command)
+    images = [picture.file for picture in document.pictures() if picture.file]
+    record = document.fields | {"files": sorted([document.record_file, *writers, *images])}
     with _replacing(folder, keep) as new:
+        write_json(new / document.record_file, record)
         for name, write in writers.items():
             write(new / name)
-        page, contents = as_page(document, command)
-        contents[document.page_file] = page.encode(errors="replace")
-        if document.latex_file:
-            contents[document.latex_file] = text.latex(text.all_sections(document)).encode()
-        for name, content in contents.items():
-            with atomic_write(new / name) as file:
-                file.write(content)
-        record = document.fields | {"files": sorted([document.record_file, *writers, *contents])}
-        write_json(new / document.record_file, record)
     return record
+
+
+def _write_latex(document: Document, path: Path) -> None:
+    _write(path, text.latex(text.all_sections(document)).encode())
+
+
+def _write_page(document: Document, command: str | None, path: Path) -> None:
+    """The page, and beside it those of its pictures that are also files."""
+    from cpanalysis.report.html import as_page
+
+    page, images = as_page(document, command)
+    _write(path, page.encode(errors="replace"))
+    for name, image in images.items():
+        _write(path.with_name(name), image)
+
+
+def _write(path: Path, content: bytes) -> None:
+    with atomic_write(path) as file:
+        file.write(content)
 
 
 def write_report(document: Document, folder: str | PathLike[str]) -> Path:

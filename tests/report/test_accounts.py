@@ -19,6 +19,7 @@ from cpsolvers import Als
 from reference import PROBLEMS
 
 NOISY = PROBLEMS["real"][0]
+FACTORS = np.linspace(0, 0.97, 8)
 W = np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)
 
 
@@ -33,13 +34,18 @@ def visible(markup):
 
 
 @pytest.fixture(scope="module")
+def minimum():
+    return cpa.analyze(NOISY, 1, starts=1)
+
+
+@pytest.fixture(scope="module")
 def diverging():
     return cpa.analyze(W, 2, starts=2)
 
 
 @pytest.fixture(scope="module")
 def spectrum():
-    return cpa.analyze_spectrum([1, 0.9, 0.1], neutral=1)
+    return cpa.analyze_spectrum([*FACTORS, 1], neutral=1)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +66,7 @@ def test_the_first_screens_that_have_a_picture_of_their_own(diverging, spectrum)
     slowing = cpa.analyze_map(lambda x: x - x**3, [0.5])
     for analysis, words in [
         (diverging, ["diverge, so more sweeps", "In a real run of", "ridge=", "against the law"]),
-        (spectrum, ["21.9 steps", "only its linearization", "at the predicted rates", "left out: 1 in all"]),
+        (spectrum, ["needs 75.6 steps", "only its linearization", "at the predicted rates", "left out: 1 in all"]),
         (slowing, ["keeps slowing down", "/ k0.5", "from your own start"]),
     ]:
         screen = visible(analysis._repr_html_())
@@ -70,22 +76,28 @@ def test_the_first_screens_that_have_a_picture_of_their_own(diverging, spectrum)
 def test_the_bars_put_the_best_first_and_keep_the_plain_iteration(spectrum):
     fields = spectrum.to_dict()
     best, plain = work_chart(fields, "steps").best(1)
-    assert (plain.key, plain.predicted) == ("plain", pytest.approx(-1 / np.log10(0.9)))
+    assert (plain.key, plain.predicted) == ("plain", pytest.approx(-1 / np.log10(0.97)))
     assert best.predicted == min(rate["iterations_per_digit"] for rate in fields["rates"].values())
 
 
-def test_the_call_that_the_page_of_a_map_names_can_be_pasted():
+def test_the_call_that_the_page_of_a_map_names_can_be_pasted(spectrum):
     def q(x):
-        return np.linspace(0, 0.97, 8) * x + 1
+        return FACTORS * x + 1
 
-    step = document_of(cpa.analyze_spectrum(np.linspace(0, 0.97, 8))).sequel()
+    step = document_of(spectrum).sequel()
     run = eval(step.command, {"cpa": cpa, "q": q, "x0": np.zeros(8)})
     assert run.status == "converged" and run.iterations < cpa.accelerate(q, np.zeros(8), "plain").iterations / 4
 
 
-def test_the_same_input_gives_the_same_page(no_drawing):
-    first, second = (as_page(document_of(cpa.analyze(NOISY, 1, starts=1)))[0] for _ in range(2))
+def test_the_same_input_gives_the_same_page(minimum, no_drawing):
+    first, second = (as_page(document_of(each))[0] for each in (minimum, cpa.analyze(NOISY, 1, starts=1)))
     assert "relative work" in first and first == second
+
+
+def test_a_rate_whose_key_is_no_method_has_its_words_and_coefficients(minimum):
+    assert re.search(
+        r"saa1-sd-short +stationary Anderson, window 1, on steepest descent +alpha=\S+ beta=", str(minimum)
+    )
 
 
 def test_a_sweep_that_has_no_registered_name_is_put_into_words(no_drawing):
@@ -130,14 +142,14 @@ def test_a_rate_that_no_run_confirms_says_why(monkeypatch):
 def test_a_suspected_divergence_is_not_called_certain(monkeypatch):
     for module in ("search", "point"):
         monkeypatch.setattr(f"cpanalysis.tensor.{module}.limit_of", lambda *_: None)
-    assert "appear to diverge" in document_of(cpa.analyze(W, 2, starts=1)).headline()
+    assert "appear to diverge" in document_of(cpa.analyze(W, 2, starts=1, max_iter=300)).headline()
 
 
-def test_a_run_that_disagrees_is_not_said_to_confirm():
-    document = document_of(cpa.analyze_map(np.cos, [1.0]))
+def test_a_run_that_disagrees_is_not_said_to_confirm(minimum):
+    document = document_of(minimum)
     assert "confirms" in document.summary()[0] and not document.cautions()
-    document.fields["runs"]["plain"] |= {"agrees": False, "contradicts": True}
-    assert "differs" in document.summary()[0] and document.cautions() == ["Real runs contradict the rates of plain."]
+    document.fields["runs"]["als"] |= {"agrees": False, "contradicts": True}
+    assert "differs" in document.summary()[0] and document.cautions() == ["Real runs contradict the rates of als."]
 
 
 def test_a_law_that_no_run_confirms_says_why(diverging):

@@ -31,7 +31,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="POSIX links, pipes and li
 def folder(tmp_path, no_drawing):
     with chdir(tmp_path):
         np.save("t.npy", NOISY)
-        np.save("j.npy", np.diag([0.5, 0.2]))
+        np.save("j.npy", [0.5, 0.2])
         yield tmp_path
 
 
@@ -94,7 +94,7 @@ def test_each_run_replaces_the_last_as_a_set():
     Path("d").mkdir()
     for name, content in own.items():
         Path("d", name).write_bytes(content)
-    lines = ["ranks t.npy --up-to 2 --starts 1", "ranks t.npy --up-to 1 --starts 1", "analyze t.npy -r2 --starts 1"]
+    lines = ["ranks t.npy --up-to 2 --starts 1", "ranks t.npy --up-to 1 --starts 1", ANALYZE]
     lines += ["spectrum j.npy", "compare t.npy -r1 --starts 1 --methods als", FIT, f"{FIT} --save m.npz"]
     expected = [{"ranks.html", "ranks.json", "ranks.csv", "ranks.png", "model-rank1.npz", "model-rank2.npz"}]
     expected += [expected[0] - {"model-rank2.npz"}, None, None, None, FIT_FILES, FIT_FILES - {"model.npz"}]

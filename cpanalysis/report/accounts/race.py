@@ -20,7 +20,7 @@ from cpanalysis.report.document import (
 from cpanalysis.report.tables import Table
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.race import Race
-from cpanalysis.wording import counted, number
+from cpanalysis.wording import number
 from cpsolvers.engine import in_words
 
 _IN_PYTHON = Invocation()
@@ -64,9 +64,10 @@ class RaceAccount(Document[Race]):
         if self._winner is None:
             return []
         starts = max(row["runs"] for row in self._methods.values())
+        shared = "start" if starts == 1 else f"{starts} starts"
         return [
-            f"Each method ran from the same {counted(starts, 'start')}. Of those that most often converged to the "
-            f"least error, {self._winner.key} is the quickest."
+            f"Each method ran from the same {shared}. Of those that most often converged to the least error, "
+            f"{self._winner.key} is the quickest."
         ]
 
     def cautions(self) -> list[str]:

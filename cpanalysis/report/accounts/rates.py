@@ -27,7 +27,7 @@ def work_chart(fields: Fields, step_word: str) -> Chart | None:
         if not any(steps) or (is_contradicted and name != base):
             continue
         predicted, measured = (costs.get(name, 1.0) * count if count else None for count in steps)
-        bars.append(Bar(name, in_words(name, base), settings_text(coefficients(fields, name)), predicted, measured))
+        bars.append(Bar(name, _words(fields, name), settings_text(coefficients(fields, name)), predicted, measured))
     if not bars:
         return None
     if costs:
@@ -61,7 +61,16 @@ def _steps_per_digit(fields: Fields, name: str) -> tuple[float | None, float | N
 def coefficients(fields: Fields, name: str) -> Fields:
     """The best coefficients of a method, if it has any."""
     rate = fields["rates"].get(name, {})
-    return {key: rate[key] for key in coefficient_names(name, fields["base"]) if key in rate}
+    return {key: rate[key] for key in coefficient_names(_method(fields, name), fields["base"]) if key in rate}
+
+
+def _words(fields: Fields, name: str) -> str:
+    return in_words(_method(fields, name), fields["base"])
+
+
+def _method(fields: Fields, name: str) -> str:
+    """The method that a key stands for. One method may have several rates, each under a key of its own."""
+    return fields["rates"].get(name, {}).get("method", name)
 
 
 def full_tables(fields: Fields) -> list[Section]:
@@ -114,7 +123,7 @@ def _predicted_rates(fields: Fields) -> Section:
     rows = [
         [
             notes.marked(name, rate["note"]),
-            in_words(name, fields["base"]),
+            _words(fields, name),
             settings_text(coefficients(fields, name)),
             supported(rate["rho"], rate["error"], most=4),
             _steps(rate["iterations_per_digit"]),
@@ -164,7 +173,7 @@ def _adaptive_methods(fields: Fields) -> Section:
             figures.append(f"rate {' to '.join(map(factor, run['measured_range']))}")
             note = run["note"] or note
         if figures:
-            rows.append([notes.marked(name, note), in_words(name, fields["base"]), ", ".join(figures)])
+            rows.append([notes.marked(name, note), _words(fields, name), ", ".join(figures)])
     if not rows:
         return Section("")
     lead = (
