@@ -29,7 +29,7 @@ from cptheory import ConvergenceError, HypothesisError
 
 __version__ = "0.2.0"
 
-pickles.keep_old_paths()
+pickles.register()
 
 __all__ = [
     "Analysis",

@@ -1,51 +1,472 @@
-"""Results that an earlier release pickled name their classes by modules that have since moved."""
+"""How results are pickled, and how the pickles of earlier releases are read.
 
+A result is pickled as a call `restore(kind, version, values)`. The kind is a fixed word, and the values are what
+defines the result: numbers, texts, arrays and other results. So a pickle names no class and no module but this one,
+and the rest of the code is free to move. `copy.copy` and `copy.deepcopy` go the same way.
+
+Releases without a format version pickled their objects whole, under the paths that the classes had then. Each such
+class that is gone loads as a plain record. The defining values are read from the records, and the same `restore`
+builds the result.
+"""
+
+import copyreg
 import sys
+from collections.abc import Callable
+from copy import copy
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from functools import cache, partial
+from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
-from cpanalysis import source
-from cpanalysis.engine import advice, forecast, rates, runs, spectra
-from cpanalysis.engine.spectra import operator
-from cpanalysis.files import options
-from cpanalysis.files.arrays import tensor
-from cpanalysis.maps import accelerate
-from cpanalysis.maps import fixed_point as spectral_point
-from cpanalysis.maps.analysis import MapAnalysis
-from cpanalysis.tensor import curvature, point
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
 
-_HOMES = [source, options, tensor, advice, forecast, rates, runs, accelerate, spectral_point, curvature]
-_HOMES += [spectra, operator]
-_RENAMED = {"LocalModel": point.TensorPoint, "MapAnalysis": MapAnalysis}
-_OLD_MODULES = {
-    "analysis": "rates advice forecast runs maps.analysis maps.given",
-    "files": "core core.options core.source core.tensor",
-    "fitting": "accelerate",
-    "linear": "arnoldi derivative differences enclosure fields local map_spectrum operator rates spectrum transient "
-    "verdict",
+import cpsolvers
+import cptheory
+from cpanalysis.engine.advice import Advice, Estimate
+from cpanalysis.engine.convergence import Convergence, OnDemand
+from cpanalysis.engine.forecast import Forecast
+from cpanalysis.engine.law import Law, LawKind, LawRun
+from cpanalysis.engine.rates import Rate
+from cpanalysis.engine.runs import MeasuredRun
+from cpanalysis.engine.spectra import Transient
+from cpanalysis.files import Tensor
+from cpanalysis.maps.accelerate import MapRun
+from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis
+from cpanalysis.maps.fixed_point import FixedPointKind
+from cpanalysis.model import Model
+from cpanalysis.preprocessing import Preprocessing
+from cpanalysis.source import Numeral, Source
+from cpanalysis.tensor import posing
+from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.diagnosis import Diagnosis
+from cpanalysis.tensor.divergence import LimitModel, Milestone
+from cpanalysis.tensor.drift import DriftLaw
+from cpanalysis.tensor.exact_fit import ModelAnalysis
+from cpanalysis.tensor.given import GivenModel
+from cpanalysis.tensor.minima import Minimum
+from cpanalysis.tensor.multistart import Multistart
+from cpanalysis.tensor.next_steps import NextStep
+from cpanalysis.tensor.race import Entry, Race
+from cpanalysis.tensor.ranks import RankRow, RankScan
+from cpanalysis.tensor.run import Run, _DevianceHistory
+from cpanalysis.tensor.search import Search
+
+FORMAT_VERSION = 1
+"""It rises when values change their meaning or their names. A new field with a default needs no new version."""
+
+Values = dict[str, Any]
+
+
+class _Kind(NamedTuple):
+    """A class of results, the values that define one of them, and the way back from those values."""
+
+    cls: type
+    values: Callable[[Any], Values]
+    build: Callable[[Values], Any]
+
+
+def restore(kind: str, version: int, values: Values) -> Any:
+    """Build a result from its defining values. Every pickle names this function, so it must stay where it is."""
+    if version > FORMAT_VERSION or kind not in _KINDS:
+        raise ValueError(
+            f"this pickle holds a {kind} of format version {version}, which a newer cpanalysis wrote; "
+            "upgrade cpanalysis"
+        )
+    return _KINDS[kind].build(values)
+
+
+def register() -> None:
+    """Tell `pickle` how to write results, and where to find the classes that earlier releases named."""
+    for name, kind in _KINDS.items():
+        copyreg.pickle(kind.cls, partial(_reduce, name))
+    for package, modules in _RETIRED_MODULES.items():
+        _keep_path(package, [])
+        for module in modules.split():
+            _keep_path(f"{package}.{module}", [])
+    for module, names in _RELEASED_NAMES.items():
+        _keep_path(module, names.split())
+
+
+def _reduce(kind: str, result: Any) -> tuple[Callable[..., Any], tuple[str, int, Values]]:
+    return restore, (kind, FORMAT_VERSION, _KINDS[kind].values(result))
+
+
+# The kinds of results
+
+
+def _plain(cls: Any) -> _Kind:
+    """A dataclass is defined by its fields, and a member of an enumeration by its value."""
+    if issubclass(cls, Enum):
+        return _Kind(cls, lambda member: {"value": member.value}, lambda values: cls(values["value"]))
+    names = [field.name for field in fields(cls) if field.init]
+
+    def build(values: Values) -> Any:
+        """A field that has been added since takes its default."""
+        return cls(**{name: values[name] for name in names if name in values})
+
+    return _Kind(cls, lambda result: {name: getattr(result, name) for name in names}, build)
+
+
+def _exported(package: ModuleType) -> dict[str, _Kind]:
+    """The dataclasses and enumerations of a package's public interface, whose names are fixed."""
+    exported = {name: getattr(package, name) for name in package.__all__}
+    classes = {name: value for name, value in exported.items() if isinstance(value, type)}
+    return {name: _plain(cls) for name, cls in classes.items() if is_dataclass(cls) or issubclass(cls, Enum)}
+
+
+# Beside rates and runs, these parts of an analysis are kept once they are computed. The others hold operators.
+_KEPT_PARTS = ("conjectures", "law_run", "limit", "diagnosis", "next_step", "affordable_standard_errors")
+
+
+def _analysis(cls: type, values_of: Callable[[Any], Values], build: Callable[[Values], Any]) -> _Kind:
+    """An analysis is defined by its point. What it has computed there is kept too, to save the work."""
+
+    def with_parts(analysis: Convergence) -> Values:
+        parts = {name: part for name, part in vars(analysis).items() if name in _KEPT_PARTS}
+        known = {"rates": {}, "runs": {}, "parts": parts}
+        return {"definition": values_of(analysis), **known}
+
+    def build_with_parts(values: Values) -> Convergence:
+        analysis: Convergence = build(values["definition"])
+        vars(analysis).update(values["parts"])
+        return analysis
+
+    return _Kind(cls, with_parts, build_with_parts)
+
+
+def _tensor_analysis_values(analysis: Analysis) -> Values:
+    search = analysis._search
+    data = search.posed.problem.data
+    return {
+        "tensor": _one_view(data.array),
+        "weights": _one_view(data.weights),
+        "weight_unit": data.weight_unit,
+        "source": analysis.source,
+        "run": analysis.run,
+        "findings": search.findings(),
+        "settings": dict(analysis._settings),
+        "invocation": analysis._invocation,
+    }
+
+
+def _tensor_analysis(values: Values) -> Analysis:
+    """The problem is posed again, and its point is put where it was. Nothing is fitted."""
+    tensor, weights, unit = values["tensor"], values["weights"], values["weight_unit"]
+    if unit != 1:
+        weights = unit * (np.ones((1,) * tensor.ndim) if weights is None else weights)
+    posed = posing.restored(tensor, weights, values["run"].model, values["source"])
+    search = Search.restored(posed, values["run"], values["findings"])
+    return Analysis._at(search, values["settings"], values["invocation"])
+
+
+_VIEWS: WeakValueDictionary[tuple[Any, ...], NDArray] = WeakValueDictionary()
+
+
+def _one_view(array: Any) -> Any:
+    """The same object for all equal views of one array, so that the analyses of a scan store their tensor once."""
+    if not isinstance(array, np.ndarray):
+        return array
+    return _VIEWS.setdefault((array.ctypes.data, array.shape, array.strides, array.dtype), array)
+
+
+def _of_map_or_spectrum(cls: type[SpectralAnalysis]) -> _Kind:
+    return _analysis(cls, cls._defining_values, lambda values: cls._from_values(**values))
+
+
+# The words are part of the format, and stay when a class is renamed.
+_PLAIN_KINDS = {
+    "Advice": Advice,
+    "DevianceHistory": _DevianceHistory,
+    "Diagnosis": Diagnosis,
+    "DriftLaw": DriftLaw,
+    "Entry": Entry,
+    "Estimate": Estimate,
+    "FixedPointKind": FixedPointKind,
+    "Forecast": Forecast,
+    "GivenModel": GivenModel,
+    "Invocation": Invocation,
+    "Law": Law,
+    "LawKind": LawKind,
+    "LawRun": LawRun,
+    "LimitModel": LimitModel,
+    "MapRun": MapRun,
+    "MeasuredRun": MeasuredRun,
+    "Milestone": Milestone,
+    "Minimum": Minimum,
+    "Model": Model,
+    "Multistart": Multistart,
+    "NextStep": NextStep,
+    "PointKind": PointKind,
+    "Preprocessing": Preprocessing,
+    "Race": Race,
+    "RankRow": RankRow,
+    "RankScan": RankScan,
+    "Rate": Rate,
+    "Run": Run,
+    "Source": Source,
+    "Transient": Transient,
+}
+_KINDS: dict[str, _Kind] = {
+    **_exported(cpsolvers),
+    **_exported(cptheory),
+    **{name: _plain(cls) for name, cls in _PLAIN_KINDS.items()},
+    "Analysis": _analysis(Analysis, _tensor_analysis_values, _tensor_analysis),
+    "ModelAnalysis": _analysis(
+        ModelAnalysis, lambda analysis: {"model": analysis.model}, lambda values: ModelAnalysis(**values)
+    ),
+    "SpectralAnalysis": _of_map_or_spectrum(SpectralAnalysis),
+    "MapAnalysis": _of_map_or_spectrum(MapAnalysis),
+    # The rates or runs of an analysis, when they are pickled without it, are computed and become a dict.
+    "Table": _Kind(OnDemand, dict, dict),
+    "Tensor": _Kind(
+        Tensor,
+        lambda tensor: {"array": np.asarray(tensor), "source": tensor.source},
+        lambda values: Tensor(values["array"], values["source"]),
+    ),
+    "Numeral": _Kind(
+        Numeral,
+        lambda label: {"value": float(label), "spelling": str(label)},
+        lambda values: Numeral.spelled(**values),
+    ),
 }
 
 
-class _Retired:
-    """Stands for a part that an analysis had computed, and will compute again."""
+# The pickles of releases without a format version. Nothing below changes when a class moves.
 
-    def __new__(cls, *_: Any) -> "_Retired":
-        return super().__new__(cls)
+# The modules that such pickles name, and that are gone, by package.
+_RETIRED_MODULES = {
+    "cpanalysis.analysis": "advice forecast invocation maps maps.analysis maps.given on_demand rates runs spectral",
+    "cpanalysis.analysis.tensor": "analysis diagnosis limit_model model next_steps ranks",
+    "cpanalysis.files.core": "options source tensor",
+    "cpanalysis.fitting": "accelerate locate minima multistart race run",
+    "cpanalysis.iteration": "advice forecast law law_run rates runs",
+    "cpanalysis.linear": "arnoldi derivative differences enclosure fields local map_spectrum operator rates spectrum "
+    "transient verdict",
+    "cpanalysis.maps": "spectral_point",
+    "cpanalysis.spectra": "enclosure operator powers spectrum",
+    "cpanalysis.tensors": "curvature drift point",
+    "cpsolvers.base": "user_map",
+    "cpsolvers.maps": "alignment layout sizes",
+}
+# What they name in the other modules. A name that its module lacks is supplied.
+_RELEASED_NAMES = {
+    "cpanalysis.files.arrays.tensor": "Tensor",
+    "cpanalysis.maps.accelerate": "MapRun",
+    "cpanalysis.maps.point": "MapFixedPoint",
+    "cpanalysis.model": "Model",
+    "cpanalysis.preprocessing": "Preprocessing",
+    "cpanalysis.source": "Numeral Source",
+    "cpsolvers.accelerators.anderson": "Anderson Ngmres",
+    "cpsolvers.accelerators.momentum": "Nesterov",
+    "cpsolvers.accelerators.squarem": "Squarem",
+    "cpsolvers.accelerators.stationary": "Stationary",
+    "cpsolvers.base.descent": "SteepestDescent",
+    "cpsolvers.base.imputation": "EmAls",
+    "cpsolvers.base.inertial": "Her",
+    "cpsolvers.base.multiplicative": "Multiplicative",
+    "cpsolvers.base.sweeps": "Als Hals Relaxed",
+    "cpsolvers.data.complete": "CompleteData factor_gram",
+    "cpsolvers.data.equations": "Equations NonnegativeEquations",
+    "cpsolvers.data.gram": "FreeGram RowGram SharedGram",
+    "cpsolvers.data.masked": "MaskedData WeightedData _component_products",
+    "cpsolvers.data.poisson": "Counts PoissonData PoissonEquations",
+    "cpsolvers.data.sparse": "SparseData",
+    "cpsolvers.data.tensor": "PerFactor",
+    "cpsolvers.driver": "History Status",
+    "cpsolvers.model.constraints": "Constraints",
+    "cpsolvers.model.problem": "ModelPoint Problem",
+    "cpsolvers.model.structure": "BlockTerms Structure",
+    "cpsolvers.storage.chunked": "ChunkedStore",
+    "cpsolvers.storage.dense": "DenseStore",
+    "cpsolvers.storage.fibers": "Fibers",
+    "cpsolvers.storage.kruskal": "KruskalStore",
+    "cpsolvers.storage.sparse": "SparseStore",
+    "cpsolvers.storage.store": "Partial Reading",
+    "cpsolvers.storage.tree": "DimensionTree _Entry",
+    "cptheory.stationary.schemes": "Scheme",
+    "cptheory.theorems.conjectures": "Conjectures",
+}
 
-    def __getattr__(self, name: str) -> Any:
+
+def _keep_path(path: str, names: list[str]) -> None:
+    """Let `pickle` find these names in a module, whether or not it still exists."""
+    if path in sys.modules:
+        for name in names:
+            vars(sys.modules[path]).setdefault(name, _released_class(name))
+    elif not _exists(path):
+        sys.modules[path] = _RetiredModule(path)
+
+
+def _exists(path: str) -> bool:
+    try:
+        return find_spec(path) is not None
+    except ModuleNotFoundError:  # Its package is gone too.
+        return False
+
+
+class _RetiredModule(ModuleType):
+    def __getattr__(self, name: str) -> type:
         if name.startswith("__"):
             raise AttributeError(name)
-        return _Retired
+        return _released_class(name)
 
 
-class _OldModule(ModuleType):
-    def __getattr__(self, name: str) -> Any:
+@cache
+def _released_class(name: str) -> type:
+    """What loads in place of a class or a function of an earlier release."""
+    kind = name.lstrip("_")
+    if kind not in _KINDS:
+        return type(name, (_Record,), {})
+    cls = _KINDS[kind].cls
+    if issubclass(cls, Enum | np.ndarray | float | cpsolvers.Method):  # These need no conversion.
+        return cls
+    # An object can change its class only for one with the same layout, which a subclass has.
+    return type(kind, (cls,), {"__getattr__": _Record.__getattr__, "__setstate__": _convert})
+
+
+class _Record:
+    """An object of an earlier release, without its code. It has its attributes, and its arguments by number."""
+
+    _arguments: tuple[Any, ...]
+
+    def __new__(cls, *arguments: Any, **_: Any) -> "_Record":
+        record = super().__new__(cls)
+        record._arguments = arguments
+        return record
+
+    def __getitem__(self, number: int) -> Any:
+        return self._arguments[number]
+
+    def __getattr__(self, name: str) -> type:
+        """A pickle asks for a bound method by its name. It is never called."""
         if name.startswith("__"):
             raise AttributeError(name)
-        return _RENAMED.get(name) or next((getattr(home, name) for home in _HOMES if hasattr(home, name)), _Retired)
+        return _Record
 
 
-def keep_old_paths() -> None:
-    """Let `pickle` find the classes where they were."""
-    for package, modules in _OLD_MODULES.items():
-        sys.modules.update({(name := f"cpanalysis.{package}.{old}"): _OldModule(name) for old in modules.split()})
+def _convert(old: Any, state: Values) -> None:
+    """Turn an old result into the present one in place, since the rest of the pickle may already refer to it."""
+    kind = type(old).__name__
+    result = restore(kind, 1, _defining_values(kind, state))
+    vars(old).update(vars(result))
+    object.__setattr__(old, "__class__", type(result))
+
+
+def _defining_values(kind: str, state: Values) -> Values:
+    """The values of format version 1, from the attributes that a result had.
+
+    Inside a result, a class that still has its old path loads as itself, though with its old attributes. So the
+    readers below take attributes from `vars`, and call no method.
+    """
+    if kind == "Invocation":
+        return {"words": state["words"], "names": state.get("names") or {}}
+    if kind not in _OLD_ANALYSES:
+        return state
+    # What it had computed is left behind, since its runs do not count the work by which advice is ranked.
+    return {"definition": _OLD_ANALYSES[kind](state), "rates": {}, "runs": {}, "parts": {}}
+
+
+def _old_tensor_analysis(state: Values) -> Values:
+    run, local, searched, given, *start = state["_located"]
+    searched = vars(searched)
+    data = vars(vars(state["_problem"])["data"])
+    squares = vars(data["squares"]) if "squares" in data else data
+    is_weighted = bool(run.model.metadata.get("weighted"))
+    base = vars(local).get("base", "als")
+    settings = {**state["_settings"], "base": base, "all_runs": state["_all_runs"]}
+    findings = {
+        "settings": {name: settings[name] for name in ("seed", "max_iter", "route", "base", "starts")},
+        "blocks": vars(state["_point"])["blocks"],
+        "start": vars(start[0])["blocks"] if any(start) else None,
+        "given": None if given is None else _KINDS["GivenModel"].values(given),
+        "minima": [(minimum.run, minimum.starts) for minimum in searched["minima"]],
+        **{name: searched.get(name) for name in ("starts", "redraws", "agreed", "diverging", "limit_error")},
+    }
+    return {
+        "tensor": _old_array(data["_raw"]),
+        "weights": _old_array(squares["_mask"]) if is_weighted else None,
+        "weight_unit": data.get("weight_unit", 1.0),
+        "source": state["source"],
+        "run": run,
+        "findings": findings,
+        "settings": settings,
+        "invocation": state["_invocation"],
+    }
+
+
+def _old_array(store: Any) -> Any:
+    """The sparse, dense or Dask array that a store held."""
+    held = vars(store)
+    if "_fibers" in held:
+        starts, other_indices, entries = held["_fibers"][0]
+        first_indices = np.repeat(np.arange(held["shape"][0]), np.diff(starts))
+        return coo_array((entries, (first_indices, *other_indices.T)), held["shape"])
+    return held["_array"].transpose(held["_axes"]) if "_axes" in held else held["_array"]
+
+
+def _old_spectral_analysis(state: Values) -> Values:
+    """The first release with this class kept the attributes of its point in the analysis itself."""
+    point = vars(state["_local"]) if "_local" in state else state
+    spectrum = vars(point["_given"])
+    enclosure = vars(spectrum["_given"])
+    operator = point["jacobian"]
+    return {
+        "eigenvalues": enclosure["values"],
+        "radii": enclosure["radii"],
+        "normal": enclosure["normal"],
+        "neutral": spectrum["neutral"],
+        "jacobian": None if operator is None else vars(operator)["_dense"].args[0],
+        "accuracy": point["_accuracy"],
+    }
+
+
+def _old_map_analysis(state: Values) -> Values:
+    point = vars(state["_local"]) if "_local" in state else {**state, "found": state["_found"]}
+    found = vars(point["found"])
+    problem = vars(found["problem"])
+    alignment = problem.get("alignment")
+    return {
+        **{name: problem.get(name) for name in ("q", "objective", "gradient")},
+        **{name: point[f"_{name}"] for name in ("jacobian", "jvp", "neutral", "seed")},
+        "max_time": point.get("_max_time", np.inf),
+        "x0": _old_state(problem["layout"], vars(problem["start"])["state"], problem["_narrow"]),
+        "x": found["state"],
+        "sizes": found["scale"][0],
+        "aligned_axes": None if alignment is None else vars(alignment)["axes"],
+    }
+
+
+def _old_state(layout: Any, flat: NDArray, in_own_type: bool) -> Any:
+    """A map's state in the user's form, from its flat real vector: a constant, an array, or a nest of them."""
+    held = vars(layout)
+    if "_value" in held:
+        return held["_value"]
+    if "_parts" not in held:
+        array = flat.copy().view(held["dtype"]).reshape(held["shape"])
+        return array.astype(held["_own_dtype"]) if in_own_type else array
+    pieces = zip(held["_parts"].items(), np.split(flat, held["_ends"]))
+    parts = {key: _old_state(part, piece, in_own_type) for (key, part), piece in pieces}
+    if held.get("_model") is not None:
+        model = copy(held["_model"])
+        for key, part in parts.items():
+            object.__setattr__(model, key, part)
+        return model
+    nest = held["_kind"]
+    if nest is dict:
+        return parts
+    return nest(*parts.values()) if hasattr(nest, "_fields") else nest(parts.values())
+
+
+_OLD_ANALYSES: dict[str, Callable[[Values], Values]] = {
+    "Analysis": _old_tensor_analysis,
+    "ModelAnalysis": lambda state: {"model": state["model"]},
+    "SpectralAnalysis": _old_spectral_analysis,
+    "MapAnalysis": _old_map_analysis,
+}

@@ -212,6 +212,11 @@ def kinked(x):
     return np.where(x > 0, 0.8 * x, 0.4 * x)
 
 
+def nested(state):
+    first, second = state["parts"]
+    return {"parts": (np.cos(first), 0.5 * second + 1j), "name": state["name"]}
+
+
 def _counts():
     return np.round(8 * positive_tensor() / positive_tensor().mean())
 
@@ -282,6 +287,7 @@ EXAMPLES = {
     "map-objective": lambda: cpa.analyze_map(descend, np.zeros(2), objective=bowl),
     "map-power": lambda: cpa.analyze_map(np.sin, [0.5]),
     "map-measured": lambda: cpa.analyze_map(kinked, [1.0, -1.0]),
+    "map-nested": lambda: cpa.analyze_map(nested, {"parts": (np.ones(2), np.zeros(3, complex)), "name": "a"}),
     "map-run": lambda: cpa.accelerate(np.cos, [1.0]),
     "forecast": lambda: example("minimum").forecast("aa1-als", starts=2),
     "law": lambda: example("diverging").law,

@@ -1,13 +1,22 @@
 """Pickles name nothing internal, and those of every release open whole."""
 
+import copy
 import json
 import pickle
+import pickletools
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cpanalysis as cpa
+import cpsolvers
+import cptheory
 import promises
+from cpanalysis import pickles
+from cpanalysis.source import Numeral
 
 HERE = Path(__file__).parent
 
@@ -15,6 +24,75 @@ HERE = Path(__file__).parent
 def each_stored(pattern):
     paths = sorted(HERE.glob(f"*/{pattern}"))
     return pytest.mark.parametrize("path", paths, ids=lambda path: path.relative_to(HERE).as_posix())
+
+
+def named(stream):
+    """The classes and functions of this project that a pickle of protocol 3 names."""
+    found = {argument for opcode, argument, _ in pickletools.genops(stream) if opcode.name == "GLOBAL"}
+    return {name for name in found if name.startswith(("cpanalysis", "cpsolvers", "cptheory"))}
+
+
+def loaded_without_a_run(stream):
+    """The pickle's object. Every fit and every real run goes through `drive`, which must not be called."""
+    called = set()
+    sys.setprofile(lambda frame, event, _: called.add(frame.f_code.co_name))
+    try:
+        result = pickle.loads(stream)
+    finally:
+        sys.setprofile(None)
+    assert "restore" in called and "drive" not in called
+    return result
+
+
+@pytest.mark.parametrize("name", promises.EXAMPLES)
+def test_a_result_comes_back_from_a_pickle_that_names_nothing_internal(name):
+    result = promises.example(name)
+    expected = promises.values(result)
+    stream = pickle.dumps(result, protocol=3)
+    assert named(stream) == {"cpanalysis.pickles restore"}
+    for twin in (loaded_without_a_run(stream), copy.deepcopy(result)):
+        assert type(twin) is type(result) and twin is not result
+        assert promises.differences(promises.values(twin), expected) == []
+
+
+def test_parts_and_inputs_name_nothing_internal():
+    analysis = promises.example("given")
+    label = Numeral.spelled(0.5, "0.50")
+    model = cpa.Model([np.ones((1, 1))] * 2, labels=((label,), None))
+    source = cpa.files.Source(None, "array", None, (1, 1), 0, ("a", "b"), ((label,), None))
+    stationary = cpsolvers.Stationary(cpsolvers.Als(), "saa", 1, (0.3,))
+    plain = [analysis.point, analysis.next_step, analysis.conjectures, analysis.run.status, stationary]
+    plain += [cptheory.optimize([0.5], "saa1"), cpa.BlockTerms((2, 1)), promises.example("jacobian").point]
+    stream = pickle.dumps([plain, model, cpa.files.Tensor(np.ones((1, 1)), source)], protocol=3)
+    assert named(stream) == {"cpanalysis.pickles restore"}
+    new_plain, new_model, tensor = pickle.loads(stream)
+    assert new_plain == plain
+    assert str(new_model.labels[0][0]) == str(tensor.source.labels[0][0]) == "0.50"
+
+
+def test_an_analysis_keeps_what_it_has_computed():
+    analysis = promises.example("minimum")
+    run, diagnosis = analysis.runs["als"], analysis.diagnosis
+    twin = pickle.loads(pickle.dumps(analysis))
+    assert twin.runs["als"].history.seconds.tolist() == run.history.seconds.tolist()
+    assert vars(twin)["diagnosis"].findings == diagnosis.findings
+    assert twin.to_dict(runs=False) == analysis.to_dict(runs=False)
+
+
+@pytest.mark.parametrize("weights", [np.full((5, 4, 3), 4.0), 1 + np.arange(3.0)], ids=["equal", "unequal"])
+def test_weights_keep_their_size(weights):
+    analysis = cpa.analyze(promises.positive_tensor(), 1, weights=np.broadcast_to(weights, (5, 4, 3)), starts=1)
+    np.testing.assert_allclose(copy.deepcopy(analysis).hessian.toarray(), analysis.hessian.toarray(), atol=1e-12)
+
+
+def test_a_scan_stores_its_tensor_once():
+    tensor = np.ascontiguousarray(promises.positive_tensor())
+    assert pickle.dumps(cpa.scan_ranks(tensor, [1, 2], starts=1)).count(tensor.tobytes()) == 1
+
+
+def test_a_newer_format_is_refused():
+    with pytest.raises(ValueError, match=r"format version 99.*upgrade cpanalysis"):
+        pickles.restore("Rate", 99, {"method": "als", "rho": 0.5})
 
 
 @each_stored("pickles/*.pickle")
@@ -41,3 +119,27 @@ def test_pickled_analyses_open(path):
         assert old.to_dict(runs=False).keys() == new.to_dict(runs=False).keys()
     assert then[0].runs["als"].measured == pytest.approx(now[0].runs["als"].measured, abs=1e-3)
     assert (scan.favoured, forecast.median) == (new_scan.favoured, new_forecast.median)
+    assert then[1].advice().ranking and then[0].next_step.command == now[0].next_step.command
+
+
+class _WithEveryModuleGone(pickle.Unpickler):
+    """It loads as `pickle` will when no module of the project is where it was."""
+
+    def find_class(self, module, name):
+        if module.startswith(("cpanalysis", "cpsolvers", "cptheory")) and module != "cpanalysis.pickles":
+            return pickles._released_class(name)
+        return super().find_class(module, name)
+
+
+@each_stored("pickles/*.pickle")
+def test_a_stored_pickle_needs_none_of_the_classes_that_it_names(path):
+    with path.open("rb") as file:
+        result = _WithEveryModuleGone(file).load()
+    recorded = json.loads((path.parent.parent / "values.json").read_text())[path.stem]
+    assert promises.differences(promises.values(result), recorded) == []
+
+
+def test_stored_pickles_open_before_anything_is_imported():
+    code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))[0].point)"
+    output = subprocess.check_output([sys.executable, "-c", code, HERE / "5ead824/analyses.pickle"], text=True)
+    assert output == "minimum\n"
