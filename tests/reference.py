@@ -1,11 +1,14 @@
 """Slow, plain versions of what the library computes, written from the definitions, and small test problems."""
 
 import string
+from dataclasses import dataclass
 
 import numpy as np
+import pytest
 
 import cpanalysis as cpa
 from cpanalysis.tensor.posing import pose, start_point
+from cpsolvers import Als
 
 
 def full(factors):
@@ -113,3 +116,27 @@ def tensorly_tensor(name):
     from tensorly import datasets
 
     return np.asarray({"covid": datasets.load_covid19_serology, "il2": datasets.load_IL2data}[name]().tensor, float)
+
+
+def unit(tensor):
+    return tensor / np.linalg.norm(tensor)
+
+
+def normal_start(shape, rank, seed):
+    rng = np.random.default_rng(seed)
+    return [rng.standard_normal((length, rank)) for length in shape]
+
+
+def surveyed(*values):
+    """A case of a parametrized test that only the long surveys run."""
+    return pytest.param(*values, marks=pytest.mark.survey)
+
+
+@dataclass(frozen=True)
+class Reordered(Als):
+    """ALS that takes the modes in another order."""
+
+    order: tuple[int, ...]
+
+    def modes(self, problem):
+        return self.order

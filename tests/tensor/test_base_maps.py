@@ -12,10 +12,10 @@ from tensorly.decomposition import non_negative_parafac, non_negative_parafac_ha
 
 import cpanalysis as cpa
 import reference
-from cpsolvers import Als, Hals
+from cpsolvers import Als, Hals, Relaxed
 from cpsolvers.base.sweeps import Sweep
 from cpsolvers.engine import BASES
-from reference import PROBLEMS, SPARSE_LOADINGS, tensorly_tensor, with_holes
+from reference import PROBLEMS, SPARSE_LOADINGS, surveyed, tensorly_tensor, with_holes
 
 COUNTS = np.maximum(SPARSE_LOADINGS, 0)
 KINDS = {name: (*problem, {}) for name, problem in PROBLEMS.items()} | {
@@ -38,6 +38,12 @@ def minimum(kind):
     return cpa.multistart(tensor, rank, 3, **constraints).best
 
 
+@cache
+def analysis(kind, base="als"):
+    tensor, _, constraints = KINDS[kind]
+    return cpa.analyze(tensor, minimum(kind), base=base, **constraints)
+
+
 def derivative_error(a, method, **options):
     """How far q' v is from a one-sided difference of the step. Only such a difference stays inside the bounds."""
     h, errors = 1e-6 * np.abs(a.x).max(), []
@@ -52,7 +58,7 @@ def derivative_error(a, method, **options):
 @pytest.mark.parametrize("base", BASES)
 def test_every_base_map_has_the_derivative_of_its_step_or_is_refused_as_fit_refuses_it(base, kind):
     tensor, options = KINDS[kind][0], {"alpha": 1e-3} if base == "sd" else {}
-    a = cpa.analyze(tensor, minimum(kind), **KINDS[kind][2])
+    a = analysis(kind)
     try:
         cpa.fit(tensor, None, base, minimum(kind), max_iter=1, **options, **KINDS[kind][2])
     except ValueError as refusal:
@@ -60,7 +66,7 @@ def test_every_base_map_has_the_derivative_of_its_step_or_is_refused_as_fit_refu
         with pytest.raises(ValueError, match=str(refusal).removeprefix(f"method '{base}' ")[:20]):
             a.forecast(f"aa5-{base}", **options)
         return
-    a = cpa.analyze(tensor, minimum(kind), base=base, **KINDS[kind][2]) if BASES[base].is_interior else a
+    a = analysis(kind, base) if BASES[base].is_interior else a
     assert derivative_error(a, base, **options) < 1e-6
 
 
@@ -82,6 +88,49 @@ def test_a_wrong_derivative_is_caught():
     assert derivative_error(cpa.analyze(PROBLEMS["real"][0], minimum("real")), Mistaken()) > 1e-2
 
 
+@dataclass(frozen=True)
+class Twice(Als):
+    """Its step is not given by its rule for one block, so it cannot be over-relaxed."""
+
+    def __call__(self, point):
+        return Als()(Als()(point))
+
+
+@pytest.mark.parametrize("sweep", [Hals(cycles=2), Relaxed(omega=1.1), Twice(), surveyed(Cautious())], ids=str)
+def test_a_sweep_object_gets_the_whole_analysis(sweep):
+    a = analysis("order 4", sweep)
+    assert a.rho == a.rates[a.base].rho == analysis("order 4").rate(sweep).rho
+    assert (a.key("sor") in a.rates) != isinstance(sweep, Twice)
+    for name in a.rates:
+        assert a.runs[name].measured == pytest.approx(a.rates[name].rho, abs=0.02), name
+    assert a.forecast(a.key("aa5"), starts=3).median <= 6 * a.rates[a.base].iterations_per_digit + 1
+    assert a.to_dict()["settings"]["base"] == str(sweep)
+
+
+def test_a_sweep_object_gets_a_report(tmp_path):
+    page = analysis("order 4", reference.Reordered((0, 2, 1, 3))).write_report(tmp_path, runs=False)
+    assert "saa1-Reordered" in page.read_text()
+
+
+def test_a_sweep_without_a_derivative_gets_its_best_weight():
+    a = cpa.analyze(cpa.gallery.random_cp((3, 3, 2), 1, noise=0.5), 1, starts=1, base=Cautious())
+    best = a.rates[a.key("sor")]
+    others = [a.rate(Relaxed(Cautious(), omega)).rho for omega in (1, 1.5, 0.98 * best.options["omega"])]
+    assert best.rho < min(others)
+
+
+def test_another_order_of_the_modes_has_its_own_relaxed_rate():
+    """The reference is plain ALS on the tensor with its modes in that order."""
+    order = (0, 2, 1, 3)
+    tensor = cpa.gallery.random_cp((4, 3, 5, 3), 2, noise=0.3, entries="positive")
+    plain = cpa.analyze(tensor, 2, starts=1)
+    own = cpa.analyze(tensor, plain.run, base=reference.Reordered(order))
+    turned = cpa.analyze(tensor.transpose(order), [plain.factors[mode] for mode in order], nonnegative=False)
+    best, expected = own.rates[own.key("sor")], turned.rates["sor-als"]
+    assert (best.rho, best.options["omega"]) == pytest.approx((expected.rho, expected.options["omega"]), abs=1e-4)
+    assert abs(best.rho - plain.rates["sor-als"].rho) > 1e-3
+
+
 def test_a_new_sweep_gets_the_rate_of_its_own_step():
     a = cpa.analyze(PROBLEMS["real"][0], minimum("real"))
     rate = a.rate(Cautious())
@@ -94,10 +143,10 @@ def test_a_new_sweep_gets_the_rate_of_its_own_step():
     ("name", "rank", "base", "als", "other"),
     [
         ("il2", 2, "emals", 0.9370703, 0.9408776),
-        ("dorrit", 3, "emals", 0.9243642, 0.9764500),
-        ("sugar", 2, "emals", 0.9933806, 0.9961211),
+        surveyed("dorrit", 3, "emals", 0.9243642, 0.9764500),
+        surveyed("sugar", 2, "emals", 0.9933806, 0.9961211),
         ("brod", 2, "mu", 0.9273461, 0.9943834),
-        ("brod", 3, "mu", 0.9239648, 0.9990356),
+        surveyed("brod", 3, "mu", 0.9239648, 0.9990356),
     ],
 )
 def test_reference_rates_of_other_libraries_iterations(request, name, rank, base, als, other):
@@ -130,7 +179,7 @@ def _pyttb(tensor, factors):
         (_tensorly(parafac), "real", "als"),
         (_tensorly(parafac), "missing", "emals"),
         (_tensorly(non_negative_parafac), "nonnegative", "mu"),
-        (_tensorly(non_negative_parafac), "nonnegative, missing", "mu"),
+        surveyed(_tensorly(non_negative_parafac), "nonnegative, missing", "mu"),
         (_tensorly(non_negative_parafac_hals), "nonnegative", "ahals"),
         (_pyttb, "real", "als"),
     ],

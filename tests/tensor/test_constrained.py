@@ -6,7 +6,7 @@ from tensorly.decomposition import non_negative_parafac, non_negative_parafac_ha
 
 import cpanalysis as cpa
 import reference
-from reference import PROBLEMS, SPARSE_LOADINGS, tensorly_tensor
+from reference import PROBLEMS, SPARSE_LOADINGS, surveyed, tensorly_tensor
 
 W = np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)
 CASES = {
@@ -77,7 +77,7 @@ def test_too_large_a_ridge_is_named():
     ("name", "rank", "objective", "error", "rho"),
     [
         ("il2", 3, 0.0328737703, 0.23815445, 0.9652011),
-        ("covid", 3, 0.1136548644, 0.47108643, 0.9895014),
+        surveyed("covid", 3, 0.1136548644, 0.47108643, 0.9895014),
         (None, 2, 0.004133389, 0.03206629, 0.9701898),
     ],
 )
@@ -93,8 +93,8 @@ def test_reference_values_with_a_ridge(name, rank, objective, error, rho):
         ("il2", 3, 0.24978947, [10, 0, 7, 1], 0.8779400, 0.9298383),
         ("claus", 3, 0.02514112, [2, 55, 0], 0.9119936, 0.9209857),
         ("brod", 3, 0.44296102, [1, 7, 1], 0.9239648, 0.9358880),
-        ("dorrit", 4, 0.30663974, [11, 301, 2], 0.9161144, 0.9356080),
-        ("sugar", 4, 0.03428551, [0, 23, 3], 0.9908105, 0.9979563),
+        surveyed("dorrit", 4, 0.30663974, [11, 301, 2], 0.9161144, 0.9356080),
+        surveyed("sugar", 4, 0.03428551, [0, 23, 3], 0.9908105, 0.9979563),
     ],
 )
 def test_nonnegative_reference_values(request, name, rank, error, zeros, als, hals):

@@ -9,7 +9,7 @@ import cpanalysis as cpa
 import cptheory
 import reference
 from cptheory.symbolic import SymbolicCP
-from reference import PROBLEMS, differences, flatten, unflatten
+from reference import PROBLEMS, differences, flatten, surveyed, unflatten
 
 CASES = PROBLEMS | {
     "order 5": (3 * cpa.gallery.collinear((3, 4, 2, 5, 3), 2, 0.4, seed=3), 2),
@@ -26,6 +26,13 @@ STATIONARY_MAPS = [
     ("gn-cg-const", {"damping": 0.2, "cg_tol": 1e-13}),
     ("gn-cg-const-diag", {"damping": 0.3, "cg_tol": 1e-13}),
 ]
+
+
+def crossed():
+    """Every problem with every map. The quick suite takes every third pair, which has each of them twice or more."""
+    for row, case in enumerate(PROBLEMS):
+        for column, (method, options) in enumerate(STATIONARY_MAPS):
+            yield surveyed(case, method, options) if (row + column) % 3 else (case, method, options)
 
 
 @cache
@@ -76,8 +83,7 @@ def test_als_on_a_matrix_converges_with_the_squared_ratio_of_singular_values_and
     assert a.rates["sor-als"].rho == pytest.approx(omega - 1, abs=2e-3)
 
 
-@pytest.mark.parametrize("case", PROBLEMS)
-@pytest.mark.parametrize(("method", "options"), STATIONARY_MAPS)
+@pytest.mark.parametrize(("case", "method", "options"), list(crossed()))
 def test_each_rate_is_that_of_the_differentiated_step_and_of_a_run(case, method, options):
     a = analysis(case)
     numerical = differences(lambda x: a.step(x, method, **options), a.x)

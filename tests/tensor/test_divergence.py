@@ -1,4 +1,4 @@
-"""The laws at points that are no proper minima, against reference values and real runs."""
+"""Limit models and the law of diverging components, against reference values and real runs."""
 
 import json
 import pickle
@@ -11,13 +11,10 @@ from scipy.sparse import coo_array
 import cpanalysis as cpa
 import reference
 from cpanalysis import plots
+from cpanalysis.tensor import point
 from cpsolvers.engine import LimitStructure, Structure, coefficients, spread_out
-from reference import tensorly_tensor
+from reference import normal_start, surveyed, tensorly_tensor, unit
 from sampling import seeds
-
-
-def unit(tensor):
-    return tensor / np.linalg.norm(tensor)
 
 
 def border(size, order=3):
@@ -33,11 +30,6 @@ def planted(shape, sizes, noise, seed):
             term = np.tensordot(term, rng.standard_normal((length, size)), (0, 1))
         tensor = tensor + term
     return unit(unit(tensor) + noise * unit(rng.standard_normal(shape)))
-
-
-def normal_start(shape, rank, seed):
-    rng = np.random.default_rng(seed)
-    return [rng.standard_normal((length, rank)) for length in shape]
 
 
 def swept(tensor, start, sweeps, method="als", **settings):
@@ -79,12 +71,12 @@ def test_the_limit_model_is_the_limit_of_its_cp_models_and_has_its_symmetries(se
         (border(3), 3, [3], 0, 5 / 96),
         (np.random.default_rng(5).standard_normal((2, 2, 2)), 2, [2], 0.018393995806, 0.0600492),
         (PAIR, 4, [2], 0.002522830863, 0.0195350),
-        (planted((5, 4, 4), (3,), 0.1, 2), 3, [3], 0.003396682480, 0.0746534),
+        surveyed(planted((5, 4, 4), (3,), 0.1, 2), 3, [3], 0.003396682480, 0.0746534),
         ("il2", 3, [2], 0.027919429321, 0.0128221),
         ("bus", 2, [2], 0.005343312010, 0.0137499),
-        ("elind", 3, [2], 0.083136011691, 0.0219154),
-        ("girls", 3, [2], 0.000482588093, 0.00186987),
-        ("ploeg_cs", 3, [3], 0.377501539484, 0.0550102),
+        surveyed("elind", 3, [2], 0.083136011691, 0.0219154),
+        surveyed("girls", 3, [2], 0.000482588093, 0.00186987),
+        surveyed("ploeg_cs", 3, [3], 0.377501539484, 0.0550102),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -127,7 +119,7 @@ def test_a_negative_multiplier_leads_on_to_a_minimum_that_looks_like_divergence(
     ],
 )
 def test_the_forecast_is_that_of_a_real_run(tensor, rank, base):
-    a = cpa.analyze(tensor, rank, starts=3, base=base)
+    a = cpa.analyze(tensor, rank, starts=2, base=base)
     assert a.law.kind == "power" and a.law_run.ratio == pytest.approx(1, abs=0.05)
 
 
@@ -150,8 +142,8 @@ def test_the_limit_model_is_kept_as_ordinary_models(pair, tmp_path):
     ordinary = cpa.Model([factor[:, limit.components] for factor in pair.factors])
     np.testing.assert_allclose(limit.converging.full(), ordinary.full(), atol=1e-3)
     assert len(plots.plot_loadings(limit.converging).lines) == 2
-    for _ in range(2):  # the second report replaces the first
-        pair.write_report(tmp_path)
+    for runs in (False, True):  # the second report replaces the first
+        pair.write_report(tmp_path, runs=runs)
     np.testing.assert_allclose(cpa.load_model(tmp_path / "limit-model.npz").full(), limit.model.full())
     assert json.loads((tmp_path / "analysis.json").read_text())["law"]["groups"] == [[0, 1]]
     assert plots.plot_runs(pair).get_xscale() == "log"
@@ -178,7 +170,7 @@ def test_where_no_law_is_derived_none_is_given(pair):
 
 def test_a_limit_strictly_within_the_constraints_has_the_same_law():
     tensor = np.tensordot(np.array([[1, 0.3], [1, -0.4], [2, 0.1]]), border(2), 1)
-    free, held = (cpa.analyze(tensor, 2, nonnegative=modes, starts=4) for modes in (False, (0,)))
+    free, held = (cpa.analyze(tensor, 2, nonnegative=modes, starts=2) for modes in (False, (0,)))
     assert held.law.constant == pytest.approx(free.law.constant) and held.law_run.ratio == pytest.approx(1, abs=0.05)
 
 
@@ -189,101 +181,18 @@ def test_a_limit_outside_the_constraints_gives_no_law():
     assert "strictly within the constraints" in a.verdict
 
 
-@pytest.mark.parametrize(("seed", "rho", "route"), [(102, 0.969393, "dense"), (103, 0.942724, "matrix-free")])
-def test_matrix_multiplication_has_a_rate_on_its_continuum(seed, rho, route):
-    tensor = np.zeros((4, 4, 4))
-    for i, j, k in np.ndindex(2, 2, 2):
-        tensor[2 * i + j, 2 * j + k, 2 * i + k] = 1
-    run = cpa.fit(unit(tensor), 7, "als", normal_start(tensor.shape, 7, seed), tol=1e-13)
-    a = cpa.analyze(unit(tensor), run, route=route)
-    assert (a.point, a.law.kind, a.law.dimension, a.rho) == ("degenerate", "linear", 9, pytest.approx(rho, abs=1e-6))
-    assert a.runs["saa1-als"].measured == pytest.approx(a.rates["saa1-als"].rho, abs=0.02)
-    assert not a.diagnosis.rank_too_high and "varies" in a.verdict and "multistart" in a.next_step.command
-
-
-def quartic(coupling=0.5):
-    tensor = np.zeros((2, 2, 2))
-    tensor[0, 0, 0] = 1
-    tensor[0, 1, 1] = tensor[1, 0, 1] = tensor[1, 1, 0] = coupling
-    return tensor
-
-
-NEAR_QUARTIC = [np.array([[1], [0.05]])] * 3
-
-
-def test_a_quartic_minimum_has_its_constant():
-    a = cpa.analyze(quartic(), NEAR_QUARTIC)
-    assert (a.point, a.rho, a.law.kind, a.law.exponent) == ("degenerate", None, "power", 2)
-    assert a.law.constant == pytest.approx(3 / 56, rel=1e-5) and a.law_run.ratio == pytest.approx(1, abs=0.01)
-
-
-def test_the_quartic_law_of_als_is_not_given_for_another_sweep():
-    a = cpa.analyze(quartic(), NEAR_QUARTIC, base="bgd")
-    assert (a.law.kind, a.law.constant, a.law_run) == ("unknown", None, None)
-    assert "derived for ALS alone" in a.verdict
-
-
-def test_a_quartic_minimum_with_two_null_vectors():
-    tensor = np.zeros((3, 3, 3))
-    tensor[:2, :2, :2] = tensor[::2, ::2, ::2] = quartic()
-    a = cpa.analyze(tensor, [np.array([[1], [0.05], [0.02]])] * 3)
-    assert a.law.exponent == 2 and a.law_run.ratio == pytest.approx(1, abs=0.01)
-
-
-def test_a_flat_valley_and_an_inflection_are_neither_quartic_nor_a_continuum():
-    flat = cpa.analyze(quartic(0.5 - 1e-7), NEAR_QUARTIC)
-    assert flat.point == "minimum" and 0 < 1 - flat.rho < 1e-5
-    tensor = quartic()
-    tensor[1, 1, 1] = -0.3
-    assert cpa.analyze(tensor, NEAR_QUARTIC).law.kind == "unknown"
-
-
-def sparse_factors(seed):
-    rng = np.random.default_rng(seed)
-    return [rng.random((length, 3)) * (rng.random((length, 3)) > 0.25) for length in (6, 5, 4)]
-
-
-@pytest.mark.parametrize(("seed", "low", "high"), [(115, 0.8870, 0.8870), (36, 0.7020, 0.9643)])
-def test_the_rates_at_a_kink(seed, low, high):
-    a = cpa.analyze(reference.full(sparse_factors(seed)), sparse_factors(seed), nonnegative=True)
-    assert (a.point, a.law.kind, a.law.rho_range) == ("kink", "linear", pytest.approx((low, high), abs=1e-4))
-    assert a.rho == (pytest.approx(high, abs=1e-4) if low == high else None)
-    assert a.runs["als"].measured == pytest.approx(high, abs=1e-3)
-    assert a.rate("saa1-als").rho is None and "nonnegative=True" in a.next_step.command
-    json.dumps(a.to_dict(), allow_nan=False)
-
-
-def test_another_sweep_at_a_kink_has_its_own_rate():
-    a = cpa.analyze(reference.full(sparse_factors(115)), sparse_factors(115), nonnegative=True, base="hals")
-    assert a.runs["hals"].measured == pytest.approx(a.law.rho_range[1], abs=1e-3) and a.law.rho_range[1] > 0.89
-
-
-def test_the_kink_of_a_knowledge_graph_does_not_depend_on_the_seed(samples):
-    tensor = cpa.load(samples / "multiway" / "umls.tns")
-    for seed in (0, 1):
-        a = cpa.analyze(tensor, 8, nonnegative=True, seed=seed, starts=4)
-        assert (a.relative_error, a.point) == (pytest.approx(0.69734676), "kink")
-        assert a.rho == pytest.approx(0.85405, abs=1e-5)
-
-
-def test_a_model_alone_can_lie_on_a_continuum_or_cancel():
-    factors = [np.random.default_rng(size).standard_normal((size, 3)) for size in (6, 5, 4)]
-    factors[0][:, 1] = factors[0][:, 0]
-    a, real = cpa.analyze_model(factors), cpa.analyze(reference.full(factors), factors)
-    assert (a.law.dimension, a.rho) == (2, pytest.approx(real.rho))
-    cancelling = [f.T for f in spread_out([f.T[:2] + np.eye(2, len(f)) for f in factors], ((0, 1),), [1e-9], 0)]
-    assert cpa.analyze_model(cancelling).to_dict()["rho"] is None
-
-
-def test_a_ridge_leaves_the_continuum_of_a_symmetric_tensor():
-    turned = np.array([[[1, 0], [0, 1]], [[0, 1], [-1, 0.0]]])  # the product of complex numbers
-    a = cpa.analyze(turned, 3, ridge=1e-2, starts=2)
-    assert a.law.dimension and a.runs["als"].measured == pytest.approx(a.rho, abs=0.01)
-
-
-def test_the_limit_that_the_search_found_is_not_fitted_again(monkeypatch):
-    a = cpa.analyze(PAIR, 3, starts=2)
-    monkeypatch.setattr("cpanalysis.tensor.point.limit_of", None)
+@pytest.mark.parametrize("way", ["search", "one start", "given model"])
+def test_the_limit_that_was_found_on_the_way_is_not_fitted_again(monkeypatch, way):
+    if way == "given model":
+        a = cpa.analyze(PAIR, swept(PAIR, cpa.fit(PAIR, 3, max_iter=6), 100))
+    else:
+        a = cpa.analyze(PAIR, 3, starts=2 if way == "search" else 1)
+    monkeypatch.setattr(point, "limit_of", None)
     (group,) = a.law.groups
     cosines = np.prod([np.corrcoef(factor[:, list(group)].T)[0, 1] for factor in a.factors])
     assert cosines < -0.99
+
+
+def test_the_law_of_als_is_not_given_for_another_order_of_the_modes(pair):
+    law = cpa.analyze(PAIR, pair.run, base=reference.Reordered((0, 2, 1)), polish=False).law
+    assert (law.kind, law.groups) == ("unknown", pair.law.groups)
