@@ -296,7 +296,7 @@ class Analysis(Convergence):
     @cached_property
     def limit(self) -> LimitModel | None:
         """If components diverge, the model that they tend to, with a forecast. Otherwise None."""
-        return self._regime.limit_model(self.source) if isinstance(self._regime, Divergence) else None
+        return self._regime.limit_model(self._search.posed) if isinstance(self._regime, Divergence) else None
 
     @cached_property
     def next_step(self) -> NextStep | None:

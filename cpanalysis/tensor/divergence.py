@@ -10,14 +10,12 @@ import numpy as np
 from cpanalysis.engine.law import Law, LawRun
 from cpanalysis.engine.regimes import FixedPoint, PowerLaw
 from cpanalysis.model import Model
-from cpanalysis.source import Source
 from cpanalysis.tensor.components import components
 from cpanalysis.tensor.drift import DriftLaw, drift_law
-from cpanalysis.tensor.intake import labelled
 from cpanalysis.tensor.iteration import affordable_sweeps, objectives
 from cpanalysis.tensor.limit import WIDEST_SPREAD, Limit
 from cpanalysis.tensor.linearization import is_als, is_imputing_als
-from cpanalysis.tensor.posing import model_of
+from cpanalysis.tensor.posing import PosedProblem
 from cpsolvers.engine import Groups, ModelPoint, canonical
 
 # The confirming run starts where it can gain this factor in k.
@@ -127,15 +125,15 @@ class Divergence(PowerLaw):
     def _present_error(self) -> float:
         return float((self._start or self._point).relative_error)
 
-    def limit_model(self, source: Source | None) -> "LimitModel":
+    def limit_model(self, posed: PosedProblem) -> "LimitModel":
         """The limit as ordinary models, with a forecast of the way there."""
         limit = self._limit
         converging = self._converging
         excess = max((self._present_error**2 - limit.relative_error**2) / 2, 1e-300)
         on_course = self._is_on_course()
         return LimitModel(
-            model=_first_terms(limit, len(limit.point.factors[0]), source),
-            converging=_first_terms(limit, len(converging), source) if converging else None,
+            model=_first_terms(limit, len(limit.point.factors[0]), posed),
+            converging=_first_terms(limit, len(converging), posed) if converging else None,
             components=tuple(converging),
             groups=limit.groups,
             relative_error=limit.relative_error,
@@ -177,7 +175,7 @@ class Divergence(PowerLaw):
         return tuple(milestones)
 
 
-def _first_terms(limit: Limit, count: int, source: Source | None) -> Model:
+def _first_terms(limit: Limit, count: int, posed: PosedProblem) -> Model:
     """The model of so many rank-1 terms of the limit, in their order."""
     plain = limit.plain
     single = plain.at_rank(1).structure
@@ -187,7 +185,7 @@ def _first_terms(limit: Limit, count: int, source: Source | None) -> Model:
         terms.append(canonical(single, rows, plain.constraints))
     problem = plain.under(nonnegative=()).at_rank(count)
     point = problem.point([np.vstack(rows) for rows in zip(*terms)])
-    return labelled(model_of(point, relative_error=point.relative_error), source)
+    return posed.model_at(point, relative_error=point.relative_error)
 
 
 @dataclass(frozen=True)

@@ -303,7 +303,3 @@ def factors_at(point: ModelPoint) -> list[NDArray]:
         factors[problem.moving_modes[0]] *= factors[mode][peaks] / given.T[peaks]
         factors[mode] = given.T
     return factors
-
-
-def model_of(point: ModelPoint, **metadata: Any) -> Model:  # SHIM
-    return PosedProblem(point.problem, None, "random").model_at(point, **metadata)

@@ -196,3 +196,9 @@ def test_the_limit_that_was_found_on_the_way_is_not_fitted_again(monkeypatch, wa
 def test_the_law_of_als_is_not_given_for_another_order_of_the_modes(pair):
     law = cpa.analyze(PAIR, pair.run, base=reference.Reordered((0, 2, 1)), polish=False).law
     assert (law.kind, law.groups) == ("unknown", pair.law.groups)
+
+
+def test_the_models_of_a_limit_remember_the_problem():
+    weights = np.linspace(1, 1.2, PAIR.size).reshape(PAIR.shape)
+    limit = cpa.analyze(PAIR, 3, weights=weights, starts=1).limit
+    assert limit.model.metadata["weighted"] and limit.converging.metadata["weighted"]
