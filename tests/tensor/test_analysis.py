@@ -45,7 +45,7 @@ def test_advice_counts_the_iterations_of_the_runs():
     a = cpa.analyze(cpa.gallery.collinear((8, 9, 10), 3, 0.9), 3)
     advice = a.advice(1e-9)
     by_name = {estimate.method: estimate for estimate in advice.ranking}
-    assert [e.seconds for e in advice.ranking] == sorted(e.seconds for e in advice.ranking)
+    assert [e.work for e in advice.ranking] == sorted(e.work for e in advice.ranking)
     assert by_name["auto"].iterations < by_name["saa1-als"].iterations < by_name["als"].iterations
     further = {estimate.method: estimate for estimate in a.advice(1e-19).ranking}["als"]
     assert further.extrapolated
