@@ -28,12 +28,13 @@ from scipy.sparse import coo_array
 import cpsolvers
 import cptheory
 from cpanalysis.engine.advice import Advice, Estimate
-from cpanalysis.engine.convergence import Convergence, OnDemand
+from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.forecast import Forecast
 from cpanalysis.engine.law import Law, LawKind, LawRun
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.runs import MeasuredRun
 from cpanalysis.engine.spectra import Transient
+from cpanalysis.engine.study import OnDemand
 from cpanalysis.files import Tensor
 from cpanalysis.maps.accelerate import MapRun
 from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis
@@ -130,11 +131,13 @@ def _analysis(cls: type, values_of: Callable[[Any], Values], build: Callable[[Va
 
     def with_parts(analysis: Convergence) -> Values:
         parts = {name: part for name, part in vars(analysis).items() if name in _KEPT_PARTS}
-        known = {"rates": {}, "runs": {}, "parts": parts}
+        known = {"rates": analysis._study.known_rates, "runs": analysis._study.known_runs, "parts": parts}
         return {"definition": values_of(analysis), **known}
 
     def build_with_parts(values: Values) -> Convergence:
         analysis: Convergence = build(values["definition"])
+        analysis._study.known_rates.update(values["rates"])
+        analysis._study.known_runs.update(values["runs"])
         vars(analysis).update(values["parts"])
         return analysis
 
