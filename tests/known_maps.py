@@ -3,6 +3,7 @@
 Run this file with a number of seeds to count the trials that are declined, or outside their error.
 """
 
+import json
 import sys
 from collections import Counter
 from collections.abc import Callable
@@ -214,6 +215,43 @@ KINKED = [line_search, spiral, tied_values, bent]
 def drawn(family, seed, scaled):
     rng = np.random.default_rng(seed)
     return rescaled(family(rng), rng) if scaled else family(rng)
+
+
+MATRIX = np.array([[0.8, 0.3, 0.0], [0.0, 0.5, 0.2], [0.0, -0.2, 0.1]])
+
+
+def curved(x):
+    return MATRIX @ (x - 1) + 1 + 0.1 * (x - 1) ** 2
+
+
+def steepest_descent(curvatures):
+    def q(x):
+        r = curvatures * (3 - x)
+        return x + r * (r @ r) / (r @ (curvatures * r)) if r.any() else x
+
+    return q
+
+
+def backtracking(x, curvatures=np.array([1, 3, 20.0])):  # noqa: B008
+    gradient, length = curvatures * x, 1.0
+    while curvatures @ (x - length * gradient) ** 2 > curvatures @ x**2 - 1e-4 * length * gradient @ gradient:
+        length /= 2
+    return x - length * gradient
+
+
+def analyzed(case, **options):
+    return cpa.analyze_map(case.q, case.x0, **{"neutral": case.neutral} | options)
+
+
+def assert_right(a, rho, at_most):
+    rate = a.rate("plain")
+    assert abs(a.rho - rho) <= rate.error + 1e-14 and rate.error <= at_most  # the known value has its own rounding
+
+
+def assert_only_measured(a):
+    assert (a.law.kind, a.law.measured, "measured" in a.verdict) == ("linear", True, True)
+    assert (dict(a.rates), a.rate("saa1").beta, a.advice()) == ({}, None, None)
+    assert json.loads(json.dumps(a.to_dict(), allow_nan=False))["law"]["rho_range"] == list(a.law.rho_range)
 
 
 def outcome(case):

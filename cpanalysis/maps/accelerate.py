@@ -130,7 +130,7 @@ def accelerate(
         note=" ".join(notes),
         evaluations=path.point.problem.calls,
         notes=notes,
-        method=str(method),
+        method=method if isinstance(method, str) else str(chosen),
         x0=problem.restore(problem.start.state),
     )
 

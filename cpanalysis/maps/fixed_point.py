@@ -12,7 +12,7 @@ import numpy as np
 
 from cpanalysis.engine.iteration import LocalIteration
 from cpanalysis.engine.law import Law, LawKind
-from cpanalysis.engine.regimes import FixedPoint, MeasuredOnly, Regime, Smooth
+from cpanalysis.engine.regimes import FixedPoint, MeasuredOnly, NoLaw, Regime, Smooth
 from cpanalysis.engine.spectra import Spectrum, Transient
 from cpanalysis.limits import LimitError
 from cpanalysis.maps.linearized import Linearization, MapLinearization
@@ -287,20 +287,16 @@ class ByRuns(MapRegime, MeasuredOnly):
         return law
 
 
-class WithoutLaw(MapRegime):
+class WithoutLaw(MapRegime, NoLaw):
     """A point at which the eigenvalues give no rate, and no run can: there is no map, or a transient dominates."""
 
     def __init__(
         self, fixed: SpectralFixedPoint, finding: Finding, transient: Transient | None, note: str = ""
     ) -> None:
-        super().__init__(fixed, finding)
+        NoLaw.__init__(self, fixed, note)
+        self.finding = finding
         self._transient = transient
-        self._note = note
 
     @property
     def transient(self) -> Transient | None:
         return self._transient
-
-    @property
-    def law(self) -> Law:
-        return Law(note=self._note)

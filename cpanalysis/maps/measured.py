@@ -278,7 +278,7 @@ class _MeasuredPoint(MapPoint):
         return norm((self.image - self.state) / self.scale.sizes) / self.x.size**0.5
 
     @property
-    def f(self) -> float:  # type: ignore[override]
+    def f(self) -> float:
         return self.gradient_norm
 
     def rebalanced(self) -> None:
