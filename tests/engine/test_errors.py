@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 import cpanalysis as cpa
 import cptheory
 from cpanalysis.engine.rates import Rate, scheme_rate
-from cpanalysis.engine.spectra.arpack import extreme_eigenpairs
+from cpanalysis.engine.spectra.extremes import extreme_eigenpairs
 from cpanalysis.engine.spectra.operator import from_matrix
 from cpanalysis.engine.spectra.spectrum import OperatorSpectrum, Spectrum
 from cpanalysis.maps.methods import make_map_method
@@ -113,7 +113,7 @@ def test_an_arc_near_the_unit_circle():
 
 def test_arpack_vectors_of_no_length_prove_nothing(monkeypatch):
     monkeypatch.setattr(
-        "cpanalysis.engine.spectra.arpack.eigs", lambda *_, **__: (np.array([50.0]), np.full((99, 1), 1e-16))
+        "cpanalysis.engine.spectra.extremes.eigs", lambda *_, **__: (np.array([50.0]), np.full((99, 1), 1e-16))
     )
     with pytest.raises(cpa.ConvergenceError):
         extreme_eigenpairs(lambda x: x / 2, np.ones(99), 1)

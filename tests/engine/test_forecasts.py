@@ -9,8 +9,7 @@ import cpanalysis as cpa
 import cptheory
 import reference
 from cpanalysis.engine import forecast as forecasting
-from cpanalysis.engine.spectra.fields import field_of
-from cpanalysis.engine.spectra.polynomial_bound import ResidualPolynomials
+from cpanalysis.engine.spectra.gmres_bounds import ResidualPolynomials, field_of
 from reference import PROBLEMS, SPARSE_LOADINGS, tensorly_tensor
 
 TENSOR = cpa.gallery.collinear((14, 12, 11), 3, 0.7)
@@ -94,7 +93,7 @@ def test_no_start_exceeds_the_bound(seed, name):
     noisy = tensor + 0.01 * np.nanstd(tensor) * rng.standard_normal(tensor.shape)
     dense = cpa.analyze(noisy, init=cpa.fit(tensor, rank, **constraints), route="dense")
     sampled = cpa.analyze(noisy, dense.model, route="matrix-free").gmres_bound(steps)
-    bound, matrix, basis = dense.gmres_bound(steps), dense.projected, dense._iteration.system.whole.basis
+    bound, matrix, basis = dense.gmres_bound(steps), dense.projected, dense._study.iteration.system.whole.basis
     assert bound.shape == sampled.shape == (steps + 1,) and bound[-1] < 1e-6
     polynomials = ResidualPolynomials(lambda rows: rows @ matrix.T, np.eye(len(matrix)), steps)
     worst = [np.linalg.svd(image)[0][:, 0] for image in polynomials.images(np.eye(len(matrix)))]

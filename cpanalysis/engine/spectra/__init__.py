@@ -2,14 +2,20 @@
 
 # ruff: noqa: F401
 
-from cpanalysis.engine.spectra.arpack import extreme_eigenpairs, start_vector
 from cpanalysis.engine.spectra.enclosure import EPS, Enclosure, eigensystem
-from cpanalysis.engine.spectra.fields import Field, field_of
+from cpanalysis.engine.spectra.extremes import Curvature, by_cholesky, by_decomposition, by_products, extreme_eigenpairs
+from cpanalysis.engine.spectra.gmres_bounds import Field, exact_bound, field_of, sampled_bound
 from cpanalysis.engine.spectra.krylov_schur import KrylovSchur
-from cpanalysis.engine.spectra.operator import Action, Operator, complement, from_matrix, row_by_row, without
-from cpanalysis.engine.spectra.polynomial_bound import exact_bound, sampled_bound
+from cpanalysis.engine.spectra.operator import (
+    Action,
+    Operator,
+    complement,
+    from_matrix,
+    row_by_row,
+    start_vector,
+    without,
+)
 from cpanalysis.engine.spectra.powers import Transient, transient
 from cpanalysis.engine.spectra.scaling import enclose_entries
 from cpanalysis.engine.spectra.spectrum import OperatorSpectrum, Spectrum, multiplicity
-from cpanalysis.engine.spectra.symmetric import Curvature, by_cholesky, by_decomposition, by_products
 from cpanalysis.engine.spectra.thresholds import DENSE_UP_TO, KRYLOV_FROM, Route, dense_for

@@ -16,9 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from cpanalysis.engine.spectra.arpack import start_vector
 from cpanalysis.engine.spectra.enclosure import EPS, Enclosure, eigensystem, skewness
-from cpanalysis.engine.spectra.operator import Operator, without
+from cpanalysis.engine.spectra.operator import Operator, start_vector, without
 from cptheory import ConvergenceError
 from cptheory.krylov.arnoldi import Arnoldi
 from cptheory.stationary.factor import Factor

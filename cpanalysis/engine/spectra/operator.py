@@ -79,6 +79,11 @@ def _times(matrix: NDArray, rows: NDArray) -> NDArray:
     return rows @ matrix
 
 
+def start_vector(size: int) -> NDArray:
+    """The same generic vector each time, so that results repeat."""
+    return np.random.default_rng(size).standard_normal(size)
+
+
 def row_by_row(apply: Action) -> Action:
     """Extend an action on one vector to stacks."""
     return lambda x: apply(x) if x.ndim == 1 else np.array([apply(row) for row in x])

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import cptheory
-from cpanalysis.engine.spectra.arpack import TOLERANCE
 from cpanalysis.engine.spectra.enclosure import EPS, Enclosure, eigensystem
+from cpanalysis.engine.spectra.extremes import TOLERANCE
 from cpanalysis.engine.spectra.krylov_schur import KrylovSchur
 from cpanalysis.engine.spectra.operator import Operator, complement, without
 from cpanalysis.engine.spectra.thresholds import (

@@ -1,34 +1,105 @@
-"""A sharp bound on GMRES: |r_k| / |r_0| <= |p(B)| for every polynomial p of degree k with p(0) = 1, and every start.
+"""Two bounds on GMRES for a matrix B: one from its field of values, and a sharp one from a polynomial.
 
-A good p is the one that GMRES itself finds for many starts at once. It is kept in Arnoldi form, since its
-coefficients would have no digits left.
+The second holds because |r_k| / |r_0| <= |p(B)| for every polynomial p of degree k with p(0) = 1, and every start. A
+good p is the one that GMRES itself finds for many starts at once. It is kept in Arnoldi form, since its coefficients
+would have no digits left.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import eigvalsh
 
-from cpanalysis.engine.spectra.operator import Action
+import cptheory
+from cpanalysis.engine.spectra.operator import Action, Operator
 from cpanalysis.limits import require_memory
 from cpsolvers.engine import slab_threads
+from cptheory import Box, ConvergenceError, GmresBound, HypothesisError
 from cptheory.krylov.arnoldi import Arnoldi
 
 CHANCE = 1e-12
 """The chance, for each step, that `sampled_bound` falls short: over its own random probes, not over the starts."""
 
-_SAMPLES, _PROBES = 8, 32
-_ENTRIES_AT_ONCE, _LARGEST_BASIS = 4e5, 2 * 10**8
+# So many random vectors choose the polynomial, and so many others measure its norm.
+_SAMPLES = 8
+_PROBES = 32
+# These limit the memory: the entries of a batch of probes, and those of the Arnoldi basis.
+_ENTRIES_AT_ONCE = 4e5
+_LARGEST_BASIS = 2 * 10**8
 # Below this the residual is rounding error.
 _EXHAUSTED = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A field of values, and Theorem 5.1's bound on GMRES from it: |r_k| / |r_0| <= constant * rho^k."""
+
+    box: Box | None = None
+    bound: GmresBound | None = None
+    """From the field of values itself."""
+    box_bound: GmresBound | None = None
+    """From its bounding box."""
+    norm_factor: float | None = 1.0
+    """What the constant is multiplied by when residuals are measured in the 2-norm."""
+    route: str | None = None
+    residual: float | None = None
+    note: str = ""
+    _outline: Callable[[], NDArray] | None = None
+
+    @property
+    def rho(self) -> float | None:
+        return None if self.bound is None else self.bound.rho
+
+    @property
+    def rho_box(self) -> float | None:
+        return None if self.box_bound is None else self.box_bound.rho
+
+    @cached_property
+    @slab_threads()
+    def boundary(self) -> NDArray | None:
+        """A closed polygon of points on the edge."""
+        return None if self._outline is None else self._outline()
+
+    def to_dict(self) -> dict[str, Any]:
+        best = self.bound or self.box_bound
+        return {
+            "rho": self.rho,
+            "rho_box": self.rho_box,
+            "constant": best.constant if best else None,
+            "norm_factor": self.norm_factor,
+            "box": self.box._asdict() if self.box else None,
+            "route": self.route,
+            "residual": self.residual,
+            "note": self.note,
+        }
+
+
+def field_of(matrix: NDArray | Operator, norm_factor: float = 1.0) -> Field:
+    """The field of a matrix or an operator, with a note in place of what cannot be had."""
+    field = cptheory.field_of_values(matrix)
+    bound = box_bound = None
+    note = ""
+    try:
+        box = field.box
+        bound, box_bound = field.bound(), field.box_bound()
+    except HypothesisError:
+        note = "The origin is inside the field of values, so Theorem 5.1 gives no bound."
+    except ConvergenceError as error:
+        return Field(note=f"No field of values: {error}.")
+    route = "dense" if field.route == "dense" else "matrix-free"
+    return Field(box, bound, box_bound, norm_factor, route, field.residual, note, lambda: field.boundary)
 
 
 class ResidualPolynomials:
     """Those of GMRES, in the Frobenius inner product, on the rows of `samples`. Later degrees would add nothing."""
 
     def __init__(self, apply: Action, samples: NDArray, steps: int) -> None:
-        self._apply, self._weights = apply, [np.ones(1)]
+        self._apply = apply
+        self._weights = [np.ones(1)]
         capacity = min(steps, samples.shape[1], _LARGEST_BASIS // samples.size)
         require_memory(capacity * samples.nbytes, "the bound on GMRES")
         process = Arnoldi(samples.ravel(), capacity)
@@ -79,7 +150,8 @@ def sampled_bound(apply: Action, project: Action, size: int, steps: int) -> NDAr
     """
     from scipy.special import chdtri
 
-    rng, at_once = np.random.default_rng(size), int(np.clip(_ENTRIES_AT_ONCE // size, 2, _PROBES))
+    rng = np.random.default_rng(size)
+    at_once = int(np.clip(_ENTRIES_AT_ONCE // size, 2, _PROBES))
 
     def within(rows: NDArray) -> NDArray:
         return project(apply(rows))
