@@ -74,8 +74,10 @@ def assert_holds_a_fit(path):
 @pytest.mark.parametrize(
     ("pause", "command", "number"),
     [
-        (IN_A_SWEEP(150), "fit t.npy -r2 --method=als --starts=50", signal.SIGINT),
-        (IN_A_RATE, "fit t.npy -r2 --method=saa1-als", signal.SIGINT),
+        pytest.param(
+            IN_A_SWEEP(150), "fit t.npy -r2 --method=als --starts=50", signal.SIGINT, marks=pytest.mark.survey
+        ),
+        pytest.param(IN_A_RATE, "fit t.npy -r2 --method=saa1-als", signal.SIGINT, marks=pytest.mark.survey),
         (IN_A_SWEEP(30), "analyze t.npy -r2 --starts=50", signal.SIGTERM),
         (IN_A_RATE, "analyze t.npy -r2", signal.SIGTERM),
         pytest.param(IN_A_SWEEP(6), f"{ENDLESS} --workers=2", signal.SIGINT, marks=pytest.mark.survey),

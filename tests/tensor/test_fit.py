@@ -227,3 +227,14 @@ def test_the_time_limit_binds_tuning():
     run = cpa.fit(NOISY, 2, "saa1-als", max_time=1e-9)
     assert (run.status, run.model.metadata["status"]) == ("max_time", "max_time")
     assert "was being tuned" in run.notes[-1]
+
+
+@pytest.mark.parametrize("place", ["cpsolvers.Als.__call__", "cpanalysis.tensor.point.classify"])
+def test_ctrl_c_during_tuning_gives_the_model_found_for_it(monkeypatch, place):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(place, interrupt)
+    run = cpa.fit(NOISY, 2, "saa1-als")
+    assert (run.method, run.status, run.model.metadata["status"]) == ("saa1-als", "interrupted", "interrupted")
+    assert "was being tuned" in run.notes[-1]

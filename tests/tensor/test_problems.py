@@ -175,7 +175,7 @@ def test_reference_values_with_weights_and_preprocessing(samples, file, rank, op
 RAW = with_holes(NOISY * np.geomspace(1, 1e3, 7)[:, None] + 50)
 
 
-@pytest.mark.parametrize("stored", [np.asarray, lambda tensor: dask.array.from_array(tensor, 6)])
+@pytest.mark.parametrize("stored", [np.asarray, lambda tensor: dask.array.from_array(tensor, (3, -1, -1))])
 def test_centring_and_scaling_are_those_of_bro_and_smilde(stored):
     centred = RAW - np.nanmean(RAW, axis=0)
     sizes = np.sqrt(np.nanmean(centred**2, axis=(0, 2), keepdims=True))
