@@ -281,7 +281,8 @@ class Convergence(Result):
         return self._regime.law_run()
 
     def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
-        """Run any stationary method from near the solution, to check `rate(method, **options)`.
+        """Run a method from near the solution. That of a stationary method checks `rate(method, **options)`.
+        An accelerator that has no rate runs from several starts, beside the stationary scheme that it resembles.
 
         Args:
             method: The name of a method, or the method itself.

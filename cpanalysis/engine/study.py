@@ -177,10 +177,16 @@ class Study:
         if not self.regime.listed:
             raise HypothesisError(self.regime.verdict)
         self._starts()  # This refuses an analysis that has nothing to run, before a rate is computed.
+        method = self.fixed.method(name, **options)
+        if method.reference and method.base_map and isinstance(self.regime, Smooth):
+            self.applicable(name, options)
+            reference = self.fixed.method(self.fixed.named(method.reference)).on(method.base_map)
+            studied, options = self.studied(name, options)
+            return self._starts(method).adaptive(studied, self.rate(reference, {}), options)
         rate = self.rate(name, options)
         if rate.rho is None:
             return not_run(None, rate.options, rate.note)
-        return self._checked(name, rate, self._starts(self.fixed.method(name, **options)))
+        return self._checked(name, rate, self._starts(method))
 
     def _starts(self, method: Method | None = None) -> Neighbourhood:
         """A method's own neighbourhood, or that of the tables."""

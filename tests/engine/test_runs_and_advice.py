@@ -90,3 +90,10 @@ def test_the_advice_depends_neither_on_the_clock_nor_on_what_was_read_before(ana
 def test_a_method_object_is_forecast_as_its_name_is(analysis):
     by_name, by_object = (analysis.forecast(method, starts=3) for method in ("aa3-als", Anderson(Als(), 3)))
     assert by_object.to_dict() == by_name.to_dict()
+
+
+def test_any_adaptive_accelerator_is_measured_beside_its_reference(analysis):
+    assert analysis.measure("aa10-als").to_dict() == analysis.runs["aa10-als"].to_dict()
+    run = analysis.measure("squarem-hals")
+    assert (run.reference, run.predicted) == ("saa1-hals", analysis.rate("saa1-hals").rho)
+    assert run.measured < analysis.rate("hals").rho
