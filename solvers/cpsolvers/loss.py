@@ -17,7 +17,7 @@ Reserve = Callable[[int, str], object]
 """Is told the bytes and the purpose of a copy before it is made, and may refuse it by raising."""
 
 
-class Loss(str, ABC):
+class Loss(ABC):
     """The loss of one entry, in the tensor's own units, and all that depends on the choice of it.
 
     A new loss derives from `EntrywiseLoss`, which builds the equations and the Hessian from the three functions here.
@@ -25,7 +25,7 @@ class Loss(str, ABC):
 
     name: str
     """What the user gives as `loss`."""
-    title: str  # type: ignore[assignment]
+    title: str
     """Its name in a sentence, without the article."""
     summary: str
     """What it is for, in a few words that follow its name."""
@@ -39,8 +39,8 @@ class Loss(str, ABC):
     has_multiplicative_update = False
     """Whether the equations of its blocks offer `pull_and_push`."""
 
-    def __new__(cls, *settings: Any, **named: Any) -> Self:
-        return super().__new__(cls, cls.name)
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
     @abstractmethod
     def value(self, model: Array, seen: Array) -> Array:

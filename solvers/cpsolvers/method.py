@@ -50,27 +50,39 @@ class Method(ABC):
     def _base(self) -> Any:
         return getattr(self, "base", None)
 
+    @property
+    def _is_accelerator(self) -> bool:
+        """Whether it has a base, and uses that only as a map."""
+        return self._base is not None and self._base is self.base_map
+
     # What it is called.
 
     @property
     def name(self) -> str:
         """Its name without its options, such as "aa5-als". By default it is made from that of the class."""
         own = type(self).__name__
-        return own if self._base is None else f"{own}-{self._base.name}"
+        return own if self._base is None else own + getattr(self._base, "suffix", f"-{self._base.name}")
 
     @property
     def words(self) -> str:
         """What it is, in a few words that leave out its base map. By default this is the summary of its family."""
         found = family_of(self.name, self.base_map)
-        if found and type(look_up(self.name, self.base_map)) is type(self):
-            return found[0].summary
-        return type(self).__name__
+        if found is None or self._usual() is None:
+            return type(self).__name__
+        return found[0].summary
+
+    def _usual(self) -> "Method | None":
+        """The method that its name stands for, unless the name is not registered for this class."""
+        try:
+            usual = look_up(self.name) or look_up(self.name, self._base if self._is_accelerator else None)
+        except ValueError:  # the name has a part that is not registered
+            return None
+        return usual if type(usual) is type(self) else None
 
     def __str__(self) -> str:
         """Its name, with any options that the name does not imply."""
-        is_on_a_base = self._base is not None and self._base is self.base_map
-        usual = look_up(self.name) or look_up(self.name, self._base if is_on_a_base else None)
-        if type(usual) is not type(self):
+        usual = self._usual()
+        if usual is None:
             return repr(self)
         implied = settings_of(usual)
         changed = [f"{key}={value!r}" for key, value in settings_of(self).items() if value != implied.get(key)]
@@ -98,7 +110,7 @@ class Method(ABC):
         Raises:
             ValueError: If the method is no accelerator, or reaches into the steps of its base.
         """
-        if self._base is None or self._base is not self.base_map:
+        if not self._is_accelerator:
             raise ValueError(f"method {str(self)!r} does not accelerate a base map from outside")
         settings: Any = self
         return replace(settings, base=base)
@@ -165,8 +177,7 @@ class Method(ABC):
     @property
     def reference(self) -> str | None:
         """For an accelerator that has no rate of its own, the stationary scheme that it is compared with."""
-        is_accelerator = self._base is not None and self._base is self.base_map
-        return "saa1" if is_accelerator and self.scheme is None else None
+        return "saa1" if self._is_accelerator and self.scheme is None else None
 
     @property
     def relaxes(self) -> "BaseMap | None":

@@ -1,5 +1,7 @@
 """Nonnegativity and the ridge in the solvers."""
 
+from functools import cache
+
 import dask.array
 import numpy as np
 import pytest
@@ -21,6 +23,8 @@ UNBOUNDED = [
     if name.startswith(("qrals", "tucker", "gn-", "lm")) or name in ("ncg", "lbfgs", "lbfgs-dl")
 ]
 SLOW = ("sd", "bgd", "nesterov-gd", "aa10-sd", "saa1-sd", "sngmresr1-sd")
+# These differ from a neighbour only in their window, which meets a constraint in no other way.
+REPEATS = ("saa2-als", "sngmres0-als", "aainf-als", "ngmresinf-als")
 CONSTRAINTS = {"nonnegative": {"nonnegative": True}, "ridge": {"ridge": 1e-2}}
 
 
@@ -39,8 +43,13 @@ def test_a_block_is_the_exact_nonnegative_least_squares_solution(seed, rank, by_
         np.testing.assert_allclose(design @ x, design @ nnls(design, target)[0], atol=1e-8)
 
 
+@cache
+def least_objective(kind):
+    return cpa.fit(SPARSE_LOADINGS, 2, **CONSTRAINTS[kind]).objective
+
+
 @pytest.mark.parametrize("kind", CONSTRAINTS)
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in REPEATS])
 def test_every_method_reaches_the_constrained_minimum_or_refuses_by_name(method, kind):
     constraints = CONSTRAINTS[kind]
     if method in (UNBOUNDED if kind == "nonnegative" else ["qrals"]):
@@ -49,9 +58,10 @@ def test_every_method_reaches_the_constrained_minimum_or_refuses_by_name(method,
         return
     tol = 1e-6 if method in SLOW else 1e-11
     start = cpa.fit(SPARSE_LOADINGS, 2, "als", max_iter=2, **constraints) if method.endswith("-sd") else None
-    run = cpa.fit(SPARSE_LOADINGS, 2, method, start, tol=tol, **constraints)
+    options = {"halve_every": 5} if method == "reg-als" else {}
+    run = cpa.fit(SPARSE_LOADINGS, 2, method, start, tol=tol, **constraints, **options)
     assert run.status == "converged"
-    assert run.objective == pytest.approx(cpa.fit(SPARSE_LOADINGS, 2, **constraints).objective, rel=1e-8)
+    assert run.objective == pytest.approx(least_objective(kind), rel=1e-8)
     assert projected_gradient(SPARSE_LOADINGS, run) <= 2 * tol
 
 

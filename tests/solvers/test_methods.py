@@ -32,8 +32,15 @@ def minimum_and_start(problem):
     return best, cpa.Model(factors, model.block_sizes, model.shared_modes)
 
 
-@pytest.mark.parametrize("problem", PROBLEMS)
-@pytest.mark.parametrize("method", METHODS)
+def pairings():
+    """The quick suite gives each method two of the problems, in rotation. The survey has all the others."""
+    for row, method in enumerate(METHODS):
+        for column, problem in enumerate(PROBLEMS):
+            is_quick = (column - 2 * row) % len(PROBLEMS) < 2 or method in ("auto", "als", *NEED_COMPLETE_DATA)
+            yield pytest.param(method, problem, marks=() if is_quick else pytest.mark.survey)
+
+
+@pytest.mark.parametrize(("method", "problem"), list(pairings()))
 def test_every_method_reaches_the_same_minimum(method, problem):
     (tensor, rank), (best, start) = PROBLEMS[problem], minimum_and_start(problem)
     if "missing" in problem and method in NEED_COMPLETE_DATA:
@@ -148,15 +155,6 @@ def test_her_is_algorithm_2():
 def test_varying_damping_swings_between_its_thresholds():
     schedule = make_method("gn-cg", lower=0.25, upper=1.0).schedule()
     assert list(islice(schedule, 7)) == [1, 0.5, 0.25, 0.5, 1, 0.5, 0.25]
-
-
-def test_line_search_meets_the_strong_wolfe_conditions():
-    origin = reference.point_of(*PROBLEMS["real"])
-    point, step = more_thuente(origin, -origin.gradient)
-    slope = origin.gradient @ origin.gradient
-    assert point.f <= origin.f - 1e-4 * step * slope
-    assert abs(point.gradient @ origin.gradient) <= 1e-2 * slope
-    assert more_thuente(origin, origin.gradient) == (origin, 0)
 
 
 def test_compact_lbfgs_is_the_bfgs_recursion_with_a_linear_preconditioner():

@@ -96,15 +96,31 @@ def test_an_exact_fit_among_many_zeros_is_seen_to_be_exact():
     assert cpa.fit(array, 2, tol=1e-14).relative_error < 1e-13
 
 
-def test_other_libraries_and_other_calls():
+def of_pyttb():
     import pyttb
+
+    return pyttb.sptensor(np.transpose(SPARSE.coords), SPARSE.data[:, None], SPARSE.shape)
+
+
+def of_pydata(kind="COO"):
     import sparse
 
+    return getattr(sparse, kind).from_numpy(DENSE)
+
+
+def compressed_of_pydata():
+    """Numba takes seconds to compile the conversion from this format."""
+    return of_pydata("GCXS")
+
+
+@pytest.mark.parametrize("make", [of_pyttb, of_pydata, pytest.param(compressed_of_pydata, marks=pytest.mark.survey)])
+def test_the_sparse_tensors_of_other_libraries(make):
+    a = cpa.analyze(make(), 2, starts=1)
+    assert a._problem.data.is_sparse and a.relative_error == pytest.approx(cpa.fit(DENSE, 2).relative_error)
+
+
+def test_other_calls():
     expected = cpa.fit(DENSE, 2).relative_error
-    theirs = pyttb.sptensor(np.transpose(SPARSE.coords), SPARSE.data[:, None], SPARSE.shape)
-    for tensor in (theirs, sparse.COO.from_numpy(DENSE), sparse.GCXS.from_numpy(DENSE)):
-        a = cpa.analyze(tensor, 2, starts=1)
-        assert a._problem.data.is_sparse and a.relative_error == pytest.approx(expected)
     assert cpa.multistart(SPARSE, 2, 2).best.relative_error == pytest.approx(expected)
     assert cpa.compare(SPARSE, 2, ["als"], 1).entries[0].run.relative_error == pytest.approx(expected)
     scans = (cpa.scan_ranks(tensor, [2], starts=1).rows[0].split_half for tensor in (SPARSE, DENSE))

@@ -50,6 +50,7 @@ class Stationary(Method):
     tunable = ("beta",)
 
     def __post_init__(self) -> None:
+        require(self.family in _FAMILY_WORDS, "family", "saa, sngmres or sngmresr", self.family)
         require(self.window <= _MAX_WINDOW, f"the window of {self.family}", f"at most {_MAX_WINDOW}", self.window)
         count = self.window + (self.family == "sngmres")
         require(count >= 1, f"the window of {self.family}", "at least 1", self.window)

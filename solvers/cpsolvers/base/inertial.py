@@ -6,7 +6,7 @@ from math import sqrt
 from typing import Any
 
 from cpsolvers.arrays import Array, LinearMap
-from cpsolvers.base.sweeps import Als, Relaxed, Sweep, require_block_rule
+from cpsolvers.base.sweeps import Als, Relaxed, Sweep, checked_modes, require_block_rule
 from cpsolvers.data.equations import Equations
 from cpsolvers.method import Method
 from cpsolvers.model.curvature import Hessian
@@ -77,7 +77,7 @@ class Her(Method):
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
         point, previous = start, None
-        modes = self.base.modes(start.problem)
+        modes = checked_modes(self.base, start.problem)
         beta = self.beta if len(modes) > 1 else 0.0  # a single block has no others to run ahead of
         cap = self.ceiling
         plain = list(start.blocks)

@@ -78,23 +78,36 @@ class Sweep(BaseMap):
         return problem.moving_modes
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
-        return point.sweep(self.update, self.equations(point), self.modes(point.problem)).settled()
+        return point.sweep(self.update, self.equations(point), checked_modes(self, point.problem)).settled()
 
     def derivative(self, hessian: Hessian) -> Splitting | None:
         return None
 
     def __init_subclass__(cls) -> None:
-        """Whichever class gives the rule of the derivative, its order is that of `modes`."""
+        """A subclass has a title of its own, and a derivative that takes the modes in its own order."""
         super().__init_subclass__()
+        if "title" not in vars(cls):
+            cls.title = property(lambda sweep: f"The sweep {sweep.name}")  # type: ignore[assignment]
         if "derivative" in vars(cls):
             cls.derivative = _in_own_order(cls.derivative)  # type: ignore[method-assign]
+
+
+def checked_modes(sweep: Sweep, problem: Problem) -> Sequence[int]:
+    """The order of a sweep. One that left out a mode, or took one twice, would have another fixed point or rate."""
+    modes = sweep.modes(problem)
+    if type(sweep).modes is not Sweep.modes and sorted(modes) != list(problem.moving_modes):
+        raise ValueError(
+            f"the sweep {sweep.name} must take each of the modes {list(problem.moving_modes)} once, "
+            f"but its `modes` are {list(modes)}"
+        )
+    return modes
 
 
 def _in_own_order(derivative: Callable[[Any, Hessian], Any]) -> Any:
     @wraps(derivative)
     def ordered(sweep: Sweep, hessian: Hessian) -> Any:
         found = derivative(sweep, hessian)
-        order = tuple(sweep.modes(hessian.point.problem))
+        order = tuple(checked_modes(sweep, hessian.point.problem))
         if isinstance(found, Splitting) and order != tuple(sorted(order)):
             return replace(found, order=order)
         return found
