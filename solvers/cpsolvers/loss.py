@@ -6,7 +6,7 @@ The divisor gives f a curvature of about 1 at a model that fits, whatever the lo
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 

@@ -43,7 +43,9 @@ def searched(function, first, curvature):
 
 
 @pytest.mark.parametrize("first", [1e-3, 0.1, 10, 1e3])
-@pytest.mark.parametrize(("function", "curvature"), [(rational, 0.1), (quintic, 0.1), (rippled, 0.1), (nearly_flat, 1e-3)])
+@pytest.mark.parametrize(
+    ("function", "curvature"), [(rational, 0.1), (quintic, 0.1), (rippled, 0.1), (nearly_flat, 1e-3)]
+)
 def test_both_conditions_are_met_within_fifteen_trials_from_any_first_length(function, curvature, first):
     length, normalized, tried = searched(function, first, curvature)
     assert len(tried) <= 15

@@ -11,7 +11,6 @@ import cpsolvers
 import reference
 from cpsolvers.accelerators.quasi_newton import SecantPairs
 from cpsolvers.engine import FAMILIES, make_method
-from cpsolvers.line_search import more_thuente
 from reference import PROBLEMS
 
 METHODS = [name for family in FAMILIES for name in family.examples if name != "mu"]  # it needs nonnegativity
