@@ -77,36 +77,36 @@ def configure(method: Any, name: str, options: Mapping[str, Any]) -> Method:
         raise ValueError(f"method {name!r} cannot use the options {dict(options)}: {error}") from None
 
 
-@dataclass(frozen=True)
-class _NamedMap(BaseMap):
-    """Stands for a base map of which a stored result has only the name."""
+class _UnknownMap(BaseMap):
+    """Stands for a user's map, of which a stored result has only the name."""
 
-    label: str
-
-    @property
-    def name(self) -> str:
-        return self.label
-
-    @property
-    def words(self) -> str:
-        return "the plain iteration"
-
-    @property
-    def suffix(self) -> str:
-        return "" if self.label == "plain" else f"-{self.label}"
-
-    @property
-    def is_sweep(self) -> bool:  # type: ignore[override]
-        return self.label != "plain"
+    name = "plain"
+    words = "the plain iteration"
+    suffix = ""
 
     def __call__(self, point: Any) -> Any:
-        raise NotImplementedError
+        return point
+
+
+@dataclass(frozen=True)
+class _UnknownSweep(Als):
+    """The same for a user's sweep."""
+
+    label: str
+    words = "the plain sweep"
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.label
 
 
 def _in_a_result(name: str | Method, base: str) -> Method | None:
+    """The method that a name stands for, in a result whose base map has the name `base`."""
     if isinstance(name, Method):
         return name
-    return look_up(name, None if base in BASES else _NamedMap(base)) or look_up(name, _NamedMap("plain"))
+    if base in (*BASES, _UnknownMap.name):
+        return look_up(name) or look_up(name, _UnknownMap())
+    return look_up(name, _UnknownSweep(base))
 
 
 def in_words(name: str | Method, base: str = "als") -> str:
@@ -115,7 +115,7 @@ def in_words(name: str | Method, base: str = "als") -> str:
     if method is None:
         return str(name)
     own_base = getattr(method, "base", None)
-    if own_base is None or own_base.name in (base, "plain"):
+    if own_base is None or own_base.name in (base, _UnknownMap.name):
         return method.words
     return f"{method.words}, on {own_base.words}"
 
