@@ -11,6 +11,7 @@ builds the result.
 
 import copyreg
 import sys
+from abc import ABCMeta
 from collections.abc import Callable
 from copy import copy
 from dataclasses import fields, is_dataclass
@@ -245,7 +246,8 @@ _KINDS: dict[str, _Kind] = {
 
 # The modules that such pickles name, and that are gone, by package.
 _RETIRED_MODULES = {
-    "cpanalysis.analysis": "advice forecast invocation maps maps.analysis maps.given on_demand rates runs spectral",
+    "cpanalysis.analysis": "advice forecast invocation maps maps.analysis maps.given on_demand rates result runs "
+    "spectral",
     "cpanalysis.analysis.tensor": "analysis diagnosis limit_model model next_steps ranks",
     "cpanalysis.files.core": "options source tensor",
     "cpanalysis.fitting": "accelerate locate minima multistart race run",
@@ -326,18 +328,32 @@ def _released_class(name: str) -> type:
     """What loads in place of a class or a function of an earlier release."""
     kind = name.lstrip("_")
     if kind not in _KINDS:
-        return type(name, (_Record,), {})
+        return _OldClass(name, (_Record,), {})
     cls = _KINDS[kind].cls
     if issubclass(cls, Enum | np.ndarray | float | cpsolvers.Method):  # These need no conversion.
         return cls
     # An object can change its class only for one with the same layout, which a subclass has.
-    return type(kind, (cls,), {"__getattr__": _Record.__getattr__, "__setstate__": _convert})
+    return _OldClass(kind, (cls,), {"__getattr__": _any_method, "__setstate__": _convert})
 
 
-class _Record:
+def _any_method(_: object, name: str) -> type:
+    """Stands for each method that a pickle asks for by name, which it never calls."""
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return _Record
+
+
+class _OldClass(ABCMeta):
+    """`pickle` asks an object for its method, but `cloudpickle` asks the class."""
+
+    __getattr__ = _any_method
+
+
+class _Record(metaclass=_OldClass):
     """An object of an earlier release, without its code. It has its attributes, and its arguments by number."""
 
     _arguments: tuple[Any, ...]
+    __getattr__ = _any_method
 
     def __new__(cls, *arguments: Any, **_: Any) -> "_Record":
         record = super().__new__(cls)
@@ -346,12 +362,6 @@ class _Record:
 
     def __getitem__(self, number: int) -> Any:
         return self._arguments[number]
-
-    def __getattr__(self, name: str) -> type:
-        """A pickle asks for a bound method by its name. It is never called."""
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return _Record
 
 
 def _convert(old: Any, state: Values) -> None:

@@ -17,6 +17,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 from scipy.sparse import coo_array
 from typer.main import get_command
@@ -368,6 +369,7 @@ def record(folder):
     results = loaded, cpa.multistart(loaded, 2, 1), cpa.Rate("als", 0.5), cpa.accelerate(np.cos, [1.0])
     (folder / "results.pickle").write_bytes(pickle.dumps(results))
     (folder / "analyses.pickle").write_bytes(pickle.dumps(analyses()))
+    (folder / "map.cloudpickle").write_bytes(cloudpickle.dumps(analyses()[1]))
 
 
 if __name__ == "__main__":

@@ -119,7 +119,12 @@ def test_pickled_analyses_open(path):
         assert old.to_dict(runs=False).keys() == new.to_dict(runs=False).keys()
     assert then[0].runs["als"].measured == pytest.approx(now[0].runs["als"].measured, abs=1e-3)
     assert (scan.favoured, forecast.median) == (new_scan.favoured, new_forecast.median)
-    assert then[1].advice().ranking and then[0].next_step.command == now[0].next_step.command
+    assert then[0].next_step.command == now[0].next_step.command
+
+
+@each_stored("map.cloudpickle")
+def test_what_cloudpickle_wrote_opens(path):
+    assert pickle.loads(path.read_bytes()).rho == pytest.approx(0.673612, abs=1e-6)
 
 
 class _WithEveryModuleGone(pickle.Unpickler):

@@ -1,6 +1,5 @@
 """An array that remembers where it was read from."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -93,9 +92,6 @@ class Tensor(np.ndarray):
         """Sort in place, after which the labels no longer hold."""
         np.asarray(self).sort(*args, **kwargs)
         self.__array_finalize__(None)
-
-    def __reduce_ex__(self, protocol: Any) -> tuple[Callable[..., "Tensor"], tuple[np.ndarray, Source]]:
-        return Tensor, (np.asarray(self), self.source)
 
     def copy(self, order: Any = "K") -> "Tensor":
         """A copy with the same source."""
