@@ -65,7 +65,7 @@ class AnalysisAccount(Document[A]):
 
     @property
     def _step_word(self) -> str:
-        return getattr(self.result._regime.fixed.base_map, "step_word", "steps")  # SHIM
+        return self.result._fixed_point.base_map.step_word
 
     def report_to(self, progress: Progress | None) -> None:
         self.result._progress = progress

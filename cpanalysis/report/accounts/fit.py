@@ -76,7 +76,7 @@ class FitAccount(Document[Any]):
         if self.run.status is Status.CONVERGED:
             aim = "check that this is a proper minimum"
         else:
-            aim = "finish the fit, if it has an end"
+            aim = "finish the fit if it has an end,"
         return Step(f"Analyze the model, to {aim} and to see what limits the speed", command)
 
     def picture(self) -> Picture:

@@ -40,7 +40,7 @@ def work_chart(fields: Fields, step_word: str) -> Chart | None:
 def step_costs(fields: Fields) -> dict[str, float]:
     """The counted work of each method's step over that of a plain step. It is empty if there were no runs."""
     ranking = fields["advice"]["ranking"] if fields["advice"] else []
-    work = {entry["method"]: entry.get("work", entry["seconds"]) / entry["iterations"] for entry in ranking}
+    work = {entry["method"]: entry["work"] / entry["iterations"] for entry in ranking}
     plain = work.get(fields["base"])
     if not plain:
         return {}
@@ -188,12 +188,12 @@ def _ranking(fields: Fields) -> Section:
     advice = fields["advice"]
     if not advice:
         return Section("")
-    least = advice["ranking"][0].get("work", advice["ranking"][0]["seconds"])
+    least = advice["ranking"][0]["work"]
     rows = []
     for entry in advice["ranking"]:
         method = f"{entry['method']} {settings_text(entry['options'])}".rstrip()
         count = f"about {entry['iterations']}" if entry["extrapolated"] else str(entry["iterations"])
-        rows.append([method, count, f"{entry.get('work', entry['seconds']) / least:.2f}"])
+        rows.append([method, count, f"{entry['work'] / least:.2f}"])
     table = Table(["method and options", "iterations", "relative work"], rows)
     note = "A count with 'about' follows from a rate or a forecast."
     return Section(f"Work to {advice['tol']:g} from near the solution", table=table, notes=[note])
