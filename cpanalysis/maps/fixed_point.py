@@ -13,7 +13,7 @@ import numpy as np
 from cpanalysis.engine.iteration import LocalIteration
 from cpanalysis.engine.law import Law, LawKind
 from cpanalysis.engine.regimes import FixedPoint, MeasuredOnly, NoLaw, Regime, Smooth
-from cpanalysis.engine.spectra import Spectrum, Transient
+from cpanalysis.engine.spectra import Transient
 from cpanalysis.limits import LimitError
 from cpanalysis.maps.linearized import Linearization, MapLinearization
 from cpanalysis.maps.measured import PlainRuns
@@ -77,7 +77,7 @@ def classify(fixed: "SpectralFixedPoint") -> "MapRegime":
     if linearization.is_noisy:
         reason = "q is not smooth at its fixed point, or is noisy; if it has a Jacobian, pass `jacobian` or `jvp`."
         return fixed.without_rate(Finding.without_jacobian(reason))
-    transient = linearization.transient(None) if finding.kind is FixedPointKind.UNDETERMINED else None
+    transient = linearization.transient_against(None) if finding.kind is FixedPointKind.UNDETERMINED else None
     return fixed.without_rate(finding, transient)
 
 
@@ -101,9 +101,10 @@ def _by_eigenvalues(linearization: Linearization, advice_on_ones: str) -> Findin
         return Finding(FixedPointKind.ATTRACTING, text)
     if rho < 1 - margin:
         return Finding(FixedPointKind.ATTRACTING, _linear_pace(rho, error))
-    ones = _count_ones(spectrum, margin)
+    ones = int((np.abs(spectrum.eigenvalues - 1) <= margin).sum())
     if ones:
-        text = f"No rate from q': {ones} of its eigenvalues equal 1 to within {margin:.1g}."
+        count = str(ones) if spectrum.route == "dense" else f"at least {ones}"
+        text = f"No rate from q': {count} of its eigenvalues equal 1 to within {margin:.1g}."
         return Finding(FixedPointKind.DEGENERATE, _sentences(text, advice_on_ones))
     if rho <= 1 + margin:
         return Finding(
@@ -122,14 +123,6 @@ def _linear_pace(rho: float, error: float) -> str:
     pace = iterations_per_digit(rho)
     steps = f"{pace:.3g}" if error < _SHARP * (1 - rho) else f"about {float(f'{pace:.1g}'):g}"
     return f"The iteration converges with factor {supported(rho, error, 6)}: {steps} iterations per digit."
-
-
-def _count_ones(spectrum: Spectrum, margin: float) -> str:
-    """How many eigenvalues are 1, in words, or the empty string if none is."""
-    count = int((np.abs(spectrum.eigenvalues - 1) <= margin).sum())
-    if not count:
-        return ""
-    return str(count) if spectrum.route == "dense" else f"at least {count}"
 
 
 def _sentences(*texts: str) -> str:
@@ -262,11 +255,9 @@ class WithRate(MapRegime, Smooth):
             raise ValueError(f"{type(base).__name__} is not stationary, so it has no rate of its own")
         return self.fixed.linearization.iteration
 
-    @cached_property
+    @property
     def transient(self) -> Transient | None:
-        if self.finding.kind is FixedPointKind.REPELLING:
-            return None
-        return self.fixed.linearization.transient(self.rho)
+        return self.fixed.linearization.transient
 
     @cached_property
     def law(self) -> Law:

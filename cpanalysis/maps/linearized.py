@@ -83,8 +83,14 @@ class Linearization:
         """How q belies the rate that its eigenvalues give, or the empty string."""
         return ""
 
-    def transient(self, rho: float | None) -> Transient | None:
-        """The transient of the Jacobian's powers, if they can be trusted and afforded."""
+    @cached_property
+    def transient(self) -> Transient | None:
+        """The transient that comes before the rate holds, at an attracting point."""
+        rho = self.iteration.spectrum.rho
+        return self.transient_against(rho) if rho < 1 else None
+
+    def transient_against(self, rho: float | None) -> Transient | None:
+        """How long the Jacobian's powers take, if they can be trusted and afforded, and rho misleads or is unknown."""
         with suppress(ConvergenceError, LimitError):
             if not self.is_noisy and self.iteration.has_jacobian:
                 return self.iteration.transient(rho)
@@ -204,13 +210,6 @@ class MapLinearization(Linearization):
                 return "q has no Jacobian that holds at its fixed point: a real run from nearby contradicts it."
         return ""
 
-    @cached_property
-    def transient_steps(self) -> int:
-        """The iterations of a transient, which a run towards an attracting point must outlast."""
-        rho = self.iteration.spectrum.rho
-        transient = self.transient(rho) if rho < 1 else None
-        return transient.iterations if transient else 0
-
 
 class MapIteration(LocalIteration):
     """The local iteration of a user's map. Its vectors are x / weights, in which the unknowns are comparable."""
@@ -268,7 +267,7 @@ class MapIteration(LocalIteration):
             max_iter=_LONGEST_RUN,
             seed=seed,
             slowest=self.spectrum.leading.vector.real,
-            transient=linearization.transient_steps,
+            transient=linearization.transient.iterations if linearization.transient else 0,
             adapted=None if linearization.minimum is None else partial(on_objective, problem=fixed.problem),
         )
 
