@@ -239,9 +239,10 @@ class AlsSpectrum(OperatorSpectrum):
         leading = basis @ vectors[:, np.abs(found.values).argmax()]
         parts = self._to_end_of_sweep(np.array([leading.real, leading.imag]))
         vector = [1, 1j] @ without(neutral)(parts)
-        if not vector.any():
+        size = np.linalg.norm(vector)
+        if not size:  # the sweep annihilates it, exactly or by underflow, and so any direction is slowest
             return enclosure, complement(neutral)[:, 0]
-        return enclosure, vector / np.linalg.norm(vector)
+        return enclosure, vector / size
 
     def _rotated_sweep(self, rest: NDArray) -> NDArray:
         """The sweep that starts at the largest mode, on the entries of the others."""

@@ -169,3 +169,8 @@ def test_the_numerical_hessian_and_jacobian_are_the_symbolic_ones():
     for expression, operator in ((symbolic.hessian, a.hessian), (symbolic.als_jacobian, a.jacobian)):
         exact = np.array(symbolic.evaluate(expression, tensor, a.factors), float)
         np.testing.assert_allclose(operator.toarray(), exact, atol=1e-10)
+
+
+def test_a_jacobian_that_underflows_is_superlinear():
+    a = cpa.analyze(reference.full([np.diag([1, 0.9]), np.eye(2), np.eye(2)]), 1)
+    assert a.law.kind == "superlinear" and a.rho < 1e-100
