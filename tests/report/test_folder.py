@@ -31,7 +31,7 @@ posix = pytest.mark.skipif(os.name != "posix", reason="POSIX links, pipes and li
 def folder(tmp_path, no_drawing):
     with chdir(tmp_path):
         np.save("t.npy", NOISY)
-        np.save("j.npy", [0.5, 0.2])
+        np.save("j.npy", [0.0])
         yield tmp_path
 
 
@@ -119,7 +119,7 @@ def test_a_file_of_the_user_with_one_of_our_names():
         Path("d", name).write_bytes(content)
     assert "report.html, which is not part of an earlier result" in invoke(f"{ANALYZE} --out d", code=2).stderr
     with pytest.raises(ValueError, match="not part of an earlier result"):
-        cpa.analyze_spectrum([0.5]).write_report("d")
+        cpa.analyze_spectrum([0.0]).write_report("d")
     assert contents("d") == own
     invoke(f"{FIT} --out d")
     invoke(f"{FIT} --out d")
