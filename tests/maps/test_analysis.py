@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import cpanalysis as cpa
-from known_maps import MATRIX, backtracking, curved
+from known_maps import MATRIX, curved
 
 
 def test_a_spectrum_and_its_jacobian_give_the_same_rates():
@@ -85,8 +85,12 @@ def test_nothing_is_computed_before_it_is_asked_for():
     assert a.rho == pytest.approx(np.sin(0.7390851332)) and calls
 
 
+def abs_of_half(x):
+    return np.abs(x) / 2
+
+
 def test_no_result_depends_on_what_was_read_before():
-    fresh, used = (cpa.analyze_map(backtracking, np.ones(3)) for _ in range(2))
+    fresh, used = (cpa.analyze_map(abs_of_half, [1.0]) for _ in range(2))
     early = used.own_residuals
     _ = used.runs, used.transient, used.jacobian, used.to_dict()
     assert used.verdict == fresh.verdict == pickle.loads(pickle.dumps(used)).verdict

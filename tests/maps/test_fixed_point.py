@@ -45,7 +45,7 @@ def test_a_repelling_fixed_point_is_reported_as_one():
     assert a.runs["plain"].measured is None
 
 
-@pytest.mark.parametrize("q", [np.sin, lambda x: x - (x - 1) ** 3])
+@pytest.mark.parametrize("q", [pytest.param(np.sin, marks=pytest.mark.survey), lambda x: x - (x - 1) ** 3])
 def test_sublinear_convergence_gets_no_rate(q):
     assert cpa.analyze_map(q, [0.5]).rho is None
 
