@@ -75,7 +75,10 @@ class _Kind(NamedTuple):
 
 
 def restore(kind: str, version: int, values: Values) -> Any:
-    """Build a result from its defining values. Every pickle names this function, so it must stay where it is."""
+    """Build a result from its defining values. Every pickle names this function, so it must stay where it is.
+
+    When the format version rises, this is where the values of older versions are to be brought up to date.
+    """
     if version > FORMAT_VERSION or kind not in _KINDS:
         raise ValueError(
             f"this pickle holds a {kind} of format version {version}, which a newer cpanalysis wrote; "
@@ -244,7 +247,7 @@ _KINDS: dict[str, _Kind] = {
 
 # The pickles of releases without a format version. Nothing below changes when a class moves.
 
-# The modules that such pickles name, and that are gone, by package.
+# Modules that such pickles name and that are gone, by package. Any name can be taken from them.
 _RETIRED_MODULES = {
     "cpanalysis.analysis": "advice forecast invocation maps maps.analysis maps.given on_demand rates result runs "
     "spectral",
@@ -260,7 +263,7 @@ _RETIRED_MODULES = {
     "cpsolvers.base": "user_map",
     "cpsolvers.maps": "alignment layout sizes",
 }
-# What they name in the other modules. A name that its module lacks is supplied.
+# What they name in the other modules, which may stay or go. A name that its module lacks is supplied.
 _RELEASED_NAMES = {
     "cpanalysis.files.arrays.tensor": "Tensor",
     "cpanalysis.maps.accelerate": "MapRun",
@@ -326,7 +329,7 @@ class _RetiredModule(ModuleType):
 @cache
 def _released_class(name: str) -> type:
     """What loads in place of a class or a function of an earlier release."""
-    kind = name.lstrip("_")
+    kind = "DevianceHistory" if name == "_DevianceHistory" else name
     if kind not in _KINDS:
         return _OldClass(name, (_Record,), {})
     cls = _KINDS[kind].cls

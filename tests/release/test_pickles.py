@@ -4,6 +4,7 @@ import copy
 import json
 import pickle
 import pickletools
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -148,3 +149,18 @@ def test_stored_pickles_open_before_anything_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb'))[0].point)"
     output = subprocess.check_output([sys.executable, "-c", code, HERE / "5ead824/analyses.pickle"], text=True)
     assert output == "minimum\n"
+
+
+def test_no_code_imports_what_only_old_pickles_may():
+    """Such an import would succeed, and give a record in place of the class."""
+    stale = []
+    for folder in ("cpanalysis", "solvers", "theory", "tests", "figures", "benchmarks", "examples"):
+        for path in (HERE.parents[1] / folder).rglob("*.py"):
+            for module, names in re.findall(r"^ *from (cp[\w.]+) import (\([^)]*\)|.*)", path.read_text("utf-8"), re.M):
+                held = vars(sys.modules[module]) if module in sys.modules else {}
+                is_retired = isinstance(sys.modules.get(module), pickles._RetiredModule)
+                if is_retired or any(
+                    isinstance(held.get(name), pickles._OldClass) for name in re.findall(r"\w+", names)
+                ):
+                    stale.append(f"{path.name}: {module}")
+    assert stale == []
