@@ -15,7 +15,7 @@ from cpsolvers.requirements import require
 
 P = TypeVar("P", bound=Point)
 
-SEARCH_OVERHEAD = 15.0
+SEARCH_OVERHEAD = 40.0
 """The operations on vectors in a typical search, which has one or two trials."""
 
 # As in Mitchell et al.: the share of the promised decrease that a step must gain, and the trials after the first.

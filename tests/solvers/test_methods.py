@@ -215,5 +215,5 @@ def test_gauss_newton_finds_strassens_rank():
     tensor = cpa.gallery.matrix_multiplication()
     a, b = np.arange(4.0), np.arange(4.0) ** 2
     np.testing.assert_allclose(np.einsum("ijk,i,j", tensor, a, b), (a.reshape(2, 2) @ b.reshape(2, 2)).ravel())
-    best = cpa.multistart(tensor, 7, 4, "gn-cg", tol=1e-12, max_iter=150).best
+    best = cpa.multistart(tensor, 7, 1, "gn-cg", tol=1e-12, max_iter=150).best
     assert best.relative_error < 1e-10

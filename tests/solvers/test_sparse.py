@@ -165,7 +165,7 @@ def test_files_stay_sparse_where_that_is_much_the_cheaper(tmp_path):
 
 
 def test_the_summary_of_a_large_problem_leaves_out_what_is_dear_and_says_so(monkeypatch):
-    monkeypatch.setattr("cpanalysis.engine.iteration.DEAR_PRODUCT", 0)
+    monkeypatch.setattr("cpanalysis.engine.iteration._DEAR_PRODUCT", 0)
     analysis = cpa.analyze(cpa.gallery.collinear((6, 5, 4), 2, 0.5), 2, starts=1)
     fields = analysis.to_dict()
     assert "--all-runs" in fields["rates"]["sor-als"]["note"] and "--all-runs" in fields["runs"]["sor-als"]["note"]

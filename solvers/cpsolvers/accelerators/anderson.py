@@ -63,10 +63,12 @@ class Anderson(Method):
         return _overhead(self.base, self.window, self.safeguard)
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
+        window = Window(len(start.x), self.window)
+        guard = Safeguard(start, self.safeguard, self.curvature)
         # An eigenvalue mu of q' has the gain mu / (1 - mu), which is below -1 if mu is beyond 1.
         step = StepControl(self.base, start, guard, lambda: window.least_gain() < -1)
-        point, earlier = start, None
+        point = start
+        earlier = None
         while True:
             plain = self.base(point)
             residual = point.x - plain.x
@@ -131,7 +133,8 @@ class Ngmres(Method):
         return {} if has_objective else {"safeguard": False}
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        window, guard = Window(len(start.x), self.window), Safeguard(start, self.safeguard, self.curvature)
+        window = Window(len(start.x), self.window)
+        guard = Safeguard(start, self.safeguard, self.curvature)
         step = StepControl(self.base, start, guard, lambda: window.least_gain() < 0)  # the gain is 1 / (1 - mu)
         point = start
         while True:

@@ -64,24 +64,32 @@ class Nesterov(Method):
 
     @property
     def overhead(self) -> float:
-        return self.base.overhead + 10
+        return self.base.overhead + 30
 
     def iterates(self, start: Point) -> Iterator[Point]:
         past = deque([start], maxlen=self.delay + 1)  # newest first
-        point, beta, age, t = self.base(start), 0.0, 2, 1.0
+        point = self.base(start)
+        beta = 0.0
+        age = 2
+        t = 1.0
         while True:
             if beta != 0 and self._restarts(point, past, age):
-                point, beta, age, t = past[0], 0.0, 1, 1.0
+                point = past[0]
+                beta = 0.0
+                age = 1
+                t = 1.0
                 yield point.twin()
             else:
                 t, earlier_t = (1 + sqrt(1 + 4 * t * t)) / 2, t
                 beta = (earlier_t - 1) / t if self.weight == "sn" else self._weight(point, past[0])
                 if self.gradient_restart and point.gradient @ (point.x - past[0].x) > 0:
-                    beta, t = 0.0, 1.0
+                    beta = 0.0
+                    t = 1.0
                 yield point
             pushed = point.extrapolated(past[0], beta) if beta else point
             past.appendleft(point)
-            point, age = self.base(pushed), age + 1
+            point = self.base(pushed)
+            age = age + 1
 
     def _weight(self, point: Point, previous: Point) -> float:
         if self.weight == "s1":
@@ -125,12 +133,14 @@ class NesterovLineSearch(Method):
         return self.base.overhead + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        previous, point = start, self.base(start)
+        previous = start
+        point = self.base(start)
         for k in count(1):
             yield point
             restarts = self.period and k % self.period == 0
             pushed = point if restarts else more_thuente(point, point.x - previous.x, curvature=self.curvature)[0]
-            previous, point = point, self.base(pushed)
+            previous = point
+            point = self.base(pushed)
 
 
 @dataclass(frozen=True)
@@ -181,9 +191,11 @@ class Bro(Method):
         return self.base.overhead + 3
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        point, failures = start, 0
+        point = start
+        failures = 0
         for k in count(1):
-            previous, point = point, self.base(point)
+            previous = point
+            point = self.base(point)
             if k > 5 and k % 2 == 0:
                 trial = point.at(previous.x + k ** (1 / (2 + failures // 4)) * (point.x - previous.x))
                 if trial.rise_from(point) < 0:

@@ -67,11 +67,15 @@ class Ncg(_Preconditioned):
         return 10 + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        point, step, period = start, 1.0, 20 * (self.base is not None) if self.period is None else self.period
+        point = start
+        step = 1.0
+        period = 20 * (self.base is not None) if self.period is None else self.period
         earlier: tuple[Array, float, Array] | None = None
         for k in count():
-            gradient, (steepest, fallback) = point.gradient, _preconditioned(self.base, point)
-            product, direction = float(gradient @ steepest), -steepest
+            gradient = point.gradient
+            (steepest, fallback) = _preconditioned(self.base, point)
+            product = float(gradient @ steepest)
+            direction = -steepest
             if earlier is not None and not (period and k % period == 0):
                 # A sweep is not a symmetric preconditioner, so this differs from g . (Pg - Pg_old), and does better.
                 beta = max(0.0, float(steepest @ (gradient - earlier[0])) / earlier[1])
@@ -121,8 +125,10 @@ class SecantPairs:
             return vector
         s, y, _, gamma = self._stacked()
         lengths = np.linalg.norm(s, axis=1, keepdims=True)
-        s, y = s / lengths, y / lengths
-        overlap, columns = s @ y.T, np.vstack([s / gamma, y])
+        s = s / lengths
+        y = y / lengths
+        overlap = s @ y.T
+        columns = np.vstack([s / gamma, y])
         lower = np.tril(overlap, -1)
         middle = np.block([[s @ s.T / gamma, lower], [lower.T, -np.diag(overlap.diagonal())]])
         return vector / gamma - np.linalg.lstsq(middle, columns @ vector)[0] @ columns
@@ -148,7 +154,8 @@ class Lbfgs(_Preconditioned):
         return 20 + 3 * self.memory + SEARCH_OVERHEAD
 
     def iterates(self, start: Point) -> Iterator[Point]:
-        point, pairs = start, SecantPairs(self.memory)
+        point = start
+        pairs = SecantPairs(self.memory)
         earlier: tuple[Point, Array] | None = None
         while True:
             steepest, fallback = _preconditioned(self.base, point)

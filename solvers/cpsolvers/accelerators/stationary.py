@@ -88,7 +88,8 @@ class Stationary(Method):
         if self.beta is None:
             raise ValueError("a stationary method needs its coefficients, beta")
         weights = self.beta if self.family == "sngmres" else (0.0, *self.beta)
-        point, guard = start, Safeguard(start, self.safeguard, self.curvature)
+        point = start
+        guard = Safeguard(start, self.safeguard, self.curvature)
         past: deque[np.ndarray] = deque(maxlen=len(weights))
         while True:
             plain = self.base(point)

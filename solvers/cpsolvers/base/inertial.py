@@ -76,7 +76,8 @@ class Her(Method):
         return {"beta": self.beta}
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
-        point, previous = start, None
+        point = start
+        previous = None
         modes = checked_modes(self.base, start.problem)
         beta = self.beta if len(modes) > 1 else 0.0  # a single block has no others to run ahead of
         cap = self.ceiling
@@ -94,7 +95,8 @@ class Her(Method):
                 if previous is not None and not paired.rise_from(previous) <= 0:
                     point, beta, cap = point.problem.point(list(plain)), beta / self.shrink, beta
                 else:
-                    beta, cap = min(cap, beta * self.growth), min(self.ceiling, cap * self.cap_growth)
+                    beta = min(cap, beta * self.growth)
+                    cap = min(self.ceiling, cap * self.cap_growth)
                 previous = paired
             point = point.settled()
             yield point
@@ -120,17 +122,22 @@ class Ibpg(Method):
         return 8.0 * self.cycles
 
     def iterates(self, start: ModelPoint) -> Iterator[ModelPoint]:
-        point, t, momentum = start, 1.0, 0.0
-        previous, lipschitz = list(start.blocks), [0.0] * len(start.blocks)
+        point = start
+        t = 1.0
+        momentum = 0.0
+        previous = list(start.blocks)
+        lipschitz = [0.0] * len(start.blocks)
 
         def update(mode: int, equations: Equations, block: Array) -> Array:
             gram, rhs = equations
-            earlier, lipschitz[mode] = lipschitz[mode], gram.norm or 1.0
+            earlier = lipschitz[mode]
+            lipschitz[mode] = gram.norm or 1.0
             weight = min(momentum, 0.99 * sqrt(earlier / lipschitz[mode]))
             for _ in range(self.cycles):
                 inertia = weight * (block - previous[mode])
                 gradient = gram.apply(block + inertia) - rhs
-                previous[mode], block = block, equations.feasible(block + 1.01 * inertia - gradient / lipschitz[mode])
+                previous[mode] = block
+                block = equations.feasible(block + 1.01 * inertia - gradient / lipschitz[mode])
             return block
 
         while True:

@@ -56,7 +56,8 @@ class Multiplicative(Sweep):
         return block
 
     def derivative(self, hessian: Hessian) -> Splitting:
-        point, complete = hessian.point, hessian.imputed()
+        point = hessian.point
+        complete = hessian.imputed()
         blocks = [block + _ZERO for block in point.blocks]  # a row of zeros gets the limit along equal entries
         divisors = [gram.apply(block) for gram, block in zip((complete or hessian).grams, blocks)]
         if not point.problem.data.loss.is_least_squares:
@@ -64,7 +65,8 @@ class Multiplicative(Sweep):
         ratios = [1 - point.equations(n).value_and_slope(block)[1] / divisors[n] for n, block in enumerate(blocks)]
 
         def rule(mode: int, equations: Equations, change: Array) -> Array:
-            ratio, weight = np.maximum(ratios[mode], 0), blocks[mode] / divisors[mode]
+            ratio = np.maximum(ratios[mode], 0)
+            weight = blocks[mode] / divisors[mode]
             for _ in range(self.cycles):
                 change = ratio * change + weight * (equations.rhs - ratio * equations.gram.apply(change))
             return change

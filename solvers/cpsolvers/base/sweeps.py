@@ -245,7 +245,8 @@ class Relaxed(Sweep):
         return self.base.equations(start)
 
     def derivative(self, hessian: Hessian) -> Splitting | None:
-        return None if (plain := self.base.derivative(hessian)) is None else plain.relaxed(self.omega)
+        plain = self.base.derivative(hessian)
+        return None if plain is None else plain.relaxed(self.omega)
 
 
 @dataclass(frozen=True)

@@ -127,6 +127,7 @@ class ImplicitResidual:
     def row(self, mode: int, directions: Mapping[int, Array]) -> Array:
         if next(iter(directions.values())).ndim > 2:
             return np.array([self.row(mode, dict(zip(directions, each))) for each in zip(*directions.values())])
-        factors, weights = self._coupling.factors, self._coupling.weights
+        factors = self._coupling.factors
+        weights = self._coupling.weights
         mixing = sum(weights[mode, other] * (move.conj() @ factors[other].T) for other, move in directions.items())
         return mixing @ factors[mode] - self._derivative(mode, directions)

@@ -64,8 +64,10 @@ def _store(array: Any) -> Store:
 
 def _weighted(plain: TensorData, weights: Any) -> TensorData:
     is_missing = np.isnan(plain.array)
-    weights, filled = np.where(is_missing, 0.0, weights), np.where(is_missing, 0.0, plain.array)
-    _check(survey := Survey(_store(np.sqrt(weights) * filled).survey().norm, plain.missing), plain.size)
+    weights = np.where(is_missing, 0.0, weights)
+    filled = np.where(is_missing, 0.0, plain.array)
+    survey = Survey(_store(np.sqrt(weights) * filled).survey().norm, plain.missing)
+    _check(survey, plain.size)
     return WeightedData(plain._raw, _store(weights), _store(weights * filled), survey)
 
 
@@ -75,7 +77,8 @@ def _unweighted(
     if issparse(array):
         reserve(SparseStore.nbytes(array), f"the sorted copies of a sparse tensor with {array.nnz} entries")
         entries = SparseStore(array)
-        _check(survey := entries.survey(), prod(entries.shape))
+        survey = entries.survey()
+        _check(survey, prod(entries.shape))
         return SparseData(entries, survey)
     store = _store(array)
     survey = store.survey()
@@ -85,7 +88,8 @@ def _unweighted(
     if isinstance(store, DenseStore) and store.copies_to_read:
         reserve(2 * array.nbytes, "the mask and the zero-filled copy of a tensor with missing entries")
     data = MaskedData(store, survey)
-    if any(empty := data.empty_slices()):
+    empty = data.empty_slices()
+    if any(empty):
         raise ValueError(explain_empty(empty))
     return data
 

@@ -115,7 +115,8 @@ class Counts(NamedTuple):
 
     def by_slice(self, values: Array, operation: np.ufunc = np.add) -> Array:
         """The sum over each slice, along the last axis."""
-        result, filled = np.zeros((*values.shape[:-1], len(self.lengths))), self.lengths > 0
+        result = np.zeros((*values.shape[:-1], len(self.lengths)))
+        filled = self.lengths > 0
         result[..., filled] = operation.reduceat(values, self.starts[:-1][filled], axis=-1)
         return result
 
@@ -139,12 +140,14 @@ class PoissonEquations(ConvexEquations):
 
     def _pass(self, block: Array, with_grams: bool = False) -> tuple[Any, ...]:
         """The model at each count, the part of the gradient that pulls it up, and if asked each slice's Hessian."""
-        counts, rank = self._counts, len(block)
+        counts = self._counts
+        rank = len(block)
         self._data.count(rank * (1 + rank * with_grams // 2))
         if compiled.takes(block):
             return compiled.poisson_pass(counts.starts, counts.shares, self._design, block, with_grams)
         model = self._gathered(block)
-        scaled, grams = self._design / np.maximum(model, _LEAST_MODEL), None
+        scaled = self._design / np.maximum(model, _LEAST_MODEL)
+        grams = None
         if with_grams:
             grams = np.stack([counts.by_slice(counts.shares * row * scaled).T for row in scaled], axis=1)
         return model, counts.by_slice(counts.shares * scaled), grams
@@ -260,7 +263,9 @@ class PoissonCoupling(Coupling):
     """The blocks of J^T diag(w T / M^2) J, from sparse Jacobians of the model at the counts."""
 
     def __init__(self, data: PoissonData, factors: Factors) -> None:
-        self.factors, self._data, self.counts = factors, data, data.counts[0]
+        self.factors = factors
+        self._data = data
+        self.counts = data.counts[0]
         self.rows = [factor.take(index, axis=1) for factor, index in zip(factors, self.counts.coordinates)]
         self.model = reduce(mul, self.rows).sum(axis=0)
 
@@ -275,7 +280,8 @@ class PoissonCoupling(Coupling):
     @lazy
     def _jacobians(self) -> list[csr_array]:
         """With each row scaled by the root of its weight."""
-        roots, jacobians = np.sqrt(self.counts.shares) / self.model, []
+        roots = np.sqrt(self.counts.shares) / self.model
+        jacobians = []
         for mode, factor in enumerate(self.factors):
             entries = (self.product_without(mode) * roots).T.ravel(), self.places(mode).T.ravel()
             starts = np.arange(0, self.rows[0].size + 1, len(factor))
@@ -300,19 +306,22 @@ class PoissonResidual:
     """w (1 - T / M), contracted with all but two modes: a term for the weights, less a sparse one for the counts."""
 
     def __init__(self, coupling: PoissonCoupling) -> None:
-        self._shapes, self.flops = [factor.shape for factor in coupling.factors], 0.0
+        self._shapes = [factor.shape for factor in coupling.factors]
+        self.flops = 0.0
         self._totals: dict[tuple[int, int], Array] = {}
         self._counts: dict[tuple[int, int], Any] = {}
         for first, second in combinations(range(len(self._shapes)), 2):
             values = coupling.product_without(first, second) * (coupling.counts.shares / coupling.model)
             places = coupling.places(first).ravel(), coupling.places(second).ravel()
             matrix = coo_array((values.ravel(), places), (coupling.factors[first].size, coupling.factors[second].size))
-            self._counts[first, second], self._counts[second, first] = matrix, matrix.T
+            self._counts[first, second] = matrix
+            self._counts[second, first] = matrix.T
             self._totals[first, second] = coupling.model_pair(first, second)
             self._totals[second, first] = self._totals[first, second].mT
 
     def pair(self, first: int, second: int) -> Array:
-        (rank, size), matrix = self._shapes[first], self._counts[first, second]
+        (rank, size) = self._shapes[first]
+        matrix = self._counts[first, second]
         other = self._shapes[second][1]
         counts = np.bincount(matrix.row * other + matrix.col % other, matrix.data, rank * size * other)
         return self._totals[first, second] - counts.reshape(rank, size, other)

@@ -22,7 +22,8 @@ _SMALL_TENSOR = 2e5
 
 def compression_pays(problem: Problem, margin: int) -> bool:
     """Whether a core is possible, and much smaller than the tensor."""
-    data, constraints = problem.data, problem.constraints
+    data = problem.data
+    constraints = problem.constraints
     if not data.is_uniform or data.is_sparse or constraints.nonnegative or constraints.fixed:
         return False
     core = prod(min(size, rows + margin) for rows, size in problem.structure.block_shapes)

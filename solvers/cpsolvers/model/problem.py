@@ -1,4 +1,4 @@
-"""The objective, by default f = |T - model|^2 / 2, for a tensor scaled to unit norm, and its iterates."""
+"""A problem and its iterates. The tensor is scaled to unit norm, and under least squares f = |T - model|^2 / 2."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -22,7 +22,7 @@ _LOPSIDED = 1e4
 # The interpreter's share in setting up and using the equations of a block, in flops.
 _OVERHEAD = 2e6
 # Its share in one operation on a vector, and what an entry costs there, where memory sets the pace.
-_VECTOR_OVERHEAD = 5e4
+_VECTOR_OVERHEAD = 2e5
 _VECTOR_FLOPS = 6
 
 
@@ -42,8 +42,11 @@ class Problem:
     """The rows that the fixed modes were given, in any scale."""
 
     def __init__(self, data: TensorData, structure: Structure, constraints: Constraints | None = None) -> None:
-        self.data, self.structure, self.constraints = data, structure, constraints or Constraints()
-        self._flops, self._systems = 0.0, 0
+        self.data = data
+        self.structure = structure
+        self.constraints = constraints or Constraints()
+        self._flops = 0.0
+        self._systems = 0
 
     def fresh(self, *, interior: bool = False) -> "Problem":
         """The same problem with empty caches and no work counted."""
@@ -59,7 +62,8 @@ class Problem:
 
     @property
     def moving_modes(self) -> Sequence[int]:
-        modes, fixed = range(self.structure.order), self.constraints.fixed
+        modes = range(self.structure.order)
+        fixed = self.constraints.fixed
         return [mode for mode in modes if mode not in fixed] if fixed else modes
 
     def imputed(self, model: Factors) -> "Problem":
@@ -103,7 +107,8 @@ class Problem:
 
     @property
     def work(self) -> Work:
-        return Work(passes := self.data.passes, passes + self._flops / self.pass_flops)
+        passes = self.data.passes
+        return Work(passes, passes + self._flops / self.pass_flops)
 
     @property
     def effort(self) -> float:
@@ -122,23 +127,25 @@ class Problem:
         gram, rhs = equations
         if mode in self.structure.shared_modes:
             return Equations(gram.collapsed(self.structure.repeats(mode)), self.structure.collapse(mode, rhs))
-        if ridge := self.constraints.ridge:
+        ridge = self.constraints.ridge
+        if ridge:
             gram = gram.shifted(ridge)
         return (NonnegativeEquations if mode in self.constraints.nonnegative else Equations)(gram, rhs)
 
     @lazy
     def _fused(self) -> FusedBlocks | None:
-        structure, constraints = self.structure, self.constraints
+        structure = self.structure
+        constraints = self.constraints
         if structure.is_complex or structure.shared_modes or constraints.fixed:
             return None
         return self.data.fused(structure.rank, constraints.ridge, constraints.nonnegative)
 
     def at_once(self, factors: Factors, job: str) -> tuple[Array, list[Array], float, int] | None:
         """What `FusedBlocks` gives, or None if the blocks have to be done one by one."""
-        if compiled.core is None or (fused := self._fused) is None:
+        if compiled.core is None or self._fused is None:
             return None
         self._systems += 1
-        return fused(factors, job)
+        return self._fused(factors, job)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_fused"}
@@ -162,7 +169,9 @@ class ModelPoint(Point):
     _partial: Partial | None = None
 
     def __init__(self, problem: Problem, blocks: Factors, factors: Factors, known: dict[int, Equations]) -> None:
-        self.problem, self.blocks, self.factors = problem, blocks, factors
+        self.problem = problem
+        self.blocks = blocks
+        self.factors = factors
         self._equations = known
 
     def at(self, x: Array) -> Self:
@@ -178,7 +187,8 @@ class ModelPoint(Point):
 
     def extrapolated(self, earlier: Self, beta: float) -> Self:
         """A contraction over one mode is linear in its factor, so it is extrapolated too, which saves a pass."""
-        point, tree = super().extrapolated(earlier, beta), self.problem.data.tree
+        point = super().extrapolated(earlier, beta)
+        tree = self.problem.data.tree
         if not self.problem.constraints.nonnegative:
             self._partial = tree.linear_partial(self.factors)
             if self._partial and earlier._partial:
@@ -191,7 +201,8 @@ class ModelPoint(Point):
 
     def _kept_positive(self, x: Array) -> Array:
         """No entry falls below a tenth of its value here, and one that would but ought to grow stays as it is."""
-        if not (too_low := x < self.x / 10).any():
+        too_low = x < self.x / 10
+        if not too_low.any():
             return x
         return np.where(too_low, np.where(self.gradient < 0, self.x, self.x / 10), x)
 
@@ -206,8 +217,10 @@ class ModelPoint(Point):
 
     def with_block(self, mode: int, block: Array) -> "ModelPoint":
         """This point with one block replaced, which leaves that block's equations as they are."""
-        blocks, factors = list(self.blocks), list(self.factors)
-        blocks[mode], factors[mode] = block, self.problem.structure.expand(mode, block)
+        blocks = list(self.blocks)
+        factors = list(self.factors)
+        blocks[mode] = block
+        factors[mode] = self.problem.structure.expand(mode, block)
         known = {mode: self._equations[mode]} if mode in self._equations else {}
         return ModelPoint(self.problem, blocks, factors, known)
 
@@ -215,7 +228,9 @@ class ModelPoint(Point):
         self, update: BlockUpdate, surrogate: BlockEquations | None = None, modes: Sequence[int] | None = None
     ) -> "ModelPoint":
         """Replace each block in turn, each seeing the new blocks before it, in the problem's equations or in others."""
-        problem, blocks, factors = self.problem, list(self.blocks), list(self.factors)
+        problem = self.problem
+        blocks = list(self.blocks)
+        factors = list(self.factors)
         for count, mode in enumerate(problem.moving_modes if modes is None else modes):
             equations = (surrogate or problem.equations)(factors, mode) if count or surrogate else self.equations(mode)
             blocks[mode] = update(mode, equations, blocks[mode])
@@ -224,7 +239,8 @@ class ModelPoint(Point):
 
     def minimized(self) -> "ModelPoint":
         """The sweep of ALS, in which each block is replaced by the best one."""
-        if (found := self.problem.at_once(self.factors, "sweep")) is None:
+        found = self.problem.at_once(self.factors, "sweep")
+        if found is None:
             return self.sweep(lambda mode, equations, block: equations.minimizer(block))
         x, blocks, value, last = found
         point = ModelPoint(self.problem, blocks, blocks, {})
@@ -240,9 +256,11 @@ class ModelPoint(Point):
     def _revived(self) -> "ModelPoint":
         """A component that a bound has set to zero changes its sign in a free mode, so that it can grow again."""
         modes = self.problem.constraints.nonnegative
-        if (is_alive := np.all([self.blocks[n].any(axis=1) for n in modes], axis=0)).all():
+        is_alive = np.all([self.blocks[n].any(axis=1) for n in modes], axis=0)
+        if is_alive.all():
             return self
-        if (free := min(set(self.problem.moving_modes) - set(modes), default=None)) is None:
+        free = min(set(self.problem.moving_modes) - set(modes), default=None)
+        if free is None:
             return self
         return self.problem.point(
             [np.where(is_alive[:, None], block, -block) if n == free else block for n, block in enumerate(self.blocks)]
@@ -254,7 +272,8 @@ class ModelPoint(Point):
 
     @lazy
     def f(self) -> float:
-        if not self._equations and (found := self.problem.at_once(self.factors, "value")):
+        found = None if self._equations else self.problem.at_once(self.factors, "value")
+        if found is not None:
             return self._f_from(*found[2:])
         mode = next(iter(self._equations), 0)
         return self._f_from(self.equations(mode).value_and_slope(self.blocks[mode])[0], mode)
@@ -290,7 +309,8 @@ class ModelPoint(Point):
     @lazy
     def slopes(self) -> list[Array]:
         """The derivative of f for each block. At an entry held at zero, that is its Lagrange multiplier."""
-        if (found := self.problem.at_once(self.factors, "gradient")) is None:
+        found = self.problem.at_once(self.factors, "gradient")
+        if found is None:
             return [self.equations(mode).value_and_slope(block)[1] for mode, block in enumerate(self.blocks)]
         self.__dict__.setdefault("f", self._f_from(*found[2:]))
         if not self.problem.constraints.nonnegative:

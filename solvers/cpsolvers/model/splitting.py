@@ -88,7 +88,8 @@ class Splitting:
         Returns:
             The new block.
         """
-        own, majorant = self.hessian.gauss_newton, self.majorant
+        own = self.hessian.gauss_newton
+        majorant = self.majorant
         rhs = -self.hessian.off_diagonal(mode, {n: block for n, block in enumerate(blocks) if n != mode})
         if majorant is not None:
             rhs += majorant.grams[mode].apply(start[mode]) - own.grams[mode].apply(start[mode])

@@ -27,7 +27,7 @@ DAMPING_FLOOR = 1e-9
 _MOST_REFUSALS = 12
 LARGEST_DIRECT_SOLVE = 9e9
 """The flops, about a second's worth, above which a Gauss-Newton system is solved by conjugate gradients."""
-SOLVE_OVERHEAD = 300.0
+SOLVE_OVERHEAD = 500.0
 """Setting up and solving a Gauss-Newton system, whose flops are counted, takes about so many calls of NumPy."""
 # The rate of Gauss-Newton is that of exact steps, so a run that is to show it solves this tightly.
 _EXACT_STEPS = 1e-8

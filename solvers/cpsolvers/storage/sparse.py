@@ -32,8 +32,10 @@ class SparseStore:
     """A SciPy COO array of any order, held once for each mode, sorted by that mode."""
 
     def __init__(self, array: Any) -> None:
-        self.shape, self.dtype = tuple(map(int, array.shape)), array.dtype
-        self.layout, self.partial_limit = tuple(range(len(self.shape))), 0.0
+        self.shape = tuple(map(int, array.shape))
+        self.dtype = array.dtype
+        self.layout = tuple(range(len(self.shape)))
+        self.partial_limit = 0.0
         coordinates, values = _summed(_checked(array.coords, self.shape), array.data, self.shape)
         self.stored = len(values)
         self._fibers = [Fibers.of(coordinates, values, mode, size) for mode, size in enumerate(self.shape)]
@@ -57,17 +59,20 @@ class SparseStore:
         return coo_array((values, tuple(coordinates)), self.shape)
 
     def take(self, mode: int, indices: Array) -> Any:
-        (coordinates, values), places = self._entries(), np.full(self.shape[mode], -1)
+        (coordinates, values) = self._entries()
+        places = np.full(self.shape[mode], -1)
         places[indices] = np.arange(len(indices))
         coordinates[mode] = places[coordinates[mode]]
-        kept, shape = coordinates[mode] >= 0, (*self.shape[:mode], len(indices), *self.shape[mode + 1 :])
+        kept = coordinates[mode] >= 0
+        shape = (*self.shape[:mode], len(indices), *self.shape[mode + 1 :])
         return coo_array((values[kept], tuple(index[kept] for index in coordinates)), shape)
 
     def survey(self) -> Survey:
         values = self._fibers[0].values
         if np.isfinite(values).all():
             return Survey(float(norm(values, check_finite=False)) if values.size else 0.0)
-        index = self._index(first := int(np.argmin(np.isfinite(values))))
+        first = int(np.argmin(np.isfinite(values)))
+        index = self._index(first)
         if np.isnan(values[first]):
             raise ValueError(
                 f"the sparse tensor has a NaN entry, first at index {index}. Missing entries need a dense array: "
@@ -90,7 +95,8 @@ class SparseStore:
         rows = []
         for mode, factor in enumerate(factors):
             if mode != but:
-                if (latest := self._latest.get(mode)) is None or latest[0] is not factor:
+                latest = self._latest.get(mode)
+                if latest is None or latest[0] is not factor:
                     latest = self._latest[mode] = factor, padded(factor)
                 rows.append(latest[1])
         return rows
@@ -112,7 +118,8 @@ class SparseStore:
 
     def derivative(self, factors: Factors, mode: int, directions: Mapping[int, Array], scale: float) -> Array:
         """How the contraction that keeps `mode` changes as some of the other factors move along these directions."""
-        rows, others = self._rows(factors, mode), [n for n in self.layout if n != mode]
+        rows = self._rows(factors, mode)
+        others = [n for n in self.layout if n != mode]
         moves = [padded(directions[n]) if n in directions else np.zeros(r.shape, r.dtype) for n, r in zip(others, rows)]
         return self._fibers[mode].contract(rows, moves)[:, : len(factors[0])].T / scale
 
@@ -120,8 +127,10 @@ class SparseStore:
         """Each choice of a row from every matrix is one component of a contraction. One mode may be left alone."""
         given = {mode: matrix for mode, matrix in enumerate(matrices) if matrix is not None}
         (kept,) = set(self.layout) - set(given) or {int(np.argmin(self.shape))}
-        own, others = given.pop(kept, None), list(given.values())
-        choices, parts = np.array(list(product(*(range(len(matrix)) for matrix in others)))), []
+        own = given.pop(kept, None)
+        others = list(given.values())
+        choices = np.array(list(product(*(range(len(matrix)) for matrix in others))))
+        parts = []
         for batch in np.split(choices, range(_WIDEST, len(choices), _WIDEST)):
             rows = [padded(matrix[picks].conj()) for matrix, picks in zip(others, batch.T)]
             part = self._fibers[kept].contract(rows)[:, : len(batch)] / scale
@@ -137,7 +146,8 @@ class SparseStore:
             return DenseStore(dense).squared_residual(factors, scale)
         wide = [factor.astype(np.result_type(factor, np.longdouble)) for factor in factors]
         terms = np.prod([factor.conj() @ factor.T for factor in wide], axis=0)
-        on_zeros, on_entries = terms.sum().real, 0.0
+        on_zeros = terms.sum().real
+        on_entries = 0.0
         for first in range(0, self.stored, _BATCH):
             part = slice(first, first + _BATCH)
             model = np.prod([factor[:, index[part]] for factor, index in zip(wide, coordinates)], axis=0).sum(axis=0)
@@ -150,7 +160,8 @@ class SparseStore:
 
 def _on_zeros(factors: Factors, coordinates: list[Array]) -> float:
     """The squared norm of a model less that of its entries at these coordinates, to 1e-30 of either."""
-    total, columns = Pair.of(np.zeros((), factors[0].dtype)), [Pair.of(factor.T) for factor in factors]
+    total = Pair.of(np.zeros((), factors[0].dtype))
+    columns = [Pair.of(factor.T) for factor in factors]
     for r in range(len(factors[0])):
         total += reduce(mul, ((pair * pair[:, r, None].conj()).sum() for pair in columns)).sum()
     for first in range(0, len(coordinates[0]), _BATCH):
@@ -175,7 +186,8 @@ def _summed(coordinates: list[Array], values: Array, shape: tuple[int, ...]) -> 
         return coordinates, values
     fits = prod(shape) < 2**63
     order = np.argsort(np.ravel_multi_index(tuple(coordinates), shape)) if fits else np.lexsort(coordinates[::-1])
-    coordinates, values = [index[order] for index in coordinates], values[order]
+    coordinates = [index[order] for index in coordinates]
+    values = values[order]
     is_new = np.append(True, np.any([index[1:] != index[:-1] for index in coordinates], axis=0))
     if is_new.all():
         return coordinates, values
