@@ -129,7 +129,7 @@ class Ngmres(Method):
         return "sngmres1" if self.window == 1 else "saa1"
 
     def studied_options(self, *, has_objective: bool) -> dict[str, Any]:
-        """On a gradient it keeps its safeguard, or it can stagnate."""
+        # On a gradient it keeps its safeguard, or it can stagnate.
         return {} if has_objective else {"safeguard": False}
 
     def iterates(self, start: Point) -> Iterator[Point]:

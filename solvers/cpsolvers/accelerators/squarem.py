@@ -37,7 +37,7 @@ class Squarem(Method):
         return 3 * self.base.overhead + 15
 
     def studied_options(self, *, has_objective: bool) -> dict[str, Any]:
-        """It keeps its safeguard, which also bounds the length of its steps."""
+        # It keeps its safeguard, which also bounds the length of its steps.
         return {}
 
     def iterates(self, start: Point) -> Iterator[Point]:

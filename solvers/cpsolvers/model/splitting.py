@@ -11,7 +11,16 @@ from cpsolvers.model.problem import BlockUpdate
 
 
 def exactly(mode: int, equations: Equations, block: Array) -> Array:
-    """The rule of ALS, which can reuse the inverted Gram matrices."""
+    """Apply the rule of ALS, in a way that reuses the inverted Gram matrices.
+
+    Args:
+        mode: The mode of the block.
+        equations: Its equations.
+        block: Its current value, which the rule ignores.
+
+    Returns:
+        The solution of the equations.
+    """
     return equations.gram.solve(equations.rhs)
 
 
