@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpanalysis.engine.iteration import LocalIteration
-from cpanalysis.engine.law import Law, LawKind
+from cpanalysis.engine.law import SUPERLINEAR_WITHIN, Law, LawKind
 from cpanalysis.engine.regimes import FixedPoint, MeasuredOnly, NoLaw, Regime, Smooth
 from cpanalysis.engine.spectra import Transient
 from cpanalysis.limits import LimitError
@@ -22,8 +22,6 @@ from cpanalysis.wording import has_digits, rounded_up, supported
 from cpsolvers import Method
 from cptheory import ConvergenceError, iterations_per_digit
 
-# A spectral radius within its error of 0 means superlinear convergence, if that error is below this.
-_SUPERLINEAR_ERROR = 1e-3
 # The eigenvalues 0 of a projection come out below this, beyond their error.
 _PROJECTION = 1e-6
 # The iterations per digit are shown in full if the error of rho is below this share of its distance from 1.
@@ -96,7 +94,7 @@ def _by_eigenvalues(linearization: Linearization, advice_on_ones: str) -> Findin
         )
 
     margin = error + linearization.accuracy
-    if rho <= margin < _SUPERLINEAR_ERROR:
+    if rho <= margin < SUPERLINEAR_WITHIN:
         text = f"The iteration converges superlinearly: rho is 0 to within {margin:.0e}."
         return Finding(FixedPointKind.ATTRACTING, text)
     if rho < 1 - margin:

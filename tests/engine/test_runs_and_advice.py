@@ -70,8 +70,9 @@ def test_the_advice_ranks_all_the_methods_behind_one_that_arrives(analysis):
     assert list(works.values()) == sorted(works.values())
     assert len(works) >= len(analysis.runs) - 3
     assert not advice.ranking[0].extrapolated
-    assert works[advice.method] < works["als"] / 3
-    assert works["als"] == pytest.approx(next(e.iterations for e in advice.ranking if e.method == "als"), rel=0.1)
+    plain = next(estimate for estimate in advice.ranking if estimate.method == "als")
+    assert advice.ranking[0].iterations < plain.iterations / 3
+    assert plain.work == pytest.approx(plain.iterations, rel=0.1)
 
 
 def test_the_advice_depends_neither_on_the_clock_nor_on_what_was_read_before(analysis, monkeypatch):
