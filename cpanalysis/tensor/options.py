@@ -8,6 +8,8 @@ An option that only changes the data needs nothing but its field, with a functio
     clip: float = Number(
         "Caps the entries at this value.", prepare=lambda array, cap: array.clip(max=cap)
     ).field()
+
+The kinds of value are in `option_kinds.py`. A `Number` is never negative, and zero turns it off.
 """
 
 import re

@@ -17,7 +17,7 @@ from cpanalysis.seeds import start_seeds
 from cpanalysis.source import Source
 from cpanalysis.tensor.minima import minima_of
 from cpanalysis.tensor.multistart import Job, run_all, was_interrupted
-from cpanalysis.tensor.options import GivenOptions, takes_problem_options
+from cpanalysis.tensor.options import GivenOptions, ProblemOptions, takes_problem_options
 from cpanalysis.tensor.posing import pose
 from cpanalysis.tensor.run import SAME_OBJECTIVE, Run
 from cpsolvers import BlockTerms, Method, Status
@@ -110,6 +110,7 @@ class Race(Result):
         return {
             "source": self.source and self.source.to_dict(),
             "tol": self.tol,
+            "settings": ProblemOptions.of_fit(self.entries[0].run.model).to_dict(),
             "interrupted": self.interrupted,
             "methods": self.summary(),
             "runs": [entry.to_dict() for entry in self.entries],

@@ -124,6 +124,7 @@ class RankScan(Result):
             "firmness": self.firmness,
             "verdict": self.verdict,
             "split_mode": self.split_mode,
+            "settings": dict(self.rows[0].analysis._settings),
             "interrupted": self.interrupted,
             "ranks": [row.to_dict() for row in self.rows],
         }

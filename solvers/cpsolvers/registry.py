@@ -50,8 +50,8 @@ def method_on(base: BaseMap, name: str | Method, /, **options: Any) -> Method:
         method = look_up(name, base)
     if method is None or method.base_map != base or method.needs_objective:
         raise ValueError(
-            f"method {str(name)!r} does not apply to a general map; use plain, aaM, ngmresM (M a window, or inf), "
-            "squarem, nesterov, saaM, sngmresM or sngmresrM"
+            f"method {str(name)!r} does not apply to a general map; use plain, or an accelerator without its base, "
+            "such as aa5, ngmres5, saa1, squarem or nesterov"
         )
     return configure(method, str(name), options)
 

@@ -139,3 +139,10 @@ def test_each_unsupported_pair_is_refused_and_is_in_the_manual(pair):
         cpa.fit(**keywords)
     manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text().replace("`", "")
     assert any(re.search(rf"(?m)^\| {first} \|[^|]*\b{second}\b", manual) for first, second in (pair, pair[::-1]))
+
+
+def test_a_race_and_a_scan_record_the_options_of_their_problem():
+    tensor = cpa.gallery.random_cp((4, 4, 4), 1, entries="positive")
+    race = cpa.compare(tensor, 1, "als", starts=1, ridge=0.01)
+    scan = cpa.scan_ranks(tensor, [1], starts=1, ridge=0.01)
+    assert race.to_dict()["settings"]["ridge"] == scan.to_dict()["settings"]["ridge"] == 0.01
