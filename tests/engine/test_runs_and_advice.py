@@ -1,15 +1,19 @@
 """When a run counts as agreeing with its prediction, and how the runs become advice."""
 
+from dataclasses import replace
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import cpanalysis as cpa
+from cpanalysis.engine.advice import advise, confirmed
 from cpanalysis.engine.law import Law, LawKind, LawRun
 from cpanalysis.engine.measurement import mean_fall, measured_power, steady_factor
 from cpanalysis.engine.runs import MeasuredRun, not_run
-from cpsolvers import Als, Anderson, driver
+from cpsolvers import Als, Anderson, History, driver
 
 TENSOR = cpa.gallery.collinear((8, 7, 6), 3, 0.7, seed=1)
 
@@ -98,3 +102,33 @@ def test_any_adaptive_accelerator_is_measured_beside_its_reference(analysis):
     run = analysis.measure("squarem-hals")
     assert (run.reference, run.predicted) == ("saa1-hals", analysis.rate("saa1-hals").rho)
     assert run.measured < analysis.rate("hals").rho
+
+
+def halving(steps):
+    """A run whose gradient halves in each step, from 1."""
+    counts = np.arange(steps + 1.0)
+    history = History(*[counts] * 5)
+    return MeasuredRun(0.5, 0.5, replace(history, gradient_norm=0.5**counts), {})
+
+
+def test_the_iterations_of_several_starts_are_their_median():
+    run = halving(40)
+    histories = [replace(run.history, gradient_norm=rho ** np.arange(41.0)) for rho in (0.2, 0.6)]
+    # Six digits take 19.9 steps at the factor 0.5, 8.6 at 0.2, and 27.05 at 0.6.
+    assert replace(run, other_histories=tuple(histories)).iterations_for(6) == 20
+
+
+@pytest.mark.parametrize(("steps", "extrapolated"), [(10, True), (20, False), (30, False)])
+def test_an_estimate_is_extrapolated_only_beyond_the_end_of_its_run(steps, extrapolated):
+    (estimate,) = advise({"plain": halving(steps)}, {}, {"plain": 0}, 1e-6, "plain").ranking
+    assert (estimate.iterations, estimate.extrapolated) == (20, extrapolated)  # 2**19 < 1e6 < 2**20
+
+
+def test_a_method_that_gets_nowhere_from_a_refit_leaves_the_ranking():
+    runs = {"plain": halving(30), "fragile": halving(30)}
+    trials = {"plain": halving(20).history, "fragile": SimpleNamespace(gradient_norm=np.array([1.0, 2, 4]))}
+    refit = SimpleNamespace(x=np.ones(1), radius=1e-3, run=lambda name, limit, tol: trials[name])
+    advice = advise(runs, {}, dict.fromkeys(runs, 0), 1e-6, "plain")
+    assert len(advice.ranking) == 2
+    advice = confirmed(advice, runs, refit, refit, lambda name: name, list(runs))
+    assert [estimate.method for estimate in advice.ranking] == ["plain"]

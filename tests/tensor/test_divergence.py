@@ -12,6 +12,9 @@ import cpanalysis as cpa
 import reference
 from cpanalysis import plots
 from cpanalysis.tensor import point
+from cpanalysis.tensor.divergence import Divergence
+from cpanalysis.tensor.posing import pose
+from cpanalysis.tensor.search import Search
 from cpsolvers.engine import LimitStructure, Structure, coefficients, spread_out
 from reference import normal_start, surveyed, tensorly_tensor, unit
 from sampling import seeds
@@ -202,3 +205,12 @@ def test_the_models_of_a_limit_remember_the_problem():
     weights = np.linspace(1, 1.2, PAIR.size).reshape(PAIR.shape)
     limit = cpa.analyze(PAIR, 3, weights=weights, starts=1).limit
     assert limit.model.metadata["weighted"] and limit.converging.metadata["weighted"]
+
+
+def test_a_model_below_the_limit_is_not_on_course_for_it():
+    posed = pose(PAIR, 4)
+    local = Search(posed, 2).locate().local
+    lower = Search(pose(PAIR, 5), 1).locate().local.point  # the simplest way below the limit is one more component
+    assert lower.relative_error < 0.99 * local.limit.relative_error
+    regime = Divergence(local, local.limit, local.point, lower)
+    assert regime.law.constant > 0 and not regime.limit_model(posed).on_course

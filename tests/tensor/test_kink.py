@@ -19,6 +19,7 @@ def test_the_rates_at_a_kink(seed, low, high):
     a = cpa.analyze(reference.full(sparse_factors(seed)), sparse_factors(seed), nonnegative=True)
     assert (a.point, a.law.kind, a.law.rho_range) == ("kink", "linear", pytest.approx((low, high), abs=1e-4))
     assert a.rho == (pytest.approx(high, abs=1e-4) if low == high else None)
+    assert a.rates["als"].rho == pytest.approx(high, abs=1e-4)
     assert a.runs["als"].measured == pytest.approx(high, abs=1e-3)
     assert a.measure("als").measured == pytest.approx(high, abs=1e-3)
     assert a.measure("saa1-als").measured is None

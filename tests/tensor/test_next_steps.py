@@ -6,7 +6,8 @@ from tensorly.decomposition import parafac
 
 import cpanalysis as cpa
 import reference
-from cpanalysis.tensor import search
+from cpanalysis.tensor import next_steps, search
+from cpanalysis.tensor.posing import pose
 
 
 @pytest.mark.parametrize(("starts", "advised"), [(4, 4), (8, 3)])
@@ -57,3 +58,18 @@ def test_a_point_without_a_rate_is_not_searched_for_a_remedy_unasked(monkeypatch
     a = cpa.analyze(np.ones((2, 3, 4)), 2, starts=1)
     monkeypatch.setattr(search.Search, "at_rank", None)
     assert a.rho is None and not a.rates and a.rate("saa1-als").note.startswith("No rate")
+
+
+def test_the_advised_ridge_keeps_a_weak_component():
+    factors = [np.diag([1, 0.004]), np.eye(2), np.eye(2)]
+    tensor = reference.full(factors)
+    # A ridge r leaves an orthogonal component of norm w a norm s > 0 only if w = s + r / s**(1/3) has a root.
+    # That takes w > 1.75 * r**(3/4): 0.0098 for r = 1e-3, and 0.0018 for r = 1e-4.
+    assert next_steps._gentle_ridge(search.Search(pose(tensor, None, factors), 1).locate()) == 1e-4
+
+
+def test_no_lower_rank_is_advised_for_a_model_with_fixed_factors():
+    tensor = 2 * np.ones((2, 3, 4))
+    twins = [np.ones((length, 2)) for length in tensor.shape]
+    assert cpa.analyze(tensor, twins, starts=1).next_step.options == {"rank": 1}
+    assert cpa.analyze(tensor, twins, starts=1, fixed_modes=(0,)).next_step is None

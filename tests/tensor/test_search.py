@@ -9,9 +9,12 @@ import pytest
 import cpanalysis as cpa
 import reference
 from cpanalysis.tensor.limit import limit_of
+from cpanalysis.tensor.minima import End, Ends
 from cpanalysis.tensor.posing import pose
 from cpanalysis.tensor.search import Search
-from cpsolvers.engine import opening_sweeps
+from cpanalysis.tensor.starts import are_enough
+from cpsolvers import Status
+from cpsolvers.engine import Outcome, opening_sweeps
 from reference import PROBLEMS, tensorly_tensor
 
 NOISY = PROBLEMS["real"][0]
@@ -204,3 +207,28 @@ def test_a_search_is_restored_from_its_findings():
     again = Search.restored(pose(NOISY, 2), search.run, search.findings())
     assert (again.spent, again.to_dict(), again.minima) == (0, search.to_dict(), search.minima)
     np.testing.assert_array_equal(again.locate().local.point.x, search.local.point.x)
+
+
+def end_at_entry(index, status, starts=1, **options):
+    """The end of so many rank-1 fits that each took one entry of the diagonal tensor (0.8, 0.6)."""
+    tensor = reference.full([np.diag([0.8, 0.6]), np.eye(2), np.eye(2)])
+    row = np.eye(2)[[index]] * tensor[index, index, index] ** (1 / 3)
+    point = pose(tensor, 1, given=options).problem.point([row] * 3)
+    return End(Outcome(point, status, None), list(range(starts)))
+
+
+def test_the_best_end_is_a_minimum_even_if_a_diverging_run_went_lower():
+    lower, minimum = end_at_entry(0, Status.DIVERGED), end_at_entry(1, Status.CONVERGED)
+    ends = Ends()
+    ends.add(lower)
+    assert ends.best is lower
+    ends.add(minimum)
+    assert ends.lowest is lower and ends.best is minimum
+
+
+@pytest.mark.parametrize(("options", "needed"), [({}, 4), ({"nonnegative": True}, 8), ({"ridge": 1e-3}, 8)])
+def test_twice_as_many_starts_must_agree_under_constraints(options, needed):
+    for starts in (needed - 1, needed):
+        ends = Ends()
+        ends.add(end_at_entry(0, Status.CONVERGED, starts, **options))
+        assert are_enough(starts, ends, share_spent=0) == (starts == needed)
