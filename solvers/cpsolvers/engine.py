@@ -17,11 +17,14 @@ from cpsolvers.data.gram import Gram
 from cpsolvers.data.intake import as_data, is_chunked
 from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Course, Interrupted, Outcome, Stopping, drive
+from cpsolvers.flow.following import follow
+from cpsolvers.flow.path import Ending, Path
 from cpsolvers.loss import LOSSES, SQUARES, Loss, loss_named
 from cpsolvers.method import settings_of
 from cpsolvers.model.compression import Core, compression_pays, gaussian, random_stream
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
 from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries
+from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.gauge import Gauge, canonical
 from cpsolvers.model.limit import Groups, LimitStructure, coefficients, spread_out
 from cpsolvers.model.problem import ModelPoint, Problem
