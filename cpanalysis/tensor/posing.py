@@ -30,6 +30,7 @@ from cpsolvers.engine import (
     Structure,
     TensorData,
     as_data,
+    canonical,
     is_chunked,
     start_blocks,
 )
@@ -78,6 +79,12 @@ class PosedProblem:
         problem = self.problem.under(**constraints)
         options = replace(self.options, **constraints)
         return replace(self, problem=problem, options=options, may_be_nonnegative=False)
+
+    def arranged(self, point: ModelPoint) -> ModelPoint:
+        """The same model as every result has it: in the order and with the signs of a given one, or else sorted."""
+        problem = point.problem
+        like = _blocks_of(problem.structure, self.init) if isinstance(self.init, Model) else None
+        return problem.point(canonical(problem.structure, point.blocks, problem.constraints, like))
 
     def model_at(self, point: ModelPoint, **metadata: Any) -> Model:
         """The user's model at a point. It has the tensor's labels, and remembers how it was fitted."""
@@ -263,12 +270,16 @@ def _block_of(structure: Structure, mode: int, factor: NDArray) -> NDArray:
     return np.array(rows, structure.dtype, order="C")
 
 
+def _blocks_of(structure: Structure, model: Model) -> list[NDArray]:
+    return [_block_of(structure, mode, factor) for mode, factor in enumerate(model.factors)]
+
+
 def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelPoint:
     """The balanced start in the unit-norm problem."""
     rng = generator(seed)
     if isinstance(init, str):
         return problem.balanced_point(start_blocks(problem, init, rng))
-    blocks = [_block_of(problem.structure, mode, factor) for mode, factor in enumerate(init.factors)]
+    blocks = _blocks_of(problem.structure, init)
     # One mode may hold all of a huge or tiny scale, so go through logarithms before anything is squared.
     peaks = [float(np.abs(block).max()) or 1.0 for block in blocks]
     common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))

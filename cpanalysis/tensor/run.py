@@ -17,7 +17,7 @@ from cpanalysis.tensor.components import about_divergence, about_removal, about_
 from cpanalysis.tensor.options import ProblemOptions
 from cpanalysis.tensor.posing import PosedProblem, factors_at
 from cpsolvers import History, Method, Status
-from cpsolvers.engine import ModelPoint, Outcome, Stopping, canonical, diverging_terms, drive, hidden_terms
+from cpsolvers.engine import ModelPoint, Outcome, Stopping, diverging_terms, drive, hidden_terms
 
 SAME_OBJECTIVE = 1e-6
 """Two converged runs fit equally well if their objectives differ by less than this share."""
@@ -64,7 +64,7 @@ class Run(Result):
 
     @property
     def factors(self) -> list[NDArray]:
-        """I_n x R arrays with the weights absorbed: balanced, by falling norm, and with fixed signs."""
+        """Balanced I_n x R arrays with the weights absorbed: in the order of a given model, or else by falling norm."""
         return self.model.factors
 
     @property
@@ -225,14 +225,8 @@ def solve(
     return outcome
 
 
-def canonical_point(point: ModelPoint) -> ModelPoint:
-    """The same model, with its components scaled, signed and ordered as in every result."""
-    problem = point.problem
-    return problem.point(canonical(problem.structure, point.blocks, problem.constraints))
-
-
 def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, ModelPoint]:
-    """The user's view of an outcome, and the canonical point behind its factors."""
+    """The user's view of an outcome, and the point behind its factors."""
     point, status, history = outcome
     problem = point.problem
     # After Ctrl-C the workers may be gone, and a chunked tensor with them.
@@ -247,7 +241,7 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
         raise ValueError("the starting model is so far from the tensor in scale that its error overflows")
     if problem.is_interior and status is Status.CONVERGED:
         point = point.on_the_boundary()
-    point = canonical_point(point)
+    point = posed.arranged(point)
 
     notes = [*(posed.source.warnings if posed.source else ()), *posed.notes]
     if is_at_hand and status is not Status.CONVERGED:

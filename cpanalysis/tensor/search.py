@@ -23,7 +23,7 @@ from cpanalysis.tensor.limit import EXACT, Limit, limit_of
 from cpanalysis.tensor.minima import End, Ends, Minimum, same_minimum
 from cpanalysis.tensor.point import TensorPoint
 from cpanalysis.tensor.posing import PosedProblem, start_point
-from cpanalysis.tensor.run import SAME_OBJECTIVE, Run, canonical_point, finish, misfit_text, solve
+from cpanalysis.tensor.run import SAME_OBJECTIVE, Run, finish, misfit_text, solve
 from cpanalysis.tensor.starts import are_enough, redrawn_start
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
@@ -266,7 +266,7 @@ class Search:
         if not (might_be_lowest and diverging_terms(end.point, suspected=True)):
             return
         # The groups must number the components as the result will.
-        limit = limit_of(canonical_point(end.point), SEARCH_BUDGET / 2)
+        limit = limit_of(self.posed.arranged(end.point), SEARCH_BUDGET / 2)
         if limit is None:
             return
         if limit.groups:
@@ -398,7 +398,7 @@ class Search:
         """A run that seems to diverge goes on if its limit shows that a minimum lies ahead."""
         if end.status is not Status.DIVERGED:
             return
-        limit = limit_of(canonical_point(end.point))
+        limit = limit_of(self.posed.arranged(end.point))
         if limit is None or limit.groups:
             self._sought_limits[end] = limit
         else:

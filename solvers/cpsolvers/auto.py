@@ -290,7 +290,7 @@ def can_regrow(problem: Problem) -> bool:
 
 
 def regrown(point: ModelPoint, term: int, rng: np.random.Generator) -> ModelPoint:
-    """The model refitted without one component, and then with one more that is fitted to its residual.
+    """The model refitted without one component, and then with one in its place that is fitted to its residual.
 
     That finds a component which is so weak that a random one would be drawn to the others.
     """
@@ -310,4 +310,4 @@ def regrown(point: ModelPoint, term: int, rng: np.random.Generator) -> ModelPoin
 
     for _ in range(10):
         point = point.sweep(last_alone)
-    return problem.balanced_point(point.blocks)
+    return problem.balanced_point([np.insert(block[:-1], term, block[-1], 0) for block in point.blocks])

@@ -48,25 +48,47 @@ def component_norms(factors: Factors) -> Array:
     return reduce(mul, [np.sqrt(squared_row_norms(factor)) for factor in factors])
 
 
-def canonical(structure: Structure, blocks: Factors, constraints: Constraints | None = None) -> list[Array]:
+def canonical(
+    structure: Structure, blocks: Factors, constraints: Constraints | None = None, like: Factors | None = None
+) -> list[Array]:
     """The same model, balanced, with terms by falling norm and each row's largest entry positive.
 
     The first free mode that may be negative takes up the signs. Matrix terms without constraints are put in
     singular value form. With fixed modes the components keep their order, and those modes their signs.
+
+    If the model has come from the blocks `like`, its components stay as and where they are, and each row points
+    the way that it did there.
     """
-    blocks = balanced(structure, blocks if constraints else _orthogonalized(structure, blocks))
-    if constraints and constraints.ridge:
+    constraints = constraints or Constraints()
+    if like is None and not constraints:
+        blocks = _orthogonalized(structure, blocks)
+    blocks = balanced(structure, blocks)
+    if constraints.ridge:
         blocks = [block * (component_norms(blocks) > _REMOVED)[:, None] for block in blocks]
-    unsigned = constraints.nonnegative + constraints.fixed if constraints else ()
+    blocks = _signed(structure, blocks, constraints, like)
+    if like is not None or constraints.fixed:
+        return blocks
+    return _by_falling_norm(structure, blocks)
+
+
+def _signed(structure: Structure, blocks: Factors, constraints: Constraints, like: Factors | None) -> list[Array]:
+    signed = list(blocks)
+    unsigned = constraints.nonnegative + constraints.fixed
     carrier = next((mode for mode in structure.free_modes if mode not in unsigned), 0)
     for mode, block in enumerate(blocks):
-        if mode != carrier and mode not in unsigned:
+        if mode == carrier or mode in unsigned:
+            continue
+        if like is None:
             phase = np.sign(np.take_along_axis(block, np.abs(block).argmax(axis=1)[:, None], axis=1))
-            phase[phase == 0] = 1
-            blocks[mode] = block / phase
-            blocks[carrier] = blocks[carrier] * structure.expand(mode, phase)
-    if constraints and constraints.fixed:
-        return blocks
+        else:
+            phase = np.sign(np.vecdot(like[mode], block))[:, None]
+        phase[phase == 0] = 1
+        signed[mode] = block / phase
+        signed[carrier] = signed[carrier] * structure.expand(mode, phase)
+    return signed
+
+
+def _by_falling_norm(structure: Structure, blocks: Factors) -> list[Array]:
     norms = component_norms(structure.expand_all(blocks))
     terms, sizes = np.arange(len(structure.sizes)), np.array(structure.sizes)
     term_norms = np.bincount(structure.term_of, norms**2)
