@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpsolvers.arrays import Array, norm
+from cpsolvers.clock import is_out_of_time
 from cpsolvers.method import Method
 from cpsolvers.point import Point
 from cpsolvers.requirements import positive_integer
@@ -175,7 +176,8 @@ def drive(
     """Run `method` from `start`. Unless it converges, the result is its best iterate. Ctrl-C raises `Interrupted`.
 
     `began` is the `perf_counter` reading from which time counts, if setting up the start is to be included.
-    `until` is the caller's own test of convergence, which is given each iterate.
+    `until` is the caller's own test of convergence, which is given each iterate. The limit of a running `Clock`
+    ends a run as its own `max_time` does.
     """
     course = Course(method, start, stopping, began)
     with np.errstate(all="ignore"), slab_threads():
@@ -250,7 +252,7 @@ class Course:
             elif stopping.tol and (is_repeated or self._is_stuck(spacing)):
                 has_blown_up = point.f > _BLOWN_UP * abs(self.rows[0][0]) > 0
                 self.status = Status.DIVERGED if has_blown_up else Status.STALLED
-            elif seconds > stopping.max_time:
+            elif seconds > stopping.max_time or (iteration < stopping.max_iter and is_out_of_time()):
                 self.status = Status.MAX_TIME
             if self.status is not None:
                 return
