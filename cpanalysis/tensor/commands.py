@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from cpanalysis.model import Model
@@ -12,16 +13,23 @@ from cpanalysis.tensor.option_kinds import PerEntry, flag_of, with_commas
 from cpanalysis.tensor.options import OPTIONS, ProblemOptions
 from cpsolvers.engine import LOSSES
 
+MODEL_FILE = "model.npz"
+"""The file in a folder of results that holds the model."""
+BETTER_MODEL_FILE = "better-model.npz"
+"""The one that holds a better minimum than a given model leads to."""
+
 
 @dataclass(frozen=True)
 class Invocation:
     """How the user gave the tensor: by these `words` on the command line or, without any, in Python.
 
-    `names` has the files that were given for "init" and for the options that are arrays.
+    `names` has the files that were given for "init" and for the options that are arrays. `out` is the folder
+    into which the command writes its results, if there is one.
     """
 
     words: tuple[str, ...] = ()
     names: Mapping[str, str] = field(default_factory=dict)
+    out: str | None = None
 
     def spell(self, verb: str, fitted: Model, /, starts: int | None = None, **changes: Any) -> str:
         """The command `verb`, which is "fit" or "analyze", for the problem that a model was fitted to.
@@ -55,6 +63,10 @@ class Invocation:
         if starts and verb == "fit":
             return f"cpa.multistart({arguments}).best"
         return f"cpa.{verb}({arguments})"
+
+    def written(self, file: str) -> str | None:
+        """The path of one of the files of results, if the command writes them."""
+        return None if self.out is None else command_line([str(Path(self.out) / file)])
 
 
 def _arguments(fitted: Model, rank: int, settings: Mapping[str, Any], inputs: Mapping[str, str]) -> str:
