@@ -92,6 +92,11 @@ class Advice:
         return named | {"ranking": [asdict(estimate) for estimate in self.ranking]}
 
 
+def check_tolerance(tol: float) -> None:
+    if not 0 < tol < 1:
+        raise ValueError(f"tol must be between 0 and 1, not {tol!r}")
+
+
 def advise(
     runs: Mapping[str, MeasuredRun],
     forecasts: Mapping[str, Forecast | None],
@@ -103,8 +108,7 @@ def advise(
 
     A method that was not run takes the cost of a step, and its start, from one of its family that was.
     """
-    if not 0 < tol < 1:
-        raise ValueError(f"tol must be between 0 and 1, not {tol!r}")
+    check_tolerance(tol)
     made = {name: run for name, run in runs.items() if run.iterations}
     if not made:
         return None

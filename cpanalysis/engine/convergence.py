@@ -5,7 +5,7 @@ This is the public face. A `Study` does the work, and a `Summary` chooses the pa
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 import cptheory
-from cpanalysis.engine.advice import Advice, advise, confirmed
+from cpanalysis.engine.advice import Advice, advise, check_tolerance, confirmed
 from cpanalysis.engine.forecast import STARTS, Forecast
 from cpanalysis.engine.law import Law, LawRun
+from cpanalysis.engine.parts import Parts
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.regimes import FixedPoint, Regime
 from cpanalysis.engine.runs import MeasuredRun
@@ -36,6 +37,9 @@ class Convergence(Result):
     """The asymptotic convergence of an iteration at its fixed point. Each part is computed on first use.
 
     Where there is no rate, `rho` is None, the mappings are empty, and `verdict` says why.
+
+    The verdict, `to_dict` and the report do not fail if a part does: they do without it, and `left_out` has the
+    reason. They keep within any time limit. A part that is read by name has no limit, and raises if it fails.
     """
 
     source: Source | None = None
@@ -48,25 +52,31 @@ class Convergence(Result):
         seed: int | None = 0,
         all_runs: bool = False,
         progress: Progress | None = None,
+        parts: Parts | None = None,
     ) -> None:
         self._fixed_point = fixed_point
         self._settings = settings or {}
         self._all_runs = all_runs
-        self._progress = progress
-        self._study = Study(fixed_point, seed, self._report)
+        self._parts = parts or Parts(progress=progress)
+        self._study = Study(fixed_point, seed, self._parts)
 
     @property
     def _regime(self) -> Regime:
-        return self._fixed_point.regime
+        return self._study.described
 
     @property
     def _spectrum(self) -> Spectrum | None:
-        iteration = self._regime.iteration
+        iteration = self._study.regime.iteration
         return None if iteration is None else iteration.spectrum
 
     def _report(self, text: str) -> None:
-        if self._progress is not None:
-            self._progress(text)
+        self._parts.report(text)
+
+    def _part(self, name: str, *, doing: str = "", share: float = 1.0, always: bool = False) -> Any:
+        """The attribute of this name for an account of the whole: within the time limit, and None if it is left out."""
+        is_known = name in vars(self)
+        compute = partial(getattr, self, name)
+        return self._parts.attempt(name, compute, doing=doing, share=share, always=always or is_known)
 
     def _method(self, name: str | Method, options: Mapping[str, Any]) -> Method:
         return self._study.applicable(name, options)
@@ -106,17 +116,28 @@ class Convergence(Result):
     @property
     def point(self) -> str:
         """The kind of fixed point, as a string enumeration."""
-        return self._fixed_point.kind
+        kind = self._parts.attempt("point", lambda: self._fixed_point.kind, doing="classifying the point", always=True)
+        return kind or "undetermined"
+
+    @property
+    def left_out(self) -> dict[str, str]:
+        """The parts that failed or had no time, of those tried so far, each with the reason.
+
+        A part is named by its key in `to_dict`, as "diagnosis", and an entry of a table by both, as "rates.sor-als".
+        """
+        return dict(self._parts.left_out)
 
     @property
     def verdict(self) -> str:
         """The kind of point and the speed of the plain iteration, in a sentence or two."""
-        return " ".join(filter(None, [self._regime.verdict, *self._remarks()]))
+        with self._parts.running():
+            sentences = [self._regime.verdict, *self._remarks()]
+        return " ".join(filter(None, sentences))
 
     @property
     def rho(self) -> float | None:
         """The plain iteration's factor, if it has one: usually the spectral radius of q' without its neutral part."""
-        return self._regime.rho
+        return self._study.regime.rho
 
     @property
     def law(self) -> Law:
@@ -345,22 +366,37 @@ class Convergence(Result):
         Returns:
             A dict of plain values.
         """
+        if runs:
+            check_tolerance(tol)
+        with self._parts.running():
+            fields = self._headline() | self._tables(runs, tol)
+        return fields | {"left_out": self.left_out, "time_limit": self._parts.time_fields()}
+
+    def _tables(self, runs: bool, tol: float) -> Fields:
+        """What follows the answer. Under a time limit, those parts that come first are the likeliest to be had."""
         summary = self.summary
+        rates = summary.rates
         measured = summary.runs if runs else {}
+        law_run = self._part("law_run") if runs else None
+        advice = self._affordable_advice(tol) if runs else None
+        spectrum = self._parts.attempt("spectrum", lambda: _spectrum_fields(self._spectrum), always=True)
         return {
-            **self._headline(),
             "settings": dict(self._settings),
-            "rates": {name: rate.to_dict() for name, rate in summary.rates.items()},
-            "conjectures": _conjecture_fields(self.conjectures),
+            "rates": {name: rate.to_dict() for name, rate in rates.items()},
+            "conjectures": _conjecture_fields(self._part("conjectures")),
             "field_of_values": {name: field.to_dict() for name, field in summary.field_of_values.items()},
             "runs_enabled": runs,
             "runs": {name: run.to_dict() for name, run in measured.items()},
-            "law_run": _fields_of(self.law_run) if runs else None,
+            "law_run": _fields_of(law_run),
             "forecasts": {name: _fields_of(forecast) for name, forecast in summary.forecasts.items()},
             "gmres_bound": None if summary.gmres_bound is None else summary.gmres_bound.tolist(),
-            "advice": _fields_of(self.advice(tol)) if runs else None,
-            "spectrum": _spectrum_fields(self._spectrum),
+            "advice": _fields_of(advice),
+            "spectrum": spectrum,
         }
+
+    def _affordable_advice(self, tol: float) -> Advice | None:
+        """The advice for an account of the whole, or None if it is left out."""
+        return self._parts.attempt("advice", partial(self.advice, tol), doing="ranking the methods", given=tol)
 
     def write_report(self, folder: str | PathLike[str], *, runs: bool = True, tol: float = 1e-10) -> Path:
         """Write a self-contained HTML page, the JSON and the plots into a folder, as `--out` does.

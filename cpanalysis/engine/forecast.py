@@ -14,9 +14,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.engine.parts import whole
 from cpanalysis.engine.spectra import Action
 from cpsolvers import Method
-from cpsolvers.engine import LinearPoint, LinearStep, Point, Stopping, drive, positive_integer, require, slab_threads
+from cpsolvers.engine import (
+    LinearPoint,
+    LinearStep,
+    Point,
+    Stopping,
+    drive,
+    positive_integer,
+    require,
+    require_time,
+    slab_threads,
+)
 from cptheory.krylov.arnoldi import Arnoldi
 
 STARTS = 30
@@ -184,7 +195,7 @@ def _curve(method: Method, start: Point, norm_at: Callable[[Point], float], limi
         norms.append(norm_at(point))
         return _has_ended(norms, digits)
 
-    drive(method, start, Stopping(0, limit, check_every=limit + 1), until=has_ended)
+    whole(drive(method, start, Stopping(0, limit, check_every=limit + 1), until=has_ended))
     return np.array(norms) / norms[0]
 
 
@@ -223,6 +234,7 @@ def _invariant_spaces(jacobian: Action, errors: NDArray) -> Arnoldi | None:
     """Arnoldi's process from each row, side by side, until every space is complete. None if one would be too large."""
     process = Arnoldi(errors, _LARGEST_SPACE, _BREAKDOWN)
     while process.steps < _LARGEST_SPACE:
+        require_time()
         process.step(jacobian)
         if (_gmres_gain(process.hessenberg) <= _COMPLETE).all():
             return process

@@ -267,3 +267,14 @@ class NoLaw(Regime):
     @property
     def headline(self) -> str:
         return self._headline or super().headline
+
+
+class Undetermined(NoLaw):
+    """The point could not be classified, or its rate could not be computed. That says nothing against the point."""
+
+    def __init__(self, fixed: FixedPoint, cause: str) -> None:
+        super().__init__(fixed, f"it could not be computed, because {cause}")
+
+    @property
+    def headline(self) -> str:
+        return "The rate of convergence could not be computed."

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.engine.forecast import iterations_to_gain
 from cpanalysis.engine.measurement import RUN_MARGIN, measured_factor, steady_factor
+from cpanalysis.engine.parts import whole
 from cpanalysis.engine.rates import Rate, per_digit
 from cpanalysis.seeds import random_error
 from cpsolvers import History, Method
@@ -161,7 +162,7 @@ class Neighbourhood:
         if self.adapted:
             method = self.adapted(method)
         stopping = Stopping(tol or _ABOVE_FLOOR * self.floor, min(max_iter, self.max_iter), inf, method.check_every)
-        return drive(method, self.start(start), stopping).history.from_zero()
+        return whole(drive(method, self.start(start), stopping)).history.from_zero()
 
     def stationary(self, method: Method, rate: Rate, options: dict[str, Any]) -> MeasuredRun:
         """One run: to the rounding floor if the method is quick, and for six digits if it is slow."""

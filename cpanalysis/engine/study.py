@@ -9,11 +9,11 @@ import numpy as np
 
 from cpanalysis.engine.forecast import FORECAST_STREAM, Forecast, check_request, linear_curves
 from cpanalysis.engine.iteration import LocalIteration
+from cpanalysis.engine.parts import Parts, reason_for
 from cpanalysis.engine.rates import Rate
-from cpanalysis.engine.regimes import FixedPoint, Regime, Smooth
+from cpanalysis.engine.regimes import FixedPoint, Regime, Smooth, Undetermined
 from cpanalysis.engine.runs import MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field, without
-from cpanalysis.results import Progress
 from cpanalysis.seeds import random_error
 from cpsolvers import Method
 from cpsolvers.engine import slab_threads
@@ -57,16 +57,36 @@ class OnDemand(Mapping[str, T]):
 class Study:
     """What can be learnt of any method at a fixed point. The point's regime decides which of it applies."""
 
-    def __init__(self, fixed: FixedPoint, seed: int | None, report: Progress) -> None:
+    def __init__(self, fixed: FixedPoint, seed: int | None, parts: Parts) -> None:
         self.fixed = fixed
         self.seed = seed
-        self.report = report
+        self.parts = parts
+        self.report = parts.report
         self.known_rates: dict[str, Rate] = {}
         self.known_runs: dict[str, MeasuredRun] = {}
 
     @property
     def regime(self) -> Regime:
-        return self.fixed.regime
+        """That of the point, with its rho known. If either cannot be computed, it is a regime that says so."""
+        return self._regime_with("rho", "finding the rate")
+
+    @property
+    def described(self) -> Regime:
+        """The same with its law known too, which needs the error of rho."""
+        return self._regime_with("law", "")
+
+    def _regime_with(self, part: str, doing: str) -> Regime:
+        def compute() -> None:
+            getattr(self.fixed.regime, part)
+
+        causes = self.parts.left_out
+        if "point" not in causes and "rho" not in causes:
+            self.parts.attempt(part, compute, doing=doing, always=True)
+        failed = [name for name in ("point", "rho", "law") if name in causes]
+        if not failed:
+            return self.fixed.regime
+        causes.setdefault(part, causes[failed[0]])
+        return Undetermined(self.fixed, causes[failed[0]])
 
     @property
     def smooth(self) -> Smooth:
@@ -106,8 +126,10 @@ class Study:
         self.report(f"rate of {name}")
         try:
             return self.regime.listed_rate(name)
-        except ConvergenceError as error:
-            return Rate(name, None, note=f"No rate: {error}.")
+        except (ConvergenceError, np.linalg.LinAlgError) as failure:
+            reason = reason_for(failure)
+            self.parts.left_out[f"rates.{name}"] = reason
+            return Rate(name, None, note=f"No rate: {reason}.")
 
     @cached_property
     def fields(self) -> OnDemand[Field]:

@@ -4,9 +4,10 @@ Budgets are counted in the units of `Problem.effort`, about a second of one core
 the same input always gets the same summary. What is left out keeps its key, with a note.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,8 @@ from cpanalysis.engine.runs import DIGITS, MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field
 from cpanalysis.engine.study import Study
 from cpsolvers.engine import LinearPoint
+
+T = TypeVar("T")
 
 RUNS_BUDGET = 3.0
 """What the runs may cost together."""
@@ -60,8 +63,14 @@ class Summary:
 
     def __init__(self, study: Study, complete: bool) -> None:
         self._study = study
+        self._parts = study.parts
         self._complete = complete
-        self._forecasts: dict[str, Forecast | None] = {}
+
+    def _entry(self, table: str, name: str, compute: Callable[[], T], stand_in: Callable[[str], T]) -> T:
+        """An entry of a table or, if it is left out, what `stand_in` makes of the reason."""
+        key = f"{table}.{name}"
+        found = self._parts.attempt(key, compute)
+        return stand_in(self._parts.left_out[key]) if found is None else found
 
     @property
     def _is_brief(self) -> bool:
@@ -89,7 +98,9 @@ class Summary:
     def _rate(self, name: str) -> Rate:
         if self._skips_rate(name):
             return Rate(name, None, note=_left_out("computed", "rates"))
-        return self._study.rates[name]
+        return self._entry(
+            "rates", name, lambda: self._study.rates[name], lambda why: Rate(name, None, note=f"No rate: {why}.")
+        )
 
     def _skips_rate(self, name: str) -> bool:
         regime = self._study.regime
@@ -100,22 +111,27 @@ class Summary:
     @property
     def field_of_values(self) -> Mapping[str, Field]:
         if not self._is_brief:
-            return self._study.fields
+            return {name: self._field(name) for name in self._study.fields}
         note = f"It was {_left_out('computed', 'field_of_values')}."
         return dict.fromkeys(self._study.fields, Field(note=note))
+
+    def _field(self, name: str) -> Field:
+        return self._entry(
+            "field_of_values", name, lambda: self._study.fields[name], lambda why: Field(note=f"It is left out: {why}.")
+        )
 
     @cached_property
     def gmres_bound(self) -> NDArray | None:
         if self._product_effort is None or self._product_effort >= _BOUND_PRODUCT or not self._study.fields:
             return None
-        self._study.report("bound on GMRES")
-        return self._study.iteration.gmres_bound(_BOUND_STEPS)
+        compute = partial(self._study.iteration.gmres_bound, _BOUND_STEPS)
+        return self._parts.attempt("gmres_bound", compute, doing="bound on GMRES")
 
     # Forecasts
 
     @property
     def has_forecasts(self) -> bool:
-        return self._product_effort is not None and self._study.neighbourhood is not None
+        return self._product_effort is not None and self._neighbourhood is not None
 
     @property
     def forecasts(self) -> dict[str, Forecast | None]:
@@ -127,9 +143,7 @@ class Summary:
 
     def forecast(self, name: str) -> Forecast | None:
         """One such forecast, or None if it would cost too much or most of its starts fall short."""
-        if name not in self._forecasts:
-            self._forecasts[name] = self._affordable_forecast(name)
-        return self._forecasts[name]
+        return self._parts.attempt(f"forecasts.{name}", partial(self._affordable_forecast, name))
 
     def _affordable_forecast(self, name: str) -> Forecast | None:
         study = self._study
@@ -162,11 +176,33 @@ class Summary:
     @cached_property
     def runs(self) -> Mapping[str, MeasuredRun]:
         study = self._study
-        if study.neighbourhood is None or study.regime.iteration is None:
-            return study.runs
-        runs = dict(study.runs) if self._complete else self._affordable_runs(study.neighbourhood)
-        runs[study.fixed.base] = self._with_a_factor(runs[study.fixed.base], study.neighbourhood)
+        near = self._neighbourhood
+        if near is None:
+            return {}
+        if study.regime.iteration is None:
+            return {name: self._run(name) for name in study.runs}
+        runs = {name: self._run(name) for name in study.runs} if self._complete else self._affordable_runs(near)
+        base = study.fixed.base
+        confirm = partial(self._with_a_factor, runs[base], near)
+        runs[base] = self._parts.attempt(f"runs.{base}", confirm, given="with a factor") or runs[base]
         return {name: runs[name] for name in study.runs}
+
+    @property
+    def _neighbourhood(self) -> Neighbourhood | None:
+        return self._parts.attempt("runs", lambda: self._study.neighbourhood, always=True)
+
+    def _run(self, name: str) -> MeasuredRun:
+        return self._entry(
+            "runs", name, lambda: self._study.runs[name], lambda why: self._not_run(name, f"not run: {why}")
+        )
+
+    def _not_run(self, name: str, note: str) -> MeasuredRun:
+        _, options = self._study.studied(name)
+        reference = self._study.references.get(name)
+        rate = self.rates.get(reference or name)
+        if rate is None:
+            return not_run(None, options, note)
+        return not_run(rate.rho, options if reference else options | rate.options, note, reference)
 
     def _affordable_runs(self, near: Neighbourhood) -> dict[str, MeasuredRun]:
         """Each run in turn, if what is left of the budget covers it."""
@@ -174,20 +210,19 @@ class Summary:
         budget_left = RUNS_BUDGET
         runs = {}
         for name in self._by_priority():
-            method, options = study.studied(name)
+            method, _ = study.studied(name)
             reference = study.references.get(name)
             rate = self.rates.get(reference or name)
             step_effort = study.iteration.step_effort * method.cost
             is_base = name == study.fixed.base
             allowed = BASE_RUN_BUDGET if is_base else budget_left
             if rate is None or (not self._skips_rate(name) and step_effort * self._length(name, rate, near) <= allowed):
-                runs[name] = study.runs[name]
+                runs[name] = self._run(name)
                 # The base map's run has a budget of its own, so it takes at most half of the shared one.
                 most_charged = RUNS_BUDGET / 2 if is_base else budget_left
                 budget_left -= min(step_effort * runs[name].total_iterations, most_charged)
             else:
-                settings = options if reference else options | rate.options
-                runs[name] = not_run(rate.rho, settings, _left_out("run", "runs"), reference)
+                runs[name] = self._not_run(name, _left_out("run", "runs"))
         return runs
 
     def _by_priority(self) -> list[str]:

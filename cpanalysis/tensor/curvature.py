@@ -47,6 +47,7 @@ class PointKind(StrEnum):
     """The kind of point at which a fit ended.
     At a degenerate point, components diverge or the Hessian is singular. At a kink, a nonnegative
     loading is zero although nothing presses it there. In both cases the analysis's `law` says more.
+    The kind is undetermined only if the test itself failed, and then the analysis's `left_out` says why.
 
     Example:
         >>> a = cpa.analyze(cpa.gallery.random_cp((4, 4, 4), 1), 1, starts=1)
@@ -59,6 +60,7 @@ class PointKind(StrEnum):
     DEGENERATE = "degenerate"
     NOT_STATIONARY = "not_stationary"
     KINK = "kink"
+    UNDETERMINED = "undetermined"
 
 
 def second_order_test(linear: Linearization, route: Route) -> tuple[PointKind, Curvature | None]:

@@ -16,6 +16,7 @@ import cptheory
 from cpanalysis.engine.advice import REFIT
 from cpanalysis.engine.gmres import OnBasis, PreconditionedSystem
 from cpanalysis.engine.iteration import LocalIteration
+from cpanalysis.engine.parts import whole
 from cpanalysis.engine.runs import Neighbourhood
 from cpanalysis.engine.spectra import (
     Action,
@@ -203,7 +204,7 @@ def affordable_sweeps(problem: Problem) -> int:
 
 def objectives(method: Method, start: ModelPoint, steps: int) -> NDArray:
     """f at the start and after each of so many steps."""
-    return drive(method, start, Stopping(0, steps, check_every=steps)).history.objective
+    return whole(drive(method, start, Stopping(0, steps, check_every=steps))).history.objective
 
 
 def _largest_mode(linear: Linearization) -> int:

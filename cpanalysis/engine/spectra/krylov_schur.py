@@ -18,6 +18,7 @@ from scipy.linalg import lapack
 
 from cpanalysis.engine.spectra.enclosure import EPS, Enclosure, eigensystem, skewness
 from cpanalysis.engine.spectra.operator import Operator, start_vector, without
+from cpsolvers.engine import require_time
 from cptheory import ConvergenceError
 from cptheory.krylov.arnoldi import Arnoldi
 from cptheory.stationary.factor import Factor
@@ -66,6 +67,7 @@ class KrylovSchur:
         """Take more steps. A restart keeps the Ritz values at which `factor` is largest."""
         process, limit = self._process, self.products + steps
         while self.products < limit and not self.exhausted:
+            require_time()
             if process.steps == process.capacity:
                 self._restart(factor)
             length = float(process.step(self._product))
