@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from cpanalysis.interop import as_model
 from cpanalysis.model import Model, unit_columns
 from cpanalysis.plots.style import axes, line_style, literal
+from cpanalysis.source import Labels
+from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.multistart import Multistart
 from cpanalysis.tensor.run import Run
 
 if TYPE_CHECKING:
@@ -17,18 +21,71 @@ if TYPE_CHECKING:
 
 # The most names and numbers along an axis, letters in a name, and bars, that can be told apart in a small picture.
 _MOST_LABELS, _MOST_TICKS, _LONGEST, _MOST_BARS = 25, 8, 24, 60
+# A longer legend would cover the plot.
+_MOST_IN_LEGEND = 10
+# More components than this hide each other if they are laid over one another.
+MOST_OVERLAID = 6
+# The share of the distance between two stacked components that each may take.
+_STACKED_SHARE = 0.85
 # So many standard errors on either side hold 95% of a normal distribution.
-_INTERVAL = 1.96
+INTERVAL = 1.96
+
+
+class ModeAxis(NamedTuple):
+    """Where the entries of a mode stand along the horizontal axis.
+
+    Attributes:
+        name: The name of the mode.
+        labels: Those of its entries, in the mode's own order.
+        order: The entries from left to right.
+        x: Their places, in that order.
+        is_continuous: Whether neighbours belong together, so that a line may join them.
+    """
+
+    name: str
+    labels: Labels
+    order: NDArray
+    x: NDArray
+    is_continuous: bool
+
+    @property
+    def has_names(self) -> bool:
+        return _are_names(self.labels)
+
+    def label(self, place: int) -> str:
+        """That of the entry at this place from the left, made short."""
+        entry = self.order[place]
+        return _shortened(str(self.labels[entry] if self.labels else entry))
+
+
+def axis_of(run: Run | Model, mode: int) -> ModeAxis:
+    named = run.source if isinstance(run, Run) else run
+    name = f"mode {mode}"
+    labels = None
+    if named and named.mode_names:
+        name = named.mode_names[mode]
+        labels = named.labels[mode]
+    factor = as_drawn(run.factors[mode])
+    x = np.arange(len(factor)) if labels is None or _are_names(labels) else np.asarray(labels, float)
+    order = np.argsort(x, kind="stable")
+    is_continuous = not _are_names(labels) and _is_axis(x[order], factor[order])
+    return ModeAxis(name, labels, order, x[order], is_continuous)
+
+
+def as_drawn(loadings: NDArray) -> NDArray:
+    """Complex loadings show their moduli."""
+    return np.abs(loadings) if np.iscomplexobj(loadings) else loadings
 
 
 def plot_loadings(
-    run: Run | Model,
+    run: Run | Model | Analysis | Multistart,
     ax: Axes | None = None,
     *,
     mode: int = 0,
     errors: ArrayLike | None = None,
     unit_norm: bool = False,
     marked: Mapping[int, str] | None = None,
+    stacked: bool | None = None,
 ) -> Axes:
     """Plot the columns of one factor against the labels of its mode.
 
@@ -36,13 +93,15 @@ def plot_loadings(
     lines. A mode without labels gets lines only if its loadings vary smoothly. Complex loadings show their moduli.
 
     Args:
-        run: A fit or a model.
+        run: A fit, an analysis, the result of `multistart`, or a model in any form that `as_model` takes.
         ax: The axes to draw on. By default, new ones are made.
         mode: The mode, counted from 0.
         errors: The standard errors of the unit-norm columns, in the shape of the factor. They are drawn as 95%
             intervals, and the columns are then scaled to unit norm.
         unit_norm: Whether to scale each column to unit norm, and not to show it as the model holds it.
         marked: For the components that should stand out, a word to add to each one's name, such as `{2: "slow"}`.
+        stacked: Whether each component gets a row of its own, which it is scaled to fill. By default it does if
+            there are more than six.
 
     Returns:
         The axes.
@@ -52,34 +111,97 @@ def plot_loadings(
         >>> cpa.plots.plot_loadings(run, mode=1, marked={0: "slow"}).get_legend_handles_labels()[1]
         ['component 0 (slow)', 'component 1']
     """
-    ax, factor, marked = axes(ax), run.factors[mode], marked or {}
+    fitted = _fit_or_model(run)
+    order = len(fitted.factors)
+    if not -order <= mode < order:
+        raise ValueError(f"mode must be from 0 to {order - 1}, not {mode}")
+    factor = fitted.factors[mode]
+    rank = factor.shape[1]
+    axis = axis_of(fitted, mode % order)
     values = unit_columns(factor)[0] if unit_norm or errors is not None else factor
-    values = np.abs(values) if np.iscomplexobj(values) else values
-    margins = None if errors is None else _INTERVAL * np.asarray(errors, float)
-    if margins is not None and margins.shape != factor.shape:
-        raise ValueError(f"errors must have the shape {factor.shape} of the factor, not {margins.shape}")
-    named = run.source if isinstance(run, Run) else run if run.mode_names else None
-    labels, name = (named.labels[mode], named.mode_names[mode]) if named else (None, f"mode {mode}")
-    are_names = labels is not None and isinstance(labels[0], str)
-    x = np.arange(len(factor)) if labels is None or are_names else np.asarray(labels, float)
-    order = np.argsort(x, kind="stable")
-    if are_names:
-        draw = _bars if factor.size <= _MOST_BARS else _points
-    else:
-        draw = _lines if _is_axis(x[order], values[order]) else _points
-    for r, column in enumerate(values[order].T):
-        style = line_style(r, label=f"component {r}" + (f" ({literal(marked[r])})" if r in marked else ""))
-        style |= {"alpha": 0.45} if marked and r not in marked else {"linewidth": 2.0, "zorder": 3}
-        shift = 0.8 / factor.shape[1] * (r - (factor.shape[1] - 1) / 2) if draw is not _lines else 0
-        draw(ax, x[order] + shift, column, None if margins is None else margins[order, r], style, factor.shape[1])
-    _label_axis(ax, x, labels)
-    ax.set_xlabel(literal(name[:60]))
-    ax.set_ylabel(
-        ("|loading|" if np.iscomplexobj(factor) else "loading") + ", with 95% interval" * (errors is not None)
-    )
-    if factor.shape[1] <= 10:
-        ax.legend()
+    values = as_drawn(values)[axis.order]
+    margins = None
+    if errors is not None:
+        margins = INTERVAL * np.asarray(errors, float)
+        if margins.shape != factor.shape:
+            raise ValueError(f"errors must have the shape {factor.shape} of the factor, not {margins.shape}")
+        margins = margins[axis.order]
+    if stacked is None:
+        stacked = rank > MOST_OVERLAID
+
+    ax = axes(ax)
+    draw = _stack if stacked else _overlay
+    draw(ax, axis, values, margins, marked or {})
+    _label_axis(ax, axis)
+    quantity = "|loading|" if np.iscomplexobj(factor) else "loading"
+    if stacked:
+        quantity += " of each component"
+    if errors is not None:
+        quantity += ", with 95% interval"
+    ax.set_ylabel(quantity)
     return ax
+
+
+def _fit_or_model(result: object) -> Run | Model:
+    """A fit is preferred, since it knows the labels of its tensor."""
+    if isinstance(result, Analysis):
+        return result.run
+    if isinstance(result, Multistart):
+        return result.best
+    return result if isinstance(result, Run) else as_model(result)
+
+
+def _overlay(ax: Axes, axis: ModeAxis, values: NDArray, margins: NDArray | None, marked: Mapping[int, str]) -> None:
+    rank = values.shape[1]
+    width = 0.8 / rank
+    for r, column in enumerate(values.T):
+        style = line_style(r, label=_name(r, marked))
+        style |= {"alpha": 0.45} if marked and r not in marked else {"linewidth": 2.0, "zorder": 3}
+        margin = None if margins is None else margins[:, r]
+        side_by_side = axis.x + width * (r - (rank - 1) / 2)
+        if axis.is_continuous:
+            _lines(ax, axis.x, column, margin, style)
+        elif axis.has_names and values.size <= _MOST_BARS:
+            kept = {key: style[key] for key in ("color", "label", "alpha") if key in style}
+            ax.bar(side_by_side, column, width, yerr=margin, error_kw={"linewidth": 0.8}, zorder=2, **kept)
+        else:
+            _points(ax, side_by_side, column, margin, style)
+    if rank <= _MOST_IN_LEGEND:
+        ax.legend()
+
+
+def _stack(ax: Axes, axis: ModeAxis, values: NDArray, margins: NDArray | None, marked: Mapping[int, str]) -> None:
+    """The first component is at the top, and each one's tick marks its zero."""
+    rank = values.shape[1]
+    lowest = values.min(axis=0, initial=0)
+    spans = values.max(axis=0, initial=0) - lowest
+    scales = _STACKED_SHARE / np.where(spans > 0, spans, 1)
+    zeros = -np.arange(rank) - scales * lowest
+    for r, column in enumerate(values.T):
+        style = line_style(int(r in marked), label=_name(r, marked), linewidth=1.0, marker="")
+        heights = zeros[r] + scales[r] * column
+        margin = None if margins is None else scales[r] * margins[:, r]
+        if axis.is_continuous:
+            _lines(ax, axis.x, heights, margin, style)
+        elif len(column) <= _MOST_LABELS:
+            ax.vlines(axis.x, zeros[r], heights, color=style["color"], linewidth=4, label=style["label"])
+            if margin is not None:
+                ax.vlines(axis.x, heights - margin, heights + margin, color="black", linewidth=0.8)
+        else:
+            _points(ax, axis.x, heights, margin, style | {"marker": "."})
+    ax.set_yticks(zeros, [_name(r, marked).removeprefix("component ") for r in range(rank)])
+    ax.set_ylim(_STACKED_SHARE - rank, 1)
+    ax.yaxis.grid(True)
+
+
+def _name(component: int, marked: Mapping[int, str]) -> str:
+    if component in marked:
+        return f"component {component} ({literal(marked[component])})"
+    return f"component {component}"
+
+
+def _are_names(labels: Labels) -> bool:
+    return labels is not None and isinstance(labels[0], str)
 
 
 def _is_axis(x: NDArray, values: NDArray) -> bool:
@@ -91,14 +213,14 @@ def _is_axis(x: NDArray, values: NDArray) -> bool:
     return bool(np.sum(np.diff(columns, axis=0) ** 2) < 2 / 3 * np.sum((columns - columns.mean(axis=0)) ** 2))
 
 
-def _lines(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any], _: int) -> None:
+def _lines(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any]) -> None:
     style |= {"markevery": 1} if len(x) <= _MOST_LABELS else {}
     ax.plot(x, y, **style)
     if margin is not None:
         ax.fill_between(x, y - margin, y + margin, color=style["color"], alpha=0.25, linewidth=0)
 
 
-def _points(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any], _: int) -> None:
+def _points(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any]) -> None:
     size = 5 if len(x) <= _MOST_LABELS else 2.5
     # Thousands of marks are smaller and quicker as one image than as shapes.
     style |= {"linestyle": "", "markevery": 1, "markersize": size, "rasterized": len(x) > 2000}
@@ -107,20 +229,17 @@ def _points(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dic
         ax.vlines(x, y - margin, y + margin, color=style["color"], alpha=0.6, linewidth=size / 4)
 
 
-def _bars(ax: Axes, x: NDArray, y: NDArray, margin: NDArray | None, style: dict[str, Any], count: int) -> None:
-    kept = {key: style[key] for key in ("color", "label", "alpha") if key in style}
-    ax.bar(x, y, 0.8 / count, yerr=margin, error_kw={"linewidth": 0.8}, zorder=2, **kept)
-
-
-def _label_axis(ax: Axes, x: NDArray, labels: Any) -> None:
-    if labels is not None and isinstance(labels[0], str):
-        spacing = -(-len(x) // _MOST_LABELS)
-        names = [literal(_shortened(str(label))) for label in labels[::spacing]]
-        ax.set_xticks(x[::spacing], names, rotation=45, ha="right", rotation_mode="anchor")
-    elif labels is not None and len(x) <= _MOST_TICKS and np.diff(np.sort(x)).min(initial=np.inf) > np.ptp(x) / 10:
-        ax.set_xticks(x, list(map(str, labels)))
+def _label_axis(ax: Axes, axis: ModeAxis) -> None:
+    x = axis.x
+    if axis.has_names:
+        places = range(0, len(x), -(-len(x) // _MOST_LABELS))
+        names = [literal(axis.label(place)) for place in places]
+        ax.set_xticks(places, names, rotation=45, ha="right", rotation_mode="anchor")
+    elif axis.labels and len(x) <= _MOST_TICKS and np.diff(x).min(initial=np.inf) > np.ptp(x) / 10:
+        ax.set_xticks(x, [axis.label(place) for place in range(len(x))])
     else:
         ax.locator_params(axis="x", integer=bool((x % 1 == 0).all()))
+    ax.set_xlabel(literal(axis.name[:60]))
 
 
 def _shortened(label: str) -> str:

@@ -10,7 +10,10 @@ from functools import cached_property, singledispatch
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
+from numpy.typing import NDArray
+
 from cpanalysis.model import Model
+from cpanalysis.plots.loadings import ModeAxis
 from cpanalysis.report.tables import Table
 from cpanalysis.results import Fields, Progress, Result
 from cpanalysis.source import Source
@@ -92,6 +95,10 @@ class Document(Generic[R]):
         """The pictures that stand beside the findings."""
         return []
 
+    def attachments(self) -> list["Picture"]:
+        """The pictures that are files of a result folder, but are not on its page."""
+        return []
+
     def parts(self) -> list["Part"]:
         """Everything below the findings."""
         return []
@@ -112,9 +119,9 @@ class Document(Generic[R]):
         return [f"Read {source.describe()}."] if source else []
 
     def pictures(self) -> list["Picture"]:
-        """All of them."""
+        """All of them, the most important first."""
         below = [picture for part in self.parts() for picture in part.pictures]
-        return [*filter(None, [self.picture()]), *self.illustrations(), *below]
+        return [*filter(None, [self.picture()]), *self.illustrations(), *self.attachments(), *below]
 
 
 @singledispatch
@@ -157,6 +164,40 @@ class Picture(NamedTuple):
     """The name of its PNG file among the results, if it has one."""
     texts: Sequence[object] = ()
     """The user's own words on it, for which fonts must be found."""
+    height: float = 2.9
+    """In inches, without a legend."""
+
+
+class Panel(NamedTuple):
+    """The loadings of one component in one mode, at unit norm and from left to right."""
+
+    values: NDArray
+    earlier: NDArray | None = None
+    """What they were in the model that was given, if that differs."""
+    margins: NDArray | None = None
+    """Half the width of each one's 95% interval."""
+
+
+class Row(NamedTuple):
+    """One component, with a panel for each mode."""
+
+    title: str
+    fate: str
+    """A word or two that stand out, or nothing."""
+    is_troubled: bool
+    """Whether the fate is a warning."""
+    facts: str
+    panels: Sequence[Panel]
+
+
+class Rows(NamedTuple):
+    """The components of a model, one under another."""
+
+    caption: str
+    axes: Sequence[ModeAxis]
+    rows: Sequence[Row]
+    legend: Sequence[str] = ()
+    """What a panel's `earlier` and its `values` are called, if any panel has both."""
 
 
 @dataclass(frozen=True)
@@ -216,6 +257,8 @@ class Part:
     """Text shows it as a short table, unless the part has sections that give the figures."""
     is_detail: bool = False
     """Whether a page folds it away, and the terminal leaves it out unless everything is asked for."""
+    rows: Rows | None = None
+    """Only a page shows them, under the sections."""
 
     def __bool__(self) -> bool:
-        return bool(self.sections or self.pictures or self.chart)
+        return bool(self.sections or self.pictures or self.chart or self.rows)

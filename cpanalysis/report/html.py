@@ -15,7 +15,7 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
-from cpanalysis.report import pictures
+from cpanalysis.report import panels, pictures
 from cpanalysis.report.document import Bar, Document, Part, Picture, Section
 from cpanalysis.report.pictures import Drawing
 from cpanalysis.report.tables import Table
@@ -46,6 +46,8 @@ def as_page(document: Document, command: str | None = None) -> tuple[str, dict[s
         parts=[*document.parts(), _provenance(document, command)],
         draw=draw,
     )
+    for picture in document.attachments():
+        images[picture.file] = pictures.drawn(picture, png=True, svg=False).png
     return page, images
 
 
@@ -139,4 +141,5 @@ _TEMPLATES = Environment(
     lstrip_blocks=True,
 )
 _TEMPLATES.filters |= {"typeset": typeset, "rounded": rounded, "address": _address}
+_TEMPLATES.filters |= {"svg": panels.as_svg, "legends": panels.legends, "remarks": panels.remarks}
 _TEMPLATES.globals |= {"scale_of": _Scale, "most_bars": _BARS}

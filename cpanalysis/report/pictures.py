@@ -21,7 +21,6 @@ from cpanalysis.report.document import Picture
 _PHONE = 4.7
 NOTEBOOK = 8.0
 SCREEN = 11.0
-_HEIGHT = 2.9
 # The letters of a legend that fit across the narrow size, and those whose room a line's sample takes.
 _LETTERS = 78
 _SAMPLE = 7
@@ -37,7 +36,7 @@ class Drawing(NamedTuple):
     png: bytes
 
 
-def drawn(picture: Picture, *, wide: float | None = None, png: bool = False) -> Drawing:
+def drawn(picture: Picture, *, wide: float | None = None, png: bool = False, svg: bool = True) -> Drawing:
     """`wide` is the width of the wide form, if there is to be one."""
     with rc_context(STYLE | _FOR_PAGES | fonts_for(picture.texts)):
         figure = Figure(dpi=130)
@@ -46,15 +45,15 @@ def drawn(picture: Picture, *, wide: float | None = None, png: bool = False) -> 
         picture.draw(ax)
         _few_plain_ticks(ax)
         labels = _take_legend(ax)
-        _lay_out(canvas, labels, _PHONE)
-        narrow = _svg(figure)
+        _lay_out(canvas, labels, _PHONE, picture.height)
+        narrow = _svg(figure) if svg else b""
         image = BytesIO()
         if png:
             canvas.print_png(image, pil_kwargs={"compress_level": 3})
         if wide is None:
             return Drawing(narrow, b"", image.getvalue())
         ax.set_title("")  # the caption says the same
-        _lay_out(canvas, labels, wide)
+        _lay_out(canvas, labels, wide, picture.height)
         return Drawing(narrow, _svg(figure), image.getvalue())
 
 
@@ -67,11 +66,10 @@ def _take_legend(ax: Axes) -> list[str]:
     return ax.get_legend_handles_labels()[1]
 
 
-def _lay_out(canvas: FigureCanvasAgg, labels: list[str], width: float) -> None:
+def _lay_out(canvas: FigureCanvasAgg, labels: list[str], width: float, height: float) -> None:
     """The legend stands beside or below the axes, where it hides nothing."""
     figure = canvas.figure
     figure.legends.clear()
-    height = _HEIGHT
     area = (0.0, 0.0, 1.0, 1.0)
     if labels and width > _PHONE:
         legend = figure.legend(loc="center right", columnspacing=1)

@@ -14,7 +14,8 @@ from cpanalysis.engine.convergence import Convergence
 from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis
 from cpanalysis.model import Model
 from cpanalysis.plots.histories import plot_predictions, plot_residuals
-from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture, loading_files, loading_pictures
+from cpanalysis.report.accounts.components import Fate, component_rows, loading_files, loading_pictures, terms_of
+from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture
 from cpanalysis.report.accounts.rates import coefficients, full_tables, step_costs, work_chart
 from cpanalysis.report.document import (
     Bar,
@@ -298,10 +299,12 @@ class TensorAccount(AnalysisAccount[Analysis]):
             yield history_picture(self.result.run, "The fit that led to this point.")
 
     def illustrations(self) -> list[Picture]:
-        pictures = loading_pictures(self.result.run, self._marked(), self.result.affordable_standard_errors)
-        return [picture._replace(file=f"loadings-{mode}.png") for mode, picture in enumerate(pictures)]
+        return []
 
-    def _marked(self) -> dict[int, str]:
+    def attachments(self) -> list[Picture]:
+        return loading_pictures(self.result.run, self._fates(), self.result.affordable_standard_errors)
+
+    def _fates(self) -> dict[int, Fate]:
         """The columns of the components that diverge or, unless that would be all, of those that are slow."""
         diagnosis = self.fields["diagnosis"]
         words = dict.fromkeys(diagnosis["diverging"], "diverges")
@@ -311,13 +314,18 @@ class TensorAccount(AnalysisAccount[Analysis]):
             count = 1 + np.searchsorted(np.cumsum(shares[order]), _MAIN_SHARE)
             if count < len(order):
                 words = dict.fromkeys(order[:count].tolist(), "slow")
-        sizes = self.fields["fit"]["block_sizes"] or [1] * self.fields["fit"]["rank"]
-        terms = np.repeat(range(len(sizes)), sizes).tolist()
-        return {column: words[term] for column, term in enumerate(terms) if term in words}
+        terms = terms_of(self.result.model)
+        return {column: Fate(words[term]) for column, term in enumerate(terms) if term in words}
 
     def parts(self) -> list[Part]:
         *first, mathematics = super().parts()
-        return [*first, Part("How the fit would go on", self._forecast()), mathematics]
+        rows = component_rows(self.result.run, self._fates(), errors=self.result.affordable_standard_errors)
+        return [
+            Part("The components", rows=rows),
+            *first,
+            Part("How the fit would go on", self._forecast()),
+            mathematics,
+        ]
 
     def _forecast(self) -> list[Section]:
         """How a fit whose components diverge would go on."""

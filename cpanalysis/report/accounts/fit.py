@@ -1,16 +1,12 @@
 """The account of one fit and of several starts, and what other accounts say of a fitted model."""
 
-from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from cpanalysis import plots
-from cpanalysis.files import write_csv
-from cpanalysis.model import Model, unit_columns
+from cpanalysis.model import Model
+from cpanalysis.report.accounts.components import component_rows, loading_files
 from cpanalysis.report.document import Document, KeyFigure, Part, Picture, Section, Step, Writer, document_of
 from cpanalysis.report.tables import Table
 from cpanalysis.results import Fields
@@ -83,7 +79,7 @@ class FitAccount(Document[Any]):
         return history_picture(self.run, "The gradient along the fit. It is zero at a solution.")
 
     def parts(self) -> list[Part]:
-        return [Part("The components", pictures=loading_pictures(self.run))]
+        return [Part("The components", rows=component_rows(self.run))]
 
     def model(self) -> Model:
         return self.run.model
@@ -152,61 +148,3 @@ def fit_figure(fit: Fields) -> KeyFigure:
 
 def history_picture(run: Run, caption: str) -> Picture:
     return Picture(caption, partial(plots.plot_histories, {run.method: run.history}), "history.png")
-
-
-def loading_pictures(
-    run: Run, marked: Mapping[int, str] | None = None, errors: Sequence[NDArray] | None = None
-) -> list[Picture]:
-    """One picture for each mode. `marked` and the standard `errors` of each mode are as for `plot_loadings`."""
-    pictures = []
-    for mode in range(len(run.factors)):
-        name, labels = _name_and_labels(run, mode)
-        own_errors = None if errors is None else errors[mode]
-        draw = partial(plots.plot_loadings, run, mode=mode, errors=own_errors, unit_norm=True, marked=marked)
-        pictures.append(Picture(f"The loadings of {name}, at unit norm.", draw, texts=[name, *labels]))
-    return pictures
-
-
-def loading_files(run: Run, errors: Sequence[NDArray] | None = None) -> dict[str, Writer]:
-    """`errors` holds the standard errors of the unit-norm columns, one array for each mode."""
-    return {
-        "loadings.csv": partial(_write_loadings, run),
-        "loadings-normalized.csv": partial(_write_normalized_loadings, run, errors),
-    }
-
-
-def _write_loadings(run: Run, path: Path) -> None:
-    """The factors as the model holds them, with a row for each index of each mode."""
-    write_csv(path, _header(run), _rows(run, [factor.view(np.float64) for factor in run.factors]))
-
-
-def _write_normalized_loadings(run: Run, errors: Sequence[NDArray] | None, path: Path) -> None:
-    """The factors with unit-norm columns and any errors beside them, under a row with the weight of each component."""
-    units, norms = zip(*map(unit_columns, run.factors))
-    header = _header(run)
-    weights = np.prod(norms, axis=0).astype(units[0].dtype).view(np.float64).tolist()
-    tables = [unit.view(np.float64) for unit in units]
-    if errors is not None:
-        header += [f"standard error {r}" for r in range(run.model.rank)]
-        weights += [None] * run.model.rank
-        tables = [np.hstack(pair) for pair in zip(tables, errors, strict=True)]
-    write_csv(path, header, [["weight", None, *weights], *_rows(run, tables)])
-
-
-def _header(run: Run) -> list[str]:
-    parts = (" re", " im") if np.iscomplexobj(run.factors[0]) else ("",)
-    return ["mode", "label", *(f"component {r}{part}" for r in range(run.model.rank) for part in parts)]
-
-
-def _rows(run: Run, tables: Sequence[NDArray]) -> list[list[object]]:
-    rows: list[list[object]] = []
-    for mode, table in enumerate(tables):
-        name, labels = _name_and_labels(run, mode)
-        rows += [[name, label, *row] for label, row in zip(labels or range(len(table)), table.tolist())]
-    return rows
-
-
-def _name_and_labels(run: Run, mode: int) -> tuple[str, Sequence[object]]:
-    if run.source is None:
-        return f"mode {mode}", ()
-    return run.source.mode_names[mode], run.source.labels[mode] or ()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from cpanalysis import plots
 from cpanalysis.files import write_csv
-from cpanalysis.report.accounts.fit import loading_pictures
+from cpanalysis.report.accounts.components import component_rows
 from cpanalysis.report.document import Document, KeyFigure, Part, Picture, Section, Step, Writer, document_of
 from cpanalysis.report.tables import Table
 from cpanalysis.tensor.commands import Invocation
@@ -93,7 +93,7 @@ class RanksAccount(Document[RankScan]):
         objections = [f"Rank {row['rank']}: {'; '.join(row['objections'])}." for row in self._rows if row["objections"]]
         return [
             Part("Why", [*filter(None, [self._evidence(), Section("Against", objections)])]),
-            Part(f"The components at rank {self._rank}", pictures=loading_pictures(self._run)),
+            Part(f"The components at rank {self._rank}", rows=component_rows(self._run)),
         ]
 
     def files(self) -> dict[str, Writer]:

@@ -1,0 +1,186 @@
+"""What any account shows of a model's components: a row of panels for each, pictures of the modes, and CSV files."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis import plots
+from cpanalysis.files import write_csv
+from cpanalysis.model import Model, unit_columns
+from cpanalysis.plots.loadings import INTERVAL, MOST_OVERLAID, as_drawn, axis_of
+from cpanalysis.report.document import Panel, Picture, Row, Rows, Writer
+from cpanalysis.tensor.run import Run
+
+# The fates that call for attention, the most urgent first.
+_TROUBLES = ("diverges", "vanishes", "changes", "shifts", "slow")
+# Two unit columns that are closer than this would be drawn as one.
+_VISIBLE = 0.02
+# The inches that a stacked component takes in a picture, and those that its axis takes.
+_ROW_HEIGHT = 0.3
+_AXIS_HEIGHT = 0.9
+
+
+class Fate(NamedTuple):
+    """What becomes of a component, in one word, and anything that there is to add."""
+
+    word: str
+    detail: str = ""
+
+
+def component_rows(
+    run: Run | Model,
+    fates: Mapping[int, Fate] | None = None,
+    *,
+    errors: Sequence[NDArray] | None = None,
+    earlier: Model | None = None,
+    legend: Sequence[str] = ("your model", "where its run ends"),
+) -> Rows:
+    """A row for each column of a model: those in trouble first, and then by size.
+
+    Args:
+        run: The model, or the fit that has it.
+        fates: Those of the columns that have one.
+        errors: The standard errors of the unit-norm columns, with one array for each mode.
+        earlier: The model from which this one came, with its columns in the same order.
+        legend: What to call `earlier` and `run`.
+    """
+    fates = fates or {}
+    model = run.model if isinstance(run, Run) else run
+    axes = [axis_of(run, mode) for mode in range(len(model.factors))]
+    units = [unit_columns(factor)[0] for factor in model.factors]
+    earlier_units = [unit_columns(factor)[0] for factor in earlier.factors] if earlier else []
+    sizes = relative_sizes(earlier or model)
+    terms = terms_of(model)
+
+    rows = []
+    for r in by_urgency(fates, sizes):
+        columns = [as_drawn(unit[:, r]) for unit in units]
+        before = [as_drawn(unit[:, r]) for unit in earlier_units]
+        if before:
+            columns = _signed_like(columns, before)
+        has_moved = any(np.linalg.norm(new - old) > _VISIBLE for new, old in zip(columns, before))
+        panels = [
+            Panel(
+                columns[mode][axis.order],
+                earlier=before[mode][axis.order] if has_moved else None,
+                margins=INTERVAL * errors[mode][axis.order, r] if errors else None,
+            )
+            for mode, axis in enumerate(axes)
+        ]
+        fate = fates.get(r, Fate(""))
+        facts = [fate.detail, f"size {sizes[r]:.2g}"]
+        if model.block_sizes:
+            facts.append(f"in term {terms[r]}")
+        rows.append(Row(f"Component {r}", fate.word, fate.word in _TROUBLES, "; ".join(filter(None, facts)), panels))
+
+    has_both = any(row.panels[0].earlier is not None for row in rows)
+    return Rows(_caption(rows, model, errors is not None), axes, rows, legend if has_both else ())
+
+
+def relative_sizes(model: Model) -> NDArray:
+    """The norm of each component over that of the largest."""
+    norms = [unit_columns(factor)[1] for factor in model.factors]
+    sizes = np.prod([each / (each.max() or 1) for each in norms], axis=0)  # the norms' own product could overflow
+    return sizes / (sizes.max() or 1)
+
+
+def terms_of(model: Model) -> list[int]:
+    """The term to which each column belongs. In a CP model each is a term of its own."""
+    sizes = model.block_sizes or [1] * model.rank
+    return np.repeat(range(len(sizes)), sizes).tolist()
+
+
+def by_urgency(fates: Mapping[int, Fate], sizes: Sequence[float] | NDArray) -> list[int]:
+    """The numbers of the components: those in trouble first, and then by falling size."""
+
+    def place(r: int) -> tuple[int, float]:
+        word = fates.get(r, Fate("")).word
+        return (*_TROUBLES, word).index(word), -sizes[r]
+
+    return sorted(range(len(sizes)), key=place)
+
+
+def _signed_like(columns: list[NDArray], others: list[NDArray]) -> list[NDArray]:
+    """The same component, with signs flipped in pairs so that its columns resemble the others as far as they can."""
+    cosines = np.array([column @ other for column, other in zip(columns, others)])
+    signs = np.where(cosines < 0, -1, 1)
+    if signs.prod() < 0:
+        signs[np.abs(cosines).argmin()] *= -1
+    return [sign * column for sign, column in zip(signs, columns)]
+
+
+def _caption(rows: Sequence[Row], model: Model, has_errors: bool) -> str:
+    first = "Those that need attention come first" if rows[0].is_troubled else "The largest comes first"
+    shown = "the moduli of its loadings" if np.iscomplexobj(model.factors[0]) else "its loadings"
+    sentences = [
+        f"Each row is a component, numbered as the model's columns are, from 0. {first}.",
+        f"A panel shows {shown} in one mode, scaled to fill it, and the thin line is zero.",
+        "A size is relative to that of the largest component.",
+    ]
+    if has_errors:
+        sentences.append("Grey marks are 95% intervals.")
+    return " ".join(sentences)
+
+
+def loading_pictures(run: Run, fates: Mapping[int, Fate], errors: Sequence[NDArray] | None) -> list[Picture]:
+    """One picture file for each mode. `fates` and `errors` are as for `component_rows`."""
+    marked = {r: fate.word for r, fate in fates.items() if fate.word in _TROUBLES}
+    pictures = []
+    for mode in range(len(run.factors)):
+        name, labels = _name_and_labels(run, mode)
+        own_errors = None if errors is None else errors[mode]
+        draw = partial(plots.plot_loadings, run, mode=mode, errors=own_errors, unit_norm=True, marked=marked)
+        picture = Picture(f"The loadings of {name}, at unit norm.", draw, f"loadings-{mode}.png", [name, *labels])
+        if run.model.rank > MOST_OVERLAID:
+            picture = picture._replace(height=_AXIS_HEIGHT + _ROW_HEIGHT * run.model.rank)
+        pictures.append(picture)
+    return pictures
+
+
+def loading_files(run: Run, errors: Sequence[NDArray] | None = None) -> dict[str, Writer]:
+    """`errors` holds the standard errors of the unit-norm columns, one array for each mode."""
+    return {
+        "loadings.csv": partial(_write_loadings, run),
+        "loadings-normalized.csv": partial(_write_normalized_loadings, run, errors),
+    }
+
+
+def _write_loadings(run: Run, path: Path) -> None:
+    """The factors as the model holds them, with a row for each index of each mode."""
+    write_csv(path, _header(run), _rows(run, [factor.view(np.float64) for factor in run.factors]))
+
+
+def _write_normalized_loadings(run: Run, errors: Sequence[NDArray] | None, path: Path) -> None:
+    """The factors with unit-norm columns and any errors beside them, under a row with the weight of each component."""
+    units, norms = zip(*map(unit_columns, run.factors))
+    header = _header(run)
+    weights = np.prod(norms, axis=0).astype(units[0].dtype).view(np.float64).tolist()
+    tables = [unit.view(np.float64) for unit in units]
+    if errors is not None:
+        header += [f"standard error {r}" for r in range(run.model.rank)]
+        weights += [None] * run.model.rank
+        tables = [np.hstack(pair) for pair in zip(tables, errors, strict=True)]
+    write_csv(path, header, [["weight", None, *weights], *_rows(run, tables)])
+
+
+def _header(run: Run) -> list[str]:
+    parts = (" re", " im") if np.iscomplexobj(run.factors[0]) else ("",)
+    return ["mode", "label", *(f"component {r}{part}" for r in range(run.model.rank) for part in parts)]
+
+
+def _rows(run: Run, tables: Sequence[NDArray]) -> list[list[object]]:
+    rows: list[list[object]] = []
+    for mode, table in enumerate(tables):
+        name, labels = _name_and_labels(run, mode)
+        rows += [[name, label, *row] for label, row in zip(labels or range(len(table)), table.tolist())]
+    return rows
+
+
+def _name_and_labels(run: Run, mode: int) -> tuple[str, Sequence[object]]:
+    if run.source is None:
+        return f"mode {mode}", ()
+    return run.source.mode_names[mode], run.source.labels[mode] or ()
