@@ -68,6 +68,8 @@ class Stopping:
     """The iterations without a new best objective or gradient after which a run has stalled."""
     checks_start: bool = True
     """If not, the start's gradient is not evaluated, so that at least one step is taken."""
+    max_effort: float = inf
+    """The counted work after which a run ends as if it were out of iterations."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.tol, Real) or not 0 <= self.tol < inf:
@@ -225,6 +227,7 @@ class Course:
 
     def _run(self) -> Generator[Point, None, None]:
         method, stopping, point = self._method, self._stopping, self.last
+        last_effort = point.effort + stopping.max_effort
         iterates = method.iterates(point)
         spacing = stopping.check_every or method.check_every
         is_sparing = point.is_gradient_dear and not (method.needs_gradient or stopping.check_every)
@@ -254,6 +257,8 @@ class Course:
                 self.status = Status.DIVERGED if has_blown_up else Status.STALLED
             elif seconds > stopping.max_time or (iteration < stopping.max_iter and is_out_of_time()):
                 self.status = Status.MAX_TIME
+            elif last_effort < inf and point.effort >= last_effort:
+                self.status = Status.MAX_ITER
             if self.status is not None:
                 return
             if is_due:
