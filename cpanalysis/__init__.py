@@ -20,6 +20,7 @@ from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.divergence import LimitModel
 from cpanalysis.tensor.exact_fit import ModelAnalysis, analyze_model
 from cpanalysis.tensor.fit import fit
+from cpanalysis.tensor.matching import Match, match
 from cpanalysis.tensor.multistart import Multistart, multistart
 from cpanalysis.tensor.race import Race, compare, performance_profile
 from cpanalysis.tensor.ranks import RankScan, scan_ranks
@@ -42,6 +43,7 @@ __all__ = [
     "LimitModel",
     "MapAnalysis",
     "MapRun",
+    "Match",
     "Model",
     "ModelAnalysis",
     "Multistart",
@@ -63,6 +65,7 @@ __all__ = [
     "gallery",
     "load",
     "load_model",
+    "match",
     "multistart",
     "performance_profile",
     "save_model",

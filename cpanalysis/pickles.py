@@ -52,6 +52,7 @@ from cpanalysis.tensor.divergence import LimitModel, Milestone
 from cpanalysis.tensor.drift import DriftLaw
 from cpanalysis.tensor.exact_fit import ModelAnalysis
 from cpanalysis.tensor.given import GivenModel
+from cpanalysis.tensor.matching import Match
 from cpanalysis.tensor.minima import Minimum
 from cpanalysis.tensor.multistart import Multistart
 from cpanalysis.tensor.next_steps import NextStep
@@ -204,6 +205,7 @@ _PLAIN_KINDS = {
     "LawRun": LawRun,
     "LimitModel": LimitModel,
     "MapRun": MapRun,
+    "Match": Match,
     "MeasuredRun": MeasuredRun,
     "Milestone": Milestone,
     "Minimum": Minimum,

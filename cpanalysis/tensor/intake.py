@@ -134,7 +134,7 @@ def _place(source: Source | None, mode: int, indices: list[int]) -> str:
 # Matching by names and labels.
 
 
-class Match(NamedTuple):
+class _Placing(NamedTuple):
     """For each mode of the tensor, the other's mode and, unless they go by position, its indices; and what to say."""
 
     modes: list[int]
@@ -142,11 +142,14 @@ class Match(NamedTuple):
     notes: tuple[str, ...]
 
 
-def aligned_model(model: Model, source: Source) -> tuple[Model, tuple[str, ...]]:
-    """The model in the tensor's order of modes and slices, with notes of whatever was moved."""
+def aligned_model(
+    model: Model, source: Source, what: str = "model", whose: str = "tensor"
+) -> tuple[Model, tuple[str, ...]]:
+    """The model in the source's order of modes and slices, with notes that call the two by these words."""
     if len(model.labels) != len(source.shape):
         return model, ()
-    modes, indices, notes = _match(model, source, "model", "give its `factors` alone to match them by position")
+    remedy = "give its `factors` alone to match them by position"
+    modes, indices, notes = _match(model, source, what, remedy, whose)
     factors = [model.factors[mode][rows or slice(None)] for mode, rows in zip(modes, indices)]
     metadata = dict(model.metadata)
     for option in OPTIONS.values():
@@ -155,7 +158,13 @@ def aligned_model(model: Model, source: Source) -> tuple[Model, tuple[str, ...]]
             metadata[option.key] = [ours for ours, theirs in enumerate(modes) if theirs in listed]
     shared = tuple(ours for ours, theirs in enumerate(modes) if theirs in model.shared_modes)
     steps = None if model.preprocessing is None else model.preprocessing.rearranged(modes, indices)
-    return Model(factors, model.block_sizes, shared, metadata, preprocessing=steps), notes
+    names = tuple("" if model.mode_names[mode] == f"mode {mode}" else model.mode_names[mode] for mode in modes)
+    labels = tuple(_taken(model.labels[mode], rows) for mode, rows in zip(modes, indices))
+    return Model(factors, model.block_sizes, shared, metadata, names, labels, steps), notes
+
+
+def _taken(labels: Labels, rows: list[int] | None) -> Any:
+    return labels if labels is None or rows is None else tuple(labels[row] for row in rows)
 
 
 def _aligned_array(array: Any, own: Source, source: Source, what: str) -> tuple[Any, tuple[str, ...]]:
@@ -175,10 +184,10 @@ def _aligned_array(array: Any, own: Source, source: Source, what: str) -> tuple[
     return array, notes
 
 
-def _match(other: Model | Source, source: Source, what: str, remedy: str) -> Match:
+def _match(other: Model | Source, source: Source, what: str, remedy: str, whose: str = "tensor") -> _Placing:
     modes = _matching_modes(other, source)
     indices: list[list[int] | None] = []
-    notes = [] if modes == sorted(modes) else [f"the modes of the {what} were put in the tensor's order"]
+    notes = [] if modes == sorted(modes) else [f"the modes of the {what} were put in the {whose}'s order"]
     for name, wanted, mode in zip(source.mode_names, source.labels, modes):
         have, need = _comparable(other.labels[mode], wanted)
         place = {label: index for index, label in enumerate(have)}
@@ -187,17 +196,17 @@ def _match(other: Model | Source, source: Source, what: str, remedy: str) -> Mat
         if have == need:
             continue
         if len(lacking) == len(need):
-            notes.append(f"the {what} shares no label of {name} with the tensor, so it was matched by position")
+            notes.append(f"the {what} shares no label of {name} with the {whose}, so it was matched by position")
         elif lacking:
             raise ValueError(
                 f"the {what} has nothing for {name} = {listing(lacking, 5)}; use the same labels, or {remedy}"
             )
         elif len(place) < len(have):
-            raise ValueError(f"the {what} repeats labels of {name}, and in another order than the tensor; {remedy}")
+            raise ValueError(f"the {what} repeats labels of {name}, and in another order than the {whose}; {remedy}")
         else:
             indices[-1] = [place[label] for label in need]
-            notes.append(f"the {what} was matched to the tensor by the labels of {name}")
-    return Match(modes, indices, tuple(notes))
+            notes.append(f"the {what} was matched to the {whose} by the labels of {name}")
+    return _Placing(modes, indices, tuple(notes))
 
 
 def _comparable(first: Labels, second: Labels) -> tuple[Sequence[Any], Sequence[Any]]:
