@@ -20,6 +20,7 @@ from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Course, Interrupted, Outcome, Stopping, drive
 from cpsolvers.flow.following import follow
 from cpsolvers.flow.path import Ending, Path
+from cpsolvers.flow.resolvent import Resolvent
 from cpsolvers.loss import LOSSES, SQUARES, Loss, loss_named
 from cpsolvers.method import settings_of
 from cpsolvers.model.compression import Core, compression_pays, gaussian, random_stream

@@ -32,7 +32,7 @@ class Gram(ABC):
 
     def solve(self, block: Array) -> Array:
         """Apply the inverse or, if there is none, a pseudo-inverse."""
-        return self._times(self._inverse, block)
+        return self._times(self.inverse, block)
 
     def solve_lower(self, block: Array) -> Array:
         """Solve with the lower triangle: one Gauss-Seidel pass over the components."""
@@ -80,7 +80,8 @@ class Gram(ABC):
     def _regular_inverse(self) -> Array | None: ...
 
     @lazy
-    def _inverse(self) -> Array:
+    def inverse(self) -> Array:
+        """Or a pseudo-inverse, if there is none."""
         if (inverse := self._regular_inverse()) is not None:
             return inverse
         if not np.isfinite(self.matrix).all():
@@ -142,15 +143,15 @@ class FreeGram(RowGram):
 
     def __init__(self, whole: Gram, free: Array) -> None:
         super().__init__(on_free_entries(whole.matrix, free.T))
-        self._whole, self._free = whole, free
+        self.whole, self._free = whole, free
 
     def shifted(self, shift: float, *, relative: bool = False) -> Self:
-        return type(self)(self._whole.shifted(shift, relative=relative), self._free)
+        return type(self)(self.whole.shifted(shift, relative=relative), self._free)
 
     @property
     def norm(self) -> float:
         """That of the whole operator, which is what sets the length of a projected gradient step."""
-        return self._whole.norm
+        return self.whole.norm
 
 
 def on_free_entries(matrix: Array, free: Array) -> Array:
