@@ -113,6 +113,7 @@ class ImputedData(CompleteData):
     def __init__(self, masked: MaskedData, model: Factors) -> None:
         super().__init__(masked._raw, masked._filled, Survey(masked.scale))
         self._masked, self._model, self.mttkrp = masked, model, self._mttkrp
+        self.ledger = masked.ledger
 
     fused = TensorData.fused
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property, partial
 from math import prod
 from typing import Any, Self
@@ -20,6 +21,15 @@ from cpsolvers.storage.tree import DimensionTree
 
 FLOPS = 1e10
 """The arithmetic that counts as one unit of effort."""
+
+
+@dataclass
+class Ledger:
+    """The work other than passes, of all the problems that are posed on one data object."""
+
+    flops: float = 0.0
+    systems: int = 0
+    """How often the equations of a block, or of all blocks at once, were set up."""
 
 
 class TensorData(ABC):
@@ -50,6 +60,7 @@ class TensorData(ABC):
         self._tree = DimensionTree(self._filled, self.scale)
         self.mttkrp, self.pair = self._tree.mttkrp, self._tree.pair
         self._other_passes = 0
+        self.ledger = Ledger()
 
     def fresh(self) -> Self:
         """The same tensor, with empty caches and no passes counted."""

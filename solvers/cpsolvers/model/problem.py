@@ -21,6 +21,8 @@ from cpsolvers.storage.store import Partial
 _LOPSIDED = 1e4
 # The interpreter's share in setting up and using the equations of a block, in flops.
 _OVERHEAD = 2e6
+# The part of that which is left in a loop that only sweeps, with no history, no stopping test and no acceleration.
+_BARE_OVERHEAD = 3e5
 # Its share in one operation on a vector, and what an entry costs there, where memory sets the pace.
 _VECTOR_OVERHEAD = 2e5
 _VECTOR_FLOPS = 6
@@ -46,7 +48,6 @@ class Problem:
         self.structure = structure
         self.constraints = constraints or Constraints()
         self._flops = 0.0
-        self._systems = 0
 
     def fresh(self, *, interior: bool = False) -> "Problem":
         """The same problem with empty caches and no work counted."""
@@ -95,6 +96,11 @@ class Problem:
     def count(self, flops: float) -> None:
         """Record arithmetic other than passes over the tensor."""
         self._flops += flops
+        self.data.ledger.flops += flops
+
+    def spend(self, effort: float) -> None:
+        """Record work that takes time, but is no arithmetic to be counted in evaluations."""
+        self.data.ledger.flops += effort * FLOPS
 
     @lazy
     def pass_flops(self) -> int:
@@ -112,15 +118,27 @@ class Problem:
 
     @property
     def effort(self) -> float:
-        """A stand-in for the time spent, for budgets that must not depend on the clock: about a second of one core."""
-        return self.data.effort + (self._flops + _OVERHEAD * self._systems) / FLOPS
+        """A stand-in for the time spent, for budgets that must not depend on the clock: about a second of one core.
+
+        It is the same for all the problems on one data object.
+        """
+        return self._effort_with(_OVERHEAD)
+
+    @property
+    def bare_effort(self) -> float:
+        """The same for work that is done outside the driver's loop."""
+        return self._effort_with(_BARE_OVERHEAD)
+
+    def _effort_with(self, overhead: float) -> float:
+        ledger = self.data.ledger
+        return self.data.effort + (ledger.flops + overhead * ledger.systems) / FLOPS
 
     def effort_of(self, flops: float, passes: int) -> float:
         """What this arithmetic, at the pace of products with vectors, and these passes would add to the effort."""
         return (3 * flops + _OVERHEAD / 4 + passes * self.data.pass_cost(self.structure.rank)) / FLOPS
 
     def equations(self, factors: Factors, mode: int) -> Equations:
-        self._systems += 1
+        self.data.ledger.systems += 1
         equations: Any = self.data.equations(factors, mode)
         if not self.data.loss.is_least_squares:
             return equations.under(self.constraints.ridge, mode in self.constraints.nonnegative)
@@ -144,7 +162,7 @@ class Problem:
         """What `FusedBlocks` gives, or None if the blocks have to be done one by one."""
         if compiled.core is None or self._fused is None:
             return None
-        self._systems += 1
+        self.data.ledger.systems += 1
         return self._fused(factors, job)
 
     def __getstate__(self) -> dict[str, Any]:
