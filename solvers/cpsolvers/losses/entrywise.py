@@ -75,6 +75,7 @@ class LossData(TensorData):
     def _reset(self) -> None:
         self.squares = self.squares.fresh()
         self._tree = self.squares._tree
+        self.ledger = self.squares.ledger
         self.mttkrp = self.squares.mttkrp
         self.pair = self.squares.pair
         self._other_passes = 0
