@@ -19,15 +19,21 @@ class WriteError(InputError):
     """A write that failed after it had begun, as on a full disk."""
 
 
+class Pickled(InputError):
+    """The refusal of pickled objects. `reading` adds the advice, which depends on what was wanted from the file."""
+
+
 class NoTable(InputError):
     """The refusal of a file or sheet that has no rows of numbers at all."""
 
 
 @contextmanager
-def reading(name: object) -> Iterator[None]:
+def reading(name: object, how_to_save: str = "save a plain numeric array with numpy.save") -> Iterator[None]:
     """Put the file's name before each refusal, and make a refusal of whatever a parser raises."""
     try:
         yield
+    except Pickled as error:
+        raise InputError(f"{name}: {error}; {how_to_save}") from None
     except (InputError, LimitError) as error:
         error.args = (f"{name}: {error}",)
         raise

@@ -5,7 +5,7 @@ import zipfile
 from pathlib import Path
 from typing import BinaryIO
 
-from cpanalysis.file_errors import InputError
+from cpanalysis.file_errors import InputError, Pickled
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.files.binary.hdf5 import hdf5_variables, is_netcdf
 from cpanalysis.files.binary.matlab import mat_variables
@@ -29,8 +29,8 @@ _SIGNATURES = {
     rb"PAR1[\x00-\x08\x0e-\x1f]": "parquet",
     rb"ARROW1\0": "feather",
 }
+_PICKLE = rb"\x80[\x02-\x05]"
 _UNSUPPORTED = {
-    rb"\x80[\x02-\x05]": "a Python pickle, which is never loaded because it can run code; use numpy.save instead",
     rb"(RD[XAB][23]\n)?([XB]\n\0|B\n[\x02\x03]\0|A\n[23]\n\d{6}\n)": (
         "R's own format (.rds or .RData); in R, export the array x as a long table with "
         'write.csv(as.data.frame.table(x), "x.csv", row.names = FALSE)'
@@ -58,6 +58,8 @@ def detect(path: Path) -> str:
         raise InputError("the file is empty")
     if packing := decompressor(head):
         head = _head(packing.open(path))
+    if re.match(_PICKLE, head):
+        raise Pickled("this is a Python pickle, which is never loaded because it can run code")
     for signature, what in _UNSUPPORTED.items():
         if re.match(signature, head):
             raise InputError(f"this is {what}")

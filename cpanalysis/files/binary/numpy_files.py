@@ -9,7 +9,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from cpanalysis.file_errors import InputError
+from cpanalysis.file_errors import InputError, Pickled
 from cpanalysis.files.arrays.lazy import Window
 from cpanalysis.files.arrays.variable import Variable
 from cpanalysis.limits import require_entries
@@ -37,7 +37,7 @@ def npz_variables(path: Path) -> list[Variable]:
     with zipfile.ZipFile(path) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         if not members:
-            raise InputError(_foreign_archive(archive.namelist()))
+            raise _refusal_of_archive(archive.namelist())
         for member in members:
             with archive.open(member) as stream:
                 shape, _, dtype = _header(stream, member.file_size)
@@ -61,10 +61,7 @@ def _header(stream: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dty
 
 def _values(stream: IO[bytes], dtype: np.dtype) -> np.ndarray:
     if dtype.hasobject:
-        raise InputError(
-            "the array holds pickled Python objects, which are never loaded because they can run code; "
-            "save plain numeric arrays instead"
-        )
+        raise Pickled("the array holds pickled Python objects, which are never loaded because they can run code")
     return npy.read_array(stream, allow_pickle=False)
 
 
@@ -77,7 +74,7 @@ def _part(path: Path, key: tuple[slice, ...]) -> np.ndarray:
     return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[key])
 
 
-def _foreign_archive(names: list[str]) -> str:
+def _refusal_of_archive(names: list[str]) -> InputError:
     if any(name.endswith(".pkl") for name in names):
-        return "this archive holds pickled objects, which are never loaded; save the array with numpy.save"
-    return "this zip archive holds no NumPy array; unpack it, and name the file or folder inside"
+        return Pickled("this archive holds pickled objects, which are never loaded")
+    return InputError("this zip archive holds no NumPy array; unpack it, and name the file or folder inside")

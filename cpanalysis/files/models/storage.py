@@ -19,6 +19,11 @@ from cpanalysis.output import check_writable
 from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Numeral
 
+_HOW_TO_SAVE = (
+    'save a TensorLy model with `numpy.savez("model.npz", *model.factors, weights=model.weights)`, '
+    'or any other with `cpanalysis.interop.as_model(model).save("model.npz")`, and give that file'
+)
+
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write a model to a file. An existing file is replaced whole or not at all.
@@ -69,7 +74,7 @@ def load_model(path: PathLike, *, variable: str | None = None) -> Model:
         Model(shape=(3, 4), rank=2)
     """
     file = as_path(path)
-    with reading(file):
+    with reading(file, _HOW_TO_SAVE):
         kind = detect(file)
         if kind == "mat":
             return _load_mat(file, variable)
@@ -79,7 +84,7 @@ def load_model(path: PathLike, *, variable: str | None = None) -> Model:
             return _load_npz(file)
         if kind == "text":
             return _load_text(file)
-        raise InputError(f"the {kind} format holds no model; model files are .npz, .mat or ktensor text")
+        raise InputError(f"the {kind} format holds no model, as .npz, .mat and ktensor text do; {_HOW_TO_SAVE}")
 
 
 def _labels(mode: dict[str, Any]) -> Any:
