@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import Law, LawRun
 from cpanalysis.engine.rates import per_digit
-from cpanalysis.plots.style import axes, line_style, literal
-from cpanalysis.tensor.race import performance_profile
+from cpanalysis.plots.style import axes, line_style, literal, require_analysis
+from cpanalysis.results import Result
+from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.multistart import Multistart
+from cpanalysis.tensor.race import COSTS, Race, performance_profile
 from cpsolvers import History
 from cpsolvers.engine import in_words
 from cptheory import HypothesisError
@@ -25,11 +28,14 @@ _SHOWN = ("aa10", "saa1", "nesterov", "sor", "sngmres1", "saa2")
 _MOST_LINES = 6
 
 
-def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, against: str = "iterations") -> Axes:
+def plot_histories(
+    histories: Mapping[str, Any] | Result, ax: Axes | None = None, *, against: str = "iterations"
+) -> Axes:
     """Plot the gradient norms of runs, on a logarithmic scale.
 
     Args:
-        histories: The history of each run, under the label that it is to have.
+        histories: Each run or its history, under the label that it is to have. Or a result that has runs: a fit,
+            several starts, a race, of which the first start is shown, or the analysis of a tensor.
         ax: The axes to draw on. By default, new ones are made.
         against: What the horizontal axis counts: "iterations", "seconds", "passes" or "evaluations".
 
@@ -41,8 +47,11 @@ def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, 
         >>> cpa.plots.plot_histories({"ALS": run.history}, against="passes").get_xlabel()
         'passes'
     """
+    if against not in COSTS:
+        raise ValueError(f"against must be one of {', '.join(COSTS)}, not {against!r}")
+    labelled = _histories_of(histories)
     ax = axes(ax)
-    for index, (label, history) in enumerate(histories.items()):
+    for index, (label, history) in enumerate(labelled.items()):
         x = np.arange(len(history)) if against == "iterations" else getattr(history, against)
         known = np.isfinite(history.gradient_norm) & (history.gradient_norm > 0)
         ax.plot(x[known], history.gradient_norm[known], label=literal(label), **line_style(index))
@@ -50,6 +59,21 @@ def plot_histories(histories: Mapping[str, History], ax: Axes | None = None, *, 
     ax.locator_params(axis="x", integer=against != "seconds")
     ax.legend(loc="upper right")
     return ax
+
+
+def _histories_of(result: Any) -> dict[str, History]:
+    if isinstance(result, Mapping):
+        return {label: getattr(run, "history", run) for label, run in result.items()}
+    if isinstance(result, Race):
+        return {entry.method: entry.run.history for entry in result.entries if entry.start == 0}
+    if isinstance(result, Multistart):
+        return {f"start {number}": run.history for number, run in enumerate(result.runs)}
+    if isinstance(result, History):
+        return {"the run": result}
+    run = result.run if isinstance(result, Analysis) else result
+    if not hasattr(run, "history"):
+        raise ValueError(f"expected runs, or a result that has some, not an object of type {type(result).__name__}")
+    return {run.method: run.history}
 
 
 def plot_slope(ax: Axes, rho: float, through: tuple[float, float], span: tuple[float, float], **style: Any) -> Axes:
@@ -95,6 +119,7 @@ def plot_runs(analysis: Convergence, ax: Axes | None = None, *, methods: Sequenc
         >>> cpa.plots.plot_runs(cpa.analyze_map(np.cos, [1.0]), methods=["plain", "saa1"]).get_yscale()
         'log'
     """
+    require_analysis(analysis)
     if not methods and analysis.law_run is not None:
         return _plot_power_law(analysis.law_run, axes(ax))
     if not analysis.runs:
@@ -167,11 +192,11 @@ def _plot_power_law(run: LawRun, ax: Axes) -> Axes:
     return ax
 
 
-def plot_profile(costs: Mapping[str, NDArray], ax: Axes | None = None, *, cost: str = "seconds") -> Axes:
+def plot_profile(costs: Mapping[str, NDArray] | Race, ax: Axes | None = None, *, cost: str = "seconds") -> Axes:
     """Plot performance profiles: for each method, the share of problems that it solves within a factor of the best.
 
     Args:
-        costs: For each method, its cost on each problem, as `Race.costs` gives them. Infinity marks a failure.
+        costs: A race. Or for each method its cost on each problem, where infinity marks a failure.
         ax: The axes to draw on. By default, new ones are made.
         cost: What the costs measure, for the label of the axis.
 
@@ -182,6 +207,8 @@ def plot_profile(costs: Mapping[str, NDArray], ax: Axes | None = None, *, cost: 
         >>> len(cpa.plots.plot_profile({"a": np.array([1.0, 4.0]), "b": np.array([2.0, np.inf])}).lines)
         2
     """
+    if isinstance(costs, Race):
+        costs = costs.costs(cost)
     ax, profile = axes(ax), performance_profile(costs)
     widest = 1.2 * max(2.0, *(ratios[np.isfinite(ratios)].max(initial=1) for ratios in profile.values()))
     for index, (method, ratios) in enumerate(profile.items()):

@@ -14,6 +14,7 @@ from cpanalysis.plots.style import axes, line_style, literal
 from cpanalysis.source import Labels
 from cpanalysis.tensor.analysis import Analysis
 from cpanalysis.tensor.multistart import Multistart
+from cpanalysis.tensor.ranks import RankScan
 from cpanalysis.tensor.run import Run
 
 if TYPE_CHECKING:
@@ -78,7 +79,7 @@ def as_drawn(loadings: NDArray) -> NDArray:
 
 
 def plot_loadings(
-    run: Run | Model | Analysis | Multistart,
+    run: Run | Model | Analysis | Multistart | RankScan,
     ax: Axes | None = None,
     *,
     mode: int = 0,
@@ -93,7 +94,8 @@ def plot_loadings(
     lines. A mode without labels gets lines only if its loadings vary smoothly. Complex loadings show their moduli.
 
     Args:
-        run: A fit, an analysis, the result of `multistart`, or a model in any form that `as_model` takes.
+        run: A fit, an analysis, or a model in any form that `as_model` takes. Of several starts the best is shown,
+            and of a scan of ranks the best supported.
         ax: The axes to draw on. By default, new ones are made.
         mode: The mode, counted from 0.
         errors: The standard errors of the unit-norm columns, in the shape of the factor. They are drawn as 95%
@@ -146,6 +148,8 @@ def _fit_or_model(result: object) -> Run | Model:
     """A fit is preferred, since it knows the labels of its tensor."""
     if isinstance(result, Analysis):
         return result.run
+    if isinstance(result, RankScan):
+        return next(row.analysis.run for row in result.rows if row.rank == result.best_supported)
     if isinstance(result, Multistart):
         return result.best
     return result if isinstance(result, Run) else as_model(result)

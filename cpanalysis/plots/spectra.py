@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 import cptheory
 from cpanalysis.engine.convergence import Convergence
-from cpanalysis.plots.style import COLOURS, NEUTRAL, axes, line_style
+from cpanalysis.plots.style import COLOURS, NEUTRAL, axes, line_style, require_analysis
 from cpanalysis.wording import factor
 from cptheory import HypothesisError, Scheme
 
@@ -21,12 +21,16 @@ _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 361))
 
 
 def plot_eigenvalues(
-    eigenvalues: ArrayLike, ax: Axes | None = None, *, circles: Mapping[str, float] | None = None, neutral: int = 0
+    eigenvalues: ArrayLike | Convergence,
+    ax: Axes | None = None,
+    *,
+    circles: Mapping[str, float] | None = None,
+    neutral: int = 0,
 ) -> Axes:
     """Plot numbers in the complex plane, with the unit circle.
 
     Args:
-        eigenvalues: The numbers.
+        eigenvalues: The numbers, or an analysis that has them.
         ax: The axes to draw on. By default, new ones are made.
         circles: The radii of further circles, each under its label.
         neutral: The number of neutral eigenvalues, which get a hollow mark at 1.
@@ -38,6 +42,8 @@ def plot_eigenvalues(
         >>> cpa.plots.plot_eigenvalues([0.5, 0.2j], circles={"rate": 0.5}).get_legend_handles_labels()[1]
         ['rate']
     """
+    if isinstance(eigenvalues, Convergence):
+        eigenvalues = eigenvalues.eigenvalues
     ax, values = axes(ax), np.asarray(eigenvalues)
     ax.plot(_CIRCLE.real, _CIRCLE.imag, color="0.6", linewidth=0.8)
     for index, (label, radius) in enumerate((circles or {}).items()):
@@ -60,6 +66,7 @@ def plot_eigenvalues(
 
 
 def _rho(analysis: Convergence) -> float:
+    require_analysis(analysis)
     if analysis.rho is None or not analysis.eigenvalues.size:
         raise HypothesisError(analysis.verdict)
     return analysis.rho
@@ -106,8 +113,9 @@ def plot_companion(
     References:
         De Sterck and He, arXiv:2007.01996, Section 3.
     """
+    rho = _rho(analysis)
     values = analysis.companion_spectrum(scheme, beta)
-    radius, rho = float(np.abs(values).max()), _rho(analysis)
+    radius = float(np.abs(values).max())
     circles = {f"ρ(T) = {factor(radius)}": radius, f"ρ(q′) = {factor(rho)}": rho}
     ax = plot_eigenvalues(values, ax, circles=circles, neutral=analysis.neutral)
     ax.set_title(f"Spectrum of T for {Scheme.parse(scheme).label}")

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from cpanalysis.engine.convergence import Convergence
 from cpanalysis.wording import printable
 
 if TYPE_CHECKING:
@@ -65,6 +66,12 @@ def axes(ax: Axes | None) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(layout="constrained")[1]
+
+
+def require_analysis(result: object) -> None:
+    if not isinstance(result, Convergence):
+        kind = type(result).__name__
+        raise ValueError(f"this plot needs an analysis, as cpa.analyze makes, not an object of type {kind}")
 
 
 def literal(text: object) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.runs import DIGITS
-from cpanalysis.plots.style import axes, line_style
+from cpanalysis.plots.style import axes, line_style, require_analysis
 from cptheory import HypothesisError
 
 if TYPE_CHECKING:
@@ -37,6 +37,7 @@ def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequ
     """
     from matplotlib.ticker import LogLocator, NullLocator
 
+    require_analysis(analysis)
     if not analysis.summary.has_forecasts:
         raise HypothesisError(analysis.verdict if analysis.rho is None else "a forecast needs the Jacobian")
     ax = axes(ax)
@@ -74,6 +75,7 @@ def plot_gmres(analysis: Convergence, ax: Axes | None = None, *, runs: bool = Tr
     References:
         De Sterck and He, arXiv:2007.01996, Theorem 5.1.
     """
+    require_analysis(analysis)
     ax, bound = axes(ax), analysis.summary.gmres_bound
     bound = analysis.gmres_bound(40) if bound is None else bound
     steps = int(np.append(bound[:-1] <= 1e-8, True).argmax())

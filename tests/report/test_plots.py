@@ -42,3 +42,40 @@ def test_labels_in_any_script_are_drawn_without_warnings(tmp_path):
     assert len(set(shown)) == 4 and shown[2:] == labels[2:]  # a font that comes with Matplotlib has the last
     with rc_context({"font.family": ["DejaVu Sans"]}):
         assert plots.literal(labels[0]) == "<6837><54C1>"
+
+
+def test_many_components_are_stacked_under_their_numbers():
+    model = cpa.Model([np.random.default_rng(0).standard_normal((40, 12))] * 2)
+    ax = plots.plot_loadings(model, Figure().subplots(), marked={3: "diverges"})
+    assert [label.get_text() for label in ax.get_yticklabels()][2:5] == ["2", "3 (diverges)", "4"]
+    for upper, lower in zip(ax.lines, ax.lines[1:]):
+        assert upper.get_ydata().min() > lower.get_ydata().max()
+    overlaid = plots.plot_loadings(model, Figure().subplots(), stacked=False)
+    np.testing.assert_array_equal(overlaid.lines[5].get_ydata(), model.factors[0][:, 5])
+
+
+def test_each_plot_takes_the_natural_result():
+    analysis = cpa.analyze(NOISY, 1, starts=1)
+    starts = cpa.multistart(NOISY, 1, 2)
+    race = cpa.compare(NOISY, 1, ["als", "gn-dl"], starts=1)
+    scan = cpa.scan_ranks(NOISY, [1], starts=1)
+    for plot, result, lines in [
+        (plots.plot_loadings, analysis, 1),
+        (plots.plot_loadings, starts, 1),
+        (plots.plot_loadings, scan, 1),
+        (plots.plot_loadings, (np.ones(1), analysis.factors), 1),
+        (plots.plot_histories, analysis, 1),
+        (plots.plot_histories, analysis.run, 1),
+        (plots.plot_histories, {"mine": analysis.run}, 1),
+        (plots.plot_histories, starts, 2),
+        (plots.plot_histories, race, 2),
+        (plots.plot_profile, race, 2),
+        (plots.plot_eigenvalues, analysis, 2),
+    ]:
+        assert len(plot(result, Figure().subplots()).lines) == lines, plot
+
+
+@pytest.mark.parametrize("name", ["runs", "spectrum", "companion", "field_of_values", "rho_beta", "windows", "gmres"])
+def test_a_plot_of_an_analysis_says_so_to_a_fit(name):
+    with pytest.raises(ValueError, match="needs an analysis"):
+        getattr(plots, f"plot_{name}")(cpa.fit(NOISY, 1))
