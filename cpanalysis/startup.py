@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM while the `cpanalysis` command is still importing NumPy and SciPy.
+"""The start-up of the `cpanalysis` command: the time that it takes, and Ctrl-C and SIGTERM during its imports.
 
 Python imports the whole package before it reaches the command's own code, so the package imports this module
 first. In any program other than the command, it does nothing.
@@ -8,12 +8,20 @@ import os
 import signal
 import sys
 from pathlib import PurePath
+from time import perf_counter
+
+_BEGAN = perf_counter()
 
 
 def _is_the_command() -> bool:
     """The word before the arguments is the script, or the module after -m."""
     program = sys.orig_argv[-len(sys.argv) :][:1]
     return any(PurePath(word).name.removesuffix(".exe") in ("cpanalysis", "-mcpanalysis") for word in program)
+
+
+def seconds_running() -> float:
+    """How long the command has been running. In any other program it is zero."""
+    return perf_counter() - _BEGAN if _is_the_command() else 0.0
 
 
 def _stop(*_: object) -> None:

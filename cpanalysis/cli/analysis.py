@@ -81,7 +81,7 @@ def analyze(
     with cluster(workers, scheduler) as client:
         with progress() as report:
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
-        analysis._invocation = inputs.invocation(file, reading, problem, model or init)
+        analysis._invocation = inputs.invocation(file, reading, problem, model or init, out)
         with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
             _stop_if_interrupted(analysis)
             deliver(analysis, out, as_json, full, runs=runs, tol=tol, keep=[*reads, *start_file])

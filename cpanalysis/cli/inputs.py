@@ -72,10 +72,13 @@ def tensor_words(file: Path, reading: dict[str, Any]) -> tuple[str, ...]:
     return tuple(words)
 
 
-def invocation(file: Path, reading: dict[str, Any], problem: GivenOptions, start: object = None) -> Invocation:
-    """How the tensor, the other arrays and the starting model were given."""
+def invocation(
+    file: Path, reading: dict[str, Any], problem: GivenOptions, start: object = None, out: Path | None = None
+) -> Invocation:
+    """How the tensor, the other arrays and the starting model were given, and where the results go."""
     files = {**files_among(problem), "init": start}
-    return Invocation(tensor_words(file, reading), {name: str(path) for name, path in files.items() if path})
+    names = {name: str(path) for name, path in files.items() if path}
+    return Invocation(tensor_words(file, reading), names, str(out) if out else None)
 
 
 def gathered(files: list[Path], reading: dict[str, Any]) -> Path:

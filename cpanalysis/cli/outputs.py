@@ -15,8 +15,9 @@ from cpanalysis.files.folders import names_several
 from cpanalysis.output import is_among
 from cpanalysis.report import text
 from cpanalysis.report.document import Document, document_of
-from cpanalysis.report.folder import MODEL, check_replaceable, earlier_results, files_at_risk, write_folder
+from cpanalysis.report.folder import check_replaceable, earlier_results, files_at_risk, write_folder
 from cpanalysis.results import Result
+from cpanalysis.tensor.commands import MODEL_FILE
 
 
 def prepare_folder(out: Path | None, kind: type[Result], reads: Sequence[Path] = ()) -> Path | None:
@@ -95,11 +96,11 @@ class ModelFile:
     ) -> None:
         self._tensor_file = tensor_file
         self._start = start
-        self.in_folder = out is not None and (save is None or save.resolve() == (out / MODEL).resolve())
+        self.in_folder = out is not None and (save is None or save.resolve() == (out / MODEL_FILE).resolve())
         self.path = save
         self._interim: Path | None = None
         if out and self.in_folder:
-            self.path = out / MODEL
+            self.path = out / MODEL_FILE
             if earlier_results(out):
                 self._interim = unused_path(out / "model-unfinished")
 

@@ -15,6 +15,7 @@ from cpanalysis.cli.signals import stopping_on_signals, was_interrupted
 from cpanalysis.file_errors import WriteError
 from cpanalysis.files import ReadingWarning
 from cpanalysis.results import Progress
+from cpanalysis.startup import seconds_running
 from cpanalysis.tensor.commands import command_line
 from cptheory import ConvergenceError
 
@@ -67,15 +68,30 @@ def _plain_warnings(as_json: bool) -> Iterator[None]:
 
 @contextmanager
 def progress() -> Iterator[Progress | None]:
-    """A spinner that shows the latest report, on a terminal only."""
+    """A spinner that shows the latest report and the seconds so far, on a terminal only."""
     if sys.stderr is None or not sys.stderr.isatty():
         yield None
         return
     from rich.console import Console
-    from rich.text import Text
 
-    with Console(stderr=True).status("working") as status:
-        yield lambda text: status.update(Text(text))
+    activity = _Activity()
+    with Console(stderr=True).status(activity):
+        yield activity.report
+
+
+class _Activity:
+    """The words beside the spinner. Rich asks for them at each turn, so the seconds run on during a long step."""
+
+    def __init__(self) -> None:
+        self._doing = "working"
+
+    def report(self, doing: str) -> None:
+        self._doing = doing
+
+    def __rich__(self) -> Any:
+        from rich.text import Text
+
+        return Text(f"{seconds_running():.0f} s: {self._doing}")
 
 
 def show(text: str) -> bool:

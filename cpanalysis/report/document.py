@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, TypeVar
 
 from numpy.typing import NDArray
 
+from cpanalysis.engine.parts import Parts
 from cpanalysis.model import Model
 from cpanalysis.plots.loadings import ModeAxis
 from cpanalysis.report.tables import Table
@@ -45,6 +46,10 @@ class Document(Generic[R]):
 
     def __init__(self, result: R) -> None:
         self.result = result
+        self.work = Parts()
+        """The limit on the time that the document may take, and the record of what is left out of the result."""
+        self.missing_pictures: dict[str, str] = {}
+        """By its key, why each picture that was not drawn is missing."""
 
     @cached_property
     def fields(self) -> Fields:
@@ -113,15 +118,53 @@ class Document(Generic[R]):
 
     def report_to(self, progress: Progress | None) -> None:
         """Say what is being done, if the members are slow to compute."""
+        self.work.progress = progress
+
+    def record(self) -> Fields:
+        """The fields, with what has been left out by now."""
+        record = dict(self.fields)
+        pictures = {f"pictures.{name}": reason for name, reason in self.missing_pictures.items()}
+        if pictures or self.work.left_out:
+            record["left_out"] = self.work.left_out | pictures
+        if record.get("time_limit"):
+            record["time_limit"] = self.work.time_fields()
+        return record
+
+    def omissions(self) -> list[str]:
+        """What has been left out by now, in a sentence for each reason."""
+        names: dict[str, list[str]] = {}
+        for name, reason in self.record().get("left_out", {}).items():
+            names.setdefault(reason, []).append(name)
+        sentences = [
+            f"Left out: {_counted(listed)}. {reason[:1].upper()}{reason[1:]}." for reason, listed in names.items()
+        ]
+        return [*sentences, *filter(None, [self.work.time_note])]
 
     def source_lines(self) -> list[str]:
         source = self.source()
         return [f"Read {source.describe()}."] if source else []
 
     def pictures(self) -> list["Picture"]:
-        """All of them, the most important first."""
+        """Those of the page, from the top down."""
         below = [picture for part in self.parts() for picture in part.pictures]
-        return [*filter(None, [self.picture()]), *self.illustrations(), *self.attachments(), *below]
+        return [*filter(None, [self.picture()]), *self.illustrations(), *below]
+
+
+def _counted(names: Sequence[str]) -> str:
+    """The parts that `left_out` names, in words. Several entries of one table are only counted."""
+    entries: dict[str, list[str]] = {}
+    for name in names:
+        table, _, entry = name.partition(".")
+        entries.setdefault(table.replace("_", " "), []).append(entry)
+    words = []
+    for table, listed in entries.items():
+        if "" in listed:
+            words.append(f"the {table}")
+        elif len(listed) == 1:
+            words.append(f"{listed[0]} among the {table}")
+        else:
+            words.append(f"{len(listed)} {table}")
+    return ", ".join(words)
 
 
 @singledispatch
@@ -166,6 +209,10 @@ class Picture(NamedTuple):
     """The user's own words on it, for which fonts must be found."""
     height: float = 2.9
     """In inches, without a legend."""
+
+    @property
+    def key(self) -> str:
+        return self.file or self.caption
 
 
 class Panel(NamedTuple):

@@ -22,11 +22,10 @@ from cpanalysis.report import text
 from cpanalysis.report.document import Document, Writer, account_of, all_accounts
 from cpanalysis.results import Fields, Result
 from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.commands import MODEL_FILE
 from cpanalysis.tensor.race import Race
 from cpanalysis.tensor.ranks import RankScan
 from cpanalysis.tensor.run import Run
-
-MODEL = "model.npz"
 
 
 def write_folder(
@@ -44,16 +43,16 @@ def write_folder(
     writers: dict[str, Writer] = dict(document.files())
     model = document.model()
     if with_model and model is not None:
-        writers[MODEL] = model.save
+        writers[MODEL_FILE] = model.save
     if document.latex_file:
         writers[document.latex_file] = partial(_write_latex, document)
-    writers[document.page_file] = partial(_write_page, document, command)
-    images = [picture.file for picture in document.pictures() if picture.file]
-    record = document.fields | {"files": sorted([document.record_file, *writers, *images])}
     with _replacing(folder, keep) as new:
-        write_json(new / document.record_file, record)
         for name, write in writers.items():
             write(new / name)
+        _write_page(document, command, new / document.page_file)
+        files = [document.record_file, *(path.name for path in new.iterdir())]
+        record = document.record() | {"files": sorted(files)}
+        write_json(new / document.record_file, record)
     return record
 
 
@@ -80,7 +79,7 @@ def write_report(document: Document, folder: str | PathLike[str]) -> Path:
     """Write a folder from Python, and return the path of its page. It gets a model only in place of an earlier one."""
     make_folder(folder)
     path = Path(folder).expanduser()
-    write_folder(document, path, with_model=path / MODEL in earlier_results(path))
+    write_folder(document, path, with_model=path / MODEL_FILE in earlier_results(path))
     return path / document.page_file
 
 

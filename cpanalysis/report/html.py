@@ -15,53 +15,67 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
+from cpanalysis.engine.parts import FAILURES, reason_for
 from cpanalysis.report import panels, pictures
 from cpanalysis.report.document import Bar, Document, Part, Picture, Section
 from cpanalysis.report.pictures import Drawing
 from cpanalysis.report.tables import Table
 from cpanalysis.report.text import main_sections
 from cpanalysis.wording import rounded
-from cpsolvers.engine import kernels_in_use
+from cpsolvers.engine import kernels_in_use, require_time
 
 # The methods that get a bar, besides the baseline. The full tables have the rest.
 _BARS = 8
 # Beside a bar that is so many times as long, the differences among the best would not show on a linear scale.
 _LINEAR_RANGE = 50
+# A picture is not begun with less time left than it usually takes.
+_PICTURE_SECONDS = 0.15
 
 
 def as_page(document: Document, command: str | None = None) -> tuple[str, dict[str, bytes]]:
     """The page, and by name the PNG files of its pictures. `command` is the one that made the result."""
-    images: dict[str, bytes] = {}
-
-    def draw(picture: Picture, is_main: bool = False) -> Drawing:
-        width = pictures.SCREEN if is_main else None
-        drawing = pictures.drawn(picture, wide=width, png=bool(picture.file))
-        if picture.file:
+    main = document.picture()
+    attachments = document.attachments()
+    drawings = {}
+    images = {}
+    for picture in (*document.pictures(), *attachments):
+        is_main = main is not None and picture.key == main.key
+        wide = pictures.SCREEN if is_main else None
+        drawing = _attempt(document, picture, wide=wide, png=bool(picture.file), svg=picture not in attachments)
+        drawings[picture.key] = drawing
+        if drawing and picture.file:
             images[picture.file] = drawing.png
-        return drawing
-
     page = _TEMPLATES.get_template("page.html").render(
         document=document,
         title=_title(document),
         parts=[*document.parts(), _provenance(document, command)],
-        draw=draw,
+        drawings=drawings,
     )
-    for picture in document.attachments():
-        images[picture.file] = pictures.drawn(picture, png=True, svg=False).png
     return page, images
 
 
 def as_cell(document: Document) -> str:
     """The first screen of the page, and under it the findings and tables that the terminal shows."""
-
-    def draw(picture: Picture, is_main: bool) -> Drawing:
-        return pictures.drawn(picture, wide=pictures.NOTEBOOK)
-
+    main = document.picture()
+    drawings = {main.key: _attempt(document, main, wide=pictures.NOTEBOOK)} if main else {}
     sections = main_sections(document)
     findings = document.findings()
     if findings:
         sections.insert(0, replace(findings, title="Why"))
-    return _TEMPLATES.get_template("cell.html").render(document=document, sections=sections, draw=draw)
+    return _TEMPLATES.get_template("cell.html").render(document=document, sections=sections, drawings=drawings)
+
+
+def _attempt(document: Document, picture: Picture, wide: float | None, **forms: bool) -> Drawing | None:
+    """Draw a picture, or note why it is missing. The wide one of the first screen is drawn even if no time is left."""
+    try:
+        with document.work.running(pictures=True):
+            if wide is None:
+                require_time(_PICTURE_SECONDS)
+            document.work.report("drawing the pictures")
+            return pictures.drawn(picture, wide=wide, **forms)
+    except (*FAILURES, ValueError, ArithmeticError) as failure:  # Matplotlib refuses extreme numbers in these ways
+        document.missing_pictures[picture.key] = reason_for(failure)
+        return None
 
 
 def _title(document: Document) -> str:

@@ -56,13 +56,14 @@ def remainder(document: Document, *, full: bool) -> list[Section]:
     if sections and not document.findings():  # the opening had no place for the source
         sections[0] = _preceded(sections[0], document.source_lines())
     details = [section for part in document.parts() if part.is_detail for section in part.sections]
+    omissions = [*filter(None, [Section("", document.omissions())])]
     if full:
-        return sections + details
+        return sections + details + omissions
     sections = [_cut_short(section) for section in sections]
     if sections and any(section.table for section in details):
         notes = [*sections[-1].notes, "--full prints every finding and table."]
         sections[-1] = replace(sections[-1], notes=notes)
-    return sections
+    return sections + omissions
 
 
 def main_sections(document: Document) -> list[Section]:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import pickle
 import re
 import shlex
 import signal
@@ -50,7 +51,7 @@ def test_demo_prints_the_documented_keys_and_writes_its_files(folder):
     assert {"predicted", "measured", "iterations"} <= fields["runs"]["als"].keys()
     assert json.loads((folder / "a/b/analysis.json").read_text()) == fields
     page = (folder / "a/b/report.html").read_text()
-    assert page.count("<img") == len(list(folder.glob("a/b/*.png"))) == 11
+    assert (page.count("<img"), page.count("<svg"), len(list(folder.glob("a/b/*.png")))) == (8, 9, 11)
     assert not re.search(r'(src|srcset|href)="(?!data:)', page)
     assert cpa.load_model("a/b/model.npz").rank == 3
 
@@ -246,3 +247,30 @@ def test_help_is_grouped_and_whole():
         text = invoke(f"{command} --help").stdout
         assert "--seed INTEGER " in text and "FILE" in text.splitlines()[0] and not re.search(r"[<{]", text)
     assert "kernels:" in invoke("--version").stdout
+
+
+@pytest.mark.parametrize("file", ["m.pickle", "objects.npy", "objects.npz", "factor.npy"])
+def test_the_advice_on_a_pickled_model_works_as_it_is_written(folder, file):
+    model = pytest.importorskip("tensorly.decomposition").parafac(NOISY, 2, normalize_factors=True)
+    (folder / "m.pickle").write_bytes(pickle.dumps(model))
+    np.save("objects.npy", np.array(model.factors, object))
+    np.savez("objects.npz", factors=np.array(model.factors, object))
+    np.save("factor.npy", model.factors[0])
+    lines = re.findall("`(.*?)`", invoke(f"analyze t.npy --model {file}", code=2).stderr)
+    assert len(lines) == 2
+    for line in lines:
+        eval(line, {"numpy": np, "cpanalysis": cpa, "model": model})
+        np.testing.assert_allclose(cpa.load_model("model.npz").full(), model.to_tensor())
+        (folder / "model.npz").unlink()
+
+
+def test_a_mask_of_tensorly_with_its_model():
+    mask = 1.0 * (np.random.default_rng(0).random(NOISY.shape) > 0.2)
+    model = pytest.importorskip("tensorly.decomposition").parafac(mask * NOISY, 2, mask=mask, n_iter_max=5)
+    np.save("zeroed.npy", mask * NOISY)
+    np.save("mask.npy", mask)
+    np.savez("model.npz", *model.factors, weights=model.weights)
+    fields = as_json("analyze zeroed.npy --mask mask.npy --model model.npz --no-runs --starts 1")
+    error = np.linalg.norm(mask * (NOISY - model.to_tensor())) / np.linalg.norm(mask * NOISY)
+    assert fields["diagnosis"]["given"]["relative_error"] == pytest.approx(error)
+    assert fields["fit"]["missing"] == np.sum(mask == 0)

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import cpanalysis as cpa
 from cpanalysis.cli import app
-from cpanalysis.report.accounts.fit import loading_files
+from cpanalysis.report.accounts.components import loading_files
 from cpanalysis.report.accounts.rates import work_chart
 from cpanalysis.report.document import document_of
 from cpanalysis.report.html import as_page

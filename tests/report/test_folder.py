@@ -246,3 +246,15 @@ def test_commands_are_quoted_for_the_platform(monkeypatch):
     assert command_line(words) == 'cpanalysis C:\\data\\t.csv "my data\\\\" "R&D\'s.csv" "--keep=5"" pipe" "1,2"'
     monkeypatch.setattr(sys, "platform", "linux")
     assert command_line(words[::2]) == "cpanalysis 'my data\\' '--keep=5\" pipe'"
+
+
+def test_a_picture_that_fails_is_left_out_and_the_page_is_written(monkeypatch):
+    def refuse(*_, **__):
+        raise OverflowError("too many cells")
+
+    monkeypatch.setattr(pictures, "drawn", refuse)
+    said = "Left out: history.png among the pictures. Too many cells."
+    assert said in invoke(f"{FIT} --out d").stdout and said in Path("d/fit.html").read_text()
+    record = json.loads(Path("d/fit.json").read_text())
+    assert set(record["files"]) == contents("d").keys() == FIT_FILES - {"history.png"}
+    assert record["left_out"] == {"pictures.history.png": "too many cells"}

@@ -64,13 +64,7 @@ def test_a_page_in_a_browser(browser, hostile):
     assert [url for url in requests if not url.startswith("data:")] == [hostile[0].as_uri()]
     assert tab.locator("script, iframe, b, img:not([src^='data:'])").count() == 0
     assert MODE in tab.inner_text("body")
-    drawn = tab.evaluate(
-        """() => [...document.images].flatMap(image => {
-            const svg = new DOMParser().parseFromString(atob(image.src.split(",")[1]), "image/svg+xml");
-            return [...svg.querySelectorAll("text")].map(text => text.textContent);
-        })"""
-    )
-    assert set(HOSTILE) - set(drawn) == {"W" * 200}  # that one is shortened
+    assert {label for label in HOSTILE if label not in tab.inner_text(".rows >> ..")} == {"W" * 200}  # it is shortened
 
 
 def test_the_terminal_shows_one_screen(hostile):

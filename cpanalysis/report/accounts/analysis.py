@@ -30,7 +30,7 @@ from cpanalysis.report.document import (
     document_of,
 )
 from cpanalysis.report.tables import Table
-from cpanalysis.results import Fields, Progress
+from cpanalysis.results import Fields
 from cpanalysis.source import Source
 from cpanalysis.tensor.analysis import Analysis
 from cpanalysis.wording import rounded, supported, sweeps
@@ -52,6 +52,7 @@ class AnalysisAccount(Document[A]):
 
     def __init__(self, result: A, runs: bool = True, tol: float = 1e-10) -> None:
         super().__init__(result)
+        self.work = result._parts
         self._runs = runs
         self._tol = tol
 
@@ -67,9 +68,6 @@ class AnalysisAccount(Document[A]):
     @property
     def _step_word(self) -> str:
         return self.result._fixed_point.base_map.step_word
-
-    def report_to(self, progress: Progress | None) -> None:
-        self.result._progress = progress
 
     def source(self) -> Source | None:
         return self.result.source
