@@ -61,6 +61,7 @@ rank-trials: $(VENV)/.figures
 
 real-data: $(VENV)/.figures
 	$(BIN)/python figures/real_data.py commands
+	$(BIN)/python figures/real_data.py answers
 	$(BIN)/python figures/real_data.py searches
 	$(BIN)/python figures/advice.py
 

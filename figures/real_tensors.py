@@ -1,4 +1,4 @@
-"""The real tensors at hand: those that TensorLy ships, and the sample files in the folder CPANALYSIS_SAMPLES."""
+"""The real tensors at hand: those of TensorLy and scikit-learn, and the files in the folder CPANALYSIS_SAMPLES."""
 
 import os
 from functools import cache
@@ -36,9 +36,9 @@ def sample_path(name: str) -> Path | None:
 
 
 def at_hand(*names: str) -> list[str]:
-    """Those of these tensors, or of all, that can be had."""
+    """Those of these tensors that can be had. Without names, those of all but the digits and `MULTIWAY`."""
     files = _SAMPLES | _MULTIWAY
-    return [name for name in names or (*_SAMPLES, *_SHIPPED) if name in _SHIPPED or sample_path(files[name])]
+    return [name for name in names or (*_SAMPLES, *_SHIPPED) if name not in files or sample_path(files[name])]
 
 
 @cache
@@ -47,6 +47,10 @@ def real_tensor(name: str) -> NDArray:
     if file := (_SAMPLES | _MULTIWAY).get(name):
         tensor = cpa.load(sample_path(file))
         return np.ascontiguousarray(tensor.toarray() if hasattr(tensor, "toarray") else tensor)
+    if name == "digits":
+        from sklearn.datasets import load_digits
+
+        return np.ascontiguousarray(load_digits().images)
     found = _SHIPPED[name]()
     tensor = np.array(found.tensor, float, order="C")
     return np.where(found.missing_values_position, np.nan, tensor) if name == "kinetic" else tensor
