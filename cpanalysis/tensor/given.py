@@ -1,12 +1,17 @@
-"""A model that the user gave: whether it was fitted under nonnegativity, and how far it is from x*."""
+"""A model that the user gave: whether it was fitted under nonnegativity, and whether x* is where its run goes."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from cpanalysis.tensor.curvature import STATIONARY
+from cpanalysis.tensor.effort import POLISHING_BUDGET, Allowance
+from cpanalysis.tensor.matching import congruence_in_place
+from cpanalysis.tensor.posing import PosedProblem, start_point
+from cpanalysis.tensor.run import POLISHED, solve
 from cpsolvers import Status
-from cpsolvers.engine import ModelPoint, Outcome
+from cpsolvers.engine import NONNEGATIVE_FACTORS, DampedNewton, ModelPoint, Outcome, Stopping, Sweep
 
 CONVERGED = 1e-5
 """A given model whose factors are this close to x*, relatively, counts as converged."""
@@ -16,6 +21,10 @@ _CLIPPED = 1e-8
 # If x and g are unrelated, the mean of (x g)^2 is the product of their mean squares. At a nonnegative
 # minimum it is zero. Below this share, the model is on its way to one.
 _COMPLEMENTARY = 0.3
+# Whether bounds matter to a model shows long before a fit under them has converged, so that gets this effort.
+_TRIAL_BUDGET = POLISHING_BUDGET / 4
+# If polishing leaves every component with this congruence, it has only finished what the run had all but done.
+_FINISHED = 0.99
 
 
 @dataclass(frozen=True)
@@ -29,6 +38,50 @@ class GivenModel:
     converged: bool
     looks_nonnegative: bool = False
     """Whether it was taken as nonnegative for its looks alone."""
+    is_run_end: bool = False
+    """Whether that point is the end of the model's own run. If not, it is only where polishing led from as far as that
+    run could be followed."""
+
+
+class GivenStart(NamedTuple):
+    """A given model as the start of a run, and the problem of that run."""
+
+    posed: PosedProblem
+    point: ModelPoint
+    looks_nonnegative: bool = False
+
+
+def settled_start(posed: PosedProblem, sweep: Sweep, seed: int | None, max_iter: int = 2000) -> GivenStart:
+    """Decide whether another tool's model is held nonnegative. One that looks so is, if the bounds matter to it.
+
+    That is told by up to `max_iter` Newton steps under the bounds, which cost far less than following a run twice.
+    """
+    if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:
+        # The model was fitted by this sweep, so it was fitted under nonnegativity.
+        posed = posed.under(nonnegative=tuple(range(posed.problem.structure.order)))
+    start = start_point(posed.problem, posed.init, seed)
+    modes = nonnegative_modes(start, is_a_fit=posed.is_a_fit) if posed.may_be_nonnegative else ()
+    if not modes:
+        return GivenStart(posed, start)
+
+    bounded = posed.under(nonnegative=modes)
+    bounded_start = bounded.problem.point(start.blocks)
+    budget = Allowance(posed.problem, _TRIAL_BUDGET).whole
+    end = solve(DampedNewton(), bounded_start, Stopping(POLISHED, max_iter, max_effort=budget)).point
+    has_zeros = not all(end.blocks[mode].all() for mode in modes)
+    if has_zeros and posed.problem.point(end.blocks).gradient_norm > STATIONARY:
+        return GivenStart(bounded, bounded_start, looks_nonnegative=True)
+    return GivenStart(posed, start)
+
+
+def is_end_of_run(polished: Outcome, followed: ModelPoint, *, is_at_rest: bool) -> bool:
+    """Whether a polished minimum or limit is that of a run, which is known as far as the point `followed`.
+
+    A run that has come to rest stays where it is, even at a saddle or on a bound that polishing leaves.
+    """
+    if is_at_rest:
+        return distance_moved(followed.problem.balanced_point(followed.blocks), polished.point) <= CONVERGED
+    return bool(congruence_in_place(followed, polished.point).min() >= _FINISHED)
 
 
 def distance_moved(start: ModelPoint, end: ModelPoint) -> float:

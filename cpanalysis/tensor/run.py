@@ -19,6 +19,8 @@ from cpanalysis.tensor.posing import PosedProblem, factors_at
 from cpsolvers import History, Method, Status
 from cpsolvers.engine import ModelPoint, Outcome, Stopping, diverging_terms, drive, hidden_terms
 
+POLISHED = 1e-13
+"""The scale-free gradient norm to which x* is computed."""
 SAME_OBJECTIVE = 1e-6
 """Two converged runs fit equally well if their objectives differ by less than this share."""
 

@@ -1,0 +1,36 @@
+"""The budgets of a search, in units of counted effort: about a second of one core each (`Problem.effort`)."""
+
+from cpsolvers.engine import Problem, scaled
+
+SEARCH_BUDGET = 5.0
+"""The effort for the starts of a search. Starts that are too few to agree may take twice as much."""
+POLISHING_SHARE = 0.4
+"""The effort for polishing their best end and finding its limit, as a share of that."""
+POLISHING_BUDGET = POLISHING_SHARE * SEARCH_BUDGET
+
+# On a large tensor a second is over before a run has got anywhere, so a unit of a budget buys at least so many passes.
+_FEWEST_PASSES = 100
+
+
+class Allowance:
+    """The effort that one stage may spend from now on. It grows with a large tensor, and shrinks under a time limit."""
+
+    def __init__(self, problem: Problem, budget: float) -> None:
+        self.whole = scaled(budget * max(1.0, _FEWEST_PASSES * _pass_effort(problem)))
+        self._problem = problem
+        self._before = problem.effort
+
+    @property
+    def spent(self) -> float:
+        return self._problem.effort - self._before
+
+    @property
+    def left(self) -> float:
+        return max(0.0, self.whole - self.spent)
+
+
+def _pass_effort(problem: Problem) -> float:
+    """Without plain Gram matrices, each pass over the tensor comes with one for every pair of components."""
+    rank = problem.structure.rank
+    passes = 1 if problem.data.is_uniform else (rank + 3) // 2
+    return problem.effort_of(0, passes)
