@@ -17,6 +17,7 @@ from cpsolvers.arrays import Array
 from cpsolvers.base.sweeps import Als, Sweep
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.masked import MaskedData
+from cpsolvers.data.tensor import FLOPS
 from cpsolvers.driver import Course, Stopping
 from cpsolvers.method import Method
 from cpsolvers.model.compression import Core, compression_pays, random_stream
@@ -28,7 +29,7 @@ from cpsolvers.model.starts import redrawn, start_blocks
 from cpsolvers.point import Point
 from cpsolvers.requirements import COMPLETE_DATA, NO_BOUNDS, NO_FIXED_MODES, Requirement, require, require_count
 from cpsolvers.second_order.damped import DAMPING_FLOOR, LARGEST_DIRECT_SOLVE, SOLVE_OVERHEAD, damped_step
-from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, Newton, QuadraticModel
+from cpsolvers.second_order.models import ExactGaussNewton, InexactGaussNewton, MatrixModel, Newton
 
 # The size of the scale-free gradient tells how far a point is from a minimum. Below these values, in turn, Nesterov's
 # method is skipped, a core is not worth forming, and the exact Hessian can be trusted from the first step.
@@ -208,6 +209,7 @@ class DampedNewton(Method):
             model = self._model(previous, exact_hessian)
             floor = _NEWTON_FLOOR if exact_hessian else DAMPING_FLOOR
             point, damping = damped_step(previous, model, max(damping, floor), land, best_cut=0.1, floor=floor)
+            point.problem.spend(model.upkeep)
             del model  # before the next one is built
             yield point
             if watch.is_clear(point):
@@ -218,7 +220,7 @@ class DampedNewton(Method):
             )
 
     @staticmethod
-    def _model(point: ModelPoint, exact_hessian: bool) -> QuadraticModel:
+    def _model(point: ModelPoint, exact_hessian: bool) -> MatrixModel:
         matrix = GaussNewtonMatrix.at(point)
         affordable = max(_CHEAP_SOLVE, min(LARGEST_DIRECT_SOLVE, 3 * point.problem.pass_flops))
         is_direct = matrix.direct_flops <= affordable
@@ -281,6 +283,7 @@ class Compressed(Method):
             if core.problem.flops - counted > stretch:
                 yield lifted(point)
         last = lifted(point)
+        problem.spend(core.problem.effort - counted / FLOPS)
         yield last
         return last
 

@@ -1,13 +1,16 @@
 """Quadratic models of f at a point, each able to give its damped minimizer, directly or by conjugate gradients."""
 
+from abc import ABC, abstractmethod
 from typing import Protocol
 
 import numpy as np
 
 from cpsolvers.arrays import Array, LinearMap, norm
+from cpsolvers.clock import is_out_of_time
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.elimination import elimination_flops
 from cpsolvers.model.problem import ModelPoint
+from cpsolvers.second_order.upkeep import upkeep
 
 # The largest dense system that an exact method will factorize: 800 MB.
 _DIRECT_LIMIT = 10_000
@@ -39,25 +42,47 @@ def predicted_rise(model: QuadraticModel, point: ModelPoint, step: Array) -> flo
     return float(step @ (point.gradient + 0.5 * model.apply(step)))
 
 
-class ExactGaussNewton:
+class MatrixModel(ABC):
+    """A quadratic model on a Gauss-Newton matrix or a Hessian, which knows how much it has been used."""
+
+    def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix, *, direct: bool) -> None:
+        self.point = point
+        self.matrix = matrix
+        self.apply = matrix.apply
+        self._direct = direct
+        self._trials = 0
+        self._products = 0
+
+    def step(self, damping: float) -> Array:
+        self._trials += 1
+        return self._step(damping)
+
+    @abstractmethod
+    def _step(self, damping: float) -> Array: ...
+
+    @property
+    def upkeep(self) -> float:
+        """The effort that its steps have taken beyond the flops that they counted."""
+        return upkeep(self.matrix, self._trials, self._products, is_direct=self._direct)
+
+
+class ExactGaussNewton(MatrixModel):
     """J^H J, with steps from a dense factorization."""
 
     def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix) -> None:
-        self.point = point
-        self.matrix = matrix
-        self.apply = self.matrix.apply
+        super().__init__(point, matrix, direct=True)
         if self.matrix.direct_size > _DIRECT_LIMIT:
             raise ValueError(
                 f"an exact Gauss-Newton step needs a dense system of order {self.matrix.direct_size} here, above "
                 f"the limit of {_DIRECT_LIMIT}; use the inexact method"
             )
 
-    def step(self, damping: float) -> Array:
+    def _step(self, damping: float) -> Array:
         self.point.problem.count(self.matrix.direct_flops * (1 if damping else _PSEUDO_INVERSE_COST))
         return self.matrix.inverse(damping)(-self.point.gradient)
 
 
-class InexactGaussNewton:
+class InexactGaussNewton(MatrixModel):
     """J^H J, with steps from conjugate gradients under the block Jacobi preconditioner.
 
     With `diagonal`, damping multiplies diag(J^H J) in place of the identity.
@@ -66,39 +91,37 @@ class InexactGaussNewton:
     def __init__(
         self, point: ModelPoint, matrix: GaussNewtonMatrix, tol: float, max_iter: int, *, diagonal: bool = False
     ) -> None:
-        self.point = point
-        self.matrix = matrix
-        self.apply = self.matrix.apply
+        super().__init__(point, matrix, direct=False)
         self._tol = tol
         self._max_iter = max_iter
         self._diagonal = diagonal
 
-    def step(self, damping: float) -> Array:
+    def _step(self, damping: float) -> Array:
         damped = self.matrix.damped(damping, diagonal=self._diagonal)
         step, used = conjugate_gradients(
-            damped.apply, damped.solve_diagonal, -self.point.gradient, self._tol, self._max_iter
+            damped.apply, damped.solve_diagonal, -self.point.gradient, self._tol, self._max_iter, hurried=True
         )
         self.point.problem.count(used * damped.flops)
+        self._products += used
         return step
 
 
-class Newton:
+class Newton(MatrixModel):
     """The exact Hessian, with steps that avoid the scaling directions.
 
     With `direct`, it is factorized where that is cheap and it is positive definite. Otherwise conjugate gradients
     run, preconditioned by the damped J^H J if `direct`, and by its block diagonal if not.
     """
 
+    matrix: Hessian
+
     def __init__(self, point: ModelPoint, matrix: GaussNewtonMatrix, *, direct: bool) -> None:
-        self.point = point
-        self.matrix = Hessian(point, matrix)
-        self.apply = self.matrix.apply
-        self._direct = direct
+        super().__init__(point, Hessian(point, matrix), direct=direct)
         structure = point.problem.structure
         is_cheap = elimination_flops(structure) <= max(_CHEAP_ELIMINATION, matrix.direct_flops)
         self._factorizes = direct and is_cheap and not structure.is_complex
 
-    def step(self, damping: float) -> Array:
+    def _step(self, damping: float) -> Array:
         if self._factorizes:
             self.point.problem.count(elimination_flops(self.point.problem.structure))
             inverse = self.matrix.elimination.inverse(damping, across=self.matrix.gauge.basis)
@@ -121,18 +144,20 @@ class Newton:
             project(-point.gradient),
             tol=min(_LOOSEST_SOLVE, max(norm(point.gradient) ** 0.5, _TIGHTEST_SOLVE)),
             max_iter=_STEPS_IF_DIRECT if self._direct else _STEPS_IF_DIAGONAL,
+            hurried=True,
         )
         point.problem.count(used * self.matrix.flops)
+        self._products += used
         return step
 
 
 def conjugate_gradients(
-    operator: LinearMap, precondition: LinearMap, rhs: Array, tol: float, max_iter: int
+    operator: LinearMap, precondition: LinearMap, rhs: Array, tol: float, max_iter: int, *, hurried: bool = False
 ) -> tuple[Array, int]:
     """An approximate solution with a relative residual of `tol`, and the number of products used.
 
     At a direction of negative curvature it takes one bounded step downhill along it, and stops. SciPy's `cg`
-    cannot do that.
+    cannot do that. If any step downhill will do, it may be `hurried`, and then a time limit ends it too.
     """
     solution = np.zeros_like(rhs)
     residual = rhs
@@ -148,7 +173,7 @@ def conjugate_gradients(
             return solution + product / max(-curvature, product / _LONGEST_ESCAPE) * direction, used
         solution = solution + product / curvature * direction
         residual = residual - product / curvature * image
-        if norm(residual) <= target:
+        if norm(residual) <= target or (hurried and is_out_of_time()):
             break
         preconditioned = precondition(residual)
         earlier = product
