@@ -230,7 +230,10 @@ def _kink():
     """An exact nonnegative fit, whose zeros are held by nothing."""
     rng = np.random.default_rng(36)
     factors = [rng.random((size, 3)) * (rng.random((size, 3)) > 0.25) for size in (6, 5, 4)]
-    return cpa.analyze(cpa.Model(factors).full(), factors, nonnegative=True)
+    # The rates at a kink are sampled from seeded starts, so the components must be in one order in every release.
+    by_falling_norm = np.argsort(-np.prod([np.linalg.norm(factor, axis=0) for factor in factors], axis=0))
+    given = [factor[:, by_falling_norm] for factor in factors]
+    return cpa.analyze(cpa.Model(factors).full(), given, nonnegative=True)
 
 
 def _early_fit(data, sweeps=3):
