@@ -25,6 +25,7 @@ from cpanalysis.tensor.multistart import Multistart, multistart
 from cpanalysis.tensor.race import Race, compare, performance_profile
 from cpanalysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.tensor.run import Iterate, Run
+from cpanalysis.tensor.trajectory import Trajectory, trajectory
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 
@@ -55,6 +56,7 @@ __all__ = [
     "Run",
     "SpectralAnalysis",
     "Status",
+    "Trajectory",
     "accelerate",
     "analyze",
     "analyze_map",
@@ -70,4 +72,5 @@ __all__ = [
     "performance_profile",
     "save_model",
     "scan_ranks",
+    "trajectory",
 ]

@@ -60,6 +60,8 @@ from cpanalysis.tensor.race import Entry, Race
 from cpanalysis.tensor.ranks import RankRow, RankScan
 from cpanalysis.tensor.run import Run, _DevianceHistory
 from cpanalysis.tensor.search import Search
+from cpanalysis.tensor.trajectory import Trajectory
+from cpsolvers.engine import Ending, Path
 
 FORMAT_VERSION = 1
 """It rises when values change their meaning or their names. A new field with a default needs no new version."""
@@ -151,12 +153,8 @@ def _analysis(cls: type, values_of: Callable[[Any], Values], build: Callable[[Va
 
 def _tensor_analysis_values(analysis: Analysis) -> Values:
     search = analysis._search
-    data = search.posed.problem.data
     return {
-        "tensor": _one_view(data.array),
-        "weights": _one_view(data.weights),
-        "weight_unit": data.weight_unit,
-        "source": analysis.source,
+        **_data_values(search.posed),
         "run": analysis.run,
         "findings": search.findings(),
         "settings": dict(analysis._settings),
@@ -166,12 +164,37 @@ def _tensor_analysis_values(analysis: Analysis) -> Values:
 
 def _tensor_analysis(values: Values) -> Analysis:
     """The problem is posed again, and its point is put where it was. Nothing is fitted."""
+    posed = _posed(values, values["run"].model)
+    search = Search.restored(posed, values["run"], values["findings"])
+    return Analysis._at(search, values["settings"], values["invocation"])
+
+
+def _trajectory_values(run: Trajectory) -> Values:
+    own = {"model": run.model_after(0), "base": run._sweep, "path": run._path, "notes": run.notes}
+    return _data_values(run._posed) | own
+
+
+def _trajectory(values: Values) -> Trajectory:
+    """The tensor is kept for the models between those that the path holds. The run is not followed again."""
+    return Trajectory(_posed(values, values["model"]), values["base"], values["path"], values["notes"])
+
+
+def _data_values(posed: posing.PosedProblem) -> Values:
+    data = posed.problem.data
+    return {
+        "tensor": _one_view(data.array),
+        "weights": _one_view(data.weights),
+        "weight_unit": data.weight_unit,
+        "source": posed.source,
+    }
+
+
+def _posed(values: Values, model: Model) -> posing.PosedProblem:
+    """The problem of these data, with the options that a model of it remembers."""
     tensor, weights, unit = values["tensor"], values["weights"], values["weight_unit"]
     if unit != 1:
         weights = unit * (np.ones((1,) * tensor.ndim) if weights is None else weights)
-    posed = posing.restored(tensor, weights, values["run"].model, values["source"])
-    search = Search.restored(posed, values["run"], values["findings"])
-    return Analysis._at(search, values["settings"], values["invocation"])
+    return posing.restored(tensor, weights, model, values["source"])
 
 
 _VIEWS: WeakValueDictionary[tuple[Any, ...], NDArray] = WeakValueDictionary()
@@ -194,6 +217,7 @@ _PLAIN_KINDS = {
     "DevianceHistory": _DevianceHistory,
     "Diagnosis": Diagnosis,
     "DriftLaw": DriftLaw,
+    "Ending": Ending,
     "Entry": Entry,
     "Estimate": Estimate,
     "FixedPointKind": FixedPointKind,
@@ -212,6 +236,7 @@ _PLAIN_KINDS = {
     "Model": Model,
     "Multistart": Multistart,
     "NextStep": NextStep,
+    "Path": Path,
     "PointKind": PointKind,
     "Preprocessing": Preprocessing,
     "Race": Race,
@@ -230,6 +255,7 @@ _KINDS: dict[str, _Kind] = {
     "ModelAnalysis": _analysis(
         ModelAnalysis, lambda analysis: {"model": analysis.model}, lambda values: ModelAnalysis(**values)
     ),
+    "Trajectory": _Kind(Trajectory, _trajectory_values, _trajectory),
     "SpectralAnalysis": _of_map_or_spectrum(SpectralAnalysis),
     "MapAnalysis": _of_map_or_spectrum(MapAnalysis),
     # The rates or runs of an analysis, when they are pickled without it, are computed and become a dict.

@@ -14,6 +14,7 @@ from cpanalysis.plots.spectra import (
     plot_spectrum,
 )
 from cpanalysis.plots.style import NEUTRAL, STYLE, line_style, literal
+from cpanalysis.plots.trajectory import plot_trajectory
 from cpanalysis.plots.windows import plot_gmres, plot_windows
 
 __all__ = [
@@ -33,5 +34,6 @@ __all__ = [
     "plot_runs",
     "plot_slope",
     "plot_spectrum",
+    "plot_trajectory",
     "plot_windows",
 ]

@@ -1,0 +1,172 @@
+"""The account of the course of a run, and what the account of an analysis borrows from it."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis import plots
+from cpanalysis.files import write_csv
+from cpanalysis.report.accounts.components import Fate, component_rows, terms_of
+from cpanalysis.report.document import Document, KeyFigure, Part, Picture, Section, Writer, document_of
+from cpanalysis.report.tables import Table
+from cpanalysis.tensor.matching import SAME_COMPONENT
+from cpanalysis.tensor.stops import LIBRARIES
+from cpanalysis.tensor.trajectory import SHARES, Trajectory
+from cpanalysis.wording import listing
+
+END_MODEL = "model-at-horizon.npz"
+
+# The inches that two panels need.
+_HEIGHT = 4.0
+# A sentence names at most so many components or swamps.
+_MOST_LISTED = 8
+_CONGRUENCE = (
+    f"A congruence is 1 if a component's loadings keep their shape. Below {SAME_COMPONENT} it is usually read as "
+    "another component."
+)
+
+
+def trajectory_picture(run: Trajectory) -> Picture:
+    caption = (
+        f"Above, the {run.measure} as the run goes on. Beneath, how much each component still resembles the one that "
+        "it started as: 1 is unchanged, and below the dotted line it is usually read as another component. Those that "
+        "change most carry their numbers."
+    )
+    if run.swamps:
+        caption += " A swamp is a plateau that the run leaves again."
+    if any(run.stops.values()):
+        caption += " A library stops where its default tolerance is met."
+    return Picture(caption, partial(plots.plot_trajectory, run), "trajectory.png", height=_HEIGHT)
+
+
+def trajectory_files(run: Trajectory) -> dict[str, Writer]:
+    return {"trajectory.csv": partial(_write_curves, run)}
+
+
+def _write_curves(run: Trajectory, path: Path) -> None:
+    columns = {"sweep": run.sweeps, "predicted": (run.sweeps > run.exact).astype(int)}
+    columns |= {"relative error": run.relative_error, run.measure: run.misfit}
+    columns |= {f"congruence {r}": curve for r, curve in enumerate(run.congruences.T)}
+    columns |= {f"norm {r}": curve for r, curve in enumerate(run.norms.T)}
+    write_csv(path, columns, zip(*(column.tolist() for column in columns.values())))
+
+
+@document_of.register(Trajectory)
+class TrajectoryAccount(Document[Trajectory]):
+    title = "Course of a run"
+    record_file = "trajectory.json"
+    page_file = "trajectory.html"
+
+    def __init__(self, result: Trajectory) -> None:
+        super().__init__(result)
+        self._congruence = result.congruence()
+        self._by_horizon = "in the end" if result.converged else f"by sweep {result.horizon:,}"
+
+    def headline(self) -> str:
+        run = self.result
+        if run.fall:
+            fall = f"from {self._shown(run.misfit[0])} to {self._shown(run.misfit[-1])}"
+            return f"Under {run.base}, the {run.measure} falls {fall} {self._by_horizon}."
+        if run.converged:
+            return f"Under {run.base}, the {run.measure} stays at {self._shown(run.misfit[0])}: the run has converged."
+        return (
+            f"Under {run.base}, the {run.measure} does not fall from {self._shown(run.misfit[0])} {self._by_horizon}."
+        )
+
+    def _shown(self, value: float) -> str:
+        """With enough digits to show two of the fall."""
+        digits = 2 - int(np.floor(np.log10(self.result.fall or 1)))
+        return f"{value:.{min(max(digits, 6), 12)}g}"
+
+    def verdict(self) -> list[str]:
+        run = self.result
+        fall = [self.headline()]
+        if run.fall:
+            fall.append(
+                f"90% of that fall takes {_count(run.sweeps_to_share(0.9))}, and 99% {run.sweeps_to_share(0.99):,}."
+            )
+        if run.swamps:
+            stretches = listing((f"{first:,} to {last:,}" for first, last in run.swamps), _MOST_LISTED)
+            fall.append(f"It is in a swamp, a plateau that it leaves again, at sweeps {stretches}.")
+        changes = _about_changes(self._congruence, f"from what was given {self._by_horizon}")
+        return [" ".join(fall), changes, *self._about_stops()]
+
+    def _about_stops(self) -> list[str]:
+        run = self.result
+        sentences = []
+        for library, stop in run.stops.items():
+            if stop is not None:
+                sentences.append(
+                    f"{LIBRARIES[library]}'s default tolerance would stop it after {_count(stop)}, at "
+                    f"{self._shown(run.misfit_after(stop))}. "
+                    + _about_changes(run.congruence_with_end(stop), f"from there {self._by_horizon}")
+                )
+        return sentences
+
+    def summary(self) -> list[str]:
+        run = self.result
+        if run.exact >= min(run.horizon, run._path.last_sweep):
+            return ["These are real sweeps, and nothing is predicted."]
+        return [f"The sweeps up to {run.exact:,} are real, and the later ones are predicted."]
+
+    def cautions(self) -> list[str]:
+        return list(filter(None, [self.result.note, *self.result.notes]))
+
+    def figures(self) -> list[KeyFigure]:
+        run = self.result
+        figures = [KeyFigure(f"{100 * run.fall:.3g}%", f"of the {run.measure} is gone {self._by_horizon}")]
+        if run.fall:
+            figures += [
+                KeyFigure(f"{run.sweeps_to_share(s):,}", f"sweeps to {s:.0%} of that fall") for s in (0.9, 0.99)
+            ]
+        kept = np.count_nonzero(self._congruence >= SAME_COMPONENT)
+        return [*figures, KeyFigure(f"{kept} of {len(self._congruence)}", "components keep their shape")]
+
+    def picture(self) -> Picture:
+        return trajectory_picture(self.result)
+
+    def parts(self) -> list[Part]:
+        run = self.result
+        given = run.model_after(0)
+        fates = {column: self._fate(term) for column, term in enumerate(terms_of(given))}
+        rows = component_rows(run.end, fates, earlier=given, legend=("the given model", self._by_horizon))
+        return [Part("The stages of the run", [self._stages()]), Part("The components", rows=rows)]
+
+    def _fate(self, term: int) -> Fate:
+        congruence = self._congruence[term]
+        growth = self.result.norms[-1, term] / (self.result.norms[0, term] or np.inf)
+        detail = f"congruence {congruence:.3f}, and {growth:.3g} times as large"
+        return Fate("stays" if congruence >= SAME_COMPONENT else "changes", detail)
+
+    def _stages(self) -> Section:
+        run = self.result
+        stages = [(0, "the given model")]
+        if run.fall:
+            stages += [(run.sweeps_to_share(share), f"{100 * share:g}% of the fall") for share in SHARES]
+        stages += [(stop, f"{LIBRARIES[library]} stops") for library, stop in run.stops.items() if stop is not None]
+        stages.append((run.horizon, "the horizon"))
+        rows = [
+            [stage, f"{k:,}", self._shown(run.misfit_after(k)), f"{run.congruence_with_end(k).min():.3f}"]
+            for k, stage in sorted(stages, key=lambda pair: pair[0])
+        ]
+        table = Table(["stage", "sweep", run.measure, "least congruence"], rows)
+        legend = f"The last column is for the component that is furthest from what it is at the horizon. {_CONGRUENCE}"
+        return Section("Stages", table=table, notes=[legend])
+
+    def files(self) -> dict[str, Writer]:
+        return trajectory_files(self.result) | {END_MODEL: lambda path: self.result.end.save(path)}
+
+
+def _count(sweeps: int) -> str:
+    return "1 sweep" if sweeps == 1 else f"{sweeps:,} sweeps"
+
+
+def _about_changes(congruence: NDArray, when: str) -> str:
+    changed = np.flatnonzero(congruence < SAME_COMPONENT)
+    if not changed.size:
+        return f"No component changes much {when}: the least congruence is {congruence.min():.3f}."
+    subject = "Component {} changes" if changed.size == 1 else "Components {} change"
+    numbers = listing(map(str, changed), _MOST_LISTED)
+    return f"{subject.format(numbers)} {when}: the least congruence is {congruence.min():.3f}."

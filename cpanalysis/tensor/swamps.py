@@ -1,0 +1,31 @@
+"""Swamps: the plateaus that a run leaves again (Mitchell and Burdick 1994).
+
+The pace of a run is the fall in the logarithm of its error for each sweep. On the way to a minimum that pace only slows
+down or levels off, and so it does while components diverge. A pace that picks up again therefore shows that the run
+had only passed near a saddle or a degenerate model. A swamp is a stretch at a small share of the pace that follows it.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cpanalysis.tensor.run import SAME_OBJECTIVE
+
+# The pace must pick up by this factor. Less is a shoulder in the curve, which misleads nobody about its end.
+_PICK_UP = 3.0
+# A shorter stretch holds nobody up, and the first sweeps from any start are uneven.
+_SHORTEST = 20
+
+
+def swamps_in(sweeps: NDArray, errors: NDArray, rounding: float) -> list[tuple[int, int]]:
+    """The first and last sweep of each swamp of a falling curve, whose values are blurred by so much `rounding`."""
+    levels = np.log(np.maximum(errors, rounding))
+    gaps = np.diff(sweeps)
+    paces = -np.diff(levels) / gaps
+    # A fall counts only by what it has above rounding, and only while enough is still to come to make a better fit.
+    blur = rounding / np.maximum(errors[1:], rounding) / gaps
+    sure_paces = np.where(levels[:-1] - levels[-1] > SAME_OBJECTIVE, paces - blur, 0.0)
+    best_to_come = np.maximum.accumulate(sure_paces[::-1])[::-1]
+    is_slow = _PICK_UP * np.maximum(paces, 0.0) < best_to_come
+    edges = np.flatnonzero(np.diff(is_slow, prepend=False, append=False))
+    stretches = sweeps[edges].reshape(-1, 2).tolist()
+    return [(first, last) for first, last in stretches if last - first >= _SHORTEST]
