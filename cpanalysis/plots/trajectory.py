@@ -60,9 +60,7 @@ def plot_trajectory(result: Trajectory | Analysis, ax: Axes | None = None) -> Ax
     """
     run = getattr(result, "trajectory", result)
     if not isinstance(run, Trajectory):
-        raise ValueError(
-            f"plot_trajectory needs a trajectory or a tensor's analysis, not a {type(result).__name__}"
-        )
+        raise ValueError(f"plot_trajectory needs a trajectory or a tensor's analysis, not a {type(result).__name__}")
     ax = axes(ax)
     below = _split(ax)
     _draw_error(run, ax)
@@ -96,7 +94,7 @@ def _placed(sweeps: Any) -> NDArray:
 
 def _draw_error(run: Trajectory, ax: Axes) -> None:
     places = _placed(run.sweeps)
-    real = np.searchsorted(run.sweeps, run.exact, side="right")
+    real = np.searchsorted(run.sweeps, run.exact_until, side="right")
     ax.plot(places[:real], run.misfit[:real], color="black", linewidth=1.6, label="real sweeps")
     if real < len(places):
         label = "at its limit" if run.sweeps[real] == run.horizon and run.converged else "predicted"

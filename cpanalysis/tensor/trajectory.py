@@ -157,12 +157,13 @@ class Trajectory(Result):
     Attributes:
         base: The name of the iteration.
         horizon: The last sweep that can be trusted. If it is less than was asked for, `note` says why.
-        exact: The sweeps up to this one were really made. The later ones are predicted.
+        exact_until: The sweeps up to this one were really made. The later ones are predicted.
         converged: Whether the run reaches its limit, to rounding, within the horizon.
         sweeps: Rising sweep counts from 0 to the horizon: all of the first, and then about 1% apart.
         relative_error: The relative error at each of them. With a ridge or another loss it may also rise.
-        misfit: What the run lowers, at each of them. It is the relative error under plain least squares, the deviance
-            under another loss, and with a ridge the penalized error sqrt(relative_error^2 + 2 penalty).
+        objective: What the run lowers, at each of them, as `Run.objective` defines it.
+        misfit: The same in the loss's own measure. It is the relative error under plain least squares, the
+            deviance under another loss, and with a ridge the penalized error sqrt(relative_error^2 + 2 penalty).
         source: Where the tensor came from, with the names and labels of its modes.
         notes: Anything that was assumed of the model.
 
@@ -180,15 +181,16 @@ class Trajectory(Result):
         self._path = path
         self.base = sweep.name
         self.horizon = int(path.horizon)
-        self.exact = min(int(path.exact_until), self.horizon)
+        self.exact_until = min(int(path.exact_until), self.horizon)
         self.converged = path.converged
         self.source = posed.source
         self.notes = notes
         self.sweeps = np.append(path.sweeps[path.sweeps < self.horizon], self.horizon)
         self.relative_error = _between(self.sweeps, path.sweeps, path.relative_errors)
+        self.objective = _between(self.sweeps, path.sweeps, np.maximum(path.objectives, 0.0))
         self.misfit = self.relative_error
         if self._problem.constraints.ridge or not self._problem.data.loss.is_least_squares:
-            self.misfit = _between(self.sweeps, path.sweeps, np.array([self._measured(f) for f in path.objectives]))
+            self.misfit = np.array([self._measured(f) for f in self.objective])
 
     def __repr__(self) -> str:
         fall = f"{self.measure} {self.misfit[0]:.8g} to {self.misfit[-1]:.8g}"
@@ -391,7 +393,7 @@ class Trajectory(Result):
             **self._posed.options.to_dict(),
             "base": self.base,
             "horizon": self.horizon,
-            "exact": self.exact,
+            "exact_until": self.exact_until,
             "converged": self.converged,
             "note": self.note,
             "measure": self.measure,

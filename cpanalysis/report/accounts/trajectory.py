@@ -46,7 +46,7 @@ def trajectory_files(run: Trajectory) -> dict[str, Writer]:
 
 
 def _write_curves(run: Trajectory, path: Path) -> None:
-    columns = {"sweep": run.sweeps, "predicted": (run.sweeps > run.exact).astype(int)}
+    columns = {"sweep": run.sweeps, "predicted": (run.sweeps > run.exact_until).astype(int)}
     columns |= {"relative error": run.relative_error, run.measure: run.misfit}
     columns |= {f"congruence {r}": curve for r, curve in enumerate(run.congruences.T)}
     columns |= {f"norm {r}": curve for r, curve in enumerate(run.norms.T)}
@@ -66,14 +66,13 @@ class TrajectoryAccount(Document[Trajectory]):
 
     def headline(self) -> str:
         run = self.result
+        subject = f"Under {run.base}, the {run.measure}"
+        given = self._shown(run.misfit[0])
         if run.fall:
-            fall = f"from {self._shown(run.misfit[0])} to {self._shown(run.misfit[-1])}"
-            return f"Under {run.base}, the {run.measure} falls {fall} {self._by_horizon}."
+            return f"{subject} falls from {given} to {self._shown(run.misfit[-1])} {self._by_horizon}."
         if run.converged:
-            return f"Under {run.base}, the {run.measure} stays at {self._shown(run.misfit[0])}: the run has converged."
-        return (
-            f"Under {run.base}, the {run.measure} does not fall from {self._shown(run.misfit[0])} {self._by_horizon}."
-        )
+            return f"{subject} stays at {given}: the run has converged."
+        return f"{subject} does not fall from {given} {self._by_horizon}."
 
     def _shown(self, value: float) -> str:
         """With enough digits to show two of the fall."""
@@ -84,9 +83,8 @@ class TrajectoryAccount(Document[Trajectory]):
         run = self.result
         fall = [self.headline()]
         if run.fall:
-            fall.append(
-                f"90% of that fall takes {_count(run.sweeps_to_share(0.9))}, and 99% {run.sweeps_to_share(0.99):,}."
-            )
+            most, nearly_all = map(run.sweeps_to_share, (0.9, 0.99))
+            fall.append(f"90% of that fall takes {_count(most)}, and 99% takes {nearly_all:,}.")
         if run.swamps:
             stretches = listing((f"{first:,} to {last:,}" for first, last in run.swamps), _MOST_LISTED)
             fall.append(f"It is in a swamp, a plateau that it leaves again, at sweeps {stretches}.")
@@ -107,9 +105,9 @@ class TrajectoryAccount(Document[Trajectory]):
 
     def summary(self) -> list[str]:
         run = self.result
-        if run.exact >= min(run.horizon, run._path.last_sweep):
+        if run.exact_until >= min(run.horizon, run._path.last_sweep):
             return ["These are real sweeps, and nothing is predicted."]
-        return [f"The sweeps up to {run.exact:,} are real, and the later ones are predicted."]
+        return [f"The sweeps up to {run.exact_until:,} are real, and the later ones are predicted."]
 
     def cautions(self) -> list[str]:
         return list(filter(None, [self.result.note, *self.result.notes]))
@@ -118,9 +116,8 @@ class TrajectoryAccount(Document[Trajectory]):
         run = self.result
         figures = [KeyFigure(f"{100 * run.fall:.3g}%", f"of the {run.measure} is gone {self._by_horizon}")]
         if run.fall:
-            figures += [
-                KeyFigure(f"{run.sweeps_to_share(s):,}", f"sweeps to {s:.0%} of that fall") for s in (0.9, 0.99)
-            ]
+            for share in (0.9, 0.99):
+                figures.append(KeyFigure(f"{run.sweeps_to_share(share):,}", f"sweeps to {share:.0%} of that fall"))
         kept = np.count_nonzero(self._congruence >= SAME_COMPONENT)
         return [*figures, KeyFigure(f"{kept} of {len(self._congruence)}", "components keep their shape")]
 
