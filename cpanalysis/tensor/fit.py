@@ -150,7 +150,8 @@ def _optimal_coefficients(
     """They depend on x*, so that is found first. After Ctrl-C or the time limit, the result is the fit so far."""
     optimizable(method.scheme)
     began = perf_counter()
-    search = Search(replace(posed, may_be_nonnegative=False), 1, seed=seed, max_time=max_time, progress=progress)
+    as_posed = replace(posed, may_be_nonnegative=False)
+    search = Search(as_posed, 1, seed=seed, max_time=max_time, progress=progress, follows=False)
     run = search.locate(keep_partial=True).run
     if perf_counter() - began > max_time:
         return _stopped_in_tuning(run, name, Status.MAX_TIME)

@@ -12,8 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from cpanalysis.engine.parts import FAILURES
 from cpanalysis.tensor.curvature import PointKind, second_order_test
+from cpanalysis.tensor.effort import POLISHING_BUDGET, Allowance
 from cpanalysis.tensor.linearization import Linearization
+from cpanalysis.tensor.run import POLISHED
 from cpsolvers.engine import (
     DampedNewton,
     Groups,
@@ -24,6 +27,7 @@ from cpsolvers.engine import (
     coefficients,
     congruence,
     drive,
+    is_out_of_time,
     spread_out,
 )
 
@@ -47,16 +51,19 @@ _NEAR_EXCESS = 1e-4
 _LEAST_MULTIPLIER = 1e-10
 
 
-def limit_of(point: ModelPoint, budget: float = np.inf) -> "Limit | None":
+def limit_of(point: ModelPoint, budget: float | None = None) -> "Limit | None":
     """The limit that a point's cancelling components diverge to, or a lower minimum if they do not.
 
     None if neither was found. The limit model is fitted without constraints, and counts only if it
-    meets them. No further fit is begun once `budget` is spent, in the units of `Problem.effort`.
+    meets them. All the fits together get `budget`, in the units of `Problem.effort`, or else that of polishing.
     """
     plain = point.problem
     if not _has_limit_models(plain):
         return None
 
+    if budget is None:
+        budget = Allowance(plain, POLISHING_BUDGET).whole
+    last_effort = plain.effort + budget
     pending = []
     for groups in _groupings(point):
         blocks = coefficients(point.factors, groups, _carrier(plain))
@@ -67,10 +74,9 @@ def limit_of(point: ModelPoint, budget: float = np.inf) -> "Limit | None":
         pending.sort(key=lambda candidate: max(candidate[1].f, near))
 
     for _ in range(_MOST_FITS):
-        if not pending or budget <= 0:
+        if not pending or plain.effort >= last_effort or is_out_of_time():
             break
-        limit = Limit(plain, *pending.pop(0))
-        budget -= limit.effort
+        limit = Limit(plain, *pending.pop(0), last_effort - plain.effort)
         if limit.point.f > point.f + point.f_noise or not limit.is_isolated:
             continue
         if limit.diverges or not limit.groups:
@@ -86,12 +92,10 @@ class Limit:
     Close to it, f = f_inf + sum(multipliers t + curvatures t^2) for the spreads t.
     """
 
-    def __init__(self, plain: Problem, groups: Groups, start: ModelPoint) -> None:
+    def __init__(self, plain: Problem, groups: Groups, start: ModelPoint, budget: float = np.inf) -> None:
         self.plain = plain
         self.groups = groups
-        before = start.problem.effort
-        self.point = drive(DampedNewton(1e-4), start, Stopping(1e-13, _MOST_STEPS)).point
-        self.effort = start.problem.effort - before
+        self.point = drive(DampedNewton(1e-4), start, Stopping(POLISHED, _MOST_STEPS, max_effort=budget)).point
 
     @cached_property
     def linear(self) -> Linearization:
@@ -108,7 +112,10 @@ class Limit:
     @cached_property
     def is_isolated(self) -> bool:
         """Whether the fit ended at a proper minimum among the limit models."""
-        return second_order_test(self.linear, "auto")[0] is PointKind.MINIMUM
+        try:
+            return second_order_test(self.linear, "auto")[0] is PointKind.MINIMUM
+        except FAILURES:  # Then nothing is proved.
+            return False
 
     @property
     def is_feasible(self) -> bool:

@@ -4,16 +4,18 @@ Two runs have reached the same minimum if their model tensors agree, however tho
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.tensor.limit import Limit
-from cpanalysis.tensor.run import Run
+from cpanalysis.tensor.limit import Limit, limit_of
+from cpanalysis.tensor.posing import PosedProblem
+from cpanalysis.tensor.run import POLISHED, Run
+from cpanalysis.tensor.trail import Trail
 from cpsolvers import Status
-from cpsolvers.engine import Outcome
+from cpsolvers.engine import DampedNewton, Outcome, Stopping, drive
 
 # The model tensors at one minimum may differ by this share of the residual, or of themselves.
 _SAME = 1e-2
@@ -39,6 +41,30 @@ class Minimum:
         return len(self.starts)
 
 
+@dataclass(frozen=True)
+class Tally:
+    """Where the fresh starts of a search went. The four counts that follow `starts` add up to it."""
+
+    starts: int
+    agreed: int
+    """Those that led to the result."""
+    elsewhere: int
+    """Those that led to other minima."""
+    diverged: int
+    unfinished: int
+    redraws: int
+    """The further runs, from earlier fits with components drawn afresh."""
+    minima: int
+    """The distinct minima, with the result if that is one."""
+    redrawn_minima: int
+    """Those of them that no fresh start reached."""
+    most_agreeing: int
+    """The most starts that reached any one minimum."""
+
+    def to_dict(self) -> dict[str, int]:
+        return asdict(self)
+
+
 @dataclass(eq=False)
 class End:
     """A minimum or a limit model to which runs have led, or a run that did not converge."""
@@ -50,6 +76,8 @@ class End:
     """That of its diverging components, if it was sought and found."""
     redraws: int = 0
     """How often components of it have been drawn afresh."""
+    trail: Trail = field(default_factory=Trail)
+    """That of the first run which led here."""
 
     @property
     def point(self) -> Any:
@@ -70,6 +98,21 @@ class End:
     def f(self) -> float:
         """The objective that the run leads to, as far as that is known."""
         return float((self.goal or self.point).f)
+
+    def seek_limit(self, posed: PosedProblem, budget: float) -> None:
+        """Find the limit of components that seem to diverge. If they do not, go on to the minimum that they have."""
+        # The groups must number the components as the result will.
+        limit = limit_of(posed.arranged(self.point), budget)
+        if limit is None:
+            return
+        if limit.groups:
+            self.limit = limit
+            self.outcome = self.outcome._replace(status=Status.DIVERGED)
+            return
+        # The fit without groups has converged, so a few Newton steps with hardly any damping only confirm it.
+        start = limit.plain.balanced_point(limit.point.blocks)
+        point, _, history = drive(DampedNewton(1e-9), start, Stopping(POLISHED, 10))
+        self.outcome = Outcome(point, Status.CONVERGED, self.outcome.history.then(history, with_start=True))
 
     def coincides_with(self, other: "End") -> bool:
         if self.status is not other.status or self.goal is None or other.goal is None:

@@ -1,108 +1,112 @@
-"""The search for x*, the point to analyze: the best minimum of many starts, one fit, or a given model polished.
+"""The search for x*, the point to analyze: the best minimum of many starts, one fit, or the end of a given model's run.
 
-Many starts are explored loosely. Fresh starts alternate with earlier fits that have some components drawn
-afresh, and the lowest ends are then polished until one proves to be a minimum.
+Many starts are explored loosely (exploration.py), and their lowest ends are polished until one proves to be a minimum.
+A given model is followed under the base map, and polished from as far as that gets. Starts are then made only to see
+if there is a better minimum.
 
-A search stops by how often its best minimum was found, and by its effort: the arithmetic that it has done,
-in units of about a second of one core (`Problem.effort`). It never reads the clock, so a seed fixes its result.
+Each stage has a budget of counted effort (effort.py). So a seed fixes the result, unless a time limit comes first.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import cached_property
 from math import inf
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
+from cpanalysis.engine.parts import FAILURES
 from cpanalysis.engine.spectra import Route
 from cpanalysis.model import Model
 from cpanalysis.results import Progress
-from cpanalysis.seeds import checked_starts, generator
-from cpanalysis.tensor.curvature import STATIONARY, PointKind
-from cpanalysis.tensor.given import GivenModel, distance_moved, nonnegative_modes, was_converged
-from cpanalysis.tensor.limit import EXACT, Limit, limit_of
-from cpanalysis.tensor.minima import End, Ends, Minimum, same_minimum
-from cpanalysis.tensor.point import TensorPoint
-from cpanalysis.tensor.posing import PosedProblem, start_point
-from cpanalysis.tensor.run import SAME_OBJECTIVE, Run, finish, misfit_text, solve
-from cpanalysis.tensor.starts import are_enough, redrawn_start
+from cpanalysis.seeds import checked_starts
+from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.effort import POLISHING_SHARE, SEARCH_BUDGET, Allowance
+from cpanalysis.tensor.exploration import WARM_NEWTON, Exploration
+from cpanalysis.tensor.given import GivenModel, distance_moved, is_end_of_run, settled_start, was_converged
+from cpanalysis.tensor.limit import EXACT
+from cpanalysis.tensor.matching import Match, aligned_point, match
+from cpanalysis.tensor.minima import End, Ends, Minimum, Tally, same_minimum
+from cpanalysis.tensor.point import TensorPoint, sweep_of
+from cpanalysis.tensor.posing import PosedProblem, off_the_bounds, start_point
+from cpanalysis.tensor.run import POLISHED, SAME_OBJECTIVE, Run, finish, solve
+from cpanalysis.tensor.trail import Departure, Trail
+from cpanalysis.tensor.trajectory import BUDGET, Trajectory, follow_run
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
     Auto,
-    Core,
-    DampedNewton,
     Interrupted,
     ModelPoint,
     Outcome,
     Stopping,
     Sweep,
-    compression_pays,
     diverging_terms,
-    drive,
-    opening_sweeps,
+    is_out_of_time,
+    time_share,
 )
-from cptheory import ConvergenceError
 
-SEARCH_BUDGET = 4.0
-"""The effort that a search may spend on its starts."""
-POLISHED = 1e-13
-"""The scale-free gradient norm to which x* is computed."""
-WARM_NEWTON = DampedNewton(1e-5)
-"""Newton's method for a start that is near its minimum already, and so needs little damping."""
-
-# A loose run only has to tell its minimum from the others, or to show that it diverges.
-_LOOSE_TOL = 1e-9
-_LOOSE_ITERATIONS = 80
+# The share of a search's budget that the starts get which look for a better minimum than a given model's.
+_BETTER_SHARE = 0.25
+# The shares of the time left, if that is limited, for the stage that comes near x* and for the one that polishes it.
+_APPROACH_TIME = 0.45
+_POLISHING_TIME = 0.5
 # The iterations that polish a loose run which did not converge, if there is a minimum to fall back on.
 _POLISHING_ITERATIONS = 200
-
-# A diverging run ends at most this share of f above its limit.
-_NEAR_LIMIT = 1e-2
-# A core has at least so many more slices than the rank in each mode, so that it keeps the weak components.
-_CORE_MARGIN = 6
-# Of the ends of a search on a core, so many go on to the tensor itself.
-_LIFTED = 4
+# Each run of polishing, and the search for a limit, gets this share of their budget however much the others took.
+_LEAST_SHARE = 0.5
+# A given model with a smaller gradient may be converged already, which so many Newton steps then show.
+_NEARLY_STATIONARY = 1e-6
+_CONFIRMING_ITERATIONS = 10
 # A loading within this factor of the gradient's norm is zero as far as the fit can tell.
 _TRACE_FACTOR = 1e3
 
-_PLAIN_FINDINGS = ("starts", "redraws", "agreed", "diverging", "limit_error")
+_PLAIN_FINDINGS = ("starts", "redraws", "agreed", "diverged", "diverging", "limit_error", "is_cut_short", "out_of_time")
 
 
-class Search:
+class _Wider(NamedTuple):
+    """What fresh starts found beside a given model: their counts, and any minimum that is lower than its own."""
+
+    tally: Tally | None = None
+    better: Minimum | None = None
+
+
+class Search(Exploration):
     """The starts, the polishing and the minima of one problem, under one budget.
 
     `explore` runs the starts, and `locate` goes on to x*. Each does its work only once.
 
     Args:
-        posed: The problem. If its start is a model, that is polished, and there are no other starts.
+        posed: The problem. If its start is a model, x* is the end of that model's run.
         starts: The number of fresh starts, or None for as many as it takes. With 1, x* is the point of `fit`.
         seed: Seeds the starts.
-        max_iter: The most iterations from one start.
-        budget: The effort for the starts, unless their number is given.
+        max_iter: The most iterations from one start, or of polishing. With 0, a given model is x* as it stands.
+        budget: The effort for the starts, unless their number is given. The other stages get shares of it.
         max_time: A limit in seconds for each run to full precision.
         route: How the eigenvalues at x* are found.
         base: The iteration that is to be analyzed at x*.
         progress: Called with a line of text now and then.
         scan: The searches of other ranks that a scan has made of the same problem.
+        follows: Whether a given model's run is followed. If not, Newton steps lead from it to some minimum nearby.
     """
 
     run: Run
     """The fit that led to x*."""
     local: TensorPoint
-    """x* itself: balanced, and in canonical order."""
-    minima: list[Minimum]
-    """Best first. Only x* is polished to the full."""
+    """x* itself: balanced, and in the order of a given model or else by falling norm."""
     agreed: int
     """The number of fresh starts that led to x*."""
+    diverged = 0
+    """The number of the others whose components diverge."""
     diverging: Run | None = None
     """The lowest fit that diverges, if it is below x*."""
     limit_error: float | None = None
     """The relative error of that fit's limit, if it was found."""
     start: ModelPoint | None = None
-    """The given model, before it was polished."""
+    """The given model, before it was followed and polished."""
     given: GivenModel | None = None
     """How that model compares with x*."""
+    is_cut_short = False
+    """Whether the budget ended the polishing of x*."""
     spent = 0.0
-    """The effort that it took to locate x*."""
+    """The effort that it took to locate x*, besides that of following a given model."""
 
     def __init__(
         self,
@@ -117,41 +121,26 @@ class Search:
         base: str | Sweep = "als",
         progress: Progress | None = None,
         scan: Mapping[int, "Search"] | None = None,
+        follows: bool = True,
     ) -> None:
-        self.wanted_starts = None if starts is None else checked_starts(starts)
-        if self.wanted_starts not in (None, 1):
+        starts = None if starts is None else checked_starts(starts)
+        if starts not in (None, 1):
             posed = posed.from_fresh_starts()
             if isinstance(posed.init, Model):
                 raise ValueError("several starts need a rank, not one model")
-        self.posed = replace(posed, problem=posed.problem.fresh())
-        self.seed = seed
-        self.max_iter = max_iter
-        self.budget = budget
+        super().__init__(posed, starts, seed=seed, max_iter=max_iter, budget=budget, progress=progress)
         self.max_time = max_time
         self.route = route
         self.base = base
-        self.progress = progress
-        self.ends = Ends()
-        self.starts = 0
-        self.redraws = 0
+        self._follows = follows
         self._scan = dict(scan or {})
         self._other_ranks: dict[tuple[int, int | None, int], Search] = {}
-        self._sought_limits: dict[End, Limit | None] = {}
-        self._is_explored = False
+        self._minima: list[Minimum] = []
+        self._trail = Trail()
+        self._sought_limits: set[End] = set()
+        self._results: dict[End, tuple[Run, TensorPoint]] = {}
+        self._cut_short: set[End] = set()
         self._is_located = False
-
-    def explore(self) -> Ends:
-        """Run the starts loosely, and return where they ended."""
-        if not self._is_explored:
-            problem = self.posed.problem
-            margin = max(_CORE_MARGIN, problem.structure.rank)
-            if compression_pays(problem, margin):
-                self._explore_core(Core(problem, margin))
-            else:
-                for start, numbers in self._attempts():
-                    self._run_loosely(Auto(redraws=0), start, numbers)
-            self._is_explored = True
-        return self.ends
 
     def locate(self, *, keep_partial: bool = False) -> Self:
         """Find x*. With `keep_partial`, Ctrl-C makes the best fit so far the result, as an interrupted run."""
@@ -159,12 +148,11 @@ class Search:
             return self
         try:
             if isinstance(self.posed.init, Model):
-                self._polish_given()
+                self._locate_given()
             elif self.wanted_starts == 1 or not self.max_iter:
-                self._run_alone(Auto(), start_point(self.posed.problem, self.posed.init, self.seed))
+                self._locate_alone()
             else:
-                self.explore()
-                self._polish_best()
+                self._locate_best()
         except KeyboardInterrupt:
             if not (keep_partial and self.ends):
                 raise
@@ -183,203 +171,245 @@ class Search:
             self._other_ranks[key] = Search(posed, starts, max_iter=max_iter)
         return self._other_ranks[key]
 
+    # What a located search has found.
+
+    @property
+    def minima(self) -> list[Minimum]:
+        """Best first. Only x*, and a minimum that is `better` than a given model's, are polished to the full."""
+        better = self._wider.better
+        return self._minima if better is None else [better, *self._minima]
+
+    @property
+    def tally(self) -> Tally:
+        """Where the starts went. A given model is the only start of its search."""
+        counts = [minimum.count for minimum in self._minima]
+        elsewhere = sum(minimum.count for minimum in self._minima if minimum.run is not self.run)
+        return Tally(
+            starts=self.starts,
+            agreed=self.agreed,
+            elsewhere=elsewhere,
+            diverged=self.diverged,
+            unfinished=self.starts - self.agreed - elsewhere - self.diverged,
+            redraws=self.redraws,
+            minima=len(counts),
+            redrawn_minima=counts.count(0),
+            most_agreeing=max(counts, default=0),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.tally.to_dict() | {
+            "lower_diverging_error": None if self.diverging is None else self.diverging.relative_error,
+            "lower_limit_error": self.limit_error,
+            "cut_short": self.is_cut_short,
+            "out_of_time": self.out_of_time,
+        }
+
+    # The course of a run.
+
     @cached_property
-    def wider(self) -> "Search":
-        """A search from fresh starts that has this one's x* among its minima. It is explored, but not located."""
-        search = Search(replace(self.posed, init="random"), seed=self.seed, route=self.route, base=self.base)
-        search.ends.add(End(Outcome(self.local.point, Status.CONVERGED, self.run.history), []))
-        search.explore()
-        return search
+    def trajectory(self) -> Trajectory:
+        """The run of the base map from `trajectory_start`, with the components numbered as in x*."""
+        return self.follow(self.base)
+
+    @property
+    def trajectory_start(self) -> str:
+        """Where that run begins, in words."""
+        return self._departure.words
+
+    def follow(self, base: str | Sweep, share: float = 1.0) -> Trajectory:
+        """The run of any sweep from that same point, for this share of the usual effort."""
+        sweep = sweep_of(base)
+        start = self.posed.problem.point(self._departure.blocks)
+        if self.start is None and sweep.is_interior:
+            start = off_the_bounds(start)  # The search's own method has made zeros, which this sweep could never leave.
+        return follow_run(self.posed, start, sweep, budget=share * BUDGET, progress=self.progress)
+
+    @cached_property
+    def _departure(self) -> Departure:
+        if self.start is not None:
+            return Departure(list(self.start.blocks), "the given model")
+        return self._trail.departure(self.local.point)
+
+    # A better minimum than a given model's.
+
+    @property
+    def better(self) -> Run | None:
+        """A minimum below the end of a given model's run, in that model's order, if a short search finds one."""
+        better = self._wider.better
+        return None if better is None else better.run
 
     @property
     def better_minimum(self) -> ModelPoint | None:
-        """A lower minimum than x*, if that is a minimum which can be bettered, and the `wider` search finds one."""
-        point = self.local.point
-        if self.local.kind not in (PointKind.MINIMUM, PointKind.KINK) or point.relative_error < EXACT:
+        return self.better and start_point(self.posed.problem, self.better.model, 0)
+
+    @cached_property
+    def better_match(self) -> Match | None:
+        """How each given component compares with the one that has its place in the `better` minimum."""
+        if self.better is None:
             return None
-        if point.problem.data.is_chunked or len(point.problem.moving_modes) == 1:
-            return None
-        best: ModelPoint = self.wider.ends.best.point
-        if best.f > (1 - SAME_OBJECTIVE) * point.f or same_minimum(best, point):
-            return None
-        return best
+        return match(self.posed.init, self.better.model)
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "starts": self.starts,
-            "redraws": self.redraws,
-            "agreed": self.agreed,
-            "lower_diverging_error": None if self.diverging is None else self.diverging.relative_error,
-            "lower_limit_error": self.limit_error,
-        }
+    @property
+    def better_tally(self) -> Tally | None:
+        """Where the starts of that search went, if it was made. Those that `agreed` led to `better`, or else to x*."""
+        return self._wider.tally
 
-    # Exploring.
-
-    def _attempts(self) -> Iterator[tuple[ModelPoint, list[int]]]:
-        """Each start, with its number if it is a fresh one.
-
-        The first is that of `fit` with this seed. From the second on, each fresh start is followed by a redraw.
-        """
-        problem = self.posed.problem
-        rng = generator(self.seed).spawn(1)[0]
-        seed = self.seed
-        kind = self.posed.init
-        before = problem.effort
-        while not self._has_enough_starts(problem.effort - before):
-            self.starts += 1
-            yield start_point(problem, kind, seed), [self.starts - 1]
-            seed = int(rng.integers(2**62))
-            if kind in ("svd", "gevd"):  # These would give the same start again.
-                kind = "random"
-            if self.starts > 1 and problem.structure.rank > 1:
-                self.redraws += 1
-                yield redrawn_start(self.ends, rng), []
-
-    def _has_enough_starts(self, effort: float) -> bool:
-        if self.wanted_starts is not None:
-            return self.starts >= self.wanted_starts
-        return are_enough(self.starts, self.ends, effort / self.budget)
-
-    def _run_loosely(self, method: Method, start: ModelPoint, numbers: list[int]) -> None:
-        iterations = _LOOSE_ITERATIONS
-        if isinstance(method, Auto):
-            iterations += opening_sweeps(self.posed.problem)
-        try:
-            outcome = solve(method, start, Stopping(_LOOSE_TOL, min(self.max_iter, iterations)))
-        except Interrupted as stop:
-            self._add(stop.outcome, numbers)
-            raise
-        end = self._add(outcome, numbers)
-        if end.status in (Status.DIVERGED, Status.MAX_ITER) and iterations < self.max_iter:
-            self._follow_divergence(end)
-        if self.progress is not None:
-            self.progress(f"searching: {self.starts} starts, least {misfit_text(self.ends.lowest.point)}")
-
-    def _add(self, outcome: Outcome, numbers: list[int]) -> End:
-        end = End(outcome._replace(history=outcome.history.from_zero()), numbers)
-        self.ends.add(end)
-        return end
-
-    def _follow_divergence(self, end: End) -> None:
-        """If a run that looks divergent might end lowest, find its limit, or go on to the minimum that it has."""
-        might_be_lowest = end.f <= (1 + _NEAR_LIMIT) * self.ends.lowest.f + _NEAR_LIMIT**2
-        if not (might_be_lowest and diverging_terms(end.point, suspected=True)):
-            return
-        # The groups must number the components as the result will.
-        limit = limit_of(self.posed.arranged(end.point), SEARCH_BUDGET / 2)
-        if limit is None:
-            return
-        if limit.groups:
-            followed = End(end.outcome._replace(status=Status.DIVERGED), end.starts, limit)
-        else:
-            followed = End(_continued_at(limit, end.outcome), end.starts)
-        self.ends.remove(end)
-        self.ends.add(followed)
-
-    def _explore_core(self, core: Core) -> None:
-        """Half the budget goes to a search on a compressed tensor, and half to its best ends on the real one."""
-        small = Search(
-            replace(self.posed, problem=core.problem),
-            self.wanted_starts,
+    @cached_property
+    def _wider(self) -> _Wider:
+        """Fresh starts, and redraws of the lowest end, which at first is x*."""
+        if self.start is None or not self._may_be_bettered():
+            return _Wider()
+        wider = Search(
+            replace(self.posed, init="random"),
             seed=self.seed,
-            max_iter=self.max_iter,
-            budget=self.budget / 2,
+            budget=_BETTER_SHARE * self.budget,
+            route=self.route,
+            base=self.base,
             progress=self.progress,
         )
-        try:
-            found = small.explore()
-        except KeyboardInterrupt:
-            if small.ends and not self.posed.problem.data.is_chunked:
-                best = small.ends.best
-                self.ends.add(End(solve(Auto(), core.lifted(best.point), Stopping(0, 0)), best.starts))
-            raise
-        self.starts = small.starts
-        self.redraws = small.redraws
+        problem = wider.posed.problem
+        own = End(Outcome(problem.point(self.local.point.blocks), self.run.status, self.run.history), [])
+        if self.run.status is Status.DIVERGED and self.local.diverging:
+            own.limit = self.local.limit
+        better = wider._minimum_below(own)
+        self.out_of_time |= wider.out_of_time
+        if better is None:
+            return _Wider(wider.tally)
+        point = better.point
+        if not problem.constraints.fixed:  # Fixed modes have kept the order.
+            point = aligned_point(self.start, point)
+        run = finish(better.outcome._replace(point=point), "auto", self.posed)[0]
+        return _Wider(wider.tally, Minimum(run, better.starts))
+
+    def _may_be_bettered(self) -> bool:
+        """Not if the user has asked for this one point, or if the problem is convex or too dear to search."""
+        if self.wanted_starts or not self.max_iter or self.run.status is Status.INTERRUPTED:
+            return False
         problem = self.posed.problem
-        allowed = problem.effort + self.budget / 2
-        for number, end in enumerate(dict.fromkeys([found.best, found.lowest, *found.minima])):
-            if self.ends.minima and (number >= _LIFTED or problem.effort >= allowed):
-                break
-            self._run_loosely(WARM_NEWTON, core.lifted(end.point), end.starts)
+        if problem.data.is_chunked or len(problem.moving_modes) == 1:
+            return False
+        return self.run.relative_error >= EXACT
+
+    def _minimum_below(self, own: End) -> End | None:
+        """Search from this end and from fresh starts. The result is a lower minimum, or else that end."""
+        self.ends.add(own)
+        with time_share(1 - POLISHING_SHARE):
+            self.explore()
+        level = (1 - SAME_OBJECTIVE) * own.f
+        lower = [end for end in self._candidates() if end.f < level]
+        found = self._first_minimum(lower, self._allowance_for_polishing())
+        if found is not None and not (own.goal is not None and same_minimum(found.point, own.goal)):
+            self._choose(found)
+            return replace(found, outcome=found.outcome._replace(point=self.local.point))
+        self._choose(own)
+        return None
+
+    # The three ways to x*.
+
+    def _locate_best(self) -> None:
+        """Polish from the lowest end upwards, until one is a minimum. Failing that, the lowest is the result."""
+        with time_share(_APPROACH_TIME):
+            self.explore()
+        with time_share(_POLISHING_TIME):
+            allowance = self._allowance_for_polishing()
+            chosen = self._first_minimum(self._candidates(), allowance)
+            if chosen is None:
+                chosen = min(self.ends, key=lambda end: end.f)
+                self._seek_limit(chosen, allowance)
+        self._choose(chosen)
+
+    def _locate_alone(self) -> None:
+        """One run of `auto`, as `fit` makes it, which only the user's own limits may end."""
+        start = start_point(self.posed.problem, self.posed.init, self.seed)
+        end = self._keep_only(_unmoved(start))
+        end.trail = Trail.of(end.starts)
+        with time_share(_APPROACH_TIME):
+            self._polish(end, self.max_iter, inf, Auto())
+        with time_share(_POLISHING_TIME):
+            self._seek_limit(end, self._allowance_for_polishing())
+        self._settle_on(end)
+
+    def _locate_given(self) -> None:
+        """Follow the model's run and polish its end, since Newton steps from afar may lead to another basin."""
+        self.posed, start, looks_nonnegative = settled_start(self.posed, sweep_of(self.base), self.seed, self.max_iter)
+        self.start = start
+        self.given = GivenModel(start.relative_error, start.gradient_norm, 0.0, False, looks_nonnegative)
+        end = self._keep_only(_unmoved(start))
+        if start.gradient_norm <= _NEARLY_STATIONARY:
+            self._polish(end, min(self.max_iter, _CONFIRMING_ITERATIONS), inf)
+        is_run_end = was_converged(distance_moved(start, end.point), end.outcome)
+
+        path = None
+        if self.max_iter and self._follows and not is_run_end:
+            with time_share(_APPROACH_TIME):
+                path = self.trajectory._path
+            end = self._keep_only(_unmoved(start.problem.balanced_point(path.end(start.problem).blocks)))
+        with time_share(_POLISHING_TIME):
+            allowance = self._allowance_for_polishing()
+            if end.status is Status.MAX_ITER:
+                self._polish(end, self.max_iter - (len(end.outcome.history) - 1), allowance.left)
+            self._seek_limit(end, allowance)
+
+        if path is not None and end.goal is not None:
+            is_run_end = is_end_of_run(end.outcome, self.trajectory._end_point, is_at_rest=path.converged)
+        self.given = replace(self.given, is_run_end=is_run_end)
+        self._settle_on(end)
 
     # Polishing.
 
-    def _polish_best(self) -> None:
-        """Polish from the lowest end upwards, until one is a minimum. Failing that, the lowest is the result."""
+    def _allowance_for_polishing(self) -> Allowance:
+        return Allowance(self.posed.problem, POLISHING_SHARE * self.budget)
+
+    def _candidates(self) -> list[End]:
+        """The ends that polishing may show to be minima, lowest first."""
         unfinished = [end for end in self.ends if end.status not in (Status.CONVERGED, Status.DIVERGED)]
-        polished: dict[End, tuple[Run, TensorPoint]] = {}
-        for chosen in sorted([*self.ends.minima, *unfinished[:1]], key=lambda end: end.f):
-            self._polish(chosen)
-            polished[chosen] = self._finished(chosen)
-            if not _is_ruled_out(chosen, polished[chosen][1]):
-                break
-        else:
-            chosen = self.ends.lowest
-        self.run, self.local = polished.get(chosen) or self._finished(chosen)
-        self.ends.merge_into(chosen)
-        self.agreed = len(chosen.starts)
+        return sorted([*self.ends.minima, *unfinished[:1]], key=lambda end: end.f)
 
-        self.minima = []
-        for end in self.ends.minima:
-            if end is chosen:
-                self.minima.append(Minimum(self.run, end.starts))
-            elif end not in polished:
-                self.minima.append(Minimum(finish(end.outcome, "auto", self.posed)[0], end.starts))
-        lower = [end for end in self.ends if end.status is Status.DIVERGED and end.f < chosen.f]
-        if lower:
-            self.diverging = finish(lower[0].outcome, "auto", self.posed)[0]
-            self.limit_error = None if lower[0].limit is None else lower[0].limit.relative_error
+    def _first_minimum(self, candidates: list[End], allowance: Allowance) -> End | None:
+        for end in candidates:
+            iterations = self.max_iter - (len(end.outcome.history) - 1)
+            if self.ends.minima:
+                iterations = min(iterations, _POLISHING_ITERATIONS)
+            self._polish(end, iterations, max(allowance.left, _LEAST_SHARE * allowance.whole))
+            if iterations:
+                self._seek_limit(end, allowance)
+            self._results[end] = self._finished(end)
+            if not _is_ruled_out(end, self._results[end][1]):
+                return end
+        return None
 
-    def _polish(self, end: End) -> None:
+    def _polish(self, end: End, iterations: int, budget: float, method: Method = WARM_NEWTON) -> None:
+        """Go on from an end towards full precision."""
         earlier = end.outcome
-        iterations = self.max_iter - (len(earlier.history) - 1)
-        if self.ends.minima:
-            iterations = min(iterations, _POLISHING_ITERATIONS)
+        stopping = Stopping(POLISHED, iterations, self.max_time, max_effort=budget)
         try:
-            later = self._to_full_precision(WARM_NEWTON, end.point, iterations)
+            later = solve(method, end.point, stopping, end.trail.record, self.progress)
         except Interrupted as stop:
             end.outcome = Outcome(stop.outcome.point, earlier.status, earlier.history.then(stop.outcome.history))
             raise
         end.outcome = later._replace(history=earlier.history.then(later.history))
-        if iterations:
-            self._test_divergence(end)
+        self.out_of_time |= later.status is Status.MAX_TIME
+        if later.status is Status.MAX_ITER and len(later.history) <= iterations:
+            self._cut_short.add(end)
 
-    def _polish_given(self) -> None:
-        """Damped Newton steps stay in the model's basin. One that looks nonnegative is kept so, if that matters."""
-        plain = self.posed
-        start = start_point(plain.problem, plain.init, self.seed)
-        modes = nonnegative_modes(start, is_a_fit=plain.is_a_fit) if plain.may_be_nonnegative else ()
-        if modes:
-            self.posed = plain.under(nonnegative=modes)
-            self._polish_model(self.posed.problem.point(start.blocks), looks_nonnegative=True)
-            unconstrained = plain.problem.point(self.local.point.blocks)
-            if self.local.linear.active.masks and unconstrained.gradient_norm > STATIONARY:
-                return
-            self.posed = plain
-            self.ends = Ends()
-        self._polish_model(start, looks_nonnegative=False)
+    def _seek_limit(self, end: End, allowance: Allowance) -> None:
+        """Once for a run that seems to diverge. One that the user's `max_iter` has ended is left where it is."""
+        if not self.max_iter or end.limit is not None or end in self._sought_limits:
+            return
+        is_suspect = end in self._cut_short and diverging_terms(end.point, suspected=True)
+        if end.status is Status.DIVERGED or is_suspect:
+            end.seek_limit(self.posed, max(allowance.left, _LEAST_SHARE * allowance.whole))
+            self._sought_limits.add(end)
+            self.out_of_time |= end.goal is None and is_out_of_time()
 
-    def _polish_model(self, start: ModelPoint, *, looks_nonnegative: bool) -> None:
-        self.start = start
-        self.given = GivenModel(start.relative_error, start.gradient_norm, 0.0, False, looks_nonnegative)
-        self._run_alone(DampedNewton(), start)
-
-    def _run_alone(self, method: Method, start: ModelPoint) -> None:
-        try:
-            end = self._keep_only(self._to_full_precision(method, start, self.max_iter))
-        except Interrupted as stop:
-            self._keep_only(stop.outcome)
-            raise
-        if self.max_iter:
-            self._test_divergence(end)
-        self._settle_on(end)
+    # The result.
 
     def _keep_only(self, outcome: Outcome) -> End:
         """Make this the one run of the search."""
         end = End(outcome, [0])
         self.ends = Ends()
         self.ends.add(end)
-        self.starts = self.agreed = 1
+        self.starts = 1
         self.redraws = 0
         return end
 
@@ -388,21 +418,28 @@ class Search:
         if self.start is not None and self.given is not None:
             distance = distance_moved(self.start, end.point)
             self.given = replace(self.given, distance=distance, converged=was_converged(distance, end.outcome))
-        self.run, self.local = self._finished(end)
-        self.minima = [Minimum(self.run, [0])] if end.status is Status.CONVERGED else []
+        self._choose(end)
 
-    def _to_full_precision(self, method: Method, start: ModelPoint, iterations: int) -> Outcome:
-        return solve(method, start, Stopping(POLISHED, iterations, self.max_time), progress=self.progress)
+    def _choose(self, chosen: End) -> None:
+        """Make one end the result, and list the others beside it."""
+        polished = self._results
+        self.run, self.local = polished.get(chosen) or self._finished(chosen)
+        self.ends.merge_into(chosen)
+        self.agreed = len(chosen.starts)
+        self.is_cut_short = chosen in self._cut_short and chosen.status is Status.MAX_ITER
+        self._trail = chosen.trail
 
-    def _test_divergence(self, end: End) -> None:
-        """A run that seems to diverge goes on if its limit shows that a minimum lies ahead."""
-        if end.status is not Status.DIVERGED:
-            return
-        limit = limit_of(self.posed.arranged(end.point))
-        if limit is None or limit.groups:
-            self._sought_limits[end] = limit
-        else:
-            end.outcome = _continued_at(limit, end.outcome)
+        self._minima = []
+        for end in self.ends.minima:
+            if end is chosen:
+                self._minima.append(Minimum(self.run, end.starts))
+            elif end not in polished:
+                self._minima.append(Minimum(finish(end.outcome, "auto", self.posed)[0], end.starts))
+        diverged = [end for end in self.ends if end.status is Status.DIVERGED and end is not chosen]
+        self.diverged = sum(len(end.starts) for end in diverged)
+        if diverged and diverged[0].f < chosen.f:
+            self.diverging = finish(diverged[0].outcome, "auto", self.posed)[0]
+            self.limit_error = None if diverged[0].limit is None else diverged[0].limit.relative_error
 
     def _finished(self, end: End) -> tuple[Run, TensorPoint]:
         method = "auto" if self.start is None else "newton"
@@ -413,7 +450,7 @@ class Search:
             status=run.status,
             start=self.start,
             base=self.base,
-            limit=self._sought_limits.get(end, end.limit),
+            limit=end.limit,
             limit_was_sought=end in self._sought_limits,
         )
         return run, local
@@ -421,46 +458,51 @@ class Search:
     # Keeping a located search.
 
     def findings(self) -> dict[str, Any]:
-        """The settings of a located search and all that it found besides its `run`, as plain values and runs."""
+        """The settings of a located search and all that it found besides its `run`, as plain values and results."""
         settings = {name: getattr(self, name) for name in ("seed", "max_iter", "route", "base")}
-        return {
+        found = {
             "settings": settings | {"starts": self.wanted_starts},
             "blocks": list(self.local.point.blocks),
             "start": None if self.start is None else list(self.start.blocks),
             "given": None if self.given is None else asdict(self.given),
-            "minima": [(minimum.run, minimum.starts) for minimum in self.minima],
+            "minima": [(minimum.run, minimum.starts) for minimum in self._minima],
+            "departure": tuple(self._departure),
             **{name: getattr(self, name) for name in _PLAIN_FINDINGS},
         }
+        if "trajectory" in vars(self):
+            found["trajectory"] = self.trajectory
+        if "_wider" in vars(self) and self._wider.tally is not None:
+            better = self._wider.better
+            found["wider"] = self._wider.tally.to_dict(), better and (better.run, better.starts)
+        return found
 
     @classmethod
     def restored(cls, posed: PosedProblem, run: Run, found: Mapping[str, Any]) -> Self:
-        """The located search that had these `findings`. Nothing is fitted."""
+        """The located search that had these `findings`, of which an earlier release had fewer. Nothing is fitted."""
         search = cls(replace(posed, init="random"), **found["settings"])
         problem = search.posed.problem
         point = problem.point(found["blocks"])
         search.run = run
-        search.minima = [Minimum(*minimum) for minimum in found["minima"]]
+        search._minima = [Minimum(*minimum) for minimum in found["minima"]]
         if found["given"] is not None:
             search.given = GivenModel(**found["given"])
         if found["start"] is not None:
             search.start = problem.point(found["start"])
+            search.posed = replace(search.posed, init=search.posed.model_at(search.start))
         search.local = TensorPoint(point, search.route, status=run.status, start=search.start, base=search.base)
-        for name in _PLAIN_FINDINGS:
-            setattr(search, name, found[name])
+        vars(search).update({name: found[name] for name in (*_PLAIN_FINDINGS, "trajectory") if name in found})
+        if "departure" in found:
+            search._departure = Departure(*found["departure"])
+        if "wider" in found:
+            tally, better = found["wider"]
+            search._wider = _Wider(Tally(**tally), better and Minimum(*better))
         search._is_explored = search._is_located = True
         return search
 
 
-def _continued_at(minimum: Limit, outcome: Outcome) -> Outcome:
-    """A run that only seemed to diverge, continued at the minimum that the fit of its limit model led to.
-
-    That fit has converged, so a few Newton steps with hardly any damping only confirm it.
-    """
-    start = minimum.plain.balanced_point(minimum.point.blocks)
-    point, status, history = drive(DampedNewton(1e-9), start, Stopping(POLISHED, 10))
-    if status is Status.MAX_ITER:
-        status = Status.CONVERGED
-    return Outcome(point, status, outcome.history.then(history, with_start=True))
+def _unmoved(start: ModelPoint) -> Outcome:
+    """The run that has yet to take a step from here."""
+    return solve(WARM_NEWTON, start, Stopping(POLISHED, 0))
 
 
 def _without_traces(outcome: Outcome) -> ModelPoint:
@@ -486,5 +528,5 @@ def _is_ruled_out(end: End, local: TensorPoint) -> bool:
         if local.kind is PointKind.DEGENERATE and local.diverging:
             end.outcome = end.outcome._replace(status=Status.DIVERGED)
         return end.status is Status.DIVERGED or local.kind in (PointKind.SADDLE, PointKind.NOT_STATIONARY)
-    except ConvergenceError:  # Whoever asks for the kind of point will hear of it, with the model safe.
+    except FAILURES:  # Whoever asks for the kind of point will hear of it, with the model safe.
         return False

@@ -6,6 +6,9 @@ from cpanalysis.tensor.minima import Ends
 from cpsolvers import Status
 from cpsolvers.engine import ModelPoint, can_regrow, diverging_terms, redrawn, regrown
 
+PATIENCE = 2
+"""Starts that are too few to agree may go on to so many times the budget."""
+
 # One start can agree with no other, and a basin that forty starts miss is too small to matter to a user's own fit.
 _FEWEST_STARTS = 2
 _MOST_STARTS = 40
@@ -28,8 +31,7 @@ def are_enough(starts: int, ends: Ends, share_spent: float) -> bool:
     minima = ends.minima
     if minima and minima[0].f <= _NOISE_FACTOR * minima[0].point.f_noise:
         return True
-    # Starts that are too few to agree may go on to twice the budget.
-    share_allowed = 1 if starts >= _UNANIMOUS else 2
+    share_allowed = 1 if starts >= _UNANIMOUS else PATIENCE
     if starts >= _MOST_STARTS or (starts >= _FEWEST_STARTS and share_spent >= share_allowed):
         return True
     if lowest.limit is not None and not minima:

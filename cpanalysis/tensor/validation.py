@@ -10,10 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.seeds import generator
+from cpanalysis.tensor.effort import SEARCH_BUDGET
+from cpanalysis.tensor.exploration import WARM_NEWTON, Exploration
+from cpanalysis.tensor.matching import pairing
 from cpanalysis.tensor.minima import End
 from cpanalysis.tensor.posing import PosedProblem
 from cpanalysis.tensor.run import solve
-from cpanalysis.tensor.search import SEARCH_BUDGET, WARM_NEWTON, Search
 from cpanalysis.tensor.uncertainty import Residuals
 from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, Structure, as_data, full
 
@@ -72,8 +74,6 @@ def split_half_similarity(point: ModelPoint, mode: int, seed: int | None) -> flo
 
     The halves are the even and the odd slices. None if they are too small, or one of them has no minimum.
     """
-    from scipy.optimize import linear_sum_assignment
-
     size = point.problem.data.shape[mode]
     if size < _FEWEST_SLICES:
         return None
@@ -82,13 +82,9 @@ def split_half_similarity(point: ModelPoint, mode: int, seed: int | None) -> flo
         half = _fitted_half(point, mode, np.arange(first, size, 2), seed)
         if half is None:
             return None
-        halves.append([_unit_rows(block) for n, block in enumerate(half.blocks) if n != mode])
-    cosines = np.prod([np.abs(one.conj() @ other.T) for one, other in zip(*halves)], axis=0)
-    return float(min(1.0, cosines[linear_sum_assignment(cosines, maximize=True)].min()))
-
-
-def _unit_rows(block: NDArray) -> NDArray:
-    return block / np.maximum(np.linalg.norm(block, axis=1, keepdims=True), np.finfo(float).tiny)
+        halves.append(half)
+    others = [other for other in range(len(point.blocks)) if other != mode]
+    return float(pairing(halves[0], halves[1], others).congruence.min())
 
 
 def _fitted_half(point: ModelPoint, mode: int, indices: NDArray, seed: int | None) -> ModelPoint | None:
@@ -103,7 +99,7 @@ def _fitted_half(point: ModelPoint, mode: int, indices: NDArray, seed: int | Non
         return None
     structure = Structure.of(data.shape, whole.structure.rank, whole.structure.is_complex)
     posed = PosedProblem(Problem(data, structure, whole.constraints), None, "random")
-    search = Search(posed, seed=seed, max_iter=_HALF_FIT.max_iter, budget=_HALF_BUDGET)
+    search = Exploration(posed, seed=seed, max_iter=_HALF_FIT.max_iter, budget=_HALF_BUDGET)
     ends = search.explore()
 
     blocks = list(point.blocks)
