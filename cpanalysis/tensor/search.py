@@ -23,12 +23,12 @@ from cpanalysis.tensor.effort import POLISHING_SHARE, SEARCH_BUDGET, Allowance
 from cpanalysis.tensor.exploration import WARM_NEWTON, Exploration
 from cpanalysis.tensor.given import GivenModel, distance_moved, is_end_of_run, settled_start, was_converged
 from cpanalysis.tensor.limit import EXACT
-from cpanalysis.tensor.matching import Match, aligned_point, match
+from cpanalysis.tensor.matching import Match, aligned_point, congruence_in_place, match
 from cpanalysis.tensor.minima import End, Ends, Minimum, Tally, same_minimum
 from cpanalysis.tensor.point import TensorPoint, sweep_of
 from cpanalysis.tensor.posing import PosedProblem, off_the_bounds, start_point
 from cpanalysis.tensor.run import POLISHED, SAME_OBJECTIVE, Run, finish, solve
-from cpanalysis.tensor.trail import Departure, Trail
+from cpanalysis.tensor.trail import FORMED, Departure, Trail
 from cpanalysis.tensor.trajectory import BUDGET, Trajectory, follow_run
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
@@ -134,7 +134,7 @@ class Search(Exploration):
         self.base = base
         self._follows = follows
         self._scan = dict(scan or {})
-        self._other_ranks: dict[tuple[int, int | None, int], Search] = {}
+        self._other_ranks: dict[tuple[int, int | None, int, float], Search] = {}
         self._minima: list[Minimum] = []
         self._trail = Trail()
         self._sought_limits: set[End] = set()
@@ -161,14 +161,16 @@ class Search(Exploration):
         self._is_explored = self._is_located = True
         return self
 
-    def at_rank(self, rank: int, starts: int | None = None, max_iter: int = 2000) -> "Search":
+    def at_rank(
+        self, rank: int, starts: int | None = None, max_iter: int = 2000, budget: float = SEARCH_BUDGET
+    ) -> "Search":
         """The search at another rank: a scan's own if it has one, and otherwise one that is kept for later."""
         if rank in self._scan:
             return self._scan[rank]
-        key = rank, starts, max_iter
+        key = rank, starts, max_iter, budget
         if key not in self._other_ranks or not self._other_ranks[key]._is_explored:
             posed = replace(self.posed.at_rank(rank), init="random")
-            self._other_ranks[key] = Search(posed, starts, max_iter=max_iter)
+            self._other_ranks[key] = Search(posed, starts, max_iter=max_iter, budget=budget)
         return self._other_ranks[key]
 
     # What a located search has found.
@@ -208,13 +210,20 @@ class Search(Exploration):
 
     @cached_property
     def trajectory(self) -> Trajectory:
-        """The run of the base map from `trajectory_start`, with the components numbered as in x*."""
+        """The run of the base map from `trajectory_start`, with each component in the place of its match in x*."""
         return self.follow(self.base)
 
     @property
     def trajectory_start(self) -> str:
         """Where that run begins, in words."""
         return self._departure.words
+
+    @property
+    def leads_to_result(self) -> bool:
+        """Whether that run is seen to approach x*. If not, what it says of a component does not hold for that of x*."""
+        if self.given is not None:
+            return self.given.is_run_end
+        return bool(congruence_in_place(self.trajectory._end_point, self.local.point).min() >= FORMED)
 
     def follow(self, base: str | Sweep, share: float = 1.0) -> Trajectory:
         """The run of any sweep from that same point, for this share of the usual effort."""

@@ -12,11 +12,11 @@ from cpsolvers.data.tensor import FLOPS
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 
 # The interpreter's share in one product with its preconditioner and projections, for each pair of modes.
-_PER_PAIR = 3e5
+_PER_PAIR = 2e5
 # An entry of a stored array that a product reads once.
-_PER_READ = 10
+_PER_READ = 7
 # An entry of a dense system that is assembled and copied.
-_PER_ASSEMBLED = 50
+_PER_ASSEMBLED = 20
 # Setting up the matrices of a step takes as long as so many products with them.
 _SETUP_PRODUCTS = 3
 
@@ -30,7 +30,7 @@ def upkeep(matrix: GaussNewtonMatrix, trials: int, products: int, *, is_direct: 
     if isinstance(matrix.coupling, MaskedCoupling):
         couplings = rank**2 * sum(first * second for first, second in combinations(structure.shape, 2))
 
-    product = _PER_PAIR * structure.order**2 + matrix.flops + _PER_READ * (couplings + 2 * row_grams)
+    product = _PER_PAIR * structure.order**2 + _PER_READ * (couplings + 2 * row_grams)
     trial = _PER_READ * rank * row_grams
     setup = _SETUP_PRODUCTS * product
     if is_direct:
