@@ -123,7 +123,7 @@ def _draw_congruences(run: Trajectory, ax: Axes) -> None:
     ax.axhline(SAME_COMPONENT, color="0.4", linewidth=0.7, linestyle=":")
     low = min(curves.min(), 2 * SAME_COMPONENT - 1)
     margin = 0.05 * (1 - low)
-    ax.set(ylim=(low - margin, 1 + margin), ylabel="congruence with\nthe given component")
+    ax.set(ylim=(low - margin, 1 + margin), ylabel="congruence\nwith sweep 0")
     ax.locator_params(axis="y", nbins=4)
 
     named = list(labels)
@@ -182,4 +182,4 @@ def _set_sweep_axis(run: Trajectory, ax: Axes) -> None:
     labels = [f"{10**power}" if power < 4 else "10" + str(power).translate(_SUPERSCRIPTS) for power in powers]
     ax.set_xticks([_PLACE_OF_ZERO, *(10.0**power for power in powers)], ["0", *labels])
     ax.set_xticks([], minor=True)
-    ax.set(xlim=(_PLACE_OF_ZERO, last), xlabel=f"sweeps of {run.base} from the given model")
+    ax.set(xlim=(_PLACE_OF_ZERO, last), xlabel=f"sweeps of {run.base}")

@@ -18,6 +18,7 @@ LIBRARIES = {"tensorly": "TensorLy", "pyttb": "pyttb"}
 
 # Both libraries compare the errors after two sweeps of their own, so neither stops sooner.
 _EARLIEST = 2
+_CP_APR = "Its own count may differ, since it skips the factors that meet its tolerance, and lifts loadings near zero."
 
 
 class Rule(NamedTuple):
@@ -26,6 +27,8 @@ class Rule(NamedTuple):
     function: str
     tolerance: float
     find: Callable[[Path, Problem, float], int | None]
+    caveat: str = ""
+    """How the function's own run differs from ours, if it does."""
 
 
 def rules_for(problem: Problem, sweep: Sweep) -> dict[str, Rule]:
@@ -61,7 +64,7 @@ def _pyttb_rule(problem: Problem, sweep: Sweep) -> Rule | None:
     if problem.data.loss is SQUARES and not constraints.nonnegative and _is_filling_als(problem, sweep):
         return Rule("cp_als", 1e-4, _small_change)
     if problem.data.loss.name == "poisson" and type(sweep) is Multiplicative and not constraints.fixed:
-        return Rule(f"cp_apr(maxinneriters={sweep.cycles})", 1e-4, _small_violation)
+        return Rule(f"cp_apr(maxinneriters={sweep.cycles})", 1e-4, _small_violation, _CP_APR)
     return None
 
 

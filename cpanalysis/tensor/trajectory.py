@@ -23,7 +23,7 @@ from cpanalysis.tensor.matching import congruence_in_place
 from cpanalysis.tensor.options import GivenOptions, takes_problem_options
 from cpanalysis.tensor.point import sweep_of
 from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
-from cpanalysis.tensor.stops import LIBRARIES, rules_for
+from cpanalysis.tensor.stops import LIBRARIES, Rule, rules_for
 from cpanalysis.tensor.swamps import swamps_in
 from cpsolvers.engine import (
     Clock,
@@ -295,13 +295,18 @@ class Trajectory(Result):
         """The sweeps after which the default tolerance of "tensorly" and of "pyttb" would stop this run.
 
         It is None if the library has no function that runs this iteration, or if it stops beyond the horizon.
+        pyttb's `cp_apr` departs a little from our multiplicative updates, so its own count may differ.
         """
         stops: dict[str, int | None] = dict.fromkeys(LIBRARIES)
-        for library, rule in rules_for(self._problem, self._sweep).items():
+        for library, rule in self._rules.items():
             stop = rule.find(self._path, self._problem, rule.tolerance)
             if stop is not None and stop <= self.horizon:
                 stops[library] = stop
         return stops
+
+    @property
+    def _rules(self) -> dict[str, Rule]:
+        return rules_for(self._problem, self._sweep)
 
     # The model.
 

@@ -93,15 +93,17 @@ class TrajectoryAccount(Document[Trajectory]):
 
     def _about_stops(self) -> list[str]:
         run = self.result
-        sentences = []
-        for library, stop in run.stops.items():
-            if stop is not None:
-                sentences.append(
-                    f"{LIBRARIES[library]}'s default tolerance would stop it after {_count(stop)}, at "
-                    f"{self._shown(run.misfit_after(stop))}. "
-                    + _about_changes(run.congruence_with_end(stop), f"from there {self._by_horizon}")
-                )
-        return sentences
+        paragraphs = []
+        for library, rule in run._rules.items():
+            tolerance = f"The default tolerance of {LIBRARIES[library]}'s {rule.function}"
+            stop = run.stops[library]
+            if stop is None:
+                paragraphs.append(f"{tolerance} would not stop it by sweep {run.horizon:,}.")
+                continue
+            where = f"{tolerance} would stop it after {_count(stop)}, at {self._shown(run.misfit_after(stop))}."
+            changes = _about_changes(run.congruence_with_end(stop), f"from there {self._by_horizon}")
+            paragraphs.append(" ".join(filter(None, [where, rule.caveat, changes])))
+        return paragraphs
 
     def summary(self) -> list[str]:
         run = self.result
