@@ -2,11 +2,12 @@
 
 A `Search` finds the point, and its `TensorPoint` classifies it. `Analysis` adds to the engine's rates
 and runs what only a tensor has: the model, H and M in the tensor's own units, standard errors, the
-diagnosis and the next step.
+course of the run and its outlook, the diagnosis and the next step.
 """
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,36 +15,50 @@ from numpy.typing import ArrayLike, NDArray
 
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import LawKind
+from cpanalysis.engine.parts import Parts
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.spectra import Operator, Route, dense_for
 from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
-from cpanalysis.results import Progress
+from cpanalysis.results import Fields, Progress
+from cpanalysis.tensor import next_steps, verdict
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_removal
+from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.divergence import Divergence, LimitModel
+from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.minima import Minimum
-from cpanalysis.tensor.next_steps import (
-    NextStep,
-    about_better_minimum,
-    about_no_minimum,
-    about_starts,
-    fresh_fit,
-    remedy,
-)
+from cpanalysis.tensor.next_steps import NextStep
 from cpanalysis.tensor.options import GivenOptions, takes_problem_options
+from cpanalysis.tensor.outlook import (
+    KEEP,
+    RUN_ON,
+    STAYS,
+    Outlook,
+    action_for,
+    course_of,
+    error_of,
+    other_run,
+    with_better_minimum,
+)
 from cpanalysis.tensor.point import TensorPoint, sweep_of
 from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
+from cpanalysis.tensor.run import Run
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
+from cpanalysis.tensor.trajectory import Trajectory
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
 from cpanalysis.wording import speed
-from cpsolvers import Method
+from cpsolvers import Als, Method, Status
 from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep
 from cptheory import HypothesisError
+
+# Under a time limit, the search for a better minimum gets this share of what is left, and a later part this one.
+_BETTER_SHARE = 0.4
+_PART_SHARE = 0.3
 
 
 @takes_problem_options
@@ -61,8 +76,11 @@ def analyze(
     max_iter: int = 2000,
     route: Route = "auto",
     progress: Progress | None = None,
+    max_time: float | None = None,
 ) -> "Analysis":
-    """Find the best minimum, or polish a model, and analyze the convergence there. Parts are computed on first use.
+    """Follow a model's run to its end, or find the best minimum of a rank, and analyze the convergence there.
+
+    Parts are computed on first use.
 
     Args:
         tensor: As for `fit`.
@@ -81,9 +99,11 @@ def analyze(
         max_iter: Limits the fit or the polishing.
         route: "dense" or "matrix-free" eigenvalues; by default the size decides.
         progress: Called with a line of text as each part is computed.
+        max_time: The seconds that the search, the verdict, `to_dict` and the report may take together. They go to the
+            answer first, and `left_out` says what they did not reach. A part that is read by name has no limit.
 
     Returns:
-        The analysis: the verdict, the law, the rates and the runs that bear them out.
+        The analysis: the verdict, the outlook, the law, the rates and the runs that bear them out.
 
     Example:
         >>> import cpanalysis as cpa
@@ -95,13 +115,9 @@ def analyze(
         De Sterck and He, On the asymptotic linear convergence speed of Anderson acceleration, Nesterov acceleration,
         and nonlinear GMRES, SIAM Journal on Scientific Computing 43, 2021.
     """
-    if is_rank(rank):
-        posed = pose(tensor, rank, init, problem)
-    elif init is None:
-        is_a_fit = not isinstance(rank, list | tuple)  # bare factors may be a mere start
-        posed = pose(tensor, None, as_model(rank), problem, is_a_fit=is_a_fit)
-    else:
-        raise ValueError("give either a model, or a rank with its init, not a model and an init")
+    parts = Parts(max_time, progress)
+    with parts.running():
+        posed = _posed(tensor, rank, init, problem)
     return Analysis(
         posed,
         seed=seed,
@@ -112,7 +128,17 @@ def analyze(
         starts=starts,
         all_runs=all_runs,
         base=base,
+        parts=parts,
     )
+
+
+def _posed(tensor: Any, rank: Any, init: Any, problem: GivenOptions) -> PosedProblem:
+    if is_rank(rank):
+        return pose(tensor, rank, init, problem)
+    if init is not None:
+        raise ValueError("give either a model, or a rank with its init, not a model and an init")
+    is_a_fit = not isinstance(rank, list | tuple)  # bare factors may be a mere start
+    return pose(tensor, None, as_model(rank), problem, is_a_fit=is_a_fit)
 
 
 class Analysis(Convergence):
@@ -145,7 +171,9 @@ class Analysis(Convergence):
         starts: int | None = None,
         all_runs: bool = False,
         base: str | Sweep = "als",
+        parts: Parts | None = None,
     ) -> None:
+        parts = parts or Parts(progress=progress)
         sweep = sweep_of(base)
         if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:
             # The model was fitted by this sweep, so it was fitted under nonnegativity.
@@ -156,7 +184,9 @@ class Analysis(Convergence):
         iterations = max_iter if polish else 0
         search = Search(posed, starts, seed=seed, max_iter=iterations, route=route, base=base, progress=progress)
         settings = {"init": _init_of(posed), "polish": polish, "max_iter": max_iter, "all_runs": all_runs}
-        self._define(search.locate(keep_partial=True), settings, Invocation())
+        with parts.running():
+            search.locate(keep_partial=True)
+        self._define(search, settings, Invocation(), parts)
 
     @classmethod
     def _at(
@@ -164,10 +194,10 @@ class Analysis(Convergence):
     ) -> "Analysis":
         """The analysis of a point that a search has located. `settings` are any that the search does not show."""
         analysis = cls.__new__(cls)
-        analysis._define(search, settings or {}, invocation or Invocation())
+        analysis._define(search, settings or {}, invocation or Invocation(), Parts(progress=search.progress))
         return analysis
 
-    def _define(self, search: Search, given: Mapping[str, Any], invocation: Invocation) -> None:
+    def _define(self, search: Search, given: Mapping[str, Any], invocation: Invocation, parts: Parts) -> None:
         settings: dict[str, Any] = {
             "init": _init_of(search.posed),
             "seed": search.seed,
@@ -181,7 +211,7 @@ class Analysis(Convergence):
             **given,
         }
         all_runs = settings["all_runs"]
-        super().__init__(search.local, settings=settings, seed=search.seed, all_runs=all_runs, progress=search.progress)
+        super().__init__(search.local, settings=settings, seed=search.seed, all_runs=all_runs, parts=parts)
         self.source = search.posed.source
         self.run = search.run
         """The fit that led to x*."""
@@ -202,12 +232,12 @@ class Analysis(Convergence):
 
     @property
     def minima(self) -> list[Minimum]:
-        """The distinct minima that the starts found, best first."""
+        """The distinct minima that the starts found, best first. For a given model: its own, and any better one."""
         return self._search.minima
 
     @property
     def model(self) -> Model:
-        """The model at x*."""
+        """The model at x*. For a given model, that is the converged one, with its components in the same order."""
         return self.run.model
 
     @property
@@ -230,36 +260,198 @@ class Analysis(Convergence):
         """The entries of (vec A_1, ..., vec A_N) that vectors and operators have: all but those held at zero."""
         return self._linear.active.free.copy()
 
-    def _remarks(self) -> Iterator[str]:
-        """After the regime's verdict: other base maps, what the starts found, and what to do."""
-        for name, rate in self.summary.others.items():
-            yield _about_rival(name, self._regime.others[name], rate)
-        if self._regime.iteration is not None:
-            yield about_removal(self._point)
-        if self._is_minimum:
-            yield about_starts(self._search)
-        elif self._fixed_point.diverging:
-            yield about_no_minimum(self._search)
+    # The course of the run
 
-        if self._is_minimum or self.next_step is None:
-            yield self._better_minimum
-        else:
-            yield self.next_step.text
+    @property
+    def trajectory(self) -> Trajectory:
+        """The course of the `base` iteration from the given model or, from a rank, from a start of the search."""
+        return self._search.trajectory
+
+    @property
+    def better(self) -> Run | None:
+        """For a given model, a lower minimum than it leads to, in its order of components, if new starts find one."""
+        return self._search.better
+
+    @cached_property
+    def outlook(self) -> Outlook | None:
+        """What will become of a given model: whether to keep it, and how its error and its components will change.
+
+        From a rank it is the course of a run of the search, and None if a law says how that run ends.
+        """
+        search = self._search
+        if self.run.status is Status.INTERRUPTED:
+            return None
+        if search.given is None:
+            return course_of(search) if self.law.kind is LawKind.UNKNOWN else None
+
+        outlook = course_of(search)
+        has_sound_end = self._has_sound_end
+        better = self._better_in_time
+        if better is not None and search.better_match is not None:
+            outlook = with_better_minimum(outlook, better, search.better_match.congruence)
+        action = action_for(outlook, self.point, is_converged=search.given.converged, has_sound_end=has_sound_end)
+        outlook = replace(outlook, action=action)
+
+        sweeps = self._sweeps_of_its_library
+        if action == KEEP or not sweeps:
+            return outlook
+        follow = partial(other_run, search, *next(iter(sweeps.items())))
+        return replace(outlook, other_run=self._parts.attempt("outlook.other_run", follow, share=_PART_SHARE))
+
+    @property
+    def _better_in_time(self) -> Run | None:
+        if self._search.given is None:
+            return None
+        return self._part("better", doing="looking for a better minimum", share=_BETTER_SHARE)
+
+    @property
+    def _sweeps_of_its_library(self) -> Mapping[str, str]:
+        """The iterations that may have made a given model in place of ALS, unless the user or the model names one."""
+        given = self._search.posed.init
+        is_own = isinstance(given, Model) and "method" in given.metadata
+        if is_own or self._fixed_point.base_map != Als():
+            return {}
+        return library_sweeps(self._problem)
 
     @property
     def _is_minimum(self) -> bool:
-        """Whether the base map has a law of convergence to this very point."""
-        if self._regime.iteration is not None:
+        """Whether x* is known to be one, with or without a rate."""
+        if self.point == PointKind.MINIMUM or self._regime.iteration is not None:
             return True
         return self.law.kind is not LawKind.UNKNOWN and not self.law.groups
 
+    @property
+    def _has_sound_end(self) -> bool:
+        """Whether x* is a minimum, and not one of a continuum that a lower rank would avoid."""
+        if not self._is_minimum:
+            return self.point == PointKind.KINK
+        if not self.law.dimension:
+            return True
+        diagnosis = self._part("diagnosis", always=True)
+        return diagnosis is None or not diagnosis.rank_too_high
+
+    # What the user is told
+
+    @property
+    def verdict(self) -> str:
+        """For a given model, what to do with it and why. Then the kind of point and the speed of the iteration."""
+        with self._parts.running():
+            outlook = self._outlook_of_given
+            sentences = self._paragraphs()
+            if outlook is not None:
+                sentences.insert(0, self._first_sentence())
+            has_step = not self._is_minimum if outlook is None else outlook.action != KEEP
+            step = self._step_in_time if has_step else None
+        if step is not None:
+            sentences.append(step.text)
+        return " ".join(sentences)
+
+    @property
+    def _outlook_in_time(self) -> Outlook | None:
+        """A given model's run has been followed already. That from a rank is work that can be left out."""
+        if self._search.given is not None:
+            return self._part("outlook", always=True)
+        if self.law.kind is not LawKind.UNKNOWN:
+            return None
+        return self._part("outlook", doing="following the run", share=_BETTER_SHARE, always=True)
+
+    @property
+    def _outlook_of_given(self) -> Outlook | None:
+        return None if self._search.given is None else self._outlook_in_time
+
+    @property
+    def _step_in_time(self) -> NextStep | None:
+        return self._part("next_step", share=_PART_SHARE, always=True)
+
+    def _first_sentence(self) -> str:
+        outlook = self._outlook_of_given
+        given = self._search.given
+        if outlook is None or given is None:
+            return self._regime.headline
+        return verdict.headline(outlook, is_converged=given.converged)
+
+    def _paragraphs(self) -> list[str]:
+        """The verdict without its headline and its next step."""
+        outlook = self._outlook_of_given
+        paragraphs = list(self._about_point() if outlook is None else self._about_given(outlook))
+        if self._parts.clock.was_reached:
+            paragraphs.append(self._parts.time_note)
+        return list(filter(None, paragraphs))
+
+    def _about_point(self) -> Iterator[str]:
+        """The regime's verdict, what the starts found and, without a law, the course of a run."""
+        yield verdict.sentences(self._regime.verdict, *self._about_rivals(), self._about_removal())
+        if self._is_minimum:
+            yield next_steps.about_starts(self._search)
+        else:
+            yield next_steps.about_no_minimum(self._search)
+        outlook = self._outlook_in_time
+        if outlook is not None:
+            yield verdict.about_best_run(outlook, self._search.trajectory_start)
+
+    def _about_given(self, outlook: Outlook) -> Iterator[str]:
+        """The course of the run comes first. The rate or the law follows, as that of the point which it approaches."""
+        search = self._search
+        is_converged = search.given is not None and search.given.converged
+        if not is_converged or set(outlook.fates) != {STAYS}:
+            yield from verdict.about_course(outlook)
+        if outlook.better_error is not None:
+            yield verdict.about_better(outlook, error_of(self.run))
+        elif "better" not in self.left_out:
+            yield next_steps.about_no_better(search)
+        rivals = self._about_rivals() if outlook.other_run is None else ()
+        yield verdict.sentences(self._about_end(outlook), *rivals, self._about_removal())
+
+    def _about_end(self, outlook: Outlook) -> str:
+        regime = self._regime
+        given = self._search.given
+        law = regime.approach if isinstance(regime, Divergence) else regime.verdict
+        if given is None or (regime.law.kind is LawKind.UNKNOWN and not regime.law.groups):
+            return law
+        if given.converged:
+            return f"Call this solution x*. {law}"
+        if not given.is_run_end:
+            error = f"{outlook.measure} {error_of(self.run):.6g}"
+            return f"From there a quicker method leads to a point x*, with {error}, which the run may miss. {law}"
+        return law if regime.law.groups else f"Call the end of this run x*. {law}"
+
+    def _about_rivals(self) -> Iterator[str]:
+        for name, rate in self.summary.others.items():
+            yield _about_rival(name, self._regime.others[name], rate)
+
+    def _about_removal(self) -> str:
+        """Where there is no rate, the regime's verdict has said it."""
+        return "" if self._regime.iteration is None else about_removal(self._point)
+
     @cached_property
-    def _better_minimum(self) -> str:
-        """A given model is compared with a search, unless the user has asked for this one point."""
-        if self._search.given is None or not self._settings["polish"] or self._settings["starts"]:
-            return ""
-        self._report("looking for a better minimum")
-        return about_better_minimum(self._search)
+    def next_step(self) -> NextStep | None:
+        """What to do: for a given model, which model to take. Otherwise a command to paste.
+
+        At a minimum that command is a fresh fit of it, and elsewhere it poses a problem that has one.
+        """
+        search = self._search
+        outlook = self._outlook_of_given
+        if outlook is None:
+            if self._is_minimum and self._has_sound_end:
+                return next_steps.fresh_fit(search, self._invocation)
+        elif outlook.action == KEEP:
+            return next_steps.KEEP_IT
+        elif outlook.better_error is not None:
+            return next_steps.take_better(search, self._invocation)
+        elif outlook.action == RUN_ON:
+            step = next_steps.take_finished if self._has_sound_end else next_steps.run_on
+            return step(search, self._invocation)
+        self._report("looking for a remedy")
+        return next_steps.remedy(search, self._invocation, is_seen_to_diverge=bool(outlook and outlook.groups))
+
+    def _fresh_advice(self) -> str:
+        """From a cold start there is no model to take."""
+        if self._is_minimum and self._has_sound_end:
+            return next_steps.fresh_fit(self._search, self._invocation).text
+        step = self._step_in_time
+        return "" if step is None else step.text
+
+    # The other parts
 
     def standard_errors(self, kind: str = "sandwich") -> list[NDArray]:
         """The standard errors of the loadings, for the columns of `factors` scaled to unit norm.
@@ -296,19 +488,10 @@ class Analysis(Convergence):
     @cached_property
     def limit(self) -> LimitModel | None:
         """If components diverge, the model that they tend to, with a forecast. Otherwise None."""
-        return self._regime.limit_model(self._search.posed) if isinstance(self._regime, Divergence) else None
-
-    @cached_property
-    def next_step(self) -> NextStep | None:
-        """What to paste: at a minimum for a fresh fit of it, and elsewhere for a problem that has one."""
-        can_be_lowered = self.law.dimension > 0 and self.diagnosis.rank_too_high
-        if self._is_minimum and not can_be_lowered:
-            return fresh_fit(self._search, self._invocation)
-        self._report("looking for a remedy")
-        return remedy(self._search, self._invocation)
-
-    def _fresh_advice(self) -> str:
-        return "" if self.next_step is None else self.next_step.text
+        if not isinstance(self._regime, Divergence):
+            return None
+        trajectory = None if self._search.given is None else self.trajectory
+        return self._regime.limit_model(self._search.posed, trajectory)
 
     @property
     def hessian(self) -> Operator:
@@ -365,25 +548,45 @@ class Analysis(Convergence):
     @cached_property
     def diagnosis(self) -> Diagnosis:
         """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
-        return diagnose(self._search, self.affordable_standard_errors, self._invocation)
+        errors = self._part("affordable_standard_errors", share=_PART_SHARE)
+        return diagnose(self._search, self._regime, errors, self._invocation, self._parts)
 
-    def _own_fields(self) -> dict[str, Any]:
-        curvature = self._fixed_point.curvature
-        hessian = None
-        if curvature is not None:
-            hessian = {name: getattr(curvature, name) for name in ("smallest", "largest", "route", "residual")}
+    def _headline(self) -> Fields:
+        """The answer is computed first, so that it has the first claim on the time."""
+        with self._parts.running():
+            self._paragraphs()
+            fields = super()._headline()
+            words = {"headline": self._first_sentence(), "verdict": self.verdict, "verdict_parts": self._paragraphs()}
+        return fields | words
+
+    def _own_fields(self) -> Fields:
+        outlook = self._outlook_in_time
+        step = self._step_in_time
+        limit = self._part("limit", always=True)
+        diagnosis = self._part("diagnosis", always=True)
+        minima = self._parts.attempt("minima", self._minima_fields, always=True)
         return {
+            "outlook": outlook and outlook.to_dict(),
             "relative_error": self.relative_error,
             "condition_number": self.condition_number,
             "unknowns": self._linear.size,
             "fit": self.run.summary(),
-            "hessian": hessian,
-            "limit": None if self.limit is None else self.limit.to_dict(),
-            "diagnosis": self.diagnosis.to_dict(),
-            "minima": [{"relative_error": each.relative_error, "starts": each.starts} for each in self.minima],
+            "hessian": self._parts.attempt("hessian", self._hessian_fields, always=True),
+            "limit": limit and limit.to_dict(),
+            "diagnosis": diagnosis and diagnosis.to_dict(),
+            "minima": minima or [],
             "search": self._search.to_dict(),
-            "next_step": None if self.next_step is None else self.next_step.to_dict(),
+            "next_step": step and step.to_dict(),
         }
+
+    def _minima_fields(self) -> list[Fields]:
+        return [{"relative_error": each.relative_error, "starts": each.starts} for each in self.minima]
+
+    def _hessian_fields(self) -> Fields | None:
+        curvature = self._fixed_point.curvature
+        if curvature is None:
+            return None
+        return {name: getattr(curvature, name) for name in ("smallest", "largest", "route", "residual")}
 
 
 def _init_of(posed: PosedProblem) -> str:

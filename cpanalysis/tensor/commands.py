@@ -31,14 +31,17 @@ class Invocation:
     names: Mapping[str, str] = field(default_factory=dict)
     out: str | None = None
 
-    def spell(self, verb: str, fitted: Model, /, starts: int | None = None, **changes: Any) -> str:
+    def spell(
+        self, verb: str, fitted: Model, /, starts: int | None = None, init: str | None = None, **changes: Any
+    ) -> str:
         """The command `verb`, which is "fit" or "analyze", for the problem that a model was fitted to.
 
-        `changes` are further keywords, or other values for the rank or for options of the problem.
+        `init` names a model to start from. `changes` are further keywords, or other values for the rank or for options
+        of the problem.
         """
         options = ProblemOptions.of_fit(fitted)
         rank = changes.pop("rank", fitted.rank)
-        needs_start = bool(options.fixed_modes) and "model" not in changes
+        needs_start = init is not None or (bool(options.fixed_modes) and "model" not in changes)
 
         settings = options.in_use()
         if LOSSES[options.loss].is_nonnegative:
@@ -52,7 +55,7 @@ class Invocation:
         if starts:
             settings["starts"] = starts
 
-        inputs = {"init": self.names.get("init", "model")} if needs_start else {}
+        inputs = {"init": init or self.names.get("init", "model")} if needs_start else {}
         for name in list(settings):
             if isinstance(OPTIONS.get(name), PerEntry):
                 inputs[name] = self.names.get(name, name)
@@ -66,7 +69,7 @@ class Invocation:
 
     def written(self, file: str) -> str | None:
         """The path of one of the files of results, if the command writes them."""
-        return None if self.out is None else command_line([str(Path(self.out) / file)])
+        return None if self.out is None else str(Path(self.out) / file)
 
 
 def _arguments(fitted: Model, rank: int, settings: Mapping[str, Any], inputs: Mapping[str, str]) -> str:

@@ -9,10 +9,24 @@ import numpy as np
 
 from cpsolvers.engine import ModelPoint, congruence, in_missing_entries
 
+# So many numbers in a row are written as a range.
+_SHORTEST_RANGE = 4
+
+
+def ranges(terms: Sequence[int]) -> str:
+    """Rising numbers, as in "0, 2, 5-9"."""
+    parts = []
+    for row in np.split(terms, 1 + np.flatnonzero(np.diff(terms) != 1)):
+        if len(row) >= _SHORTEST_RANGE:
+            parts.append(f"{row[0]}-{row[-1]}")
+        else:
+            parts.extend(map(str, row))
+    return ", ".join(parts)
+
 
 def components(terms: Sequence[int], singular: str = "is", plural: str = "are") -> str:
     """The subject and verb of a sentence about these components."""
-    listed = ", ".join(map(str, terms))
+    listed = ranges(terms)
     if len(terms) == 1:
         return f"Component {listed} {singular}"
     return f"Components {listed} {plural}"

@@ -5,12 +5,15 @@ and where the slowness lies. Components and modes count from 0.
 """
 
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cpanalysis.engine.parts import Parts, whole
 from cpanalysis.engine.rates import per_digit
+from cpanalysis.engine.regimes import Regime
 from cpanalysis.source import Source
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_divergence, components
@@ -27,6 +30,9 @@ from cpanalysis.tensor.uncertainty import CLOSE_FIT, badly_fitted_slices
 from cpanalysis.wording import listing, sweeps
 from cpsolvers import Als
 from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, congruence, diverging_terms, squared_row_norms
+
+# Under a time limit, a finding that needs work of its own gets this share of what is left.
+_SHARE = 0.3
 
 # A Tucker core is formed if it has at most so many entries and, from a sparse tensor, flops.
 _LARGEST_CORE = 10**6
@@ -81,21 +87,26 @@ class Diagnosis:
         return fields
 
 
-def diagnose(search: Search, errors: list[NDArray] | None, invocation: Invocation) -> Diagnosis:
-    """That of a search's point. `errors` are the standard errors of the loadings, if they are known."""
+def diagnose(
+    search: Search, regime: Regime, errors: list[NDArray] | None, invocation: Invocation, parts: Parts
+) -> Diagnosis:
+    """That of a search's point. `errors` are the standard errors of the loadings, if they are known.
+
+    Each finding that needs a fit or a spectrum of its own is one of the `parts`, and may be left out alone.
+    """
     local = search.local
     point = local.point
     source = search.posed.source
     mode_names = list(source.mode_names) if source else [f"mode {mode}" for mode in range(len(point.blocks))]
     cosines, norms = congruence(point)
     consistency = None if local.diverging else core_consistency(point)
-    excess = _excess_rank(search, consistency)
+    excess = parts.attempt("diagnosis.rank_too_high", partial(_excess_rank, search, consistency), share=_SHARE)
 
     findings = []
     if search.given is not None:
         findings.append(_about_given(search.given, local.kind, point))
     if local.diverging:
-        findings.append(about_divergence(point, local.diverging, certain=True))
+        findings.append(about_divergence(point, local.diverging, certain=local.limit is not None))
         findings.append(_about_certificate(local.limit))
     if excess:
         findings.append(f"The rank looks too high: {excess}.")
@@ -103,13 +114,14 @@ def diagnose(search: Search, errors: list[NDArray] | None, invocation: Invocatio
 
     ideal = None
     shares = None
-    regime = local.regime
     if isinstance(regime, SmoothMinimum):
         if local.kind is PointKind.MINIMUM and not point.problem.constraints:
-            ideal = analyze_model(search.run).rho
-            findings.append(_about_cause(regime.iteration_of(Als()).spectrum.rho, ideal, point))
+            cause = parts.attempt("diagnosis.rho_without_residual", partial(_cause, search, regime), share=_SHARE)
+            ideal, about_cause = cause or (None, "")
+            findings.append(about_cause)
         if regime.rho > _LEAST_RHO:
-            shares = _slowest_shares(regime.iteration)
+            shares = parts.attempt("diagnosis.slowest", partial(_slowest_shares, regime.iteration), always=True)
+        if shares is not None:
             findings.append(_about_slowest(shares, mode_names, local.base_map.title))
 
     if not local.diverging:
@@ -122,7 +134,8 @@ def diagnose(search: Search, errors: list[NDArray] | None, invocation: Invocatio
         findings.append(_about_slices(point, mode_names, source))
 
     findings = [finding for finding in findings if finding]
-    preprocessing = about_preprocessing(search, invocation)
+    trial = partial(about_preprocessing, search, regime.law.rho, invocation)
+    preprocessing = parts.attempt("diagnosis.preprocessing", trial, share=_SHARE)
     if preprocessing:  # it offers a way out, so it follows the main finding
         findings.insert(1, preprocessing)
     return Diagnosis(
@@ -223,9 +236,15 @@ def _error_without(point: ModelPoint, term: int) -> float:
     problem = point.problem
     blocks = [np.delete(block, term, 0) for block in point.blocks]
     start = problem.at_rank(problem.structure.rank - 1).point(blocks)
-    end = solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20)).point
+    end = whole(solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20))).point
     problem.data.forget()
     return float(end.relative_error)
+
+
+def _cause(search: Search, regime: SmoothMinimum) -> tuple[float | None, str]:
+    """ALS's rate if the model fitted exactly, and what that says of its slowness."""
+    ideal = analyze_model(search.run).rho
+    return ideal, _about_cause(regime.iteration_of(Als()).spectrum.rho, ideal, search.local.point)
 
 
 def _slowest_shares(iteration: TensorIteration) -> NDArray:
@@ -250,7 +269,7 @@ def _about_given(given: GivenModel, kind: PointKind, point: ModelPoint) -> str:
     else:
         goal = "to x*" if kind in (PointKind.MINIMUM, PointKind.KINK) else "without reaching a proper minimum"
         text = (
-            f"The given model was not converged: polishing moved its factors by {given.distance:.2g} (relative) "
+            f"The given model was not converged: running it on moved its factors by {given.distance:.2g} (relative) "
             f"{goal}, and its relative error from {given.relative_error:.8g} to {point.relative_error:.8g}."
         )
     if not given.looks_nonnegative:

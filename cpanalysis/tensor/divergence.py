@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import floor, log10
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpanalysis.engine.law import Law, LawRun
 from cpanalysis.engine.regimes import FixedPoint, PowerLaw
 from cpanalysis.model import Model
-from cpanalysis.tensor.components import components
+from cpanalysis.tensor.components import components, ranges
 from cpanalysis.tensor.drift import DriftLaw, drift_law
 from cpanalysis.tensor.iteration import affordable_sweeps, objectives
 from cpanalysis.tensor.limit import WIDEST_SPREAD, Limit
@@ -22,12 +23,21 @@ from cpsolvers.engine import Groups, ModelPoint, canonical
 _SPAN = 30
 # It starts on the law's course: with an excess that is within this share of the law's.
 _ON_COURSE = 0.05
-# So many sweeps show whether a given model moves at the pace that its law expects.
-_TRIAL_SWEEPS = 40
+# So many sweeps of a given model's run show whether it moves at the pace that its law expects.
+_FIRST_SWEEPS = 40
 # A forecast lists so many decades of the excess.
 _DECADES = 4
 # It begins no earlier than this sweep, as the law says little of the first ones.
 _FIRST_FORECAST = 1000
+
+
+class Followed(Protocol):
+    """What a forecast reads of a given model's trajectory."""
+
+    horizon: int
+    objective: NDArray
+
+    def sweeps_to(self, error: float) -> int | None: ...
 
 
 class Divergence(PowerLaw):
@@ -61,7 +71,9 @@ class Divergence(PowerLaw):
             return None
         sweeps = affordable_sweeps(self._point.problem)
         start = self._start_on_course(law, sweeps)
-        return None if start is None else self._run(start, sweeps)
+        if start is None:
+            return None
+        return LawRun(self.fixed.base, law, objectives(self.fixed.base_map, start, sweeps) - self._limit.point.f)
 
     def _start_on_course(self, law: DriftLaw, sweeps: int) -> ModelPoint | None:
         """In a flat valley the expansion holds only far on, where rounding may hide a run's gain."""
@@ -76,29 +88,29 @@ class Divergence(PowerLaw):
                 return start
             age *= 2
 
-    def _run(self, start: ModelPoint, sweeps: int) -> LawRun:
-        excesses = objectives(self.fixed.base_map, start, sweeps) - self._limit.point.f
-        return LawRun(self.fixed.base, self.law, excesses)
-
     @property
     def headline(self) -> str:
         return "Components of this fit diverge, so more sweeps will never finish it."
 
     @property
     def verdict(self) -> str:
-        return f"{self._about_limit()} {self._about_law()} {self._about_components()}"
+        return f"{self._about_groups()} {self.approach} {self._about_components()}"
 
-    def _about_limit(self) -> str:
-        groups = self._limit.groups
-        names = " and ".join(", ".join(map(str, group)) for group in groups)
-        how = f"diverge, in {len(groups)} groups" if len(groups) > 1 else "diverge"
+    @property
+    def approach(self) -> str:
+        """The part of the verdict that is about the limit and the law, and not about single components."""
         which = "this fit" if self._start is None else "the given model"
         least = self._limit.relative_error
         return (
-            f"Components {names} {how}: they grow without bound while cancelling each other. "
             f"The relative error falls towards {least:.8g}, a limit that is no model of this rank; "
-            f"{which} is {self._present_error - least:.2g} above it."
+            f"{which} is {self._present_error - least:.2g} above it. {self._about_law()}"
         )
+
+    def _about_groups(self) -> str:
+        groups = self._limit.groups
+        names = " and ".join(map(ranges, groups))
+        how = f"diverge, in {len(groups)} groups" if len(groups) > 1 else "diverge"
+        return f"Components {names} {how}: they grow without bound while cancelling each other."
 
     def _about_law(self) -> str:
         if self.law.constant is None:
@@ -125,12 +137,11 @@ class Divergence(PowerLaw):
     def _present_error(self) -> float:
         return float((self._start or self._point).relative_error)
 
-    def limit_model(self, posed: PosedProblem) -> "LimitModel":
-        """The limit as ordinary models, with a forecast of the way there."""
+    def limit_model(self, posed: PosedProblem, trajectory: Followed | None = None) -> "LimitModel":
+        """The limit as ordinary models, with a forecast of the way there. `trajectory` is that of a given model."""
         limit = self._limit
         converging = self._converging
         excess = max((self._present_error**2 - limit.relative_error**2) / 2, 1e-300)
-        on_course = self._is_on_course()
         return LimitModel(
             model=_first_terms(limit, len(limit.point.factors[0]), posed),
             converging=_first_terms(limit, len(converging), posed) if converging else None,
@@ -139,39 +150,47 @@ class Divergence(PowerLaw):
             relative_error=limit.relative_error,
             multipliers=tuple(limit.multipliers.tolist()),
             excess=excess,
-            on_course=on_course,
-            milestones=self._milestones(excess if on_course else np.inf),
+            on_course=self._is_on_course(trajectory),
+            milestones=self._milestones(excess, trajectory),
         )
 
-    def _is_on_course(self) -> bool:
-        """Whether the sweep moves the given model at the law's pace. One that is far out may not."""
-        law = self.law
-        start = self._start
-        if law.constant is None:
+    def _is_on_course(self, trajectory: Followed | None) -> bool:
+        """Whether the run moves at the law's pace from its start. That of a model which is far out may not."""
+        if self.law.constant is None:
             return False
-        if start is None:
+        if trajectory is None:
             return True
-        excess = start.f - self._limit.point.f
-        if excess < -start.f_noise:
+        excesses = trajectory.objective[: _FIRST_SWEEPS + 1] - self._limit.point.f
+        noise = (self._start or self._point).f_noise
+        if excesses[0] < -noise:
             return False
-        if excess <= 0 or excess - law.error_after(_TRIAL_SWEEPS / 2, excess) < 10 * start.f_noise:
+        if excesses[0] <= 0 or excesses[0] - self.law.error_after(_FIRST_SWEEPS / 2, excesses[0]) < 10 * noise:
             return True  # it is so close to the limit that rounding hides its pace
-        return not self._run(start, _TRIAL_SWEEPS).contradicts
+        return len(excesses) > _FIRST_SWEEPS and not LawRun(self.fixed.base, self.law, excesses).contradicts
 
-    def _milestones(self, start: float) -> tuple["Milestone", ...]:
-        """The next decades below the excess `start`."""
+    def _milestones(self, start: float, trajectory: Followed | None) -> tuple["Milestone", ...]:
+        """The next decades below the excess `start`. The law takes over where a trajectory ends."""
         law = self.law
         if not isinstance(law, DriftLaw):
             return ()
+        horizon = 0
+        left = start
+        if trajectory is not None:
+            horizon = trajectory.horizon
+            left = float(trajectory.objective[-1] - self._limit.point.f)
+        if left <= 0:  # the run has passed below this limit, or into its rounding
+            return ()
+
         settled = max(_FIRST_FORECAST, law.age_with_spreads_below(WIDEST_SPREAD))
         first = floor(log10(min(start / 2, law.error_at(settled))))
         milestones = []
         for power in range(first, first - _DECADES, -1):
             excess = 10.0**power
-            model = self._limit.model_at(law.spreads_at(law.age(excess)))
             error = (self._limit.relative_error**2 + 2 * excess) ** 0.5
-            norm = float(model.component_norms.max())
-            milestones.append(Milestone(excess, error, law.iterations_to(excess, start), norm))
+            followed = None if trajectory is None else trajectory.sweeps_to(error)
+            sweeps = followed or horizon + law.iterations_to(excess, left)
+            model = self._limit.model_at(law.spreads_at(law.age(excess)))
+            milestones.append(Milestone(excess, error, float(sweeps), float(model.component_norms.max())))
         return tuple(milestones)
 
 
@@ -182,7 +201,7 @@ def _first_terms(limit: Limit, count: int, posed: PosedProblem) -> Model:
     terms = []
     for term in range(count):
         rows = [factor[[term]] for factor in limit.point.factors]
-        terms.append(canonical(single, rows, plain.constraints))
+        terms.append(canonical(single, rows, plain.constraints, like=rows))
     problem = plain.under(nonnegative=()).at_rank(count)
     point = problem.point([np.vstack(rows) for rows in zip(*terms)])
     return posed.model_at(point, relative_error=point.relative_error)
@@ -196,7 +215,7 @@ class Milestone:
     """f - f_inf, for the tensor scaled to unit norm."""
     relative_error: float
     sweeps: float
-    """Those that it takes to get there: from the fit if that is on course, and otherwise in all."""
+    """Those that it takes to get there, from the model that was given or, without one, from the fit."""
     largest_norm: float
     """That of a component by then, relative to the tensor's."""
 
@@ -215,8 +234,8 @@ class LimitModel:
         multipliers: For each group, how fast f rises as a model moves away from the limit. That all are positive
             proves that the divergence is real. They are zero if the limit fits exactly.
         excess: f - f_inf of the model that was given or, without one, of the fit, for the tensor at unit norm.
-        on_course: Whether that model already moves at the pace of the law. If not, nothing is forecast from it.
-        milestones: The forecast for the next decades of the excess.
+        on_course: Whether that model already moves at the pace of the law, so that the law alone forecasts its run.
+        milestones: The next decades of the excess: along a given model's trajectory, and beyond that by the law.
 
     Example:
         >>> tensor = np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)

@@ -1,9 +1,9 @@
 """What a search says of its point, and what to run next.
 
-At a minimum, the next step is a fresh fit from enough starts. Elsewhere it is the nearest problem
-that has a minimum: one of lower rank, or with a ridge. A slow fit of raw data is also told what
-centring and scaling would give. Each of these may fit other problems, so each is computed only
-when it is read.
+A given model is kept, or exchanged for one that the analysis has found. From a rank, the next step at a
+minimum is a fresh fit from enough starts. Where there is no minimum it is the nearest problem that has
+one: one of lower rank, or with a ridge. A slow fit of raw data is also told what centring and scaling
+would give. Each of these may fit other problems, so each is computed only when it is read.
 """
 
 from dataclasses import asdict, dataclass
@@ -14,14 +14,14 @@ import numpy as np
 
 from cpanalysis.engine.rates import per_digit
 from cpanalysis.preprocessing import Preprocessing, preprocessed, root_mean_squares
-from cpanalysis.tensor.commands import Invocation
+from cpanalysis.tensor.commands import BETTER_MODEL_FILE, MODEL_FILE, Invocation, command_line
 from cpanalysis.tensor.components import about_vanishing, removed_terms
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.limit import EXACT
-from cpanalysis.tensor.run import misfit_text, solve
+from cpanalysis.tensor.run import solve
 from cpanalysis.tensor.search import SEARCH_BUDGET, Search
 from cpanalysis.tensor.uncertainty import has_few_entries
-from cpanalysis.wording import listing, sweeps
+from cpanalysis.wording import sweeps
 from cpsolvers import Status
 from cpsolvers.engine import Auto, Problem, Stopping, as_data
 
@@ -54,6 +54,9 @@ _LARGE_OFFSET = 0.5
 # Slices are very unequal if their root mean squares differ by this factor.
 _UNEQUAL = 4.0
 
+# The folder that a command is advised to write its results into.
+_FOLDER = "results"
+
 # A sentence lists at most so many other minima.
 _LISTED = 4
 
@@ -64,12 +67,13 @@ class NextStep:
 
     reason: str
     command: str
+    """It is an attribute or a file if the analysis has the model already, and empty if there is nothing to do."""
     options: dict[str, Any]
     """The keywords that the command sets, besides those of the problem as it was posed."""
 
     @property
     def text(self) -> str:
-        return f"{self.reason}: {self.command}"
+        return f"{self.reason}: {self.command}" if self.command else f"{self.reason}."
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -79,33 +83,46 @@ class NextStep:
 
 
 def about_starts(search: Search) -> str:
-    """For a minimum: how many starts reached it, and where the others went."""
-    if search.starts == 1:
+    """For the best minimum of a search: how many starts reached it, and where the others went."""
+    tally = search.tally
+    if tally.starts == 1:
         return ""
-    text = f"It is the best minimum found: {search.agreed} of {search.starts} starts reached it"
-    sentences = [f"{text}." if search.agreed else f"{text}, but redrawing a component did."]
+    reached = f"{tally.agreed} of {tally.starts} starts reached it"
+    if not tally.agreed:
+        reached = f"none of {tally.starts} starts reached it, but redrawing a component did"
+    sentences = [f"It is the best minimum found: {reached}.", _about_other_minima(search)]
 
-    others = [minimum for minimum in search.minima if minimum.run is not search.run]
-    elsewhere = sum(minimum.count for minimum in others)
-    if others:
-        if search.run.deviance is None:
-            figures = [f"{minimum.relative_error:.6g}" for minimum in others]
-        else:
-            figures = [f"{minimum.run.deviance:.8g}" for minimum in others]
-        how = f"{elsewhere} reached" if elsewhere else "Redrawing components led to"
-        measure = search.posed.problem.data.loss.measure
-        sentences.append(f"{how} other local minima, with {measure} {listing(figures, _LISTED)}.")
-
-    unfinished = search.starts - search.agreed - elsewhere
-    if unfinished:
-        sentences.append(f"{unfinished} diverged or did not finish.")
+    lost = tally.diverged + tally.unfinished
+    if lost:
+        sentences.append(f"{lost} diverged or did not finish.")
+    if tally.most_agreeing <= 1 < tally.minima:
+        sentences.append("No two starts agree, so the components depend on the start, and a lower minimum may exist.")
     if search.diverging is not None:
         least = search.diverging.relative_error if search.limit_error is None else search.limit_error
         sentences.append(
             f"Fits whose components diverge go lower, to {least:.6g}, "
             "so this minimum is only local and a best fit of this rank seems not to exist."
         )
-    return " ".join(sentences)
+    return " ".join(filter(None, sentences))
+
+
+def _about_other_minima(search: Search) -> str:
+    """Those that starts reached or, if there are none, those that redraws did."""
+    others = [minimum for minimum in search.minima if minimum.run is not search.run]
+    reached = [minimum for minimum in others if minimum.count]
+    if not others:
+        return ""
+    listed = reached or others
+    if search.run.deviance is None:
+        figures = [f"{minimum.relative_error:.6g}" for minimum in listed]
+    else:
+        figures = [f"{minimum.run.deviance:.8g}" for minimum in listed]
+    values = ", ".join(figures) if len(figures) <= _LISTED else f"from {figures[0]} to {figures[-1]}"
+    measure = search.posed.problem.data.loss.measure
+    if not reached:
+        return f"Redrawing components led to other local minima, with {measure} {values}."
+    which = "another local minimum" if len(reached) == 1 else f"{len(reached)} other local minima"
+    return f"{search.tally.elsewhere} reached {which}, with {measure} {values}."
 
 
 def about_no_minimum(search: Search) -> str:
@@ -114,16 +131,52 @@ def about_no_minimum(search: Search) -> str:
     return f"None of {search.starts} starts found a minimum."
 
 
-def about_better_minimum(search: Search) -> str:
-    """For a given model, whether fresh starts find a lower minimum than the one that it leads to."""
-    better = search.better_minimum
-    if better is None:
+def about_no_better(search: Search) -> str:
+    """For a given model that a search for a better minimum has not bettered."""
+    tally = search.better_tally
+    if tally is None or not tally.starts:
         return ""
-    own = misfit_text(search.local.point)
-    return f"This minimum, with {own}, is only local: a better minimum has {misfit_text(better)}."
+    if tally.starts == 1:
+        return "There was time for one new start, which found no better minimum."
+    return f"None of {tally.starts} new starts found a better minimum."
 
 
 # The next step.
+
+KEEP_IT = NextStep("Keep the model as it is", "", {})
+
+
+def take_finished(search: Search, invocation: Invocation) -> NextStep:
+    return _take("the finished model", "a.model", MODEL_FILE, search, invocation)
+
+
+def take_better(search: Search, invocation: Invocation) -> NextStep:
+    return _take("the better model", "a.better.model", BETTER_MODEL_FILE, search, invocation)
+
+
+def _take(what: str, attribute: str, file: str, search: Search, invocation: Invocation) -> NextStep:
+    """Hand over a model that the analysis has. A command can do that only by writing it."""
+    if not invocation.words:
+        return NextStep(f"Take {what} from this analysis, a", attribute, {})
+    path = invocation.written(file)
+    if path is not None:
+        return NextStep(f"Take {what} from this file", command_line([path]), {})
+    settings: dict[str, Any] = {"model": invocation.names.get("init", "model")}
+    if search.local.base != "als":
+        settings["base"] = search.local.base
+    if search.seed:
+        settings["seed"] = search.seed
+    command = invocation.spell("analyze", search.run.model, **settings, out=_FOLDER)
+    return NextStep(f"Take {what}, which --out writes to {_FOLDER}/{file}", command, {})
+
+
+def run_on(search: Search, invocation: Invocation) -> NextStep:
+    """For a given model whose end was not reached: a fit from the furthest model that the user can have."""
+    start = "a.model"
+    if invocation.words:
+        start = invocation.written(MODEL_FILE) or invocation.names.get("init", "model")
+    command = invocation.spell("fit", search.run.model, init=start)
+    return NextStep("Run it on with the default method, auto, which is far quicker", command, {"method": "auto"})
 
 
 def fresh_fit(search: Search, invocation: Invocation) -> NextStep:
@@ -142,11 +195,11 @@ def fresh_fit(search: Search, invocation: Invocation) -> NextStep:
     return NextStep(reason, command, {"method": "auto", "starts": starts})
 
 
-def remedy(search: Search, invocation: Invocation) -> NextStep | None:
+def remedy(search: Search, invocation: Invocation, *, is_seen_to_diverge: bool = False) -> NextStep | None:
     """The nearest problem that has a proper minimum, for a point that is none."""
     point = search.local.point
     kind = search.local.kind
-    diverges = bool(search.local.diverging)
+    diverges = is_seen_to_diverge or bool(search.local.diverging)
     problem = point.problem
     has_block_terms = bool(problem.structure.shared_modes)
 
@@ -213,10 +266,10 @@ _CAUSES = {"center": "a large offset", "scale": "very unequal slices"}
 _DONE = {"center": "centred across", "scale": "scaled within"}
 
 
-def about_preprocessing(search: Search, invocation: Invocation) -> str:
-    """For a slow or diverging fit of raw data, what centring and scaling would give."""
+def about_preprocessing(search: Search, rate: float | None, invocation: Invocation) -> str:
+    """For a fit of raw data that diverges or has a slow `rate`, what centring and scaling would give."""
     local = search.local
-    steps = per_digit(local.regime.law.rho)
+    steps = per_digit(rate)
     is_slow = steps is not None and steps > _SLOW
     if not (is_slow or local.diverging) or not has_few_entries(local.point):
         return ""

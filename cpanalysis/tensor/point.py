@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any
 
 from cpanalysis.engine.law import LawKind
+from cpanalysis.engine.parts import cached_outcome
 from cpanalysis.engine.regimes import FixedPoint, NoLaw, Regime
 from cpanalysis.engine.spectra import Curvature, Route
 from cpanalysis.tensor.components import about_removal, about_vanishing
@@ -73,7 +74,7 @@ class TensorPoint(FixedPoint):
         self._known_limit = limit
         self._limit_was_sought = limit_was_sought or limit is not None
 
-    @cached_property
+    @cached_outcome
     def regime(self) -> Regime:
         return classify(self)
 
@@ -83,7 +84,7 @@ class TensorPoint(FixedPoint):
     def linear(self) -> Linearization:
         return Linearization(self.point)
 
-    @cached_property
+    @cached_outcome
     def _second_order(self) -> tuple[PointKind, Curvature | None]:
         if self.status is Status.DIVERGED:
             return PointKind.DEGENERATE, None
@@ -106,7 +107,7 @@ class TensorPoint(FixedPoint):
         is_unfinished = self.kind in (PointKind.DEGENERATE, PointKind.NOT_STATIONARY)
         return diverging_terms(self.point, suspected=is_unfinished)
 
-    @cached_property
+    @cached_outcome
     def limit(self) -> Limit | None:
         """Where the suspects are heading. It has no groups if that is a finite minimum."""
         if self.kind is PointKind.MINIMUM:
@@ -199,10 +200,10 @@ def _why_no_limit(fixed: TensorPoint) -> str:
         return "terms diverge, and a limit model is known only for the components of CP"
     if problem.constraints:
         return (
-            "components diverge, but no isolated limit model that lies strictly within the constraints "
+            "components appear to diverge, but no isolated limit model that lies strictly within the constraints "
             "was found for them"
         )
-    return "components diverge, but no isolated limit model was found for them"
+    return "components appear to diverge, but no isolated limit model was found for them"
 
 
 _HEADLINES = {
@@ -220,7 +221,7 @@ class TensorNoLaw(NoLaw):
     @property
     def headline(self) -> str:
         if self.fixed.diverging:
-            return "Components of this fit appear to diverge, but their limit could not be found."
+            return "Components of this fit appear to diverge, so more sweeps are unlikely to finish it."
         return _HEADLINES.get(self.fixed.kind) or super().headline
 
     @property
