@@ -12,7 +12,6 @@ import cpanalysis as cpa
 import reference
 from cpanalysis import plots
 from cpanalysis.tensor import point
-from cpanalysis.tensor.divergence import Divergence
 from cpanalysis.tensor.posing import pose
 from cpanalysis.tensor.search import Search
 from cpsolvers.engine import LimitStructure, Structure, coefficients, spread_out
@@ -133,9 +132,14 @@ def test_a_users_model_gets_a_forecast_of_its_excess_and_its_growth():
     later = swept(PAIR, early, round(stage.sweeps))
     assert a.limit.on_course and a.limit.excess == pytest.approx(early.objective - a.law.relative_error**2 / 2)
     assert later.objective - a.law.relative_error**2 / 2 == pytest.approx(stage.excess, rel=0.1)
-    assert np.prod([np.linalg.norm(f[:, 0]) for f in later.factors]) == pytest.approx(stage.largest_norm, rel=0.1)
+    norms = np.prod([np.linalg.norm(factor, axis=0) for factor in later.factors], axis=0)
+    assert norms.max() == pytest.approx(stage.largest_norm, rel=0.1)
     rough = [factor + 0.01 * noise for factor, noise in zip(early.factors, normal_start(PAIR.shape, 4, 0))]
-    assert not cpa.analyze(PAIR, rough).limit.on_course
+    limit = cpa.analyze(PAIR, rough).limit
+    stage = limit.milestones[0]
+    later = swept(PAIR, rough, round(stage.sweeps))
+    assert not limit.on_course  # the law alone says nothing of it, but its own run does
+    assert later.objective - limit.relative_error**2 / 2 == pytest.approx(stage.excess, rel=0.1)
 
 
 def test_the_limit_model_is_kept_as_ordinary_models(pair, tmp_path):
@@ -210,7 +214,7 @@ def test_the_models_of_a_limit_remember_the_problem():
 def test_a_model_below_the_limit_is_not_on_course_for_it():
     posed = pose(PAIR, 4)
     local = Search(posed, 2).locate().local
-    lower = Search(pose(PAIR, 5), 1).locate().local.point  # the simplest way below the limit is one more component
+    lower = cpa.fit(PAIR, 5)  # the simplest way below the limit is one more component
     assert lower.relative_error < 0.99 * local.limit.relative_error
-    regime = Divergence(local, local.limit, local.point, lower)
-    assert regime.law.constant > 0 and not regime.limit_model(posed).on_course
+    limit = local.regime.limit_model(posed, cpa.trajectory(PAIR, lower, sweeps=50))
+    assert local.regime.law.constant > 0 and not limit.on_course and not limit.milestones

@@ -30,10 +30,8 @@ def test_a_given_model_in_a_poor_minimum_is_told_of_a_better_one(samples):
     tensor = np.asarray(cpa.load(samples / "sugar.mat"))
     theirs = parafac(np.nan_to_num(tensor), 3, init="random", random_state=0, mask=~np.isnan(tensor))
     a = cpa.analyze(tensor, theirs)
-    assert (
-        a.relative_error == pytest.approx(0.060734, abs=1e-6)
-        and "better minimum has relative error 0.057299" in a.verdict
-    )
+    assert a.relative_error == pytest.approx(0.060734, abs=1e-6)
+    assert a.better.relative_error == a.outlook.better_error == pytest.approx(0.057299, abs=1e-6)
 
 
 def test_diverging_raw_data_are_told_what_centring_and_scaling_give(samples):
@@ -50,7 +48,7 @@ def test_a_given_model_is_compared_with_fresh_starts_only_when_its_verdict_is_re
         patch.setattr(search.Search, "explore", None)
         a = cpa.analyze(tensor, weaker)
         assert a.point == "minimum" and a.rho == a.rates["als"].rho
-    assert f"a better minimum has relative error {0.2**0.5:.8g}" in a.verdict
+    assert f"A better minimum has relative error {0.2**0.5:.4g}" in a.verdict
     assert "better minimum" not in cpa.analyze(tensor, weaker, starts=1).verdict
 
 

@@ -18,7 +18,7 @@ def assert_no_rate(a, point):
     assert a.rho is a.condition_number is a.conjectures is fields["advice"] is None
     assert fields["rates"] == fields["runs"] == fields["field_of_values"] == {}
     assert a.rate("saa1-als").rho is None
-    assert a.verdict.startswith("No rate") and a.law.kind == "unknown" and a.law.note in a.verdict
+    assert "No rate" in a.verdict and a.outlook.horizon and a.law.kind == "unknown" and a.law.note in a.verdict
     json.dumps(fields, allow_nan=False)
     with pytest.raises(cpa.HypothesisError):
         a.companion_spectrum()
