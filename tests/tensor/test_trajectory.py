@@ -248,12 +248,31 @@ def test_pyttb_stops_where_it_is_said_to():
     assert plain().stops["pyttb"] == output["iters"] + 1
 
 
-@pytest.mark.survey
-def test_cp_apr_stops_near_where_it_is_said_to():
-    output = pyttb.cp_apr(pyttb.tensor(COUNTS), 3, init=pyttb_model(START), printitn=0)[2]
-    run = cpa.trajectory(COUNTS, START, cpsolvers.Multiplicative(10), 400, loss="poisson")
-    assert run.stops["pyttb"] == pytest.approx(len(output["kktViolations"]), rel=0.1)
+def counts_case(seed):
+    tensor, start, _ = positive_case(seed)
+    counts = np.random.default_rng(seed).poisson(20 * tensor).astype(float)
+    return counts, start, cpa.trajectory(counts, start, cpsolvers.Multiplicative(10), 400, loss="poisson")
+
+
+def cp_apr_sweeps(counts, factors):
+    output = pyttb.cp_apr(pyttb.tensor(counts), 3, init=pyttb_model(factors), maxiters=400, printitn=0)[2]
+    return len(output["kktViolations"])
+
+
+def test_cp_apr_accepts_the_model_at_its_stop_and_not_one_before():
+    counts, _, run = counts_case(1)
+    stop = run.stops["pyttb"]
+    assert cp_apr_sweeps(counts, run.model_after(stop).factors) == 1
+    assert cp_apr_sweeps(counts, run.model_after(stop - 4).factors) > 1
     assert run.stops["tensorly"] is None and "may differ" in " ".join(str(run).split())
+
+
+@pytest.mark.survey
+def test_cp_apr_usually_stops_near_where_it_is_said_to():
+    """Its run is not quite ours, so single counts can be far apart."""
+    cases = map(counts_case, range(1, 8))
+    ratios = [(run.stops["pyttb"] or 400) / cp_apr_sweeps(counts, start) for counts, start, run in cases]
+    assert np.median(np.abs(np.log(ratios))) < 0.1
 
 
 @pytest.mark.parametrize(
