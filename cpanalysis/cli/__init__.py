@@ -18,7 +18,7 @@ app = typer.Typer(
 )
 
 for _topic, _commands in {
-    "Your tensor": (analysis.analyze, analysis.ranks, fitting.fit, fitting.compare),
+    "Your tensor": (analysis.analyze, analysis.trajectory, analysis.ranks, fitting.fit, fitting.compare),
     "Any iteration": (analysis.spectrum,),
     "To learn from": (analysis.demo, reference.methods, reference.verify),
 }.items():

@@ -1,4 +1,4 @@
-"""The commands that analyze: demo, analyze, ranks and spectrum."""
+"""The commands that analyze: demo, analyze, trajectory, ranks and spectrum."""
 
 from contextlib import nullcontext
 from pathlib import Path
@@ -16,9 +16,11 @@ from cpanalysis.cli.outputs import ModelFile, deliver, prepare_folder
 from cpanalysis.cli.terminal import NO_RESULT, progress
 from cpanalysis.files import load_spectrum
 from cpanalysis.source import Source
+from cpanalysis.startup import seconds_running
 from cpanalysis.tensor.options import GivenOptions
 from cpanalysis.tensor.posing import rank_of
-from cpsolvers.engine import SWEEPS
+from cpanalysis.tensor.trajectory import HORIZON
+from cpsolvers.engine import SWEEPS, Clock
 
 
 def demo(as_json: Json = False, full: Full = False, out: Out = None, seed: Seed = 0) -> None:
@@ -29,7 +31,7 @@ def demo(as_json: Json = False, full: Full = False, out: Out = None, seed: Seed 
     with ModelFile(Path("demo"), out).safeguarding(analysis.run) if out else nullcontext():
         _stop_if_interrupted(analysis)
         deliver(analysis, out, as_json, full, runs=True, tol=1e-10)
-    _exit_unless_stationary(analysis)
+    _exit_unless_answered(analysis)
 
 
 @inputs.with_reading_options
@@ -37,7 +39,9 @@ def demo(as_json: Json = False, full: Full = False, out: Out = None, seed: Seed 
 def analyze(
     file: inputs.File,
     rank: options.Rank = None,
-    model: Annotated[Path | None, options.model(help="A model file to polish and analyze, in place of a fit.")] = None,
+    model: Annotated[
+        Path | None, options.model(help="A model file, in place of a fit: should it be kept, run on or started again?")
+    ] = None,
     terms: options.Terms = None,
     shared_modes: options.SharedModes = "-1",
     init: Annotated[str | None, options.fitting(help=f"{options.INIT_HELP}.")] = None,
@@ -49,6 +53,7 @@ def analyze(
     all_runs: Annotated[
         bool, options.analysis("--all-runs", help="Wait for every run and rate, however long.")
     ] = False,
+    max_time: options.TimeLimit = None,
     route: options.Route = "auto",
     as_json: Json = False,
     full: Full = False,
@@ -60,7 +65,8 @@ def analyze(
     reading: dict[str, Any],
     problem: GivenOptions,
 ) -> None:
-    """Find the best minimum, say how fast each method converges to it and why, and what to run."""
+    """Follow a model's run or find the best minimum; say how fast it converges, why, and what to do."""
+    clock = Clock(max_time, spent=seconds_running())
     size = options.model_size(rank, terms, shared_modes, optional=model is not None)
     if model is not None and init is not None:
         raise ValueError("give either --model or --init, not both")
@@ -68,7 +74,7 @@ def analyze(
         raise ValueError(f"--tol must be between 0 and 1, not {tol}")
     settings = dict(problem)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts}
-    settings |= {"all_runs": all_runs, "base": base}
+    settings |= {"all_runs": all_runs, "base": base, "max_time": max_time}
     reads = inputs.files_read(file, reading) + options.files_of(problem)
     out = prepare_folder(out, cpa.Analysis, reads)
     start_file = options.model_files(model, init)
@@ -78,14 +84,40 @@ def analyze(
         settings["rank"] = start
     else:
         settings |= {"rank": size, "init": start}
-    with cluster(workers, scheduler) as client:
+    with clock.running(), cluster(workers, scheduler) as client:
         with progress() as report:
             analysis = cpa.analyze(open_tensor(file, reading, spread=client is not None), progress=report, **settings)
         analysis._invocation = inputs.invocation(file, reading, problem, model or init, out)
         with model_file.safeguarding(analysis.run) if out else model_file.saving_if_interrupted(analysis.run):
             _stop_if_interrupted(analysis)
             deliver(analysis, out, as_json, full, runs=runs, tol=tol, keep=[*reads, *start_file])
-    _exit_unless_stationary(analysis)
+    _exit_unless_answered(analysis)
+
+
+@inputs.with_reading_options
+@options.with_problem_options
+def trajectory(
+    file: inputs.File,
+    model: Annotated[Path, options.model(help="The model file from which the run starts.")],
+    base: Annotated[str, options.analysis(help=f"The iteration to follow: {', '.join(SWEEPS)}.")] = "als",
+    sweeps: Annotated[int, options.analysis(help="How far to follow it.")] = HORIZON,
+    max_time: options.TimeLimit = None,
+    as_json: Json = False,
+    full: Full = False,
+    out: Out = None,
+    seed: Seed = 0,
+    *,
+    reading: dict[str, Any],
+    problem: GivenOptions,
+) -> None:
+    """Say where a model's run is heading, and how many sweeps that takes."""
+    clock = Clock(max_time, spent=seconds_running())
+    reads = inputs.files_read(file, reading) + options.files_of(problem) + options.model_files(model)
+    out = prepare_folder(out, cpa.Trajectory, reads)
+    with clock.running(), progress() as report:
+        tensor = open_tensor(file, reading, spread=False)
+        course = cpa.trajectory(tensor, model, base, sweeps, max_time=max_time, progress=report, **problem)
+    deliver(course, out, as_json, full, keep=reads)
 
 
 @inputs.with_reading_options
@@ -154,6 +186,9 @@ def _stop_if_interrupted(analysis: cpa.Analysis) -> None:
         raise KeyboardInterrupt
 
 
-def _exit_unless_stationary(analysis: cpa.Analysis) -> None:
-    if analysis.point == cpa.PointKind.NOT_STATIONARY:
+def _exit_unless_answered(analysis: cpa.Analysis) -> None:
+    """Without a stationary point the course of the run is the answer, unless a fit has failed within its budget."""
+    search = analysis._search
+    is_excused = search.given is not None or search.is_cut_short or search.out_of_time
+    if analysis.point == cpa.PointKind.NOT_STATIONARY and not is_excused:
         raise typer.Exit(NO_RESULT)

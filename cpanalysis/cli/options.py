@@ -34,6 +34,9 @@ Starts = Annotated[int | None, fitting(help="The starts of the search for the be
 Tol = Annotated[float, fitting(help="The scale-free gradient norm to reach.")]
 MaxIter = Annotated[int, fitting(help="The most iterations for one fit.")]
 MaxTime = Annotated[float, fitting(help="The most seconds for one fit.")]
+TimeLimit = Annotated[
+    float | None, analysis(help="The most seconds for the whole command. The answer has the first claim on them.")
+]
 Route = Annotated[Literal["auto", "dense", "matrix-free"], analysis(help="How to find eigenvalues.")]
 Workers = Annotated[int | None, _cluster(help="Start a local Dask cluster of this many processes.")]
 Scheduler = Annotated[str | None, _cluster(help="Join the Dask cluster with this scheduler.", metavar="ADDRESS")]

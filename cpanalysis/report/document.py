@@ -69,6 +69,13 @@ class Document(Generic[R]):
         """The answer in full."""
         return []
 
+    def is_told_by_headline(self) -> bool:
+        """Whether the headline and the figures are the answer, and the verdict only goes on from them.
+
+        The terminal then prints the headline too, and a page puts the verdict under the picture.
+        """
+        return False
+
     def step(self) -> "Step | None":
         """What to do about the verdict."""
         return None
@@ -304,6 +311,8 @@ class Part:
     """Text shows it as a short table, unless the part has sections that give the figures."""
     is_detail: bool = False
     """Whether a page folds it away, and the terminal leaves it out unless everything is asked for."""
+    is_answer: bool = False
+    """Whether it belongs to the answer. It then precedes the findings, and a terminal has no room for other parts."""
     rows: Rows | None = None
     """Only a page shows them, under the sections."""
 

@@ -28,11 +28,16 @@ def all_sections(document: Document) -> list[Section]:
 def opening(document: Document, *, full: bool) -> list[Section]:
     """The sections that need no slow work. In brief, they have only the findings that fit on one screen."""
     sections = []
-    if document.verdict():
-        sections.append(Section("Verdict", document.verdict()))
+    verdict = document.verdict()
+    if document.is_told_by_headline():
+        verdict = [document.headline(), *verdict]
+    if verdict:
+        sections.append(Section("Verdict", verdict))
     step = document.step()
     if step:
-        sections.append(Section("What to run", [f"{step.reason}:"], command=step.command))
+        ending = ":" if step.command else "."
+        title = "What to do" if document.is_told_by_headline() else "What to run"
+        sections.append(Section(title, [step.reason + ending], command=step.command))
     findings = document.findings()
     if findings:
         shown = findings if full else _within_one_screen(findings, sections, document.source_lines())
@@ -52,7 +57,7 @@ def _within_one_screen(findings: Section, above: Sequence[Section], source: Sequ
 def remainder(document: Document, *, full: bool) -> list[Section]:
     """The sections that follow the opening. In brief, long lists are cut short and the details are left out."""
     lead = [Section("", document.summary()), Section("Caution", document.cautions())]
-    sections = [*filter(None, lead), *main_sections(document)]
+    sections = [*filter(None, lead), *main_sections(document, full=full)]
     if sections and not document.findings():  # the opening had no place for the source
         sections[0] = _preceded(sections[0], document.source_lines())
     details = [section for part in document.parts() if part.is_detail for section in part.sections]
@@ -66,12 +71,13 @@ def remainder(document: Document, *, full: bool) -> list[Section]:
     return sections + omissions
 
 
-def main_sections(document: Document) -> list[Section]:
+def main_sections(document: Document, *, full: bool = False) -> list[Section]:
     """The sections of the parts that are no details, with short tables in place of charts."""
+    parts = [part for part in document.parts() if not part.is_detail]
+    if not full:
+        parts = [part for part in parts if part.is_answer] or parts
     sections: list[Section] = []
-    for part in document.parts():
-        if part.is_detail:
-            continue
+    for part in parts:
         if part.chart and not part.sections:
             sections.append(_tabulated(part.chart))
         sections += part.sections

@@ -25,7 +25,7 @@ def test_components_in_trouble_come_first_under_their_own_numbers():
     fates = {0: Fate("slow"), 1: Fate("changes"), 2: Fate("stays"), 3: Fate("diverges", "with 9")}
     rows = component_rows(model, fates).rows
     assert [row.title for row in rows] == [f"Component {r}" for r in (3, 1, 0, 2, 5, 4)]
-    assert (rows[0].fate, rows[0].facts, rows[0].panels[0].values.argmax()) == ("diverges", "with 9; size 0.33", 3)
+    assert (rows[0].fate, rows[0].facts, rows[0].panels[0].values.argmax()) == ("diverges", "with 9; size\xa00.33", 3)
 
 
 def test_names_get_bars_or_points_and_an_axis_gets_a_line():

@@ -3,11 +3,13 @@
 The comparison of methods and the full tables are in `rates.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cpanalysis import plots
 from cpanalysis.engine.convergence import Convergence
@@ -16,7 +18,16 @@ from cpanalysis.model import Model
 from cpanalysis.plots.histories import plot_predictions, plot_residuals
 from cpanalysis.report.accounts.components import Fate, component_rows, loading_files, loading_pictures, terms_of
 from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture
+from cpanalysis.report.accounts.outlook import (
+    end_of_run,
+    fates_in_better,
+    fates_of,
+    fates_section,
+    run_figures,
+    terms_explained,
+)
 from cpanalysis.report.accounts.rates import coefficients, full_tables, step_costs, work_chart
+from cpanalysis.report.accounts.trajectory import trajectory_files, trajectory_picture
 from cpanalysis.report.document import (
     Bar,
     Chart,
@@ -33,6 +44,9 @@ from cpanalysis.report.tables import Table
 from cpanalysis.results import Fields
 from cpanalysis.source import Source
 from cpanalysis.tensor.analysis import Analysis
+from cpanalysis.tensor.commands import BETTER_MODEL_FILE
+from cpanalysis.tensor.outlook import Outlook
+from cpanalysis.tensor.run import Run
 from cpanalysis.wording import rounded, supported, sweeps
 
 A = TypeVar("A", bound=Convergence)
@@ -76,12 +90,7 @@ class AnalysisAccount(Document[A]):
         return self._early_fields["headline"]
 
     def verdict(self) -> list[str]:
-        """Where there is no minimum the analysis's own verdict ends with the step, which here stands apart."""
-        verdict = self._early_fields["verdict"]
-        step = self.step()
-        if step:
-            verdict = verdict.removesuffix(f" {step.reason}: {step.command}")
-        return [verdict]
+        return [self._early_fields["verdict"]]
 
     def step(self) -> Step | None:
         step = self._early_fields.get("next_step")
@@ -119,6 +128,9 @@ class AnalysisAccount(Document[A]):
             yield f"Eigenvalues 1 that belong to a continuum of fixed points are left out: {neutral} in all."
 
     def summary(self) -> list[str]:
+        return self._checks()
+
+    def _checks(self) -> list[str]:
         """What a real run says of the rate or the law, or why there is no such run."""
         law = self.fields["law"]
         if law["measured"]:  # the verdict says that real runs are all there is
@@ -238,7 +250,7 @@ class AnalysisAccount(Document[A]):
     def _spectra(self) -> Iterator[Picture]:
         """Pictures of the linearization, beginning with its eigenvalues."""
         analysis = self.result
-        if analysis.rho is None or not self.fields["spectrum"]:
+        if self.fields["rho"] is None or not self.fields["spectrum"]:
             return
         caption = (
             "The eigenvalues of the Jacobian q'. The dashed circle passes through the largest, whose modulus is rho."
@@ -247,7 +259,7 @@ class AnalysisAccount(Document[A]):
         if any(self.fields["forecasts"].values()):
             caption = "How many earlier steps an accelerator should keep: forecasts, with their 10% to 90% range."
             yield Picture(caption, partial(plots.plot_windows, analysis), "windows.png")
-        if self.fields["rates"][analysis.key("saa1")]["rho"] is not None:
+        if self.fields["rates"].get(analysis.key("saa1"), {}).get("rho") is not None:
             caption = "The eigenvalues of the companion matrix T of stationary Anderson acceleration, at the best beta."
             yield Picture(caption, partial(plots.plot_companion, analysis), "companion.png")
             caption = "The rate of each scheme that has one coefficient, against that coefficient beta."
@@ -274,14 +286,63 @@ class AnalysisAccount(Document[A]):
 
 @document_of.register(Analysis)
 class TensorAccount(AnalysisAccount[Analysis]):
-    """The analysis of a tensor has a fit, a diagnosis of its components, and perhaps a limit to which they diverge."""
+    """The analysis of a tensor has a fit, a diagnosis of its components, and perhaps a limit to which they diverge.
+
+    For a model that is not converged, and wherever there is no law, the course of the run comes before all of these.
+    """
+
+    @cached_property
+    def _outlook(self) -> Outlook | None:
+        return self.result.outlook if self._early_fields["outlook"] else None
+
+    @cached_property
+    def _course(self) -> Outlook | None:
+        """The outlook, if the first screen is about it."""
+        given = self.result._search.given
+        is_at_its_limit = given is not None and given.converged and self.result.law.kind != "unknown"
+        return None if is_at_its_limit else self._outlook
+
+    @property
+    def _own_course(self) -> Outlook | None:
+        """The same, if the run is that of a given model. A run of the search may end with other components."""
+        return self._course if self._course and self._course.action else None
+
+    @property
+    def _better(self) -> Run | None:
+        return self.result.better if self._outlook and self._outlook.better_error is not None else None
+
+    @property
+    def _errors(self) -> list[NDArray] | None:
+        return self.result._part("affordable_standard_errors")
+
+    def is_told_by_headline(self) -> bool:
+        return self._outlook is not None
+
+    def verdict(self) -> list[str]:
+        if self._course:
+            return self._early_fields["verdict_parts"]
+        return [
+            " ".join([*self._early_fields["verdict_parts"], self._early_fields.get("verdict_on_limit", "")]).strip()
+        ]
 
     def _causes(self) -> Iterator[str]:
-        yield fit_line(self._early_fields["fit"])
-        yield from self._early_fields["diagnosis"]["findings"]
+        fields = self._early_fields
+        if self._own_course:
+            yield fields.get("verdict_on_limit", "")
+        yield fit_line(fields["fit"])
+        if fields["diagnosis"]:
+            yield from fields["diagnosis"]["findings"]
+
+    def summary(self) -> list[str]:
+        return [] if self._course else self._checks()
 
     def figures(self) -> list[KeyFigure]:
-        return [fit_figure(self.fields["fit"]), *super().figures()]
+        fit = fit_figure(self.fields["fit"])
+        if self._own_course:
+            return run_figures(self._own_course)
+        if self._course:
+            return [fit, *run_figures(self._course), *filter(None, [self._extent()])]
+        return [fit, *super().figures()]
 
     def _extent(self) -> KeyFigure | None:
         search = self.fields["search"]
@@ -292,60 +353,87 @@ class TensorAccount(AnalysisAccount[Analysis]):
         return KeyFigure(f"0 of {search['starts']}", "starts found a minimum")
 
     def _courses(self) -> Iterator[Picture]:
+        if self._course:
+            picture = trajectory_picture(self.result.trajectory)
+            yield picture._replace(caption=f"{picture.caption} {terms_explained(self._course)}")
         yield from super()._courses()
-        if self.result.rho is None:
-            yield history_picture(self.result.run, "The fit that led to this point.")
+        if self.fields["rho"] is None:
+            yield history_picture(self.result.run, "The fit that led to x*.")
 
     def illustrations(self) -> list[Picture]:
         return []
 
     def attachments(self) -> list[Picture]:
-        return loading_pictures(self.result.run, self._fates(), self.result.affordable_standard_errors)
+        return loading_pictures(self.result.run, self._fates(), self._errors)
 
     def _fates(self) -> dict[int, Fate]:
-        """The columns of the components that diverge or, unless that would be all, of those that are slow."""
+        """Those of the model's columns, which are those of their terms."""
+        if self._own_course:
+            return self._by_column(fates_of(self._own_course))
+        return self._by_column(self._diagnosed_fates())
+
+    def _by_column(self, fates: Mapping[int, Fate]) -> dict[int, Fate]:
+        return {column: fates[term] for column, term in enumerate(terms_of(self.result.model)) if term in fates}
+
+    def _diagnosed_fates(self) -> dict[int, Fate]:
+        """The components that diverge or, unless that would be all, those that are slow."""
         diagnosis = self.fields["diagnosis"]
-        words = dict.fromkeys(diagnosis["diverging"], "diverges")
-        if not words and diagnosis["slowest"]:
-            shares = np.sum(diagnosis["slowest"], axis=1)
-            order = np.argsort(-shares)
-            count = 1 + np.searchsorted(np.cumsum(shares[order]), _MAIN_SHARE)
-            if count < len(order):
-                words = dict.fromkeys(order[:count].tolist(), "slow")
-        terms = terms_of(self.result.model)
-        return {column: Fate(words[term]) for column, term in enumerate(terms) if term in words}
+        if not diagnosis:
+            return {}
+        if diagnosis["diverging"] or not diagnosis["slowest"]:
+            return dict.fromkeys(diagnosis["diverging"], Fate("diverges"))
+        shares = np.sum(diagnosis["slowest"], axis=1)
+        order = np.argsort(-shares)
+        count = 1 + np.searchsorted(np.cumsum(shares[order]), _MAIN_SHARE)
+        return dict.fromkeys(order[:count].tolist(), Fate("slow")) if count < len(order) else {}
 
     def parts(self) -> list[Part]:
-        *first, mathematics = super().parts()
-        rows = component_rows(self.result.run, self._fates(), errors=self.result.affordable_standard_errors)
-        return [
-            Part("The components", rows=rows),
-            *first,
-            Part("How the fit would go on", self._forecast()),
-            mathematics,
-        ]
+        methods, mathematics = super().parts()
+        if self._course:
+            methods = replace(methods, title="The speed near x*")
+        forecast = Part("How the fit would go on", self._forecast())
+        return [self._components_part, self._better_part, methods, forecast, mathematics]
+
+    @cached_property
+    def _components_part(self) -> Part:
+        course = self._own_course
+        if course is None:
+            rows = component_rows(self.result.run, self._fates(), errors=self._errors)
+            return Part("The components", rows=rows, is_answer=self._course is not None)
+        run = self.result.trajectory
+        errors = self._errors if run.converged else None
+        legend = ("your model", end_of_run(course))
+        rows = component_rows(run.end, self._fates(), errors=errors, earlier=run.model_after(0), legend=legend)
+        return Part("What becomes of each component", [fates_section(course)], rows=rows, is_answer=True)
+
+    @cached_property
+    def _better_part(self) -> Part:
+        if self._outlook is None or self._better is None:
+            return Part("")
+        fates = self._by_column(fates_in_better(self._outlook))
+        given = self.result.trajectory.model_after(0)
+        rows = component_rows(self._better, fates, earlier=given, legend=("your model", "the better model"))
+        return Part("The better model, beside yours", rows=rows, is_detail=True, is_answer=self._course is not None)
 
     def _forecast(self) -> list[Section]:
         """How a fit whose components diverge would go on."""
         limit = self.fields["limit"]
         if not limit or not limit["milestones"]:
             return []
-        if limit["on_course"]:
-            lead = "How the fit would go on, for the tensor scaled to unit norm."
-            count = "further sweeps"
-        else:
-            lead = "The given model does not yet move at the pace of the law. This is how a run goes on once it does."
-            count = "sweeps in all"
+        lead = "How the fit would go on, for the tensor scaled to unit norm."
         formats = {"excess": ".0e", "relative_error": ".10g", "sweeps": ".2g", "largest_norm": ".3g"}
         rows = [[format(milestone[key], spec) for key, spec in formats.items()] for milestone in limit["milestones"]]
-        table = Table(["f - f_inf", "relative error", count, "largest component / |T|"], rows, 0)
+        table = Table(["f - f_inf", "relative error", "further sweeps", "largest component / |T|"], rows, 0)
         return [Section("Forecast", [lead], table)]
 
     def _details(self) -> list[Section]:
-        return [*super()._details(), self._components()]
+        checks = Section("The check by a real run", self._checks() if self._course else [])
+        return [*filter(None, [checks, *super()._details(), self._components()])]
 
     def _components(self) -> Section:
         diagnosis = self.fields["diagnosis"]
+        if not diagnosis:
+            return Section("")
         cosines = np.array(diagnosis["congruence"])
         np.fill_diagonal(cosines, 0)
         columns = {
@@ -363,8 +451,12 @@ class TensorAccount(AnalysisAccount[Analysis]):
         return self.result.run.model
 
     def files(self) -> dict[str, Writer]:
-        files = loading_files(self.result.run, self.result.affordable_standard_errors)
-        limit = self.result.limit
+        files = loading_files(self.result.run, self._errors)
+        if self._outlook:
+            files |= trajectory_files(self.result.trajectory)
+        if self._better:
+            files[BETTER_MODEL_FILE] = self._better.save
+        limit = self.result._part("limit")
         if limit:
             files["limit-model.npz"] = limit.model.save
             if limit.converging:

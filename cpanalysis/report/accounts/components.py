@@ -16,7 +16,7 @@ from cpanalysis.report.document import Panel, Picture, Row, Rows, Writer
 from cpanalysis.tensor.run import Run
 
 # The fates that call for attention, the most urgent first.
-_TROUBLES = ("diverges", "vanishes", "changes", "shifts", "slow")
+_TROUBLES = ("diverges", "vanishes", "changes", "differs", "shifts", "slow")
 # Two unit columns that are closer than this would be drawn as one.
 _VISIBLE = 0.02
 # The inches that a stacked component takes in a picture, and those that its axis takes.
@@ -29,6 +29,8 @@ class Fate(NamedTuple):
 
     word: str
     detail: str = ""
+    group: int = 0
+    """Components that have the same word and the same group stand together."""
 
 
 def component_rows(
@@ -53,11 +55,11 @@ def component_rows(
     axes = [axis_of(run, mode) for mode in range(len(model.factors))]
     units = [unit_columns(factor)[0] for factor in model.factors]
     earlier_units = [unit_columns(factor)[0] for factor in earlier.factors] if earlier else []
-    sizes = relative_sizes(earlier or model)
+    sizes = _relative_sizes(earlier or model)
     terms = terms_of(model)
 
     rows = []
-    for r in by_urgency(fates, sizes):
+    for r in _by_urgency(fates, sizes):
         columns = [as_drawn(unit[:, r]) for unit in units]
         before = [as_drawn(unit[:, r]) for unit in earlier_units]
         if before:
@@ -72,16 +74,17 @@ def component_rows(
             for mode, axis in enumerate(axes)
         ]
         fate = fates.get(r, Fate(""))
-        facts = [fate.detail, f"size {sizes[r]:.2g}"]
+        facts = [fate.detail, f"size\N{NO-BREAK SPACE}{sizes[r]:.2g}"]
         if model.block_sizes:
             facts.append(f"in term {terms[r]}")
         rows.append(Row(f"Component {r}", fate.word, fate.word in _TROUBLES, "; ".join(filter(None, facts)), panels))
 
     has_both = any(row.panels[0].earlier is not None for row in rows)
-    return Rows(_caption(rows, model, errors is not None), axes, rows, legend if has_both else ())
+    caption = _caption(rows, model, is_compared=earlier is not None, has_errors=errors is not None)
+    return Rows(caption, axes, rows, legend if has_both else ())
 
 
-def relative_sizes(model: Model) -> NDArray:
+def _relative_sizes(model: Model) -> NDArray:
     """The norm of each component over that of the largest."""
     norms = [unit_columns(factor)[1] for factor in model.factors]
     sizes = np.prod([each / (each.max() or 1) for each in norms], axis=0)  # the norms' own product could overflow
@@ -94,12 +97,12 @@ def terms_of(model: Model) -> list[int]:
     return np.repeat(range(len(sizes)), sizes).tolist()
 
 
-def by_urgency(fates: Mapping[int, Fate], sizes: Sequence[float] | NDArray) -> list[int]:
+def _by_urgency(fates: Mapping[int, Fate], sizes: NDArray) -> list[int]:
     """The numbers of the components: those in trouble first, and then by falling size."""
 
-    def place(r: int) -> tuple[int, float]:
-        word = fates.get(r, Fate("")).word
-        return (*_TROUBLES, word).index(word), -sizes[r]
+    def place(r: int) -> tuple[int, int, float]:
+        fate = fates.get(r, Fate(""))
+        return (*_TROUBLES, fate.word).index(fate.word), fate.group, -sizes[r]
 
     return sorted(range(len(sizes)), key=place)
 
@@ -113,7 +116,7 @@ def _signed_like(columns: list[NDArray], others: list[NDArray]) -> list[NDArray]
     return [sign * column for sign, column in zip(signs, columns)]
 
 
-def _caption(rows: Sequence[Row], model: Model, has_errors: bool) -> str:
+def _caption(rows: Sequence[Row], model: Model, *, is_compared: bool, has_errors: bool) -> str:
     first = "Those that need attention come first" if rows[0].is_troubled else "The largest comes first"
     shown = "the moduli of its loadings" if np.iscomplexobj(model.factors[0]) else "its loadings"
     sentences = [
@@ -121,6 +124,8 @@ def _caption(rows: Sequence[Row], model: Model, has_errors: bool) -> str:
         f"A panel shows {shown} in one mode, scaled to fill it, and the thin line is zero.",
         "A size is relative to that of the largest component.",
     ]
+    if is_compared:
+        sentences.append("The congruence says how alike the two models are in this component: 1 is the same shape.")
     if has_errors:
         sentences.append("Grey marks are 95% intervals.")
     return " ".join(sentences)
