@@ -15,12 +15,16 @@ from cpsolvers.data.coupling import Coupling, ResidualTerm, StoredResidual
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
 from cpsolvers.loss import SQUARES, Loss
+from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.fused import FusedBlocks
+from cpsolvers.storage.kernels import full
 from cpsolvers.storage.store import Store, Survey
 from cpsolvers.storage.tree import DimensionTree
 
 FLOPS = 1e10
 """The arithmetic that counts as one unit of effort."""
+# A residual of more entries than this is never held whole.
+_MOST_RESIDUAL = 1e7
 
 
 @dataclass
@@ -146,6 +150,21 @@ class TensorData(ABC):
         """The relative error of a model, accurate however small it is."""
         self._other_passes += 1
         return self._raw.squared_residual(factors, self.scale) ** 0.5
+
+    @property
+    def has_residual(self) -> bool:
+        """Whether `residual_mttkrp` is to be had, which needs a dense tensor of moderate size under least squares."""
+        return self.loss.is_least_squares and isinstance(self._raw, DenseStore) and self.size <= _MOST_RESIDUAL
+
+    def residual_mttkrp(self, factors: Factors, mode: int) -> Array:
+        """Minus the slope of a block, from the residual formed entry by entry, so that less of it is rounding."""
+        self._tree.count(len(factors[0]), passes=3)
+        residual = self.array / self.scale - full(factors)
+        if self.missing:
+            residual[np.isnan(residual)] = 0
+        if self.weights is not None:
+            residual *= self.weights
+        return DimensionTree(DenseStore(residual)).mttkrp(factors, mode)
 
     @cached_property
     def first_negative(self) -> tuple[int, ...] | None:

@@ -1,5 +1,7 @@
 """The record of a run's course: its objective at many sweeps, and its model at fewer."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -36,8 +38,8 @@ class Ending(StrEnum):
     """The components have grown so large that rounding hides the progress of the run."""
     BREAKDOWN = "breakdown"
     """The next sweep gives values that are not finite."""
-    STOPPED = "stopped"
-    """The caller asked for the end."""
+    TIME = "time"
+    """The time limit was reached."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,15 +115,22 @@ class Path:
 class Recorder:
     """Collects the knots of a path, and keeps the models from which the others are best interpolated."""
 
-    def __init__(self, start: ModelPoint) -> None:
-        self.knots = [(0, start.f, start.relative_error, np.nan)]
+    def __init__(self, x: Array, values: Array) -> None:
+        self._knots = [(0, *values, np.nan)]
         self._counts = [0]
-        self._models = [start.x]
+        self._models = [x]
         self._losses = [np.inf]
-        self._capacity = int(np.clip(_BYTES / start.x.nbytes, _FEWEST_MODELS, _MOST_MODELS))
+        self._capacity = int(np.clip(_BYTES / x.nbytes, _FEWEST_MODELS, _MOST_MODELS))
 
-    def add_knot(self, count: int, objective: float, relative_error: float, change: float) -> None:
-        self.knots.append((count, objective, relative_error, change))
+    def twin(self) -> "Recorder":
+        """One that goes on from here by itself."""
+        twin = copy(self)
+        vars(twin).update({name: copy(value) for name, value in vars(self).items()})
+        return twin
+
+    def add_knot(self, count: int, values: Array, change: float) -> None:
+        """`values` are the objective and the relative error."""
+        self._knots.append((count, *values, change))
 
     def add_model(self, count: int, x: Array) -> None:
         self._counts.append(count)
@@ -142,7 +151,7 @@ class Recorder:
             self._losses[index] = norm(before + share * (after - before) - model) / (norm(model) or 1.0)
 
     def path(self, exact_until: int, horizon: int, ending: Ending, steps: int, effort: float) -> Path:
-        sweeps, objectives, relative_errors, changes = map(np.array, zip(*self.knots))
+        sweeps, objectives, relative_errors, changes = map(np.array, zip(*self._knots))
         kept = np.array(self._counts), np.array(self._models)
         return Path(sweeps, objectives, relative_errors, changes, *kept, exact_until, horizon, ending, steps, effort)
 
@@ -152,6 +161,15 @@ def swept(sweep: BaseMap, point: ModelPoint, count: int) -> ModelPoint:
     for _ in range(count):
         point = sweep(point)
     return point
+
+
+def lagrange_weights(counts: Sequence[int] | Array, at: float | Array) -> Array:
+    """What each node's value counts for in their polynomial in log k: a row for each place, if there are several."""
+    nodes = np.asarray(counts, float)
+    is_own = np.eye(len(nodes), dtype=bool)
+    offsets = np.log1p((np.asarray(at)[..., None, None] - nodes) / nodes)
+    spans = np.log(nodes[:, None] / nodes) + is_own
+    return np.where(is_own, 1.0, offsets / spans).prod(axis=-1)
 
 
 def _point(problem: Problem, x: Array) -> ModelPoint:

@@ -12,7 +12,7 @@ from operator import mul
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from cpsolvers.arrays import Array, Factors, LinearMap, norm
+from cpsolvers.arrays import Array, Factors, LinearMap, norm, row_basis
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import FreeGram, Gram
 from cpsolvers.data.tensor import FLOPS
@@ -31,6 +31,8 @@ _SETUP_OVERHEAD = 3e6
 _MATRIX_SPEED = 3
 # Proportional fitting of the weights to their margins has settled well enough after so many rounds.
 _FITTING_ROUNDS = 3
+# An eigenvalue of a Gram matrix with a unit diagonal is rounding if it is below this.
+_LEAST_EIGENVALUE = 1e-14
 
 
 class Resolvent:
@@ -117,9 +119,7 @@ class GaussNewtonInverse:
         weights = _separable_weights(hessian)
         weighted = [factor * weight for factor, weight in zip(factors, weights)]
         grams = [factor.conj() @ scaled.T for factor, scaled in zip(factors, weighted)]
-        self._modes = [
-            _Mode(splitting, n, c, weighted[n], weights[n][:, None, None] * _product_without(grams, n)) for n in modes
-        ]
+        self._modes = [_Mode(splitting, n, c, weighted[n], weights[n], _product_without(grams, n)) for n in modes]
         turn = list(splitting.modes).index
         self._couplings = {
             (n, p): (c + (turn(p) < turn(n))) * _product_without(grams, n, p) for n, p in permutations(modes, 2)
@@ -139,16 +139,16 @@ class GaussNewtonInverse:
         self._transposed_lu = factorize(schur.T, overwrite_a=True)[:2]
 
     def _block(self, mode: int, other: int) -> Array:
-        """How the inner products of one mode respond to those of another."""
+        """How the unknowns of one mode respond to those of another."""
         own = self._modes[mode]
         if mode == other:
             return np.eye(own.size)
-        block = own.kernel * self._couplings[mode, other]
-        lift = self._modes[other].lift
-        return (block if lift is None else lift.T @ block).reshape(own.size, -1)
+        source = self._modes[other]
+        block = source.lift.T @ (own.kernel * self._couplings[mode, other])
+        return (block.reshape(-1, block.shape[-1]) @ source.inverse_root).reshape(own.size, -1)
 
     def __call__(self, x: Array) -> Array:
-        blocks = [_times(mode.inverse, block) for mode, block in zip(self._modes, self._structure.unpack(x))]
+        blocks = [times(mode.inverse, block) for mode, block in zip(self._modes, self._structure.unpack(x))]
         known = [mode.reduced(block) for mode, block in zip(self._modes, blocks)]
         rhs = np.concatenate([known[n] for n in self._rest]) - self._down @ known[self._first]
         rest = self._solve(*self._transposed_lu, rhs, trans=1)[0]
@@ -162,61 +162,69 @@ class GaussNewtonInverse:
 
 
 class _Mode:
-    """One mode of `GaussNewtonInverse`. Its matrices come in stacks, with one for each slice or one for them all."""
+    """One mode of `GaussNewtonInverse`. Its matrices come in stacks, with one for each slice or one for them all.
 
-    def __init__(self, splitting: Splitting, mode: int, c: float, factor: Array, gram: Array) -> None:
-        hessian = splitting.hessian
-        structure = hessian.structure
-        rank, length = factor.shape
+    Its unknowns in the dense system are the parts of a direction along orthonormal rows that span its factor, times
+    the root of its Gram matrix. With the inner products themselves, diverging components would leave no digit.
+    """
+
+    def __init__(self, splitting: Splitting, mode: int, c: float, factor: Array, weights: Array, gram: Array) -> None:
+        """`factor` is multiplied by the `weights` of its slices, and `gram` holds those of the other modes."""
         self._mode = mode
-        self._structure = structure
+        self._structure = structure = splitting.hessian.structure
         self._factor = factor
-        self.size = rank * min(rank, length)
-        # A mode that is shorter than the rank has fewer loadings than inner products, so those are its unknowns.
-        self.lift = factor.conj() if length < rank else None
+        self._basis = row_basis(factor).conj()
+        self.lift = factor.conj() @ self._basis.conj().T
+        self.size = self.lift.size
+        self._root, self.inverse_root = _roots(gram)
 
+        problem = splitting.hessian.point.problem
         gain, memory = slice_rule(splitting, mode)
         identity = np.eye(gain.shape[-1])
         diagonal = (1 + c) * identity - c * memory
-        free = hessian.free.get(mode)
+        free = splitting.hessian.free.get(mode)
         if free is not None:
             gain = gain * free.T[:, None, :]
-        if not hessian.point.problem.data.is_uniform:
-            gram = structure.collapse(mode, structure.collapse(mode, gram).mT).mT
-            excess = gram + hessian.point.problem.constraints.ridge * identity - _whole(splitting.grams[mode])
+        if not problem.data.is_uniform:
+            separable = weights[:, None, None] * structure.collapse(mode, structure.collapse(mode, gram).T).T
+            excess = separable + problem.constraints.ridge * identity - _whole(splitting.grams[mode])
             diagonal = diagonal + c * gain @ excess
         self.inverse = np.linalg.inv(diagonal)
-        self._response = self.inverse @ gain @ structure.collapse(mode, np.eye(rank))
+        self._response = self.inverse @ gain @ structure.collapse(mode, np.eye(len(factor)))
         self.is_shared = len(self._response) == 1
         self.kernel = self._kernel()
 
     def _kernel(self) -> Array:
         """Entry (a, b, r, s) is the response of the unknown (a, b) to the entry (r, s) of the mixing matrix."""
-        factor = self._factor
-        rank, length = factor.shape
-        response = self._structure.expand(self._mode, self._response)
-        if self.lift is not None:
-            return response[..., None] * factor.T[:, None, None, :]
+        rank, length = self._factor.shape
+        response = self._root @ self._structure.expand(self._mode, self._response)
         if self.is_shared:
-            return response[..., None] * (factor.conj() @ factor.T)[:, None, None, :]
-        pairs = (factor.conj()[:, None] * factor).reshape(-1, length)
-        kernel = (pairs @ response.reshape(length, -1)).reshape((rank,) * 4)
+            return response[..., None] * (self._basis @ self._factor.T)[:, None, None, :]
+        pairs = (self._basis[:, None] * self._factor).reshape(-1, length)
+        kernel = (pairs @ response.reshape(length, -1)).reshape(-1, rank, rank, rank)
         return np.ascontiguousarray(kernel.transpose(0, 2, 3, 1))
 
     def reduced(self, block: Array) -> Array:
         """The unknowns of the dense system that belong to a direction."""
-        direction = self._structure.expand(self._mode, block).T
-        return (self._factor.conj() @ direction if self.lift is None else direction).ravel()
+        return (self._basis @ self._structure.expand(self._mode, block).T @ self._root.T).ravel()
 
     def lifted(self, unknowns: Array) -> Array:
         """The R x R inner products that these unknowns stand for."""
-        unknowns = unknowns.reshape(-1, len(self._factor))
-        return unknowns if self.lift is None else self.lift @ unknowns
+        return self.lift @ unknowns.reshape(len(self._basis), -1) @ self.inverse_root.T
 
     def response_to(self, mixing: Array) -> Array:
         if self.is_shared:
             return self._response[0] @ mixing @ self._factor
-        return _times(self._response, mixing @ self._factor)
+        return times(self._response, mixing @ self._factor)
+
+
+def _roots(gram: Array) -> tuple[Array, Array]:
+    """A matrix S for which S^H S is this Gram matrix, but for its eigenvalues that are rounding, and its inverse."""
+    lengths = np.sqrt(gram.diagonal().real)
+    lengths[lengths == 0] = 1
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    roots = np.sqrt(np.maximum(values, _LEAST_EIGENVALUE))
+    return (vectors.conj() * roots).T * lengths, vectors / roots / lengths[:, None]
 
 
 def slice_rule(splitting: Splitting, mode: int) -> tuple[Array, Array]:
@@ -235,11 +243,11 @@ def slice_rule(splitting: Splitting, mode: int) -> tuple[Array, Array]:
     return np.ascontiguousarray(gain), np.ascontiguousarray(memory)
 
 
-def _times(matrices: Array, block: Array) -> Array:
-    """Each slice of a block times its matrix."""
+def times(matrices: Array, block: Array) -> Array:
+    """Each slice of a block, or of a stack of blocks, times its matrix."""
     if len(matrices) == 1:
         return matrices[0] @ block
-    return (matrices @ block.T[:, :, None])[:, :, 0].T
+    return (matrices @ block.T.reshape(*matrices.shape[:2], -1)).reshape(block.T.shape).T
 
 
 def _whole(gram: Gram) -> Array:
