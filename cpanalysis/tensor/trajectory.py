@@ -33,7 +33,6 @@ from cpsolvers.engine import (
     Sweep,
     congruence,
     follow,
-    is_out_of_time,
     positive_integer,
     require,
     scaled,
@@ -59,7 +58,7 @@ _WHY_SHORT = {
     Ending.SENSITIVE: "from there on its timing hangs on errors too small to control, as it does near a saddle",
     Ending.ROUNDING: "its components have grown so large that rounding hides its progress",
     Ending.BREAKDOWN: "the next sweep gives values that are not finite",
-    Ending.STOPPED: "the time limit was reached",
+    Ending.TIME: "the time limit was reached",
 }
 _TAKEN_AS_NONNEGATIVE = "The model looks nonnegative, and was kept so. If it need not be, pass nonnegative=False."
 
@@ -134,14 +133,13 @@ def follow_run(
 
 
 def _path_of(start: ModelPoint, sweep: Sweep, sweeps: int, budget: float, progress: Progress | None) -> Path:
-    def must_stop(count: int) -> bool:
+    def tell(count: int) -> None:
         if progress is not None:
             progress(f"following the run: sweep {count}")
-        return is_out_of_time()
 
     if not np.isfinite(start.f):
         raise ValueError("the model is so far from the tensor in scale that its error overflows")
-    return follow(sweep, start, sweeps, budget, must_stop)
+    return follow(sweep, start, sweeps, budget, tell)
 
 
 def _whole(number: Any) -> Any:
