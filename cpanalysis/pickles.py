@@ -56,6 +56,7 @@ from cpanalysis.tensor.matching import Match
 from cpanalysis.tensor.minima import Minimum
 from cpanalysis.tensor.multistart import Multistart
 from cpanalysis.tensor.next_steps import NextStep
+from cpanalysis.tensor.outlook import OtherRun, Outlook, Stop
 from cpanalysis.tensor.race import Entry, Race
 from cpanalysis.tensor.ranks import RankRow, RankScan
 from cpanalysis.tensor.run import Run, _DevianceHistory
@@ -130,7 +131,7 @@ def _exported(package: ModuleType) -> dict[str, _Kind]:
 
 
 # Beside rates and runs, these parts of an analysis are kept once they are computed. The others hold operators.
-_KEPT_PARTS = ("conjectures", "law_run", "limit", "diagnosis", "next_step", "affordable_standard_errors")
+_KEPT_PARTS = ("conjectures", "law_run", "limit", "diagnosis", "next_step", "outlook", "affordable_standard_errors")
 
 
 def _analysis(cls: type, values_of: Callable[[Any], Values], build: Callable[[Values], Any]) -> _Kind:
@@ -236,6 +237,8 @@ _PLAIN_KINDS = {
     "Model": Model,
     "Multistart": Multistart,
     "NextStep": NextStep,
+    "OtherRun": OtherRun,
+    "Outlook": Outlook,
     "Path": Path,
     "PointKind": PointKind,
     "Preprocessing": Preprocessing,
@@ -245,6 +248,7 @@ _PLAIN_KINDS = {
     "Rate": Rate,
     "Run": Run,
     "Source": Source,
+    "Stop": Stop,
     "Transient": Transient,
 }
 _KINDS: dict[str, _Kind] = {

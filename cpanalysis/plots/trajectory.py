@@ -35,7 +35,11 @@ _LABEL_HEIGHT = 0.12
 _WIDE = 20.0
 _SWAMP = "#F3E3B5"
 _FAINT = "0.72"
-_STOP_MARKERS = {"tensorly": "o", "pyttb": "s"}
+# Both stops may be at one sweep, so the square fits into the circle.
+_STOP_MARKS: dict[str, dict[str, Any]] = {
+    "tensorly": {"marker": "o", "markersize": 9},
+    "pyttb": {"marker": "s", "markersize": 4.5},
+}
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -160,7 +164,7 @@ def _draw_marks(run: Trajectory, ax: Axes, below: Axes) -> None:
         below.axvspan(*_placed(swamp), color=_SWAMP, linewidth=0, zorder=0)
     for library, stop in run.stops.items():
         if stop is not None:
-            mark = {"marker": _STOP_MARKERS[library], "markerfacecolor": "white", "linestyle": ""}
+            mark = _STOP_MARKS[library] | {"markerfacecolor": "white", "linestyle": ""}
             ax.plot([stop], [run.misfit_after(stop)], color="black", label=f"{LIBRARIES[library]} stops", **mark)
             below.axvline(stop, color="0.4", linewidth=0.7)
     if run.note:

@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from cpanalysis.tensor.run import SAME_OBJECTIVE
 
-# The pace must pick up by this factor. Less is a shoulder in the curve, which misleads nobody about its end.
-_PICK_UP = 3.0
+# From its slowest, the pace must pick up by this factor. Less does not show as a plateau in a plot of the error.
+_PICK_UP = 5.0
+# The swamp then extends as far as the pace is this factor below the best that is still to come.
+_SLOW = 3.0
 # A shorter stretch holds nobody up, and the first sweeps from any start are uneven.
 _SHORTEST = 20
 
@@ -25,7 +27,11 @@ def swamps_in(sweeps: NDArray, errors: NDArray, rounding: float) -> list[tuple[i
     blur = rounding / np.maximum(errors[1:], rounding) / gaps
     sure_paces = np.where(levels[:-1] - levels[-1] > SAME_OBJECTIVE, paces - blur, 0.0)
     best_to_come = np.maximum.accumulate(sure_paces[::-1])[::-1]
-    is_slow = _PICK_UP * np.maximum(paces, 0.0) < best_to_come
+    is_slow = _SLOW * np.maximum(paces, 0.0) < best_to_come
+    is_slowest = _PICK_UP * paces < best_to_come
     edges = np.flatnonzero(np.diff(is_slow, prepend=False, append=False))
-    stretches = sweeps[edges].reshape(-1, 2).tolist()
-    return [(first, last) for first, last in stretches if last - first >= _SHORTEST]
+    return [
+        (int(sweeps[first]), int(sweeps[last]))
+        for first, last in edges.reshape(-1, 2)
+        if is_slowest[first:last].any() and sweeps[last] - sweeps[first] >= _SHORTEST
+    ]

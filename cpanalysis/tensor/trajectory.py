@@ -284,7 +284,8 @@ class Trajectory(Result):
     def swamps(self) -> list[tuple[int, int]]:
         """The first and last sweep of each plateau that the run leaves again within the horizon.
 
-        That is a stretch of 20 sweeps or more, in which `misfit` falls at under a third of a pace that it has later.
+        That is a stretch of 20 sweeps or more, in which `misfit` falls at under a third of a pace that it has later,
+        and somewhere at under a fifth.
         """
         return swamps_in(self.sweeps, self.misfit, self._rounding)
 

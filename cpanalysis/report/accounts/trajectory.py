@@ -11,6 +11,7 @@ from cpanalysis.files import write_csv
 from cpanalysis.report.accounts.components import Fate, component_rows, terms_of
 from cpanalysis.report.document import Document, KeyFigure, Part, Picture, Section, Writer, document_of
 from cpanalysis.report.tables import Table
+from cpanalysis.tensor.components import components
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.stops import LIBRARIES
 from cpanalysis.tensor.trajectory import SHARES, Trajectory
@@ -77,7 +78,7 @@ class TrajectoryAccount(Document[Trajectory]):
     def _shown(self, value: float) -> str:
         """With enough digits to show two of the fall."""
         digits = 2 - int(np.floor(np.log10(self.result.fall or 1)))
-        return f"{value:.{min(max(digits, 6), 12)}g}"
+        return f"{value:#.{min(max(digits, 6), 12)}g}".removesuffix(".")
 
     def verdict(self) -> list[str]:
         run = self.result
@@ -152,7 +153,7 @@ class TrajectoryAccount(Document[Trajectory]):
         ]
         table = Table(["stage", "sweep", run.measure, "least congruence"], rows)
         legend = f"The last column is for the component that is furthest from what it is at the horizon. {_CONGRUENCE}"
-        return Section("Stages", table=table, notes=[legend])
+        return Section("", table=table, notes=[legend])
 
     def files(self) -> dict[str, Writer]:
         return trajectory_files(self.result) | {END_MODEL: lambda path: self.result.end.save(path)}
@@ -166,6 +167,7 @@ def _about_changes(congruence: NDArray, when: str) -> str:
     changed = np.flatnonzero(congruence < SAME_COMPONENT)
     if not changed.size:
         return f"No component changes much {when}: the least congruence is {congruence.min():.3f}."
-    subject = "Component {} changes" if changed.size == 1 else "Components {} change"
-    numbers = listing(map(str, changed), _MOST_LISTED)
-    return f"{subject.format(numbers)} {when}: the least congruence is {congruence.min():.3f}."
+    subject = components(changed.tolist(), "changes", "change")
+    if changed.size > _MOST_LISTED:
+        subject = f"{changed.size} of the {congruence.size} components change"
+    return f"{subject} {when}: the least congruence is {congruence.min():.3f}."
