@@ -17,6 +17,8 @@ _WIDTH = 600
 _HEIGHT = 99
 # So many bars can be told apart on a phone.
 _MOST_BARS = 30
+# Fewer loadings may vary smoothly by chance, so without labels they are not taken for a curve.
+_SHORTEST_CURVE = 16
 # So many entries fill a panel. Of a longer mode, half as many are an even sample. The others are the least and the
 # greatest loading in each stretch of the axis, so that no peak or outlier is lost.
 _MOST_ENTRIES = 600
@@ -29,8 +31,8 @@ def as_svg(panel: Panel, axis: ModeAxis) -> Markup:
     """A line for an axis, bars for a few things, and points for many."""
     series = {"earlier": panel.earlier, "later": panel.values}
     shown = {name: values for name, values in series.items() if values is not None}
-    scale = _Scale(*shown.values())
-    has_bars = not axis.is_continuous and len(axis.x) <= _MOST_BARS
+    scale = _Scale(*shown.values(), *_reach(panel))
+    has_bars = _has_bars(axis)
     x = _places(axis, has_bars)
 
     paths = [("zero", f"M0 {scale.zero}H{_WIDTH}")]
@@ -89,6 +91,20 @@ class _Scale:
         """An interval that reaches beyond the panel, or is unknown, ends at its edge."""
         shares = np.nan_to_num((self._top - values) / self._span).clip(0, 1)
         return np.rint(_HEIGHT * shares).astype(int)
+
+
+def _reach(panel: Panel) -> list[NDArray]:
+    """The ends of the intervals, as far as a panel makes room for them: its loadings keep a third of its height."""
+    if panel.margins is None:
+        return []
+    margins = np.fmin(panel.margins, np.abs(panel.values).max())
+    return [panel.values - margins, panel.values + margins]
+
+
+def _has_bars(axis: ModeAxis) -> bool:
+    if not axis.is_continuous:
+        return len(axis.x) <= _MOST_BARS
+    return axis.labels is None and len(axis.x) < _SHORTEST_CURVE
 
 
 def _places(axis: ModeAxis, has_bars: bool) -> NDArray:

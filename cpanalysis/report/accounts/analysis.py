@@ -17,7 +17,7 @@ from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis
 from cpanalysis.model import Model
 from cpanalysis.plots.histories import plot_predictions, plot_residuals
 from cpanalysis.report.accounts.components import Fate, component_rows, loading_files, loading_pictures, terms_of
-from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture
+from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture, problem_words, quality_words
 from cpanalysis.report.accounts.outlook import (
     end_of_run,
     fates_in_better,
@@ -315,6 +315,12 @@ class TensorAccount(AnalysisAccount[Analysis]):
     def _errors(self) -> list[NDArray] | None:
         return self.result._part("affordable_standard_errors")
 
+    def source_lines(self) -> list[str]:
+        """The course of a run has no line on the fit, so this tells of any mask and constraints."""
+        if not self._own_course:
+            return super().source_lines()
+        return [" ".join([*super().source_lines(), f"The problem: {problem_words(self._early_fields['fit'])}."])]
+
     def is_told_by_headline(self) -> bool:
         return self._outlook is not None
 
@@ -329,7 +335,9 @@ class TensorAccount(AnalysisAccount[Analysis]):
         fields = self._early_fields
         if self._own_course:
             yield fields.get("verdict_on_limit", "")
-        yield fit_line(fields["fit"])
+            yield f"At x*: {quality_words(fields['fit'])}."
+        else:
+            yield fit_line(fields["fit"])
         if fields["diagnosis"]:
             yield from fields["diagnosis"]["findings"]
 

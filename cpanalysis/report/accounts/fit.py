@@ -123,18 +123,25 @@ class MultistartAccount(FitAccount):
 
 def fit_line(fit: Fields) -> str:
     """The problem and how well it is fitted, from the summary of a run."""
-    problem = [f"Shape {by(fit['shape'])}"]
+    return f"Shape {by(fit['shape'])}, {problem_words(fit)}: {quality_words(fit)}."
+
+
+def problem_words(fit: Fields) -> str:
+    problem = []
     if fit["missing"]:
         problem.append(f"{fit['missing']} entries missing")
     if fit["block_sizes"]:
         problem.append(f"block terms of ranks {fit['block_sizes']}")
     else:
         problem.append(f"rank {fit['rank']}")
-    problem += described(fit)
+    return ", ".join([*problem, *described(fit)])
+
+
+def quality_words(fit: Fields) -> str:
     quality = [f"relative error {fit['relative_error']:.8g}", f"scale-free gradient {fit['gradient_norm']:.1e}"]
     if fit["deviance"] is not None:
         quality.insert(0, f"{loss_named(fit['loss']).measure} {fit['deviance']:.8g}")
-    return f"{', '.join(problem)}: {', '.join(quality)}."
+    return ", ".join(quality)
 
 
 def fit_figure(fit: Fields) -> KeyFigure:
