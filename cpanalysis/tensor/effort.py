@@ -2,11 +2,15 @@
 
 from cpsolvers.engine import Problem, scaled
 
-SEARCH_BUDGET = 5.0
+SEARCH_BUDGET = 6.0
 """The effort for the starts of a search. Starts that are too few to agree may take twice as much."""
 POLISHING_SHARE = 0.4
 """The effort for polishing their best end and finding its limit, as a share of that."""
 POLISHING_BUDGET = POLISHING_SHARE * SEARCH_BUDGET
+BETTER_BUDGET = 3.5
+"""The effort for the starts that look for a better minimum than a given model's."""
+BETTER_POLISHING_BUDGET = 0.8
+"""The effort for polishing what they find, which a run that has converged loosely hardly needs."""
 
 # On a large tensor a second is over before a run has got anywhere, so a unit of a budget buys at least so many passes.
 _FEWEST_PASSES = 100

@@ -11,10 +11,10 @@ from math import inf
 from cpanalysis.results import Progress
 from cpanalysis.seeds import generator
 from cpanalysis.tensor.effort import SEARCH_BUDGET, Allowance
-from cpanalysis.tensor.minima import End, Ends
+from cpanalysis.tensor.minima import End, Ends, Tally
 from cpanalysis.tensor.posing import PosedProblem, start_point
 from cpanalysis.tensor.run import misfit_text, solve
-from cpanalysis.tensor.starts import PATIENCE, are_enough, redrawn_start
+from cpanalysis.tensor.starts import are_enough, redrawn_start
 from cpanalysis.tensor.trail import Trail
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
@@ -58,6 +58,7 @@ class Exploration:
         seed: Seeds the starts.
         max_iter: The most iterations from one start.
         budget: The effort for the starts, unless their number is given.
+        patience: Starts that are too few to agree may go on to so many times that effort.
         progress: Called with a line of text now and then.
     """
 
@@ -72,6 +73,7 @@ class Exploration:
         seed: int | None = 0,
         max_iter: int = 2000,
         budget: float = SEARCH_BUDGET,
+        patience: float = 2.0,
         progress: Progress | None = None,
     ) -> None:
         self.posed = replace(posed, problem=posed.problem.fresh())
@@ -79,6 +81,7 @@ class Exploration:
         self.seed = seed
         self.max_iter = max_iter
         self.budget = budget
+        self.patience = patience
         self.progress = progress
         self.ends = Ends()
         self.starts = 0
@@ -90,8 +93,8 @@ class Exploration:
         if self._is_explored:
             return self.ends
         problem = self.posed.problem
-        self._allowance = Allowance(problem, PATIENCE * self.budget)
-        self._left_for_limits = _LIMITS_SHARE * self._allowance.whole / PATIENCE
+        self._allowance = Allowance(problem, self.patience * self.budget)
+        self._left_for_limits = _LIMITS_SHARE * self._allowance.whole / self.patience
         margin = max(_CORE_MARGIN, problem.structure.rank)
         if compression_pays(problem, margin):
             self._explore_core(Core(problem, margin))
@@ -100,6 +103,15 @@ class Exploration:
                 self._run_loosely(Auto(redraws=0), start, numbers, Trail.of(numbers))
         self._is_explored = True
         return self.ends
+
+    def tally_for(self, chosen: End) -> Tally:
+        """Where the starts went, if this end is the result. It takes the place of any that coincide with it."""
+        self.ends.merge_into(chosen)
+        others = [end for end in self.ends if end is not chosen]
+        minima = [len(end.starts) for end in self.ends.minima if end is chosen or not end.is_ruled_out]
+        elsewhere = sum(len(end.starts) for end in others if end.status is Status.CONVERGED and not end.is_ruled_out)
+        diverged = sum(len(end.starts) for end in others if end.status is Status.DIVERGED)
+        return Tally.of(self.starts, len(chosen.starts), elsewhere, diverged, self.redraws, minima)
 
     def _attempts(self) -> Iterator[tuple[ModelPoint, list[int]]]:
         """Each start, with its number if it is a fresh one.
@@ -125,7 +137,7 @@ class Exploration:
             return True
         if self.wanted_starts is not None:
             return self.starts >= self.wanted_starts
-        return are_enough(self.starts, self.ends, self._allowance.spent / scaled(self.budget))
+        return are_enough(self.starts, self.ends, self._allowance.spent / scaled(self.budget), self.patience)
 
     def _must_stop(self) -> bool:
         """Whether the effort or the time is used up. There is always one run."""
@@ -178,6 +190,7 @@ class Exploration:
             seed=self.seed,
             max_iter=self.max_iter,
             budget=self.budget / 2,
+            patience=self.patience,
             progress=self.progress,
         )
         try:

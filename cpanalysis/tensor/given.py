@@ -8,6 +8,7 @@ import numpy as np
 from cpanalysis.tensor.curvature import STATIONARY
 from cpanalysis.tensor.effort import POLISHING_BUDGET, Allowance
 from cpanalysis.tensor.matching import congruence_in_place
+from cpanalysis.tensor.minima import End
 from cpanalysis.tensor.posing import PosedProblem, start_point
 from cpanalysis.tensor.run import POLISHED, solve
 from cpsolvers import Status
@@ -74,14 +75,17 @@ def settled_start(posed: PosedProblem, sweep: Sweep, seed: int | None, max_iter:
     return GivenStart(posed, start)
 
 
-def is_end_of_run(polished: Outcome, followed: ModelPoint, *, is_at_rest: bool) -> bool:
-    """Whether a polished minimum or limit is that of a run, which is known as far as the point `followed`.
+def is_end_of_run(end: End, followed: ModelPoint, *, is_at_rest: bool) -> bool:
+    """Whether polishing has found the minimum or the limit of a run, which is known as far as the point `followed`.
 
     A run that has come to rest stays where it is, even at a saddle or on a bound that polishing leaves.
     """
+    if end.goal is None:
+        return False
     if is_at_rest:
-        return distance_moved(followed.problem.balanced_point(followed.blocks), polished.point) <= CONVERGED
-    return bool(congruence_in_place(followed, polished.point).min() >= _FINISHED)
+        return distance_moved(followed.problem.balanced_point(followed.blocks), end.point) <= CONVERGED
+    reached = end.point if end.limit is None else end.limit.directions
+    return bool(congruence_in_place(followed, reached).min() >= _FINISHED)
 
 
 def distance_moved(start: ModelPoint, end: ModelPoint) -> float:

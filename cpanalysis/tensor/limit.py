@@ -170,6 +170,14 @@ class Limit:
         forces = [(down.gradient - up.gradient) / 2 for up, down in self._either_side]
         return np.array([self.linear.solve(force, tol=1e-6) for force in forces])
 
+    @property
+    def directions(self) -> ModelPoint:
+        """The CP model whose components point the ways that they tend to, which in a group is its first row."""
+        rows = np.arange(self.plain.structure.rank)
+        for group in self.groups:
+            rows[list(group)] = group[0]
+        return self.plain.point([block[rows] for block in self.point.blocks])
+
     def model_at(self, spreads: NDArray) -> ModelPoint:
         """The best CP model whose groups have these small spreads."""
         blocks = self.linear.unpack(self.point.x + spreads @ self._responses)

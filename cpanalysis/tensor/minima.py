@@ -52,6 +52,7 @@ class Tally:
     """Those that led to other minima."""
     diverged: int
     unfinished: int
+    """Those that ran out of iterations, effort or time, or stopped at a saddle."""
     redraws: int
     """The further runs, from earlier fits with components drawn afresh."""
     minima: int
@@ -60,6 +61,13 @@ class Tally:
     """Those of them that no fresh start reached."""
     most_agreeing: int
     """The most starts that reached any one minimum."""
+
+    @classmethod
+    def of(cls, starts: int, agreed: int, elsewhere: int, diverged: int, redraws: int, minima: list[int]) -> "Tally":
+        """`minima` has, for each minimum, the number of starts that reached it."""
+        unfinished = starts - agreed - elsewhere - diverged
+        about_minima = len(minima), minima.count(0), max(minima, default=0)
+        return cls(starts, agreed, elsewhere, diverged, unfinished, redraws, *about_minima)
 
     def to_dict(self) -> dict[str, int]:
         return asdict(self)
@@ -78,6 +86,10 @@ class End:
     """How often components of it have been drawn afresh."""
     trail: Trail = field(default_factory=Trail)
     """That of the first run which led here."""
+    is_cut_short: bool = False
+    """Whether its polishing ran out of effort."""
+    is_ruled_out: bool = False
+    """Whether its polishing showed that it is no minimum."""
 
     @property
     def point(self) -> Any:
@@ -86,6 +98,10 @@ class End:
     @property
     def status(self) -> Status:
         return self.outcome.status
+
+    @property
+    def iterations(self) -> int:
+        return len(self.outcome.history) - 1
 
     @property
     def goal(self) -> Any:

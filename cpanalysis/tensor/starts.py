@@ -6,9 +6,6 @@ from cpanalysis.tensor.minima import Ends
 from cpsolvers import Status
 from cpsolvers.engine import ModelPoint, can_regrow, diverging_terms, redrawn, regrown
 
-PATIENCE = 2
-"""Starts that are too few to agree may go on to so many times the budget."""
-
 # One start can agree with no other, and a basin that forty starts miss is too small to matter to a user's own fit.
 _FEWEST_STARTS = 2
 _MOST_STARTS = 40
@@ -23,15 +20,18 @@ _NOISE_FACTOR = 30
 _CLOSE_FIT = 1e-2
 
 
-def are_enough(starts: int, ends: Ends, share_spent: float) -> bool:
-    """Whether so many fresh starts suffice, which have led to these ends for this share of the budget."""
+def are_enough(starts: int, ends: Ends, share_spent: float, patience: float = 1) -> bool:
+    """Whether so many fresh starts suffice, which have led to these ends for this share of the budget.
+
+    Starts that are too few to agree may go on to `patience` times the budget.
+    """
     if not ends:
         return False
     lowest = ends.lowest
     minima = ends.minima
     if minima and minima[0].f <= _NOISE_FACTOR * minima[0].point.f_noise:
         return True
-    share_allowed = 1 if starts >= _UNANIMOUS else PATIENCE
+    share_allowed = 1 if starts >= _UNANIMOUS else patience
     if starts >= _MOST_STARTS or (starts >= _FEWEST_STARTS and share_spent >= share_allowed):
         return True
     if lowest.limit is not None and not minima:
