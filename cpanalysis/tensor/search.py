@@ -201,10 +201,6 @@ class Search(Exploration):
         better = self._alternative.better
         return None if better is None else better.run
 
-    @property
-    def better_minimum(self) -> ModelPoint | None:
-        return self.better and start_point(self.posed.problem, self.better.model, 0)
-
     @cached_property
     def better_match(self) -> Match | None:
         """How each given component compares with the one that has its place in the `better` minimum."""
