@@ -5,9 +5,8 @@ and runs what only a tensor has: the model, H and M in the tensor's own units, s
 course of the run and its outlook, the diagnosis and the next step.
 """
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ from numpy.typing import ArrayLike, NDArray
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import LawKind
 from cpanalysis.engine.parts import Parts
-from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.spectra import Operator, Route, dense_for
 from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
@@ -24,26 +22,14 @@ from cpanalysis.model import Model
 from cpanalysis.results import Fields, Progress
 from cpanalysis.tensor import next_steps, verdict
 from cpanalysis.tensor.commands import Invocation
-from cpanalysis.tensor.components import about_removal
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.divergence import Divergence, LimitModel
-from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.minima import Minimum
 from cpanalysis.tensor.next_steps import NextStep
 from cpanalysis.tensor.options import GivenOptions, takes_problem_options
-from cpanalysis.tensor.outlook import (
-    KEEP,
-    RUN_ON,
-    STAYS,
-    Outlook,
-    action_for,
-    course_of,
-    error_of,
-    other_run,
-    with_better_minimum,
-)
+from cpanalysis.tensor.outlook import KEEP, Outlook, course_of, outlook_of_given
 from cpanalysis.tensor.point import TensorPoint, sweep_of
 from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
 from cpanalysis.tensor.run import Run
@@ -51,13 +37,12 @@ from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.trajectory import Trajectory
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
-from cpanalysis.wording import speed
-from cpsolvers import Als, Method, Status
+from cpsolvers import Method, Status
 from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep
 from cptheory import HypothesisError
 
-# Under a time limit, the search for a better minimum gets this share of what is left, and a later part this one.
-_BETTER_SHARE = 0.4
+# Under a time limit, a further search or run gets this share of what is left, and a later part this one.
+_SEARCH_SHARE = 0.4
 _PART_SHARE = 0.3
 
 
@@ -283,35 +268,9 @@ class Analysis(Convergence):
             return None
         if search.given is None:
             return course_of(search) if self.law.kind is LawKind.UNKNOWN else None
-
-        outlook = course_of(search)
         has_sound_end = self._has_sound_end
-        better = self._better_in_time
-        if better is not None and search.better_match is not None:
-            outlook = with_better_minimum(outlook, better, search.better_match.congruence)
-        action = action_for(outlook, self.point, is_converged=search.given.converged, has_sound_end=has_sound_end)
-        outlook = replace(outlook, action=action)
-
-        sweeps = self._sweeps_of_its_library
-        if action == KEEP or not sweeps:
-            return outlook
-        follow = partial(other_run, search, *next(iter(sweeps.items())))
-        return replace(outlook, other_run=self._parts.attempt("outlook.other_run", follow, share=_PART_SHARE))
-
-    @property
-    def _better_in_time(self) -> Run | None:
-        if self._search.given is None:
-            return None
-        return self._part("better", doing="looking for a better minimum", share=_BETTER_SHARE)
-
-    @property
-    def _sweeps_of_its_library(self) -> Mapping[str, str]:
-        """The iterations that may have made a given model in place of ALS, unless the user or the model names one."""
-        given = self._search.posed.init
-        is_own = isinstance(given, Model) and "method" in given.metadata
-        if is_own or self._fixed_point.base_map != Als():
-            return {}
-        return library_sweeps(self._problem)
+        better = self._part("better", doing="looking for a better minimum", share=_SEARCH_SHARE)
+        return outlook_of_given(search, self.point, better, self._parts, has_sound_end=has_sound_end)
 
     @property
     def _is_minimum(self) -> bool:
@@ -348,12 +307,10 @@ class Analysis(Convergence):
 
     @property
     def _outlook_in_time(self) -> Outlook | None:
-        """A given model's run has been followed already. That from a rank is work that can be left out."""
+        """A given model's run has been followed already. That from a rank must leave time for the other parts."""
         if self._search.given is not None:
             return self._part("outlook", always=True)
-        if self.law.kind is not LawKind.UNKNOWN:
-            return None
-        return self._part("outlook", doing="following the run", share=_BETTER_SHARE, always=True)
+        return self._part("outlook", share=_SEARCH_SHARE, always=True)
 
     @property
     def _outlook_of_given(self) -> Outlook | None:
@@ -361,7 +318,7 @@ class Analysis(Convergence):
 
     @property
     def _step_in_time(self) -> NextStep | None:
-        return self._part("next_step", share=_PART_SHARE, always=True)
+        return self._part("next_step", doing="choosing the next step", share=_PART_SHARE, always=True)
 
     def _first_sentence(self) -> str:
         outlook = self._outlook_of_given
@@ -372,56 +329,16 @@ class Analysis(Convergence):
 
     def _paragraphs(self) -> list[str]:
         """The verdict without its headline and its next step."""
-        outlook = self._outlook_of_given
-        paragraphs = list(self._about_point() if outlook is None else self._about_given(outlook))
-        if self._parts.clock.was_reached:
-            paragraphs.append(self._parts.time_note)
-        return list(filter(None, paragraphs))
-
-    def _about_point(self) -> Iterator[str]:
-        """The regime's verdict, what the starts found and, without a law, the course of a run."""
-        yield verdict.sentences(self._regime.verdict, *self._about_rivals(), self._about_removal())
-        if self._is_minimum:
-            yield next_steps.about_starts(self._search)
-        else:
-            yield next_steps.about_no_minimum(self._search)
         outlook = self._outlook_in_time
-        if outlook is not None:
-            yield verdict.about_best_run(outlook, self._search.trajectory_start)
-
-    def _about_given(self, outlook: Outlook) -> Iterator[str]:
-        """The course of the run comes first. The rate or the law follows, as that of the point which it approaches."""
         search = self._search
-        is_converged = search.given is not None and search.given.converged
-        if not is_converged or set(outlook.fates) != {STAYS}:
-            yield from verdict.about_course(outlook)
-        if outlook.better_error is not None:
-            yield verdict.about_better(outlook, error_of(self.run))
-        elif "better" not in self.left_out:
-            yield next_steps.about_no_better(search)
-        rivals = self._about_rivals() if outlook.other_run is None else ()
-        yield verdict.sentences(self._about_end(outlook), *rivals, self._about_removal())
-
-    def _about_end(self, outlook: Outlook) -> str:
         regime = self._regime
-        given = self._search.given
-        law = regime.approach if isinstance(regime, Divergence) else regime.verdict
-        if given is None or (regime.law.kind is LawKind.UNKNOWN and not regime.law.groups):
-            return law
-        if given.converged:
-            return f"Call this solution x*. {law}"
-        if not given.is_run_end:
-            error = f"{outlook.measure} {error_of(self.run):.6g}"
-            return f"From there a quicker method leads to a point x*, with {error}, which the run may miss. {law}"
-        return law if regime.law.groups else f"Call the end of this run x*. {law}"
-
-    def _about_rivals(self) -> Iterator[str]:
-        for name, rate in self.summary.others.items():
-            yield _about_rival(name, self._regime.others[name], rate)
-
-    def _about_removal(self) -> str:
-        """Where there is no rate, the regime's verdict has said it."""
-        return "" if self._regime.iteration is None else about_removal(self._point)
+        if outlook is None or search.given is None:
+            paragraphs = verdict.of_point(outlook, search, regime, self.summary.others, is_minimum=self._is_minimum)
+        else:
+            rivals = self.summary.others if outlook.other_run is None else {}
+            paragraphs = verdict.of_given(outlook, search, regime, rivals, was_compared="better" not in self.left_out)
+        note = self._parts.time_note if self._parts.clock.was_reached else ""
+        return list(filter(None, [*paragraphs, note]))
 
     @cached_property
     def next_step(self) -> NextStep | None:
@@ -429,20 +346,12 @@ class Analysis(Convergence):
 
         At a minimum that command is a fresh fit of it, and elsewhere it poses a problem that has one.
         """
-        search = self._search
         outlook = self._outlook_of_given
-        if outlook is None:
-            if self._is_minimum and self._has_sound_end:
-                return next_steps.fresh_fit(search, self._invocation)
-        elif outlook.action == KEEP:
-            return next_steps.KEEP_IT
-        elif outlook.better_error is not None:
-            return next_steps.take_better(search, self._invocation)
-        elif outlook.action == RUN_ON:
-            step = next_steps.take_finished if self._has_sound_end else next_steps.run_on
-            return step(search, self._invocation)
-        self._report("looking for a remedy")
-        return next_steps.remedy(search, self._invocation, is_seen_to_diverge=bool(outlook and outlook.groups))
+        if outlook is not None:
+            return next_steps.for_given(outlook, self._search, self._invocation, has_sound_end=self._has_sound_end)
+        if self._is_minimum and self._has_sound_end:
+            return next_steps.fresh_fit(self._search, self._invocation)
+        return next_steps.remedy(self._search, self._invocation)
 
     def _fresh_advice(self) -> str:
         """From a cold start there is no model to take."""
@@ -591,9 +500,3 @@ class Analysis(Convergence):
 
 def _init_of(posed: PosedProblem) -> str:
     return posed.init if isinstance(posed.init, str) else "a given model"
-
-
-def _about_rival(name: str, who: str, rate: Rate) -> str:
-    if rate.rho is None:
-        return f"{who} has a rate of its own; base={name!r} (--base {name}) analyzes it."
-    return f"{who} converges {speed(rate.rho, rate.error or 0.0)}."

@@ -18,6 +18,7 @@ from cpanalysis.source import Source
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_divergence, components
 from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.effort import Allowance
 from cpanalysis.tensor.exact_fit import analyze_model
 from cpanalysis.tensor.given import GivenModel
 from cpanalysis.tensor.iteration import TensorIteration
@@ -45,6 +46,8 @@ _DOUBTFUL_CONSISTENCY = 80
 _LOW_CONSISTENCY = 50
 # It is worth that fit too if a component adds less than so many times what it would gain on noise.
 _WEAK = 3
+# The effort for that fit. One that is cut short has too high an error, and so never shows an excess falsely.
+_RANK_BUDGET = 0.4
 
 # Below this rate, the slowest direction is that of rounding errors.
 _LEAST_RHO = 1e-6
@@ -227,7 +230,7 @@ def _excess_rank(search: Search, consistency: float | None) -> str:
 def _fewer_fit_exactly(search: Search) -> bool:
     """That an exact fit is not unique proves nothing: neither are Strassen's seven products."""
     rank = search.posed.problem.structure.rank
-    ends = search.at_rank(rank - 1, starts=3, max_iter=200).explore()
+    ends = search.at_rank(rank - 1, max_iter=200, budget=_RANK_BUDGET).explore()
     return any(end.point.relative_error < CLOSE_FIT for end in ends.minima)
 
 
@@ -236,7 +239,8 @@ def _error_without(point: ModelPoint, term: int) -> float:
     problem = point.problem
     blocks = [np.delete(block, term, 0) for block in point.blocks]
     start = problem.at_rank(problem.structure.rank - 1).point(blocks)
-    end = whole(solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20))).point
+    effort = Allowance(start.problem, _RANK_BUDGET).whole
+    end = whole(solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20, max_effort=effort))).point
     problem.data.forget()
     return float(end.relative_error)
 

@@ -94,25 +94,22 @@ class Divergence(PowerLaw):
 
     @property
     def verdict(self) -> str:
-        return f"{self._about_groups()} {self.approach} {self._about_components()}"
+        return f"{self._about_limit()} {self.about_law()} {self._about_components()}"
 
-    @property
-    def approach(self) -> str:
-        """The part of the verdict that is about the limit and the law, and not about single components."""
-        which = "this fit" if self._start is None else "the given model"
-        least = self._limit.relative_error
-        return (
-            f"The relative error falls towards {least:.8g}, a limit that is no model of this rank; "
-            f"{which} is {self._present_error - least:.2g} above it. {self._about_law()}"
-        )
-
-    def _about_groups(self) -> str:
+    def _about_limit(self) -> str:
         groups = self._limit.groups
         names = " and ".join(map(ranges, groups))
         how = f"diverge, in {len(groups)} groups" if len(groups) > 1 else "diverge"
-        return f"Components {names} {how}: they grow without bound while cancelling each other."
+        which = "this fit" if self._start is None else "the given model"
+        least = self._limit.relative_error
+        return (
+            f"Components {names} {how}: they grow without bound while cancelling each other. "
+            f"The relative error falls towards {least:.8g}, a limit that is no model of this rank; "
+            f"{which} is {self._present_error - least:.2g} above it."
+        )
 
-    def _about_law(self) -> str:
+    def about_law(self) -> str:
+        """The part of the verdict that is about the speed."""
         if self.law.constant is None:
             return f"There is no law: {self.law.note}."
         return (

@@ -17,13 +17,15 @@ from cpanalysis.preprocessing import Preprocessing, preprocessed, root_mean_squa
 from cpanalysis.tensor.commands import BETTER_MODEL_FILE, MODEL_FILE, Invocation, command_line
 from cpanalysis.tensor.components import about_vanishing, removed_terms
 from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.effort import Allowance
 from cpanalysis.tensor.limit import EXACT
+from cpanalysis.tensor.outlook import KEEP, RUN_ON, Outlook
 from cpanalysis.tensor.run import solve
-from cpanalysis.tensor.search import SEARCH_BUDGET, Search
+from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.uncertainty import has_few_entries
 from cpanalysis.wording import sweeps
 from cpsolvers import Status
-from cpsolvers.engine import Auto, Problem, Stopping, as_data
+from cpsolvers.engine import Auto, Problem, Stopping, as_data, is_out_of_time
 
 # A fresh fit gets enough starts to miss x* only with this probability, within these bounds.
 _RISK = 0.02
@@ -33,9 +35,11 @@ _MOST_STARTS = 100
 _STARTS_IF_UNKNOWN = 10
 
 # Lower ranks are searched for a minimum until this much effort is spent.
-_LOWER_RANKS_BUDGET = 2 * SEARCH_BUDGET
+_LOWER_RANKS_BUDGET = 1.0
 # The usual ridges. The largest that does no harm gives the best-conditioned problem.
 _RIDGES = (1e-3, 1e-4, 1e-5, 1e-6)
+# The effort for the trial of each one.
+_RIDGE_BUDGET = 0.2
 # A ridge does harm if it raises the relative error by this factor, or takes a component below this norm.
 _HARMFUL_RISE = 1.02
 _REMOVED = 1e-6
@@ -48,7 +52,7 @@ _SLOW = 100
 # It is named if it divides them by this.
 _WORTHWHILE = 3
 # That is a side remark, so its search gets little.
-_PREPROCESSING_BUDGET = SEARCH_BUDGET / 8
+_PREPROCESSING_BUDGET = 0.3
 # An offset is large if the means hold this share of the sum of squares.
 _LARGE_OFFSET = 0.5
 # Slices are very unequal if their root mean squares differ by this factor.
@@ -137,21 +141,24 @@ def about_no_better(search: Search) -> str:
     if tally is None or not tally.starts:
         return ""
     if tally.starts == 1:
-        return "There was time for one new start, which found no better minimum."
+        return "One new start was tried, which found no better minimum."
     return f"None of {tally.starts} new starts found a better minimum."
 
 
 # The next step.
 
-KEEP_IT = NextStep("Keep the model as it is", "", {})
 
-
-def take_finished(search: Search, invocation: Invocation) -> NextStep:
-    return _take("the finished model", "a.model", MODEL_FILE, search, invocation)
-
-
-def take_better(search: Search, invocation: Invocation) -> NextStep:
-    return _take("the better model", "a.better.model", BETTER_MODEL_FILE, search, invocation)
+def for_given(outlook: Outlook, search: Search, invocation: Invocation, *, has_sound_end: bool) -> NextStep | None:
+    """A model that the analysis has found already comes before any further work."""
+    if outlook.action == KEEP:
+        return NextStep("Keep the model as it is", "", {})
+    if outlook.better_error is not None:
+        return _take("the better model", "a.better.model", BETTER_MODEL_FILE, search, invocation)
+    if outlook.action != RUN_ON:
+        return remedy(search, invocation, is_seen_to_diverge=bool(outlook.groups))
+    if has_sound_end:
+        return _take("the finished model", "a.model", MODEL_FILE, search, invocation)
+    return _run_on(search, invocation)
 
 
 def _take(what: str, attribute: str, file: str, search: Search, invocation: Invocation) -> NextStep:
@@ -170,7 +177,7 @@ def _take(what: str, attribute: str, file: str, search: Search, invocation: Invo
     return NextStep(f"Take {what}, which --out writes to {_FOLDER}/{file}", command, {})
 
 
-def run_on(search: Search, invocation: Invocation) -> NextStep:
+def _run_on(search: Search, invocation: Invocation) -> NextStep:
     """For a given model whose end was not reached: a fit from the furthest model that the user can have."""
     start = "a.model"
     if invocation.words:
@@ -234,16 +241,16 @@ def _takes_a_ridge(problem: Problem) -> bool:
 def _lower_rank(search: Search) -> dict[str, Any]:
     """The highest lower rank that has a minimum, or that a ridge gives one, as far as the budget tells."""
     problem = search.posed.problem
-    spent = 0.0
+    left = Allowance(problem, _LOWER_RANKS_BUDGET).whole
     for rank in range(problem.structure.rank - 1, 0, -1):
-        if spent > _LOWER_RANKS_BUDGET or problem.data.is_chunked:
+        if left <= 0 or problem.data.is_chunked or is_out_of_time():
             break
-        lower = search.at_rank(rank).locate()
+        lower = search.at_rank(rank, budget=_LOWER_RANKS_BUDGET / 2).locate()
         if lower.local.kind in (PointKind.MINIMUM, PointKind.KINK):
             break
         if lower.local.diverging and _takes_a_ridge(problem):
             return {"rank": rank, "ridge": _gentle_ridge(lower)}
-        spent += lower.spent
+        left -= lower.spent
     return {"rank": rank}
 
 
@@ -254,7 +261,8 @@ def _gentle_ridge(search: Search) -> float:
     allowed = _HARMLESS_ERROR if error < _CLOSE_FIT else _HARMFUL_RISE * error
     for ridge in _RIDGES:
         start = point.problem.under(ridge=ridge).point(point.blocks)
-        end = solve(Auto(), start, Stopping(tol=1e-7, max_iter=40)).point
+        effort = Allowance(start.problem, _RIDGE_BUDGET).whole
+        end = solve(Auto(), start, Stopping(tol=1e-7, max_iter=40, max_effort=effort)).point
         if end.component_norms.min() > _REMOVED and end.relative_error < allowed:
             break
     return ridge

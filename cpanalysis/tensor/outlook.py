@@ -5,18 +5,23 @@ that is a minimum, and the search whether there is a better one. `verdict.py` pu
 """
 
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
+from cpanalysis.engine.parts import FAILURES, Parts
+from cpanalysis.model import Model
 from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.run import Run
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.trajectory import Trajectory
-from cpsolvers.engine import Groups, congruence, hidden_terms
+from cpsolvers import Als
+from cpsolvers.engine import Groups, congruence, diverging_terms, hidden_terms, in_missing_entries
 
 KEEP = "keep"
 RUN_ON = "run on"
@@ -52,8 +57,10 @@ _GROWTH = 1.25
 # Two such components are merging if the size of their congruence is above this, as in the search for a limit.
 _MERGING = 0.7
 
-# A swamp that begins within so many sweeps is the one that the model is in: the first few only settle it.
+# The model is in a swamp that begins within so many sweeps, since the first few only settle it,
 _SETTLING = 10
+# unless this share of the fall comes before the swamp.
+_EARLY_FALL = 0.1
 
 # The run of another library's iteration is a side remark, which gets this share of the work of the main one.
 _OTHER_RUN_SHARE = 0.2
@@ -86,6 +93,8 @@ class OtherRun:
 @dataclass(frozen=True)
 class Outlook:
     """What will become of a model if its run goes on. Sweeps count from that model, and components are its own.
+
+    From a rank, the model is the start of `Analysis.trajectory`, whose run may lead to other components than the fit's.
 
     Attributes:
         action: "keep", "run on" or "start again". It is None if no model was given.
@@ -162,12 +171,12 @@ def _with_lists(value: Any) -> Any:
     return value
 
 
-def course_of(search: Search) -> Outlook:
-    """The figures of a search's own run, before they are weighed against other minima."""
+def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
+    """The figures of a search's own run. If that is known to end at a minimum, growth on the way is no divergence."""
     trajectory = search.trajectory
     base = search.local.base_map
     proved = _proved_groups(search)
-    groups = proved or _seen_groups(trajectory)
+    groups = () if ends_at_minimum else proved or _seen_groups(trajectory)
     cosines = trajectory.congruence(trajectory.horizon)
     swamps = tuple((int(first), int(last)) for first, last in trajectory.swamps)
     return Outlook(
@@ -182,7 +191,7 @@ def course_of(search: Search) -> Outlook:
         sweeps_to_90=_sweeps_to_share(trajectory, 0.9),
         sweeps_to_99=_sweeps_to_share(trajectory, 0.99),
         swamps=swamps,
-        in_swamp=any(first <= _SETTLING for first, _ in swamps),
+        in_swamp=bool(swamps) and swamps[0][0] <= min(_SETTLING, trajectory.sweeps_to_share(_EARLY_FALL)),
         congruence=tuple(cosines.tolist()),
         fates=_fates(cosines, trajectory.norms, groups),
         groups=groups,
@@ -209,24 +218,31 @@ def _stops(trajectory: Trajectory) -> dict[str, Stop]:
 
 def _proved_groups(search: Search) -> Groups:
     """Those of a certified limit, if that is where the run leads."""
-    limit = search.local.limit
-    if limit is None or search.given is None or not search.given.is_run_end:
+    try:
+        limit = search.local.limit
+    except FAILURES:  # the analysis tells of that as a point which it could not classify
         return ()
-    return limit.groups
+    return limit.groups if limit is not None and search.leads_to_result else ()
 
 
 def _seen_groups(trajectory: Trajectory) -> Groups:
-    """The components that cancel each other at the horizon, or hide in the missing entries, and are still growing."""
+    """The components that are still growing at the horizon, and cancel each other or hide in the missing entries."""
     if trajectory.converged:
         return ()
     end = trajectory._end_point
     earlier = trajectory.norms[np.searchsorted(trajectory.sweeps, trajectory.horizon / 10)]
     is_growing = trajectory.norms[-1] > _GROWTH * earlier
-    hidden = hidden_terms(end, _CANCELLED, least_norm=0.0)[0]
-    merging = np.abs(congruence(end)[0][np.ix_(hidden, hidden)]) > _MERGING
-    count, labels = connected_components(merging, directed=False)
-    groups = [np.array(hidden)[labels == label] for label in range(count)]
-    return tuple(tuple(group.tolist()) for group in groups if is_growing[group].any())
+    terms = [term for term in hidden_terms(end, _CANCELLED, least_norm=0.0)[0] if is_growing[term]]
+    unseen = in_missing_entries(end, terms)
+
+    cosines = congruence(end)[0][np.ix_(terms, terms)]
+    are_linked = np.abs(cosines) > _MERGING
+    for row, term in enumerate(terms):
+        if term not in unseen:  # In a large group no two need be that close, so each joins the one most opposed to it.
+            are_linked[row, cosines[row].argmin()] = True
+    count, labels = connected_components(are_linked, directed=False)
+    groups = [tuple(np.compress(labels == label, terms).tolist()) for label in range(count)]
+    return tuple(group for group in groups if len(group) > 1 or group[0] in unseen)
 
 
 def _fates(cosines: NDArray, norms: NDArray, groups: Groups) -> tuple[str, ...]:
@@ -254,31 +270,47 @@ def error_of(run: Run) -> float:
     return float((2 * run.objective) ** 0.5 if run.deviance is None else run.deviance)
 
 
-def with_better_minimum(outlook: Outlook, better: Run, cosines: NDArray) -> Outlook:
-    """`cosines` are the congruences of the given components with their matches in `better`."""
-    error = error_of(better)
-    shared = tuple(np.flatnonzero(cosines >= SAME_COMPONENT).tolist())
-    return replace(outlook, better_error=error, better_congruence=tuple(cosines.tolist()), shared=shared)
-
-
-def action_for(outlook: Outlook, kind: str, *, is_converged: bool, has_sound_end: bool) -> str:
-    """Whether to keep a given model, run it on, or start again.
+def outlook_of_given(search: Search, kind: str, better: Run | None, parts: Parts, *, has_sound_end: bool) -> Outlook:
+    """The course of a given model's run, weighed against its end and against other minima.
 
     Args:
-        outlook: Its course, with any better minimum.
-        kind: That of the point x* to which it leads.
-        is_converged: Whether the model is at that point already.
-        has_sound_end: Whether that point is a minimum whose components the data determine as well as they can.
+        search: The search that has followed it.
+        kind: That of the point x* to which it has led.
+        better: A lower minimum, if one was found.
+        parts: Those of the analysis, among which the run of another library's iteration may be left out.
+        has_sound_end: Whether x* is a minimum that a lower rank would not improve on.
     """
+    outlook = course_of(search, ends_at_minimum=has_sound_end and search.leads_to_result)
+    if better is not None and search.better_match is not None:
+        cosines = search.better_match.congruence
+        outlook = replace(
+            outlook,
+            better_error=error_of(better),
+            better_congruence=tuple(cosines.tolist()),
+            shared=tuple(np.flatnonzero(cosines >= SAME_COMPONENT).tolist()),
+        )
+    action = _action(outlook, search, kind, has_sound_end)
+    other = None
+    if action != KEEP:
+        other = parts.attempt("outlook.other_run", partial(_other_run, search), share=_OTHER_RUN_SHARE)
+    return replace(outlook, action=action, other_run=other)
+
+
+def _action(outlook: Outlook, search: Search, kind: str, has_sound_end: bool) -> str:
+    is_converged = search.given is not None and search.given.converged
     is_finished = has_sound_end and (is_converged or _is_as_good_as_finished(outlook))
     if outlook.better_error is not None:
         has_same_components = len(outlook.shared) == len(outlook.fates)
         is_as_good = has_same_components and _is_near(outlook.error, outlook.better_error)
         return KEEP if is_finished and is_as_good else START_AGAIN
-    if is_finished:
-        return KEEP
-    is_dead_end = bool(outlook.groups) or kind in (PointKind.SADDLE, PointKind.DEGENERATE)
-    return START_AGAIN if is_dead_end and not has_sound_end else RUN_ON
+    if has_sound_end:
+        return KEEP if is_finished else RUN_ON
+    if kind in (PointKind.SADDLE, PointKind.DEGENERATE) or outlook.is_proved:
+        return START_AGAIN
+    # Growth alone may be that of a swamp. It counts if it has gone on until the components are almost wholly hidden.
+    furthest = (search.local.point, search.trajectory._end_point)
+    is_far_gone = any(diverging_terms(point, suspected=True) for point in furthest)
+    return START_AGAIN if outlook.groups and is_far_gone else RUN_ON
 
 
 def _is_as_good_as_finished(outlook: Outlook) -> bool:
@@ -291,8 +323,14 @@ def _is_near(error: float, least: float) -> bool:
     return error - least <= max(_SMALL_FALL * error, _SMALL_DROP)
 
 
-def other_run(search: Search, method: str, who: str) -> OtherRun:
-    """The course of another iteration from the given model."""
+def _other_run(search: Search) -> OtherRun | None:
+    """That of the iteration which may have made the model in place of ALS, unless the user or the model names one."""
+    given = search.posed.init
+    is_own = isinstance(given, Model) and "method" in given.metadata
+    sweeps = library_sweeps(search.posed.problem)
+    if is_own or not sweeps or search.local.base_map != Als():
+        return None
+    method, who = next(iter(sweeps.items()))
     trajectory = search.follow(method, _OTHER_RUN_SHARE)
     return OtherRun(
         who=who,

@@ -1,14 +1,19 @@
-"""The words for an outlook: a headline, and short paragraphs for someone who is no mathematician.
+"""The verdict of a tensor's analysis: a headline, and short paragraphs for someone who is no mathematician.
 
-They need no x*. Whatever was only followed up to a horizon is said to hold by that sweep. A function returns "" if it
-has nothing to say.
+The course of a run needs no x*. Whatever was only followed up to a horizon is said to hold by that sweep.
+A function returns "" if it has nothing to say.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import floor, log10
 
-from cpanalysis.tensor.components import ranges
+from cpanalysis.engine.law import LawKind
+from cpanalysis.engine.rates import Rate
+from cpanalysis.engine.regimes import Regime
+from cpanalysis.tensor.components import about_removal, ranges
+from cpanalysis.tensor.divergence import Divergence
 from cpanalysis.tensor.matching import SAME_COMPONENT
+from cpanalysis.tensor.next_steps import about_no_better, about_no_minimum, about_starts
 from cpanalysis.tensor.outlook import (
     CHANGES,
     DIVERGES,
@@ -19,8 +24,12 @@ from cpanalysis.tensor.outlook import (
     VANISHES,
     Outlook,
     Stop,
+    error_of,
 )
+from cpanalysis.tensor.search import Search
+from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.stops import LIBRARIES
+from cpanalysis.wording import speed
 
 # A sentence names components by up to so many numbers or ranges. Beyond that it counts them.
 _MOST_NAMED = 7
@@ -30,6 +39,7 @@ _MOST_DIGITS = 8
 # A library stops "at once" within so many sweeps, since it needs two to see a change.
 _AT_ONCE = 2
 
+_SWAMP = "swamp (a pause before a further fall)"
 _FATES = {
     STAYS: ("stays as it is", "stay as they are"),
     SHIFTS: ("shifts a little", "shift a little"),
@@ -47,8 +57,8 @@ def headline(outlook: Outlook, *, is_converged: bool) -> str:
     if outlook.action == RUN_ON:
         return f"Run this model on: {_what_is_to_change(outlook)}."
     if outlook.better_error is not None:
-        shares = _of_all(len(outlook.shared), outlook)
-        return f"Start again: new starts find a better model, which shares {shares}."
+        shared = _of_all(len(outlook.shared), outlook)
+        return f"Start again: this model does not lead to the best fit, and shares {shared} with a better one."
     if not outlook.groups:
         return "Start again: this model leads to no proper minimum, so its components cannot be trusted."
 
@@ -68,19 +78,51 @@ def _what_is_to_change(outlook: Outlook) -> str:
     return f"its components keep their shape{when}, but it is not finished"
 
 
-def about_course(outlook: Outlook) -> Iterator[str]:
-    """For a given model, the paragraphs on the fall of the error, the components, and other libraries."""
-    yield sentences(_about_fall(outlook), _about_swamps(outlook))
-    yield sentences(_about_fates(outlook), _about_groups(outlook))
-    yield _about_other_run(outlook) or _about_stops(outlook)
+def of_given(
+    outlook: Outlook, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, was_compared: bool
+) -> Iterator[str]:
+    """The paragraphs for a given model: the course of its run, other minima, and then the rate or the law."""
+    is_at_rest = search.given is not None and search.given.converged and set(outlook.fates) <= {STAYS, VANISHES}
+    if not is_at_rest:
+        yield _sentences(_about_fall(outlook), _about_swamps(outlook))
+        yield _sentences(_about_fates(outlook), _about_groups(outlook))
+        yield _about_other_run(outlook) or _about_stops(outlook)
+    if was_compared:
+        yield _about_better(outlook, search) or about_no_better(search)
+    yield _sentences(_about_end(outlook, search, regime), *_remarks(search, regime, rivals))
 
 
-def about_best_run(outlook: Outlook, start: str) -> str:
-    """For a fit from a rank that has no law, the course of a run from the search's `start`."""
-    lead = f"{outlook.method_title} was followed from {start}."
-    if outlook.sweeps_to_90 is None:
-        return f"{lead} Its {outlook.measure} stays at {outlook.error:.{_FEWEST_DIGITS}g}."
-    return sentences(lead, _about_fall(outlook), _about_swamps(outlook), _about_groups(outlook))
+def of_point(
+    outlook: Outlook | None, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, is_minimum: bool
+) -> Iterator[str]:
+    """Those for a fit from a rank: the rate or the law, what the starts found and, without a law, a run's course."""
+    yield _sentences(regime.verdict, *_remarks(search, regime, rivals))
+    yield about_starts(search) if is_minimum else about_no_minimum(search)
+    if outlook is not None:
+        yield _about_best_run(outlook, search)
+
+
+def _about_best_run(outlook: Outlook, search: Search) -> str:
+    lead = f"{outlook.method_title} was followed from {search.trajectory_start}."
+    components = _about_groups(outlook)
+    if outlook.sweeps_to_90 is not None and not search.leads_to_result:
+        components = "That run does not come to the components of this fit."
+        if outlook.groups:
+            diverging = _of_all(len(_terms(outlook, DIVERGES)), outlook)
+            components = f"That run has other components than this fit, and is seen to diverge in {diverging}."
+    return _sentences(lead, _about_fall(outlook), _about_swamps(outlook), components)
+
+
+def _remarks(search: Search, regime: Regime, rivals: Mapping[str, Rate]) -> Iterator[str]:
+    """What follows a rate: those of other libraries' iterations, and any components that a ridge has removed."""
+    for name, rate in rivals.items():
+        who = regime.others[name]
+        if rate.rho is None:
+            yield f"{who} has a rate of its own; base={name!r} (--base {name}) analyzes it."
+        else:
+            yield f"{who} converges {speed(rate.rho, rate.error or 0.0)}."
+    if regime.iteration is not None:
+        yield about_removal(search.local.point)
 
 
 # The error.
@@ -93,27 +135,24 @@ def _about_fall(outlook: Outlook) -> str:
         when = "" if outlook.is_complete else f" up to sweep {horizon}"
         return f"Its {outlook.measure} stays at {first}{when}."
 
-    fall = f"falls from {first} to {last}, or by {_percent(outlook.fall)}"
+    fall = f"falls by {_percent(outlook.fall)}, from {first} to {last}"
     if outlook.is_complete:
         error = f"Its {outlook.measure} still {fall}."
     else:
-        error = f"By sweep {horizon}, which is not the end, its {outlook.measure} {fall}."
+        error = f"By sweep {horizon} (not the end) its {outlook.measure} {fall}."
     counts = f"{_sweeps(outlook.sweeps_to_90)} for 90% of that fall, and {about(outlook.sweeps_to_99)} for 99%"
     return f"{error} {outlook.method_title} needs {counts}."
 
 
 def _about_swamps(outlook: Outlook) -> str:
     if not outlook.swamps:
-        return "It meets no swamp (a pause before a further fall)." if outlook.sweeps_to_90 else ""
+        return f"It meets no {_SWAMP}." if outlook.sweeps_to_90 else ""
     first, last = outlook.swamps[0]
-    others = len(outlook.swamps) - 1
+    text = f"It meets a {_SWAMP} from sweep {about(first)} to {about(last)}"
     if outlook.in_swamp:
-        text = f"It is in a swamp now: the error hardly moves until sweep {about(last)}, and then falls again"
-    else:
-        text = f"From sweep {about(first)} to {about(last)} it is in a swamp, where it only seems to have finished"
-    if not others:
-        return f"{text}."
-    return f"{text}; {others} more {'follows' if others == 1 else 'follow'}."
+        text = f"It is in a {_SWAMP} until sweep {about(last)}"
+    others = len(outlook.swamps) - 1
+    return f"{text}, with {others} more to come." if others else f"{text}."
 
 
 # The components.
@@ -121,7 +160,7 @@ def _about_swamps(outlook: Outlook) -> str:
 
 def _about_fates(outlook: Outlook) -> str:
     if set(outlook.fates) == {STAYS}:
-        clauses = [f"every component stays as it is (congruence {least(outlook.congruence)} or more, of 1)"]
+        clauses = [f"every component stays as it is, with a match of {least(outlook.congruence)} or more out of 1"]
     else:
         present = [fate for fate in _FATES if fate in outlook.fates]
         clauses = [_with_verb(_terms(outlook, fate), *_FATES[fate]) for fate in present]
@@ -138,7 +177,7 @@ def _about_groups(outlook: Outlook) -> str:
     diverging = _terms(outlook, DIVERGES)
     if len(diverging) == len(groups):
         subject = _with_verb(diverging, "is", "are")
-        return f"{_capital(subject)} seen to grow where the data cannot hold the model back."
+        return f"{_capital(subject)} seen to diverge, by growing where no data hold the model back."
 
     subject = _named(diverging)
     how = ""
@@ -154,10 +193,10 @@ def _about_groups(outlook: Outlook) -> str:
 
 
 def _about_stops(outlook: Outlook) -> str:
-    clauses = []
+    clauses: list[str] = []
     for library, stop in outlook.stops.items():
         whose = f"{LIBRARIES[library]}'s"
-        subject = whose if clauses else f"{whose} default tolerance would stop it"
+        subject = whose if clauses else f"{whose} default tolerance stops it"
         clauses.append(f"{subject} {_when(stop)}, {_how_wrong(stop)}")
     return f"{'; '.join(clauses)}." if clauses else ""
 
@@ -169,9 +208,9 @@ def _when(stop: Stop) -> str:
 def _how_wrong(stop: Stop) -> str:
     wrong = sum(cosine < SAME_COMPONENT for cosine in stop.congruence)
     if not wrong:
-        return "with every component in shape"
+        return "with the components in shape"
     count = "1 component" if wrong == 1 else f"{wrong} components"
-    return f"with {count} still to change (congruence down to {least(stop.congruence)}, of 1)"
+    return f"with {count} still to change (the worst matches by {least(stop.congruence)} out of 1)"
 
 
 def _about_other_run(outlook: Outlook) -> str:
@@ -180,30 +219,50 @@ def _about_other_run(outlook: Outlook) -> str:
     if other is None:
         return ""
     error = told_apart(other.final_error, outlook.final_error)[0]
-    course = f"ends at {error}" if other.is_complete else f"is at {error} after {_sweeps(other.horizon)}"
-    if other.sweeps_to_90 is not None:
-        course += f", and needs {about(other.sweeps_to_90)} for 90% of its own fall"
-    text = f"{other.who} does not keep to these counts: it {course}."
+    course = f"is at {error} after {_sweeps(other.horizon)}"
+    if other.is_complete:
+        course = f"ends at {error}, and needs {_sweeps(other.sweeps_to_90 or 1)} for 90% of that fall"
+    text = f"{other.who} has counts of its own: it {course}"
     if other.stop is None:
-        return text
+        return f"{text}."
     error = told_apart(other.stop.error, outlook.final_error)[0]
-    return f"{text} TensorLy's default tolerance would stop it {_when(other.stop)}, at {error}."
+    return f"{text}; its default tolerance stops it {_when(other.stop)}, at {error}."
 
 
-# Other minima.
+# Where the run leads.
 
 
-def about_better(outlook: Outlook, reached: float) -> str:
-    """`reached` is the error to which the given model leads."""
+def _about_better(outlook: Outlook, search: Search) -> str:
     if outlook.better_error is None:
         return ""
-    better, own = told_apart(outlook.better_error, reached)
-    text = f"A better minimum has {outlook.measure} {better}, where this model leads to {own}."
-    if len(outlook.shared) == len(outlook.fates):
-        return f"{text} It shares every component."
+    better, own = told_apart(outlook.better_error, error_of(search.run))
+    text = f"A better minimum has {outlook.measure} {better}, where this model leads to {own}"
     if not outlook.shared:
-        return f"{text} It shares no component."
-    return f"{text} It shares {_named(outlook.shared)}."
+        return f"{text}."
+    return f"{text}; it shares {_named(outlook.shared)}."
+
+
+def _about_end(outlook: Outlook, search: Search, regime: Regime) -> str:
+    """The rate or the law, as that of the point which a given model's run approaches."""
+    law = regime.law
+    if search.given is None or (law.kind is LawKind.UNKNOWN and not law.groups):
+        return regime.verdict
+
+    point = "a point x*"
+    pace = regime.verdict
+    if isinstance(regime, Divergence):
+        point = f"a limit with relative error {law.relative_error:.8g}, which no model of this rank attains"
+        pace = regime.about_law()
+    elif isinstance(regime, SmoothMinimum) and not law.dimension:
+        spectrum = regime.iteration.spectrum
+        point = f"a minimum with {outlook.measure} {_in_digits(error_of(search.run), _MOST_DIGITS)}"
+        pace = f"{outlook.method_title} converges to it {speed(spectrum.rho, spectrum.error)}."
+
+    if search.given.converged:
+        return f"It is at {point}. {pace}"
+    if search.leads_to_result:
+        return f"The run tends to {point}. {pace}"
+    return f"The run may end elsewhere, but a quicker method goes on to {point}. {pace}"
 
 
 # Phrases.
@@ -226,12 +285,12 @@ def _with_verb(terms: Sequence[int], singular: str, plural: str) -> str:
     return f"{_named(terms)} {singular if len(terms) == 1 else plural}"
 
 
-def _of_all(count: int, outlook: Outlook, whose: str = "its") -> str:
+def _of_all(count: int, outlook: Outlook) -> str:
     total = len(outlook.fates)
     if total == 1:
-        return f"{whose} one component" if count else "no component with it"
+        return "its one component" if count else "no component"
     share = {0: "none", total: "all"}.get(count, str(count))
-    return f"{share} of {whose} {total} components"
+    return f"{share} of its {total} components"
 
 
 def told_apart(first: float, second: float) -> tuple[str, str]:
@@ -269,6 +328,5 @@ def _capital(text: str) -> str:
     return text[0].upper() + text[1:]
 
 
-def sentences(*texts: str) -> str:
-    """A paragraph of those that are not empty."""
+def _sentences(*texts: str) -> str:
     return " ".join(filter(None, texts))

@@ -134,7 +134,8 @@ def test_a_users_model_gets_a_forecast_of_its_excess_and_its_growth():
     assert later.objective - a.law.relative_error**2 / 2 == pytest.approx(stage.excess, rel=0.1)
     norms = np.prod([np.linalg.norm(factor, axis=0) for factor in later.factors], axis=0)
     assert norms.max() == pytest.approx(stage.largest_norm, rel=0.1)
-    rough = [factor + 0.01 * noise for factor, noise in zip(early.factors, normal_start(PAIR.shape, 4, 0))]
+    by_norm = [factor[:, np.argsort(-norms)] for factor in early.factors]
+    rough = [factor + 0.01 * noise for factor, noise in zip(by_norm, normal_start(PAIR.shape, 4, 0))]
     limit = cpa.analyze(PAIR, rough).limit
     stage = limit.milestones[0]
     later = swept(PAIR, rough, round(stage.sweeps))
