@@ -5,7 +5,7 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo docs test test-surveys test-numpy test-sanitized lint figures experiments survey forecasts laws rank-trials real-data bench clean
+.PHONY: demo docs test test-surveys test-numpy test-sanitized lint figures experiments survey forecasts laws trajectory rank-trials real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
@@ -55,6 +55,9 @@ forecasts: $(VENV)/.figures
 laws: $(VENV)/.figures
 	$(BIN)/python figures/laws.py picture
 	$(BIN)/python figures/laws.py survey
+
+trajectory: $(VENV)/.figures
+	$(BIN)/python figures/trajectory.py
 
 rank-trials: $(VENV)/.figures
 	$(BIN)/python figures/rank_trials.py

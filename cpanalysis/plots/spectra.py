@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 import cptheory
 from cpanalysis.engine.convergence import Convergence
@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CIRCLE = np.exp(2j * np.pi * np.linspace(0, 1, 361))
+# More dots than this are smaller and quicker as one image than as shapes.
+_MOST_SHAPES = 500
 
 
 def plot_eigenvalues(
@@ -56,13 +58,23 @@ def plot_eigenvalues(
             linewidth=1.1,
             label=label,
         )
-    ax.plot(values.real, values.imag, ".", color=COLOURS[0], markersize=4)
+    ax.plot(values.real, values.imag, **_dots(values))
     if neutral:
         ax.plot(1, 0, label=f"{neutral} neutral", **NEUTRAL)
     ax.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     if circles or neutral:
         ax.legend(loc="upper left")
     return ax
+
+
+def _dots(values: NDArray) -> dict[str, Any]:
+    return {
+        "marker": ".",
+        "linestyle": "",
+        "color": COLOURS[0],
+        "markersize": 4,
+        "rasterized": values.size > _MOST_SHAPES,
+    }
 
 
 def _rho(analysis: Convergence) -> float:
@@ -152,7 +164,7 @@ def plot_field_of_values(analysis: Convergence, ax: Axes | None = None, *, inner
     ax.add_patch(
         Rectangle((left, -height), right - left, 2 * height, fill=False, linestyle="--", color=COLOURS[1], label="box")
     )
-    ax.plot(values.real, values.imag, ".", color=COLOURS[0], markersize=4, label="eigenvalues")
+    ax.plot(values.real, values.imag, label="eigenvalues", **_dots(values))
     ax.plot(0, 0, "+", color="black", markersize=9, label="origin")
     rho = field.rho_box if field.rho is None else field.rho
     bound = "no bound" if rho is None else f"bound {factor(rho)}"
