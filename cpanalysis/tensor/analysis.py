@@ -20,7 +20,7 @@ from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
 from cpanalysis.results import Fields, Progress
-from cpanalysis.tensor import next_steps, verdict
+from cpanalysis.tensor import next_steps
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
@@ -37,6 +37,7 @@ from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.trajectory import Trajectory
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
+from cpanalysis.tensor.verdict import Verdict, of_given, of_point
 from cpsolvers import Method, Status
 from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep
 from cptheory import HypothesisError
@@ -268,9 +269,9 @@ class Analysis(Convergence):
             return None
         if search.given is None:
             return course_of(search) if self.law.kind is LawKind.UNKNOWN else None
-        has_sound_end = self._has_sound_end
+        kind = self.point
         better = self._part("better", doing="looking for a better minimum", share=_SEARCH_SHARE)
-        return outlook_of_given(search, self.point, better, self._parts, has_sound_end=has_sound_end)
+        return outlook_of_given(search, kind, better, self._parts, has_sound_end=self._has_sound_end)
 
     @property
     def _is_minimum(self) -> bool:
@@ -282,6 +283,8 @@ class Analysis(Convergence):
     @property
     def _has_sound_end(self) -> bool:
         """Whether x* is a minimum, and not one of a continuum that a lower rank would avoid."""
+        if self.point == PointKind.MINIMUM:
+            return True
         if not self._is_minimum:
             return self.point == PointKind.KINK
         if not self.law.dimension:
@@ -294,16 +297,21 @@ class Analysis(Convergence):
     @property
     def verdict(self) -> str:
         """For a given model, what to do with it and why. Then the kind of point and the speed of the iteration."""
+        return self._words().text
+
+    def _words(self) -> Verdict:
+        """The parts are read in the order of their claims on the time: the outlook, the next step, and the rate."""
         with self._parts.running():
-            outlook = self._outlook_of_given
-            sentences = self._paragraphs()
-            if outlook is not None:
-                sentences.insert(0, self._first_sentence())
-            has_step = not self._is_minimum if outlook is None else outlook.action != KEEP
-            step = self._step_in_time if has_step else None
-        if step is not None:
-            sentences.append(step.text)
-        return " ".join(sentences)
+            outlook = self._outlook_in_time
+            if outlook is not None and self._search.given is not None:
+                step = None if outlook.action == KEEP else self._step_in_time
+                was_compared = "better" not in self.left_out
+                words = of_given(outlook, self._search, self._regime, self.summary.others, was_compared=was_compared)
+            else:
+                step = None if self._is_minimum else self._step_in_time
+                words = of_point(outlook, self._search, self._regime, self.summary.others, is_minimum=self._is_minimum)
+        note = self._parts.time_note if self._parts.clock.was_reached else ""
+        return words._replace(note=note, step="" if step is None else step.text)
 
     @property
     def _outlook_in_time(self) -> Outlook | None:
@@ -313,32 +321,8 @@ class Analysis(Convergence):
         return self._part("outlook", share=_SEARCH_SHARE, always=True)
 
     @property
-    def _outlook_of_given(self) -> Outlook | None:
-        return None if self._search.given is None else self._outlook_in_time
-
-    @property
     def _step_in_time(self) -> NextStep | None:
         return self._part("next_step", doing="choosing the next step", share=_PART_SHARE, always=True)
-
-    def _first_sentence(self) -> str:
-        outlook = self._outlook_of_given
-        given = self._search.given
-        if outlook is None or given is None:
-            return self._regime.headline
-        return verdict.headline(outlook, is_converged=given.converged)
-
-    def _paragraphs(self) -> list[str]:
-        """The verdict without its headline and its next step."""
-        outlook = self._outlook_in_time
-        search = self._search
-        regime = self._regime
-        if outlook is None or search.given is None:
-            paragraphs = verdict.of_point(outlook, search, regime, self.summary.others, is_minimum=self._is_minimum)
-        else:
-            rivals = self.summary.others if outlook.other_run is None else {}
-            paragraphs = verdict.of_given(outlook, search, regime, rivals, was_compared="better" not in self.left_out)
-        note = self._parts.time_note if self._parts.clock.was_reached else ""
-        return list(filter(None, [*paragraphs, note]))
 
     @cached_property
     def next_step(self) -> NextStep | None:
@@ -346,7 +330,7 @@ class Analysis(Convergence):
 
         At a minimum that command is a fresh fit of it, and elsewhere it poses a problem that has one.
         """
-        outlook = self._outlook_of_given
+        outlook = None if self._search.given is None else self._outlook_in_time
         if outlook is not None:
             return next_steps.for_given(outlook, self._search, self._invocation, has_sound_end=self._has_sound_end)
         if self._is_minimum and self._has_sound_end:
@@ -463,10 +447,15 @@ class Analysis(Convergence):
     def _headline(self) -> Fields:
         """The answer is computed first, so that it has the first claim on the time."""
         with self._parts.running():
-            self._paragraphs()
+            self._words()
             fields = super()._headline()
-            words = {"headline": self._first_sentence(), "verdict": self.verdict, "verdict_parts": self._paragraphs()}
-        return fields | words
+            words = self._words()
+        return fields | {
+            "headline": words.headline,
+            "verdict": words.text,
+            "verdict_parts": words.paragraphs,
+            "verdict_on_limit": words.on_limit,
+        }
 
     def _own_fields(self) -> Fields:
         outlook = self._outlook_in_time

@@ -30,7 +30,17 @@ from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.uncertainty import CLOSE_FIT, badly_fitted_slices
 from cpanalysis.wording import listing, sweeps
 from cpsolvers import Als
-from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, congruence, diverging_terms, squared_row_norms
+from cpsolvers.engine import (
+    Auto,
+    ModelPoint,
+    Problem,
+    Stopping,
+    congruence,
+    diverging_terms,
+    require_time,
+    squared_row_norms,
+    time_share,
+)
 
 # Under a time limit, a finding that needs work of its own gets this share of what is left.
 _SHARE = 0.3
@@ -103,7 +113,7 @@ def diagnose(
     mode_names = list(source.mode_names) if source else [f"mode {mode}" for mode in range(len(point.blocks))]
     cosines, norms = congruence(point)
     consistency = None if local.diverging else core_consistency(point)
-    excess = parts.attempt("diagnosis.rank_too_high", partial(_excess_rank, search, consistency), share=_SHARE)
+    excess = parts.attempt("diagnosis.rank_too_high", partial(_excess_rank, search, consistency), always=True)
 
     findings = []
     if search.given is not None:
@@ -138,7 +148,7 @@ def diagnose(
 
     findings = [finding for finding in findings if finding]
     trial = partial(about_preprocessing, search, regime.law.rho, invocation)
-    preprocessing = parts.attempt("diagnosis.preprocessing", trial, share=_SHARE)
+    preprocessing = parts.attempt("diagnosis.preprocessing", trial, share=_SHARE, always=True)
     if preprocessing:  # it offers a way out, so it follows the main finding
         findings.insert(1, preprocessing)
     return Diagnosis(
@@ -229,8 +239,10 @@ def _excess_rank(search: Search, consistency: float | None) -> str:
 
 def _fewer_fit_exactly(search: Search) -> bool:
     """That an exact fit is not unique proves nothing: neither are Strassen's seven products."""
+    require_time()
     rank = search.posed.problem.structure.rank
-    ends = search.at_rank(rank - 1, max_iter=200, budget=_RANK_BUDGET).explore()
+    with time_share(_SHARE):
+        ends = search.at_rank(rank - 1, max_iter=200, budget=_RANK_BUDGET).explore()
     return any(end.point.relative_error < CLOSE_FIT for end in ends.minima)
 
 
@@ -239,8 +251,9 @@ def _error_without(point: ModelPoint, term: int) -> float:
     problem = point.problem
     blocks = [np.delete(block, term, 0) for block in point.blocks]
     start = problem.at_rank(problem.structure.rank - 1).point(blocks)
-    effort = Allowance(start.problem, _RANK_BUDGET).whole
-    end = whole(solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20, max_effort=effort))).point
+    with time_share(_SHARE):
+        effort = Allowance(start.problem, _RANK_BUDGET).whole
+        end = whole(solve(Auto(redraws=0), start, Stopping(tol=1e-6, max_iter=20, max_effort=effort))).point
     problem.data.forget()
     return float(end.relative_error)
 

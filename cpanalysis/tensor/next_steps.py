@@ -25,7 +25,7 @@ from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.uncertainty import has_few_entries
 from cpanalysis.wording import sweeps
 from cpsolvers import Status
-from cpsolvers.engine import Auto, Problem, Stopping, as_data, is_out_of_time
+from cpsolvers.engine import Auto, Problem, Stopping, as_data, is_out_of_time, require_time
 
 # A fresh fit gets enough starts to miss x* only with this probability, within these bounds.
 _RISK = 0.02
@@ -167,7 +167,7 @@ def _take(what: str, attribute: str, file: str, search: Search, invocation: Invo
         return NextStep(f"Take {what} from this analysis, a", attribute, {})
     path = invocation.written(file)
     if path is not None:
-        return NextStep(f"Take {what} from this file", command_line([path]), {})
+        return NextStep(f"Take {what} from this file, which cpa.load_model reads", command_line([path]), {})
     settings: dict[str, Any] = {"model": invocation.names.get("init", "model")}
     if search.local.base != "als":
         settings["base"] = search.local.base
@@ -178,12 +178,12 @@ def _take(what: str, attribute: str, file: str, search: Search, invocation: Invo
 
 
 def _run_on(search: Search, invocation: Invocation) -> NextStep:
-    """For a given model whose end was not reached: a fit from the furthest model that the user can have."""
-    start = "a.model"
+    """Where the end was not reached: a fit from the furthest model that the user can have."""
+    start: str | None = "a.model"
     if invocation.words:
-        start = invocation.written(MODEL_FILE) or invocation.names.get("init", "model")
+        start = invocation.written(MODEL_FILE) or invocation.names.get("init")
     command = invocation.spell("fit", search.run.model, init=start)
-    return NextStep("Run it on with the default method, auto, which is far quicker", command, {"method": "auto"})
+    return NextStep("Run it on with the default method, auto", command, {"method": "auto"})
 
 
 def fresh_fit(search: Search, invocation: Invocation) -> NextStep:
@@ -221,16 +221,21 @@ def remedy(search: Search, invocation: Invocation, *, is_seen_to_diverge: bool =
         return step("Search from several starts")
     if about_vanishing(point):
         return step("Let the loadings go negative", nonnegative=())
+    if kind is PointKind.NOT_STATIONARY and not diverges:
+        return _run_on(search, invocation)
 
     if has_block_terms or problem.constraints.fixed:  # the user has chosen the form of the model
         return None
-    if kind is PointKind.KINK or (kind is PointKind.NOT_STATIONARY and not diverges):
+    if kind is PointKind.KINK:
         return None
     if not diverges and problem.structure.rank > 1:
         changes = _lower_rank(search)
         return step("Try a lower rank, with a ridge" if "ridge" in changes else "Try a lower rank", **changes)
     if _takes_a_ridge(problem):
-        return step("With a ridge a minimum always exists", ridge=_gentle_ridge(search))
+        return step(
+            "Fit again with a ridge, a small penalty on the size of the components that keeps them finite",
+            ridge=_gentle_ridge(search),
+        )
     return None
 
 
@@ -285,7 +290,10 @@ def about_preprocessing(search: Search, rate: float | None, invocation: Invocati
     if data.preprocessing or data.is_sparse or data.weights is not None or local.point.problem.constraints:
         return ""
     changes = _obvious_steps(data.array)
-    other = _prepared_minimum(search, changes) if changes else None
+    if not changes:
+        return ""
+    require_time()
+    other = _prepared_minimum(search, changes)
     if other is None:
         return ""
 

@@ -9,7 +9,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from cpanalysis.engine.parts import FAILURES, Parts
@@ -177,7 +176,6 @@ def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
     base = search.local.base_map
     proved = _proved_groups(search)
     groups = () if ends_at_minimum else proved or _seen_groups(trajectory)
-    cosines = trajectory.congruence(trajectory.horizon)
     swamps = tuple((int(first), int(last)) for first, last in trajectory.swamps)
     return Outlook(
         action=None,
@@ -192,8 +190,8 @@ def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
         sweeps_to_99=_sweeps_to_share(trajectory, 0.99),
         swamps=swamps,
         in_swamp=bool(swamps) and swamps[0][0] <= min(_SETTLING, trajectory.sweeps_to_share(_EARLY_FALL)),
-        congruence=tuple(cosines.tolist()),
-        fates=_fates(cosines, trajectory.norms, groups),
+        congruence=tuple(trajectory.congruence().tolist()),
+        fates=fates_in(trajectory, groups),
         groups=groups,
         is_proved=bool(proved),
         stops=_stops(trajectory),
@@ -208,7 +206,7 @@ def _stops(trajectory: Trajectory) -> dict[str, Stop]:
     stops = {}
     for library, sweep in trajectory.stops.items():
         if sweep is not None:
-            error = float(np.interp(sweep, trajectory.sweeps, trajectory.misfit))
+            error = trajectory.misfit_after(sweep)
             stops[library] = Stop(int(sweep), error, tuple(trajectory.congruence_with_end(sweep).tolist()))
     return stops
 
@@ -245,10 +243,13 @@ def _seen_groups(trajectory: Trajectory) -> Groups:
     return tuple(group for group in groups if len(group) > 1 or group[0] in unseen)
 
 
-def _fates(cosines: NDArray, norms: NDArray, groups: Groups) -> tuple[str, ...]:
+def fates_in(trajectory: Trajectory, groups: Groups | None = None) -> tuple[str, ...]:
+    """What becomes of each component. The `groups` that diverge are by default those that the run itself shows."""
+    groups = _seen_groups(trajectory) if groups is None else groups
+    norms = trajectory.norms
     diverging = {term for group in groups for term in group}
     fates = []
-    for term, (cosine, first, last) in enumerate(zip(cosines, norms[0], norms[-1])):
+    for term, (cosine, first, last) in enumerate(zip(trajectory.congruence(), norms[0], norms[-1])):
         if term in diverging:
             fates.append(DIVERGES)
         elif last <= _VANISHED * first:
@@ -291,8 +292,9 @@ def outlook_of_given(search: Search, kind: str, better: Run | None, parts: Parts
         )
     action = _action(outlook, search, kind, has_sound_end)
     other = None
-    if action != KEEP:
-        other = parts.attempt("outlook.other_run", partial(_other_run, search), share=_OTHER_RUN_SHARE)
+    sweeps = _sweeps_of_its_library(search)
+    if sweeps and action != KEEP:
+        other = parts.attempt("outlook.other_run", partial(_other_run, search, *sweeps[0]), share=_OTHER_RUN_SHARE)
     return replace(outlook, action=action, other_run=other)
 
 
@@ -323,14 +325,16 @@ def _is_near(error: float, least: float) -> bool:
     return error - least <= max(_SMALL_FALL * error, _SMALL_DROP)
 
 
-def _other_run(search: Search) -> OtherRun | None:
-    """That of the iteration which may have made the model in place of ALS, unless the user or the model names one."""
+def _sweeps_of_its_library(search: Search) -> list[tuple[str, str]]:
+    """The iterations that may have made the model in place of ALS, unless the user or the model names one."""
     given = search.posed.init
     is_own = isinstance(given, Model) and "method" in given.metadata
-    sweeps = library_sweeps(search.posed.problem)
-    if is_own or not sweeps or search.local.base_map != Als():
-        return None
-    method, who = next(iter(sweeps.items()))
+    if is_own or search.local.base_map != Als():
+        return []
+    return list(library_sweeps(search.posed.problem).items())
+
+
+def _other_run(search: Search, method: str, who: str) -> OtherRun:
     trajectory = search.follow(method, _OTHER_RUN_SHARE)
     return OtherRun(
         who=who,

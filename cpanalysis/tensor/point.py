@@ -233,6 +233,4 @@ class TensorNoLaw(NoLaw):
         vanishing = about_vanishing(fixed.point)
         if vanishing:
             return f"No rate. {vanishing}"
-        if fixed.kind is PointKind.NOT_STATIONARY and not fixed.diverging:
-            return f"No rate: {self.law.note}; {fixed.status.message}."
         return super().verdict

@@ -6,11 +6,13 @@ A function returns "" if it has nothing to say.
 
 from collections.abc import Iterator, Mapping, Sequence
 from math import floor, log10
+from typing import NamedTuple
 
 from cpanalysis.engine.law import LawKind
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.regimes import Regime
 from cpanalysis.tensor.components import about_removal, ranges
+from cpanalysis.tensor.curvature import STATIONARY
 from cpanalysis.tensor.divergence import Divergence
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.next_steps import about_no_better, about_no_minimum, about_starts
@@ -30,9 +32,12 @@ from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.stops import LIBRARIES
 from cpanalysis.wording import speed
+from cpsolvers import Status
 
 # A sentence names components by up to so many numbers or ranges. Beyond that it counts them.
 _MOST_NAMED = 7
+# The headline names at most so many.
+_MOST_IN_HEADLINE = 4
 # An error gets at least and at most so many digits.
 _FEWEST_DIGITS = 4
 _MOST_DIGITS = 8
@@ -48,8 +53,59 @@ _FATES = {
 }
 
 
-def headline(outlook: Outlook, *, is_converged: bool) -> str:
-    """For a given model: whether to keep it, run it on or start again, and why."""
+class Verdict(NamedTuple):
+    """The parts of a verdict, which a report lays out separately."""
+
+    headline: str
+    paragraphs: list[str]
+    on_limit: str = ""
+    """For a given model, the rate or the law of the point that its run approaches."""
+    opens_with_headline: bool = False
+    """From a rank the headline only sums up the first paragraph, so the running text does without it."""
+    note: str = ""
+    step: str = ""
+
+    @property
+    def text(self) -> str:
+        opening = self.headline if self.opens_with_headline else ""
+        return _sentences(opening, *self.paragraphs, self.on_limit, self.note, self.step)
+
+
+def of_given(
+    outlook: Outlook, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, was_compared: bool
+) -> Verdict:
+    """For a given model: what to do, the course of its run, other minima, and then the rate or the law."""
+    is_converged = search.given is not None and search.given.converged
+    if is_converged and set(outlook.fates) <= {STAYS, VANISHES}:
+        paragraphs = []
+    elif outlook.action == KEEP:
+        paragraphs = [_sentences(_about_error(outlook), _about_fates(outlook))]
+    else:
+        paragraphs = [
+            _about_fall(outlook),
+            _sentences(_about_fates(outlook), _about_groups(outlook)),
+            _about_other_run(outlook) or _about_stops(outlook),
+        ]
+    if was_compared:
+        paragraphs.append(_about_better(outlook, search) or about_no_better(search))
+    on_limit = _sentences(_about_end(outlook, search, regime), *_remarks(search, regime, rivals))
+    return Verdict(_headline(outlook, is_converged), list(filter(None, paragraphs)), on_limit, opens_with_headline=True)
+
+
+def of_point(
+    outlook: Outlook | None, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, is_minimum: bool
+) -> Verdict:
+    """For a fit from a rank: the rate or the law, what the starts found and, without a law, the course of a run."""
+    paragraphs = [
+        _sentences(regime.verdict, _why_unfinished(search), *_remarks(search, regime, rivals)),
+        about_starts(search) if is_minimum else about_no_minimum(search),
+    ]
+    if outlook is not None:
+        paragraphs.append(_about_best_run(outlook, search, regime))
+    return Verdict(regime.headline, list(filter(None, paragraphs)))
+
+
+def _headline(outlook: Outlook, is_converged: bool) -> str:
     if outlook.action == KEEP:
         if is_converged:
             return "Keep this model: it has converged."
@@ -57,60 +113,47 @@ def headline(outlook: Outlook, *, is_converged: bool) -> str:
     if outlook.action == RUN_ON:
         return f"Run this model on: {_what_is_to_change(outlook)}."
     if outlook.better_error is not None:
-        shared = _of_all(len(outlook.shared), outlook)
-        return f"Start again: this model does not lead to the best fit, and shares {shared} with a better one."
+        return f"Start again: a better fit exists, which shares {_of_all(len(outlook.shared), outlook, 'your')}."
     if not outlook.groups:
         return "Start again: this model leads to no proper minimum, so its components cannot be trusted."
 
     diverging = _terms(outlook, DIVERGES)
+    subject = _named(diverging) if len(diverging) <= _MOST_IN_HEADLINE else _of_all(len(diverging), outlook)
+    growth = "keeps growing" if len(diverging) == 1 else "keep growing"
+    if len(diverging) > len(outlook.groups):
+        growth += " while cancelling each other"
     if outlook.is_proved:
-        how = _with_verb(diverging, "diverges", "merge and diverge")
-        return f"Start again: {how}, so more sweeps will never finish this model."
-    how = _with_verb(diverging, "is seen to diverge", "are seen to merge and diverge")
-    return f"Start again: {how}, and {outlook.horizon:,} more sweeps do not finish this model."
+        return f"Start again: {subject} {growth}, so more sweeps will never finish this model."
+    return f"Start again: {subject} {growth}, and this model is still not finished by sweep {outlook.horizon:,}."
 
 
 def _what_is_to_change(outlook: Outlook) -> str:
     moving = len(outlook.fates) - len(_terms(outlook, STAYS))
-    when = "" if outlook.is_complete else f" by sweep {outlook.horizon:,}"
     if moving:
+        when = "" if outlook.is_complete else f" by sweep {outlook.horizon:,}"
         return f"it is not finished, and {_of_all(moving, outlook)} will still change{when}"
-    return f"its components keep their shape{when}, but it is not finished"
+    when = "" if outlook.is_complete else f" up to sweep {outlook.horizon:,}"
+    return f"it is not finished, though its components keep their shape{when}"
 
 
-def of_given(
-    outlook: Outlook, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, was_compared: bool
-) -> Iterator[str]:
-    """The paragraphs for a given model: the course of its run, other minima, and then the rate or the law."""
-    is_at_rest = search.given is not None and search.given.converged and set(outlook.fates) <= {STAYS, VANISHES}
-    if not is_at_rest:
-        yield _sentences(_about_fall(outlook), _about_swamps(outlook))
-        yield _sentences(_about_fates(outlook), _about_groups(outlook))
-        yield _about_other_run(outlook) or _about_stops(outlook)
-    if was_compared:
-        yield _about_better(outlook, search) or about_no_better(search)
-    yield _sentences(_about_end(outlook, search, regime), *_remarks(search, regime, rivals))
+def _why_unfinished(search: Search) -> str:
+    run = search.run
+    if run.status in (Status.CONVERGED, Status.DIVERGED) or run.gradient_norm <= STATIONARY:
+        return ""
+    if search.is_cut_short:
+        return "The work allowed for finishing the fit was spent."
+    return f"{_capital(run.status.message)}."
 
 
-def of_point(
-    outlook: Outlook | None, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, is_minimum: bool
-) -> Iterator[str]:
-    """Those for a fit from a rank: the rate or the law, what the starts found and, without a law, a run's course."""
-    yield _sentences(regime.verdict, *_remarks(search, regime, rivals))
-    yield about_starts(search) if is_minimum else about_no_minimum(search)
-    if outlook is not None:
-        yield _about_best_run(outlook, search)
-
-
-def _about_best_run(outlook: Outlook, search: Search) -> str:
+def _about_best_run(outlook: Outlook, search: Search, regime: Regime) -> str:
     lead = f"{outlook.method_title} was followed from {search.trajectory_start}."
-    components = _about_groups(outlook)
+    components = "" if regime.law.groups else _about_groups(outlook)
     if outlook.sweeps_to_90 is not None and not search.leads_to_result:
         components = "That run does not come to the components of this fit."
         if outlook.groups:
             diverging = _of_all(len(_terms(outlook, DIVERGES)), outlook)
             components = f"That run has other components than this fit, and is seen to diverge in {diverging}."
-    return _sentences(lead, _about_fall(outlook), _about_swamps(outlook), components)
+    return _sentences(lead, _about_fall(outlook), components)
 
 
 def _remarks(search: Search, regime: Regime, rivals: Mapping[str, Rate]) -> Iterator[str]:
@@ -129,24 +172,26 @@ def _remarks(search: Search, regime: Regime, rivals: Mapping[str, Rate]) -> Iter
 
 
 def _about_fall(outlook: Outlook) -> str:
-    first, last = told_apart(outlook.error, outlook.final_error)
-    horizon = f"{outlook.horizon:,}"
     if outlook.sweeps_to_90 is None or outlook.sweeps_to_99 is None:
-        when = "" if outlook.is_complete else f" up to sweep {horizon}"
-        return f"Its {outlook.measure} stays at {first}{when}."
+        return _about_error(outlook)
+    counts = f"{_sweeps(outlook.sweeps_to_90)} for 90% of that fall, and {about(outlook.sweeps_to_99)} for 99%"
+    return f"{_about_error(outlook)} {outlook.method_title} needs {counts}. {_about_swamps(outlook)}"
 
+
+def _about_error(outlook: Outlook) -> str:
+    first, last = told_apart(outlook.error, outlook.final_error)
+    if outlook.sweeps_to_90 is None:
+        when = "" if outlook.is_complete else f" up to sweep {outlook.horizon:,}"
+        return f"Its {outlook.measure} stays at {_in_digits(outlook.error, _FEWEST_DIGITS)}{when}."
     fall = f"falls by {_percent(outlook.fall)}, from {first} to {last}"
     if outlook.is_complete:
-        error = f"Its {outlook.measure} still {fall}."
-    else:
-        error = f"By sweep {horizon} (not the end) its {outlook.measure} {fall}."
-    counts = f"{_sweeps(outlook.sweeps_to_90)} for 90% of that fall, and {about(outlook.sweeps_to_99)} for 99%"
-    return f"{error} {outlook.method_title} needs {counts}."
+        return f"Its {outlook.measure} still {fall}."
+    return f"By sweep {outlook.horizon:,} (not the end) its {outlook.measure} {fall}."
 
 
 def _about_swamps(outlook: Outlook) -> str:
     if not outlook.swamps:
-        return f"It meets no {_SWAMP}." if outlook.sweeps_to_90 else ""
+        return f"It meets no {_SWAMP}."
     first, last = outlook.swamps[0]
     text = f"It meets a {_SWAMP} from sweep {about(first)} to {about(last)}"
     if outlook.in_swamp:
@@ -160,7 +205,7 @@ def _about_swamps(outlook: Outlook) -> str:
 
 def _about_fates(outlook: Outlook) -> str:
     if set(outlook.fates) == {STAYS}:
-        clauses = [f"every component stays as it is, with a match of {least(outlook.congruence)} or more out of 1"]
+        clauses = [f"every component stays as it is, with a likeness of at least {least(outlook.congruence)} of 1"]
     else:
         present = [fate for fate in _FATES if fate in outlook.fates]
         clauses = [_with_verb(_terms(outlook, fate), *_FATES[fate]) for fate in present]
@@ -197,20 +242,21 @@ def _about_stops(outlook: Outlook) -> str:
     for library, stop in outlook.stops.items():
         whose = f"{LIBRARIES[library]}'s"
         subject = whose if clauses else f"{whose} default tolerance stops it"
-        clauses.append(f"{subject} {_when(stop)}, {_how_wrong(stop)}")
+        clauses.append(f"{subject} {_when(stop)}, {_how_wrong(stop, outlook)}")
     return f"{'; '.join(clauses)}." if clauses else ""
 
 
 def _when(stop: Stop) -> str:
-    return "at once" if stop.sweep <= _AT_ONCE else f"at sweep {about(stop.sweep)}"
+    return "at once" if stop.sweep <= _AT_ONCE else f"near sweep {about(stop.sweep)}"
 
 
-def _how_wrong(stop: Stop) -> str:
+def _how_wrong(stop: Stop, outlook: Outlook) -> str:
+    """Where the run has no known end, components that look final may not be."""
     wrong = sum(cosine < SAME_COMPONENT for cosine in stop.congruence)
     if not wrong:
-        return "with the components in shape"
+        return "with the components in shape" if outlook.is_complete else "though it has not converged"
     count = "1 component" if wrong == 1 else f"{wrong} components"
-    return f"with {count} still to change (the worst matches by {least(stop.congruence)} out of 1)"
+    return f"with {count} still to change (likeness down to {least(stop.congruence)} of 1)"
 
 
 def _about_other_run(outlook: Outlook) -> str:
@@ -246,7 +292,7 @@ def _about_end(outlook: Outlook, search: Search, regime: Regime) -> str:
     """The rate or the law, as that of the point which a given model's run approaches."""
     law = regime.law
     if search.given is None or (law.kind is LawKind.UNKNOWN and not law.groups):
-        return regime.verdict
+        return _sentences(regime.verdict, _why_unfinished(search) if search.max_iter else "")
 
     point = "a point x*"
     pace = regime.verdict
@@ -255,7 +301,7 @@ def _about_end(outlook: Outlook, search: Search, regime: Regime) -> str:
         pace = regime.about_law()
     elif isinstance(regime, SmoothMinimum) and not law.dimension:
         spectrum = regime.iteration.spectrum
-        point = f"a minimum with {outlook.measure} {_in_digits(error_of(search.run), _MOST_DIGITS)}"
+        point = f"a minimum with {outlook.measure} {error_of(search.run):.8g}"
         pace = f"{outlook.method_title} converges to it {speed(spectrum.rho, spectrum.error)}."
 
     if search.given.converged:
@@ -285,12 +331,12 @@ def _with_verb(terms: Sequence[int], singular: str, plural: str) -> str:
     return f"{_named(terms)} {singular if len(terms) == 1 else plural}"
 
 
-def _of_all(count: int, outlook: Outlook) -> str:
+def _of_all(count: int, outlook: Outlook, whose: str = "its") -> str:
     total = len(outlook.fates)
     if total == 1:
-        return "its one component" if count else "no component"
-    share = {0: "none", total: "all"}.get(count, str(count))
-    return f"{share} of its {total} components"
+        return f"{whose} one component" if count else "no component"
+    share = {0: "none", total: "both" if total == 2 else "all"}.get(count, str(count))
+    return f"{share} of {whose} {total} components"
 
 
 def told_apart(first: float, second: float) -> tuple[str, str]:
@@ -303,7 +349,7 @@ def told_apart(first: float, second: float) -> tuple[str, str]:
 
 
 def _in_digits(error: float, digits: int) -> str:
-    return f"{error:,.0f}" if error >= 10 ** (digits - 1) else f"{error:.{digits}g}"
+    return f"{error:,.0f}" if error >= 10 ** (digits - 1) else f"{error:#.{digits}g}"
 
 
 def _percent(share: float) -> str:
