@@ -18,6 +18,7 @@ from cpanalysis.engine.spectra.thresholds import (
     Route,
     dense_for,
 )
+from cpanalysis.engine.work import Meter
 from cpanalysis.tensor.linearization import Linearization
 from cpsolvers.engine import ModelPoint, slab_threads
 from cptheory import ConvergenceError
@@ -87,11 +88,20 @@ def second_order_test(linear: Linearization, route: Route) -> tuple[PointKind, C
 @slab_threads()
 def curvature_of(linear: Linearization, route: Route) -> Curvature:
     """The extreme eigenvalues of H across its known null vectors, in the unit-norm problem."""
+    meter = Meter()
+    try:
+        with meter.counting():
+            return _extremes(linear, route)
+    finally:
+        linear.point.problem.spend(meter.spent)  # A search counts it against its budget.
+
+
+def _extremes(linear: Linearization, route: Route) -> Curvature:
     if not dense_for(route, linear.size, KRYLOV_FROM):
         try:
             if dense_for(route, linear.size, FACTORIZE_UP_TO):
                 return by_cholesky(linear.hessian.toarray(), linear.null)
-            return by_products(linear.hessian, linear.null, linear.gauss_newton_inverse)
+            return by_products(linear.hessian, linear.null, linear.preconditioners)
         except (ConvergenceError, np.linalg.LinAlgError):
             if not dense_for(route, linear.size, FALLBACK_UP_TO):
                 raise
@@ -162,11 +172,14 @@ class Perturbation:
         self.hessian_error = 2 * (self._distance + 4 * EPS) * curvature.largest
 
     @property
+    def own_hessian_error(self) -> float:
+        """The part of the error of H that no neighbour shows: all of it, or its rounding if there are neighbours."""
+        return self.hessian_error if self._is_bounded else 8 * EPS * self.curvature.largest
+
+    @property
     def jacobian_error(self) -> float:
-        """A bound on the error of a sweep's Jacobian, or on its rounding if there are neighbours."""
-        if self._is_bounded:
-            return self.hessian_error / self._least_block_eigenvalue
-        return 8 * EPS * self.curvature.largest / self._least_block_eigenvalue
+        """The same for a sweep's Jacobian."""
+        return self.own_hessian_error / self._least_block_eigenvalue
 
     @cached_property
     def neighbours(self) -> list[Linearization]:
@@ -178,7 +191,15 @@ class Perturbation:
         newton = linear.solve(-linear.active.restrict(linear.point.gradient), tol=1e-4)
         along = np.copysign(self._distance, newton @ softest) * softest
         step = _NEIGHBOUR_STEPS * newton + along
-        return [linear.moved(step), linear.moved(-step)]
+        sides = [linear.moved(step), linear.moved(-step)]
+
+        # A straight step leaves the floor of a curved valley. The even part of the gradient shows by how much.
+        ahead, behind, here = (each.active.restrict(each.point.gradient) for each in (*sides, linear))
+        even = (ahead + behind) / 2 - here
+        if np.linalg.norm(even) <= np.linalg.norm(ahead - behind) / 2:
+            return sides
+        bend = linear.with_flat(softest[:, None]).solve(-even, tol=1e-4)
+        return [linear.moved(bend + step), linear.moved(bend - step)]
 
     @property
     def _is_bounded(self) -> bool:

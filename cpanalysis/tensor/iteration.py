@@ -29,11 +29,14 @@ from cpanalysis.engine.spectra import (
     eigensystem,
     extreme_eigenpairs,
     field_of,
+    quotient,
     start_vector,
     without,
 )
 from cpanalysis.engine.spectra.thresholds import CHEAP_DENSE_UP_TO, FACTORIZE_UP_TO
+from cpanalysis.engine.work import eigensystem_effort, require_effort
 from cpanalysis.tensor.curvature import Perturbation, gradient_floor
+from cpanalysis.tensor.descent import SweepDescent
 from cpanalysis.tensor.linearization import Linearization, is_als
 from cpsolvers import Method
 from cpsolvers.engine import (
@@ -84,7 +87,10 @@ class TensorIteration(LocalIteration):
             points = [each.interior for each in points]
         self.linear = points[0]
         self._is_als = is_als(method.derivative(self.linear.blocks))
-        spectrum, *others = map(self._spectrum_at, points)
+        spectra = [self._spectrum_at(linear) for linear in points]
+        for each, linear in zip(spectra, points):
+            each.descent = self._descent_at(linear)
+        spectrum, *others = spectra
         spectrum.neighbours = others
         super().__init__(spectrum, spectrum.operator)
 
@@ -101,6 +107,13 @@ class TensorIteration(LocalIteration):
             return AlsSpectrum(linear, jacobian, self._route, error)
         error += 10 * jacobian.error  # that of finite differences is only an estimate
         return OperatorSpectrum(jacobian, linear.neutral, self._route, error=error, dense_up_to=FACTORIZE_UP_TO)
+
+    def _descent_at(self, linear: Linearization) -> SweepDescent | None:
+        """The eigenvalues of an over-relaxed sweep crowd along a circle, where no one shift can spread them."""
+        derivative = self._method.derivative(linear.blocks)
+        if self._method.relaxes is not None or not isinstance(derivative, Splitting):
+            return None
+        return SweepDescent(linear, derivative, self._perturbation)
 
     @property
     def is_dear(self) -> bool:
@@ -224,26 +237,47 @@ class AlsSpectrum(OperatorSpectrum):
         self._rest = np.delete(np.arange(linear.size), linear.ranges[self._largest])
         self._prefers_dense |= route == "auto" and len(self._rest) <= CHEAP_DENSE_UP_TO
 
+    @property
+    def eigenvalues(self) -> NDArray:
+        """Those of the largest mode are all zero. In the enclosure, one of them stands for the others."""
+        values = super().eigenvalues
+        if self.route != "dense":
+            return values
+        return np.append(values, np.zeros(self._size - self._order - 1))
+
+    @property
+    def _order(self) -> int:
+        return len(self._rest)
+
+    def _quotient(self) -> tuple[NDArray, NDArray]:
+        if not self._order:
+            return np.empty((0, 0)), np.empty((0, 0))
+        rotated = Operator(self._order, self._linear.counted(self._rotated_sweep))
+        return quotient(rotated, orth(self._linear.neutral[self._rest]))
+
     @cached_property
     @slab_threads()
     def _whole(self) -> tuple[Enclosure, NDArray]:
+        require_effort(eigensystem_effort(self._order))
         neutral = self._linear.neutral
-        basis = complement(orth(neutral[self._rest]))
-        zeros = np.zeros(self._linear.size - len(self._rest))
+        matrix, basis = self._quotient()
         if not basis.size:
-            return Enclosure(zeros + 0j, zeros), complement(neutral)[:, 0]
+            return Enclosure(np.zeros(1, complex), np.zeros(1)), self._any_direction()
 
-        matrix = basis.T @ Operator(len(self._rest), self._rotated_sweep).toarray() @ basis
         found, vectors, _ = eigensystem(matrix, self._operator_error)
-        enclosure = Enclosure(np.append(found.values, zeros), np.append(found.radii, zeros), found.normal)
+        enclosure = Enclosure(np.append(found.values, 0), np.append(found.radii, 0), found.normal)
 
         leading = basis @ vectors[:, np.abs(found.values).argmax()]
         parts = self._to_end_of_sweep(np.array([leading.real, leading.imag]))
         vector = [1, 1j] @ without(neutral)(parts)
         size = np.linalg.norm(vector)
         if not size:  # the sweep annihilates it, exactly or by underflow, and so any direction is slowest
-            return enclosure, complement(neutral)[:, 0]
+            return enclosure, self._any_direction()
         return enclosure, vector / size
+
+    def _any_direction(self) -> NDArray:
+        direction = without(self._linear.neutral)(start_vector(self._size))
+        return direction / np.linalg.norm(direction)
 
     def _rotated_sweep(self, rest: NDArray) -> NDArray:
         """The sweep that starts at the largest mode, on the entries of the others."""

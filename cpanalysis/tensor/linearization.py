@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.engine.spectra import Action, Operator, row_by_row, start_vector, without
-from cpanalysis.limits import require_memory
+from cpanalysis.engine.spectra import Action, Operator, Preconditioner, row_by_row, start_vector, without
+from cpanalysis.engine.work import matrix_effort, spend, vector_effort
+from cpanalysis.limits import fits_in_memory, require_memory
 from cpanalysis.maps.derivative import Differences, Weighted
 from cpanalysis.maps.problem import MapPoint, MapProblem
 from cpanalysis.maps.scaling import Scale
@@ -26,16 +27,34 @@ from cpsolvers.engine import (
     ModelPoint,
     Splitting,
     conjugate_gradients,
+    elimination_flops,
+    remaining_size,
 )
 
 # A coupling below this share of the largest may be no more than the error of x*.
 _NEGLIGIBLE_COUPLING = 1e-11
 # J^T J is factorized as a preconditioner if that takes at most so many flops, or about 0.1 s.
 _MOST_DIRECT_FLOPS = 1.2e9
+# After a simpler preconditioner has failed, a factorization may take so many flops, or about ten seconds.
+_MOST_FALLBACK_FLOPS = 2e11
+# Eliminating a mode keeps about three copies of its coupling to the others.
+_ELIMINATION_BYTES = 24
+# LOBPCG has at least so many steps with one preconditioner before it takes the next.
+_FEWEST_STEPS = 30
+# It usually needs fewer than this with J^T J. More show that the residual's term matters.
+_GAUSS_NEWTON_STEPS = 200
 # This shift makes J^T J definite along the scaling directions, and hardly changes it elsewhere.
 _PRECONDITIONER_SHIFT = 1e-9
 # With that preconditioner, conjugate gradients need far fewer steps than this.
 _MOST_CG_STEPS = 500
+# A stack of vectors is multiplied in pieces of about so many entries, which stay in the cache.
+_ENTRIES_AT_ONCE = 250_000
+# In a stack, a product takes about this share of the arithmetic's time that it takes alone.
+_STACK_SHARE = 0.6
+# Assembling the dense Hessian takes as long as so many flops for each of its entries.
+_ASSEMBLY_FLOPS = 60
+# A solve takes as long as so many flops for each entry of its factors.
+_SOLVE_FLOPS = 6
 # A step that moves x* by more than this share of its size does not have x* as a fixed point.
 _FIXED_POINT_TOL = 1e-7
 
@@ -122,18 +141,37 @@ class Linearization:
     @cached_property
     def hessian(self) -> Operator:
         def dense() -> NDArray:
+            spend(vector_effort(_ASSEMBLY_FLOPS * self.structure.unknowns**2))
             free_columns = self.active.restrict(self.blocks.dense())
             return self.active.restrict(free_columns.T).T
 
-        apply = self.active.restricted(self.blocks.apply)
+        apply = self.counted(self.active.restricted(self.blocks.apply))
         return Operator(self.size, apply, apply, dense)
 
     @property
     def product_effort(self) -> float:
         """The cost of a product with H or q', in the units of `Problem.effort`."""
+        return self._effort_of_products(1)
+
+    def _effort_of_products(self, count: int) -> float:
         problem = self.point.problem
         passes = 2 * self.structure.order if problem.data.is_sparse else 0
-        return problem.effort_of(self.blocks.flops, passes)
+        flops = self.blocks.flops
+        if not problem.data.is_uniform:  # Each pair of components has a matrix of weights.
+            flops += self.structure.rank * self.blocks.residual.flops / 2
+        return problem.effort_of(max(1, _STACK_SHARE * count) * flops, count * passes)
+
+    def counted(self, action: Action) -> Action:
+        """An action that costs as much as a product with H, with its work counted, and kept within any limit."""
+        at_once = max(1, _ENTRIES_AT_ONCE // self.structure.unknowns)
+
+        def apply(x: NDArray) -> NDArray:
+            if x.ndim > 1 and len(x) > at_once:
+                return np.concatenate([apply(x[top : top + at_once]) for top in range(0, len(x), at_once)])
+            spend(self._effort_of_products(len(x) if x.ndim > 1 else 1))
+            return action(x)
+
+        return apply
 
     def gram(self, mode: int) -> Gram:
         """A diagonal block of H."""
@@ -170,16 +208,53 @@ class Linearization:
 
     @cached_property
     def _preconditioner(self) -> Action:
-        return self.gauss_newton_inverse(_PRECONDITIONER_SHIFT)
+        if self.blocks.gauss_newton.direct_flops <= _MOST_DIRECT_FLOPS:
+            return self._gauss_newton_inverse(_PRECONDITIONER_SHIFT)
+        return self._diagonal_inverse(_PRECONDITIONER_SHIFT)
 
-    def gauss_newton_inverse(self, shift: float) -> Action:
-        """The inverse of J^T J + shift I or, where that is dear, of its block diagonal."""
+    @property
+    def preconditioners(self) -> list[Preconditioner]:
+        """The block diagonal of H if J^T J is dear, then J^T J, and then H itself, as far as they can be afforded."""
+        flops = self.blocks.gauss_newton.direct_flops
+        can_eliminate = self._can_afford(elimination_flops(self.structure), remaining_size(self.structure))
+        has_exact = can_eliminate and not self.structure.is_complex
+        ladder = [Preconditioner(self._gauss_newton_inverse, _GAUSS_NEWTON_STEPS if has_exact else None)]
+        if has_exact:  # At a saddle it does not exist, and J^T J has to do.
+            ladder += [Preconditioner(self._exact_inverse), Preconditioner(self._gauss_newton_inverse)]
+        if flops <= _MOST_DIRECT_FLOPS:
+            return ladder
+        if not self._can_afford(flops, self.blocks.gauss_newton.direct_size):
+            return [Preconditioner(self._diagonal_inverse)]
+        steps = _FEWEST_STEPS + int(matrix_effort(flops) / self.product_effort)
+        return [Preconditioner(self._diagonal_inverse, steps), *ladder]
+
+    def _can_afford(self, flops: float, order: int) -> bool:
+        return flops <= _MOST_FALLBACK_FLOPS and fits_in_memory(_ELIMINATION_BYTES * order * self.structure.unknowns)
+
+    def _diagonal_inverse(self, shift: float) -> Action:
+        return self._as_preconditioner(self.blocks.gauss_newton.damped(shift).solve_diagonal, 0)
+
+    def _gauss_newton_inverse(self, shift: float) -> Action:
         matrix = self.blocks.gauss_newton
-        if matrix.direct_flops <= _MOST_DIRECT_FLOPS:
-            inverse = matrix.inverse(shift)
-        else:
-            inverse = matrix.damped(shift).solve_diagonal
-        return self.active.restricted(row_by_row(inverse))
+        spend(_factorization_effort(matrix.direct_flops, matrix.direct_size))
+        return self._as_preconditioner(matrix.inverse(shift), matrix.direct_flops / max(1, matrix.direct_size))
+
+    def _exact_inverse(self, shift: float) -> Action | None:
+        """That of H + shift I, with the largest mode eliminated. There is none unless that is positive definite."""
+        flops = elimination_flops(self.structure)
+        order = remaining_size(self.structure)
+        spend(_factorization_effort(flops, order))
+        inverse = self.blocks.elimination.inverse(shift)
+        return None if inverse is None else self._as_preconditioner(inverse, flops / order)
+
+    def _as_preconditioner(self, inverse: Action, entries: float) -> Action:
+        """A solve with factors of so many entries, on the free entries and on stacks, with its work counted."""
+
+        def solve(x: NDArray) -> NDArray:
+            spend(vector_effort(_SOLVE_FLOPS * (entries + self.structure.rank * x.size)))
+            return inverse(x)
+
+        return self.active.restricted(row_by_row(solve))
 
     # Its block lower triangle M. Going through the modes backwards gives the transpose.
 
@@ -193,7 +268,7 @@ class Linearization:
     def block_lower_inverse(self) -> Operator:
         modes = range(self.structure.order)
         solve = self._solve_triangular
-        return Operator(self.size, partial(solve, modes), partial(solve, modes[::-1]))
+        return Operator(self.size, self.counted(partial(solve, modes)), self.counted(partial(solve, modes[::-1])))
 
     def _multiply_triangular(self, modes: range, x: NDArray) -> NDArray:
         given = self.unpack(x)
@@ -223,7 +298,7 @@ class Linearization:
         if derivative is None:
             return Weighted(self._differences(method), np.ones(self.size))
         transposed = self._transposed_als if is_als(derivative) else None
-        return Operator(self.size, self.active.restricted(derivative), transposed)
+        return Operator(self.size, self.counted(self.active.restricted(derivative)), transposed)
 
     def _transposed_als(self, x: NDArray) -> NDArray:
         x = without(self.penalized)(x)
@@ -239,6 +314,11 @@ class Linearization:
             name = type(method).__name__
             raise ValueError(f"{name} moves this minimum, so it has no rate here; try analyze_map")
         return Differences(point)
+
+
+def _factorization_effort(flops: float, order: int) -> float:
+    """That of assembling and factorizing, where what is left for the dense factorization has this order."""
+    return matrix_effort(2 * flops) + vector_effort(_ASSEMBLY_FLOPS * flops / max(1, order))
 
 
 def is_als(derivative: object) -> bool:

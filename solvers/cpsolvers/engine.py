@@ -20,13 +20,13 @@ from cpsolvers.data.tensor import TensorData
 from cpsolvers.driver import Course, Interrupted, Outcome, Stopping, drive
 from cpsolvers.flow.following import follow
 from cpsolvers.flow.path import Ending, Path
-from cpsolvers.flow.resolvent import Resolvent
+from cpsolvers.flow.resolvent import Resolvent, setup_effort, slice_rule
 from cpsolvers.loss import LOSSES, SQUARES, Loss, loss_named
 from cpsolvers.method import settings_of
 from cpsolvers.model.compression import Core, compression_pays, gaussian, random_stream
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian, real_form
 from cpsolvers.model.degeneracy import congruence, diverging_terms, hidden_terms, in_missing_entries
-from cpsolvers.model.elimination import elimination_flops
+from cpsolvers.model.elimination import elimination_flops, remaining_size
 from cpsolvers.model.gauge import Gauge, canonical
 from cpsolvers.model.limit import Groups, LimitStructure, coefficients, spread_out
 from cpsolvers.model.problem import ModelPoint, Problem

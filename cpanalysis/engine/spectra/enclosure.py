@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.linalg import eig, eigh, eigvals, eigvalsh
 from scipy.sparse.csgraph import connected_components
 
+from cpanalysis.engine.work import eigensystem_effort, eigenvalues_effort, spend, symmetric_effort
 from cptheory.stationary.factor import Factor
 
 EPS = float(np.finfo(float).eps)
@@ -65,9 +66,11 @@ def eigensystem(matrix: NDArray, error: float = 0.0, entry_errors: NDArray | Non
     error += 4 * EPS * float(np.linalg.norm(matrix))
     spread = error + (0.0 if entry_errors is None else norm_bound(entry_errors))
     if (skew := skewness(matrix)) <= spread:
+        spend(symmetric_effort(size))
         hermitian = (matrix + matrix.conj().T) / 2
         values, vectors = eigh(hermitian, driver="evd") if entry_errors is None else (eigvalsh(hermitian), None)
         return Eigensystem(Enclosure(values + 0j, np.full(size, spread + skew), True), vectors, np.ones(size))
+    spend(eigensystem_effort(size))
     values, left, right = eig(matrix, left=True)
     conditions = 1 / np.maximum(np.abs(np.vecdot(left.T, right.T)), EPS**2)
     # Either residual is a backward error, and LAPACK's balancing can spoil one of them.
@@ -90,6 +93,7 @@ def _measured_shifts(matrix: NDArray, values: NDArray, errors: float | NDArray) 
     """
     rng, shifts = np.random.default_rng(0), np.zeros(len(values))
     for _ in range(2 if len(values) > 50 else 6):
+        spend(eigenvalues_effort(len(values)))
         distances = _distances(values, eigvals(matrix + 4 * errors * rng.standard_normal(matrix.shape)))
         shifts = np.maximum(shifts, distances.min(axis=1))
         np.maximum.at(shifts, distances.argmin(axis=0), distances.min(axis=0))

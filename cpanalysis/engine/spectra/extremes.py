@@ -5,7 +5,7 @@ and the largest: a full decomposition, a Cholesky factor, and products alone.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy.linalg import blas, lapack
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, eigsh, lobpcg
 
 from cpanalysis.engine.spectra.operator import Action, Operator, complement, start_vector, without
+from cpanalysis.engine.work import matrix_effort, spend, symmetric_effort, vector_effort
 from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError
 
@@ -28,6 +29,9 @@ _RESIDUAL_SLACK = 1e3
 # The error of a symmetric eigenvalue is the square of its residual, so this leaves every digit.
 _SYMMETRIC_TOLERANCE = 1e-10
 
+# Lanczos takes about so many products with a dense matrix, or with its inverse, for both ends.
+_CHOLESKY_PRODUCTS = 80
+
 # The preconditioner of LOBPCG is shifted by this share of the largest eigenvalue, which makes it invertible.
 _SHIFT = 1e-9
 # LOBPCG first aims at this share of the largest eigenvalue, since the smallest is not yet known. Later rounds aim at
@@ -36,6 +40,10 @@ _FIRST_TOLERANCE = 1e-7
 _FINAL_TOLERANCE = 1e-6
 _ROUNDING = 1e-13
 _ROUNDS = 4
+_STEPS_IN_A_ROUND = 1000
+# A step of ARPACK or of LOBPCG takes about so many flops for each entry of its basis, besides the product.
+_BASIS_FLOPS = 6
+_LOBPCG_FLOPS = 100
 
 
 class Eigenpairs(NamedTuple):
@@ -57,10 +65,10 @@ def extreme_eigenpairs(
     """
     size = len(start)
     solver = eigsh if symmetric else eigs
-    operator = LinearOperator((size, size), apply, dtype=float)
     short_basis = min(10 * count, 2 * count + 20)
     long_basis = 2 * count + 150
     for length, products in ((short_basis, _FEW_PRODUCTS), (long_basis, _MANY_PRODUCTS)):
+        operator = LinearOperator((size, size), _dearer(apply, _BASIS_FLOPS * length * size), dtype=float)
         limits = {"ncv": min(size, length), "maxiter": products // (length - count), "tol": tol}
         try:
             values, vectors = solver(operator, count, which=which, v0=start, **limits)
@@ -76,6 +84,16 @@ def extreme_eigenpairs(
             return Eigenpairs(values, vectors, residual)
     name = "Lanczos" if symmetric else "Arnoldi"
     raise ConvergenceError(f"the {name} iteration did not converge within {_MANY_PRODUCTS} products")
+
+
+def _dearer(apply: Action, flops: float) -> Action:
+    """The same action, which also counts the arithmetic that a solver does with each product."""
+
+    def counted(x: NDArray) -> NDArray:
+        spend(vector_effort(flops))
+        return apply(x)
+
+    return counted
 
 
 def _image(apply: Action, vector: NDArray) -> NDArray:
@@ -102,6 +120,7 @@ def _top(apply: Action, size: int) -> Eigenpairs:
 
 
 def by_decomposition(matrix: NDArray, null: NDArray) -> Curvature:
+    spend(symmetric_effort(len(matrix)) + matrix_effort(4 * len(matrix) ** 3))
     basis = complement(null)
     matrix = basis.T @ matrix @ basis
     values, vectors = np.linalg.eigh(matrix)
@@ -115,6 +134,7 @@ def by_cholesky(matrix: NDArray, null: NDArray) -> Curvature:
     Lanczos runs on it and on its inverse. That the factorization exists also proves it positive definite.
     """
     size = len(matrix)
+    spend(matrix_effort(size**3) + vector_effort(_CHOLESKY_PRODUCTS * size**2))
     matrix = np.asfortranarray(matrix.T)
     top = _top(lambda x: blas.dsymv(1.0, matrix, x), size)
     largest = float(top.values[0])
@@ -128,25 +148,43 @@ def by_cholesky(matrix: NDArray, null: NDArray) -> Curvature:
     return Curvature(smallest, largest, bottom.vectors[:, 0], "dense", max(errors), errors)
 
 
-def by_products(hessian: Operator, null: NDArray, approximate_inverse: Callable[[float], Action]) -> Curvature:
-    """Lanczos finds the top. The bottom is far harder for it, so LOBPCG finds that, with a shifted preconditioner."""
+class Preconditioner(NamedTuple):
+    inverse: Callable[[float], Action | None]
+    """Gives an approximate inverse of the matrix plus a shift, or None if there is none."""
+    steps: int | None = None
+    """Those after which the next one is worth its cost, if it is ever worth making before this one has failed."""
+
+
+def by_products(hessian: Operator, null: NDArray, preconditioners: Sequence[Preconditioner]) -> Curvature:
+    """Lanczos finds the top. The bottom is far harder for it, so LOBPCG finds that, with a shifted preconditioner.
+
+    The preconditioners come cheapest first, and each goes on from where the last one has ended.
+    """
     size = hessian.shape[0]
     top = _top(hessian.apply, size)
     largest = float(top.values[0])
     project = without(null)
-    solve = approximate_inverse(_SHIFT * largest)
-    lifted = Operator(size, lambda x: hessian.apply(x) + largest * (x @ null) @ null.T)
-    preconditioner = Operator(size, lambda x: project(solve(project(x))))
+    lifted = Operator(size, _dearer(lambda x: hessian.apply(x) + largest * (x @ null) @ null.T, _LOBPCG_FLOPS * size))
     vector = project(start_vector(size))
     tol = _FIRST_TOLERANCE * largest
-    for _ in range(_ROUNDS):
-        with warnings.catch_warnings(action="ignore", category=UserWarning):  # the residual is checked here
-            vector = lobpcg(lifted, vector[:, None], M=preconditioner, tol=tol, maxiter=1000, largest=False)[1][:, 0]
-        image = lifted.apply(vector)
-        smallest = float(vector @ image)
-        residual = float(np.linalg.norm(image - smallest * vector))
-        tol = max(_FINAL_TOLERANCE * abs(smallest), _ROUNDING * largest)
-        if residual <= 10 * tol:
-            errors = residual, top.residual
-            return Curvature(smallest, largest, vector, "matrix-free", max(errors), errors)
+    residual = np.inf
+    for inverse, steps in preconditioners:
+        solve = inverse(_SHIFT * largest)
+        if solve is None:
+            continue
+        preconditioner = Operator(size, lambda x, solve=solve: project(solve(project(x))))  # type: ignore[misc]
+        for _ in range(_ROUNDS):
+            limits = {"tol": tol, "maxiter": steps or _STEPS_IN_A_ROUND}
+            with warnings.catch_warnings(action="ignore", category=UserWarning):  # the residual is checked here
+                vector = lobpcg(lifted, vector[:, None], M=preconditioner, largest=False, **limits)[1][:, 0]
+            image = lifted.apply(vector)
+            smallest = float(vector @ image)
+            residual = float(np.linalg.norm(image - smallest * vector))
+            has_run_out = residual > 10 * tol
+            tol = max(_FINAL_TOLERANCE * abs(smallest), _ROUNDING * largest)
+            if residual <= 10 * tol:
+                errors = residual, top.residual
+                return Curvature(smallest, largest, vector, "matrix-free", max(errors), errors)
+            if steps and has_run_out:
+                break
     raise ConvergenceError(f"LOBPCG did not find the Hessian's smallest eigenvalue (residual {residual:.1e})")

@@ -18,7 +18,7 @@ from scipy.linalg import lapack
 
 from cpanalysis.engine.spectra.enclosure import EPS, Enclosure, eigensystem, skewness
 from cpanalysis.engine.spectra.operator import Operator, start_vector, without
-from cpsolvers.engine import require_time
+from cpanalysis.engine.work import eigenvalues_effort, spend, vector_effort
 from cptheory import ConvergenceError
 from cptheory.krylov.arnoldi import Arnoldi
 from cptheory.stationary.factor import Factor
@@ -27,6 +27,11 @@ _CHANCE = 1e-6
 # Unless the matrix is symmetric, a Ritz value with a larger residual may be far from every eigenvalue.
 _CONVERGED = 1e-6
 _BASIS_ENTRIES = 1_500_000
+# A step takes so many flops for each entry of the basis, and so much effort in the interpreter.
+_PASSES = 5
+_STEP_EFFORT = 6e-5
+# A search for the ceiling tests some 3000 points, which takes this effort for each root of p.
+_CEILING_EFFORT = 4e-5
 _ANGLES = np.linspace(0, np.pi, 129)
 
 
@@ -67,7 +72,7 @@ class KrylovSchur:
         """Take more steps. A restart keeps the Ritz values at which `factor` is largest."""
         process, limit = self._process, self.products + steps
         while self.products < limit and not self.exhausted:
-            require_time()
+            spend(vector_effort(_PASSES * process.basis.size) + _STEP_EFFORT)
             if process.steps == process.capacity:
                 self._restart(factor)
             length = float(process.step(self._product))
@@ -83,6 +88,7 @@ class KrylovSchur:
 
     def _restart(self, factor: Factor) -> None:
         k = self._process.steps
+        spend(eigenvalues_effort(k))
         form, _, real, imaginary, rotation, *_ = lapack.dgees(lambda *_: 0, self._process.hessenberg[:k])
         values, wanted = real + 1j * imaginary, np.zeros(k, np.int32)
         wanted[np.argsort(-factor(values))[: 2 * k // 5]] = wanted[np.argsort(-np.abs(values))[: k // 8]] = 1
@@ -137,9 +143,10 @@ class KrylovSchur:
         return self._ceiling(factor) <= ritz.largest(factor, converged) + tol
 
     def _ceiling(self, factor: Factor) -> float:
+        spend(_CEILING_EFFORT * len(self.roots))
         return self._on_the_real_line(factor) if self.ritz.enclosure.normal else self._in_the_plane(factor)
 
-    def _possible(self, points: NDArray, roots: NDArray) -> NDArray:
+    def possible(self, points: NDArray, roots: NDArray) -> NDArray:
         """Which of the points may be eigenvalues."""
         with np.errstate(divide="ignore"):
             return np.log(np.abs(points[:, None] - roots)).sum(axis=1) <= self._log_scale - log(_CHANCE)
@@ -150,19 +157,19 @@ class KrylovSchur:
         companions = factor.roots(roots[roots.imag >= 0]).ravel()
         outer = companions[np.argsort(-np.abs(companions))[:128]]
         rays = np.exp(1j * np.append(_ANGLES, np.angle(outer)))
-        return _edge(float(abs(outer[0])), lambda r: self._possible(factor.eigenvalue(r * rays), roots).any())
+        return edge(float(abs(outer[0])), lambda r: self.possible(factor.eigenvalue(r * rays), roots).any())
 
     def _on_the_real_line(self, factor: Factor) -> float:
         roots = self.roots.real
         low, high = (
-            sign * _edge((sign * roots).max(), lambda x, sign=sign: self._possible(np.array([sign * x]), roots)[0])
+            sign * edge((sign * roots).max(), lambda x, sign=sign: self.possible(np.array([sign * x]), roots)[0])
             for sign in (-1, 1)
         )
         between = np.linspace(low, high, 500)
-        return float(factor(np.r_[low, high, roots, between[self._possible(between, roots)]]).max())
+        return float(factor(np.r_[low, high, roots, between[self.possible(between, roots)]]).max())
 
 
-def _edge(start: float, possible: Callable[..., bool | np.bool]) -> float:
+def edge(start: float, possible: Callable[..., bool | np.bool]) -> float:
     """The point beyond `start` at which `possible` ends, from above, to a few percent of the distance."""
     near, far = 4 * EPS * max(abs(start), EPS), 1e6 * max(abs(start), 1)
     with np.errstate(all="ignore"):

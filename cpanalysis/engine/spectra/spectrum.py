@@ -3,15 +3,18 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import eigvals
 
 import cptheory
 from cpanalysis.engine.spectra.enclosure import EPS, Enclosure, eigensystem
 from cpanalysis.engine.spectra.extremes import TOLERANCE
 from cpanalysis.engine.spectra.krylov_schur import KrylovSchur
+from cpanalysis.engine.spectra.near_one import Descent, NearOne, near_one
 from cpanalysis.engine.spectra.operator import Operator, complement, without
 from cpanalysis.engine.spectra.thresholds import (
     CHEAP_DENSE_UP_TO,
@@ -22,18 +25,27 @@ from cpanalysis.engine.spectra.thresholds import (
     Route,
     dense_for,
 )
+from cpanalysis.engine.work import eigensystem_effort, eigenvalues_effort, matrix_effort, require_effort, spend
 from cpanalysis.wording import has_digits, rounded_up
 from cpsolvers.engine import slab_threads
 from cptheory import ConvergenceError, Optimum, Scheme
 from cptheory.stationary.factor import Factor
 
 _MAX_PRODUCTS = 3000
-# After this many products times unknowns, it is enough to know the iterations per digit to half a percent.
+# After this many products times unknowns, it is enough to know the iterations per digit to this share.
 _AMPLE_WORK = 1e7
+_SHARP = 4e-3
 _PRODUCTS_PER_ROUND = 150
 _ROUNDS = 4
 # An eigenvalue that the matrix-free route knows less well than this is not listed.
 _LISTED_WITHIN = 1e-4
+# If so many products leave rho open, with a Ritz value so near 1, shift-and-invert is the quicker way on.
+# It takes about as long as 1000 products, and they need some 10 / sqrt(1 - rho).
+_WHEN_TO_INVERT = ((120, 1e-4), (600, 1e-2))
+# A Ritz value may lie at 1 by chance, so the first guess at 1 - rho is no smaller than this.
+_LEAST_GUESS = 1e-4
+# Finding a scheme's optimum and its error takes about this effort for each coefficient.
+_OPTIMUM_EFFORT = 0.015
 
 
 class Leading(NamedTuple):
@@ -104,13 +116,13 @@ class Spectrum:
 
     def accelerated(self, scheme: Scheme, beta: Sequence[float] | None = None) -> Accelerated:
         """A scheme on this spectrum: for `beta` or, without it, at the optimum."""
-        found = self._solved(self.eigenvalues, scheme, beta)
-        return Accelerated(
-            found.rho, found.beta, _error(found.rho, self._bounds(self._factor(found))), self.eigenvalues
-        )
+        values = by_modulus(self.enclosure.values)
+        found = self._solved(values, scheme, beta)
+        return Accelerated(found.rho, found.beta, _error(found.rho, self._bounds(self._factor(found))), values)
 
     def _solved(self, values: NDArray, scheme: Scheme, beta: Sequence[float] | None) -> Optimum:
         if beta is None:
+            spend(_OPTIMUM_EFFORT * (scheme.m + 1))
             return cptheory.optimize(values, scheme, neutral=self.neutral)
         return Optimum(scheme, cptheory.spectral_radius(values, scheme, beta, neutral=self.neutral), tuple(beta))
 
@@ -137,6 +149,16 @@ def multiplicity(roots: NDArray, rho: float) -> int:
     return int(together[np.abs(roots) >= rho - close].max(initial=1))
 
 
+def quotient(operator: Operator, neutral: NDArray) -> tuple[NDArray, NDArray]:
+    """An operator's matrix on the complement of `neutral`, and the orthonormal columns of that complement."""
+    matrix = operator.toarray()
+    if not np.isfinite(matrix).all():
+        raise ConvergenceError("the Jacobian is not finite")
+    spend(matrix_effort(4 * len(matrix) ** 3))
+    basis = complement(neutral)
+    return basis.T @ matrix @ basis, basis
+
+
 class OperatorSpectrum(Spectrum):
     """The spectrum of an operator that leaves the orthonormal columns of `neutral` fixed, on the quotient by them.
 
@@ -145,8 +167,14 @@ class OperatorSpectrum(Spectrum):
     question grows a copy of the Krylov space, so that no answer depends on what was asked before.
     """
 
-    neighbours: Sequence[Spectrum] = ()
+    neighbours: Sequence["OperatorSpectrum"] = ()
     """Those of operators that are further from this one than the true one is. What they differ by is error too."""
+    descent: Descent | None = None
+    """If the operator is the Jacobian of a descent sweep, the means to resolve eigenvalues that crowd near 1."""
+    _near_one: NearOne | None = None
+    """Those eigenvalues, if rho was found in that way."""
+    _krylov: KrylovSchur
+    """The space that gives rho, once that has been sought by products."""
 
     def __init__(
         self, operator: Operator, neutral: NDArray, route: Route, *, error: float = 0.0, dense_up_to: int = DENSE_UP_TO
@@ -178,7 +206,11 @@ class OperatorSpectrum(Spectrum):
 
     @property
     def error(self) -> float:
-        return self._own_error + max((abs(other.rho - self.rho) for other in self.neighbours), default=0.0)
+        if self._by_products is None:
+            nearby = [float(np.abs(other._values).max()) for other in self.neighbours]
+        else:
+            nearby = [other.rho for other in self.neighbours]
+        return self._own_error + max((abs(rho - self.rho) for rho in nearby), default=0.0)
 
     @property
     def _own_error(self) -> float:
@@ -191,30 +223,64 @@ class OperatorSpectrum(Spectrum):
 
     def _listed(self, krylov: KrylovSchur) -> Enclosure:
         found = krylov.ritz.enclosure
+        if self._near_one is not None:
+            head = self._near_one.enclosure
+            found = found[self._is_beyond(head, found.values)]
+            found = Enclosure(np.append(head.values, found.values), np.append(head.radii, found.radii))
         moduli = np.abs(found.values)
         return found[(found.radii <= max(_LISTED_WITHIN, 10 * self._own_error)) | (moduli == moduli.max())]
+
+    def _is_beyond(self, head: Enclosure, values: NDArray) -> NDArray:
+        """Which Ritz values of q' itself add to those that shift-and-invert has found."""
+        reach = (np.abs(1 - head.values) + 2 * head.radii).max() + _LISTED_WITHIN * (1 - self.rho)
+        return (np.abs(1 - values) > reach) & (np.abs(values) < self.rho)
+
+    def _outline(self, krylov: KrylovSchur) -> NDArray:
+        """Values that between them outline the whole spectrum."""
+        roots = krylov.roots
+        if self._near_one is None:
+            return roots
+        head = self._near_one.enclosure
+        return np.append(head.values, roots[self._is_beyond(head, roots)])
 
     def accelerated(self, scheme: Scheme, beta: Sequence[float] | None = None) -> Accelerated:
         if self.route == "dense":
             result = super().accelerated(scheme, beta)
+            nearby = [self._solved(other._values, scheme, result.beta).rho for other in self.neighbours]
         else:
             found = self._settled(krylov := self._widened.fork(), scheme, beta)
             error = _error(found.rho, self._bounds(self._factor(found), krylov))
             result = Accelerated(found.rho, found.beta, error, self._listed(krylov).values)
-        drifts = (abs(other.accelerated(scheme, result.beta).rho - result.rho) for other in self.neighbours)
-        return result._replace(error=result.error + max(drifts, default=0.0))
+            nearby = [other.accelerated(scheme, result.beta).rho for other in self.neighbours]
+        drift = max((abs(rho - result.rho) for rho in nearby), default=0.0)
+        return result._replace(error=result.error + drift)
 
     @cached_property
     def _by_products(self) -> Leading | None:
         """The leading eigenvalue, unless it is left to dense algebra."""
         if dense_for(self._route, self._size, KRYLOV_FROM):
             return None
-        if not dense_for(self._route, self._size, FALLBACK_UP_TO):
+        self._krylov = KrylovSchur(self.operator, self._neutral, self._operator_error)
+        if not dense_for(self._route, self._order, FALLBACK_UP_TO):
             return self._leading_by_products(_MAX_PRODUCTS)
         with suppress(ConvergenceError):
-            if self._is_good_enough(found := self._leading_by_products(max(200, self._size // 3))):
+            found = self._leading_by_products(self._products_before_dense)
+            if self._is_good_enough(found):
                 return found
+        self._near_one = None
         return None
+
+    @property
+    def _order(self) -> int:
+        """That of the dense eigenproblem."""
+        return self._size
+
+    @property
+    def _products_before_dense(self) -> int:
+        """On long vectors, it is the products that make the matrix dear, and it takes only one for each row."""
+        if self._size > FALLBACK_UP_TO and self._order <= CHEAP_DENSE_UP_TO:
+            return self._order // 5
+        return min(max(200, self._size // 3), _MAX_PRODUCTS)
 
     @property
     def _all(self) -> Enclosure:
@@ -233,16 +299,22 @@ class OperatorSpectrum(Spectrum):
     @slab_threads()
     def _whole(self) -> tuple[Enclosure, NDArray]:
         """Every eigenvalue, and the eigenvector of the largest."""
-        matrix, basis = self.operator.toarray(), complement(self._neutral)
-        if not np.isfinite(matrix).all():
-            raise ConvergenceError("the Jacobian is not finite")
-        found, vectors, _ = eigensystem(basis.T @ matrix @ basis, self._operator_error)
+        require_effort(eigensystem_effort(self._order))
+        matrix, basis = self._quotient()
+        found, vectors, _ = eigensystem(matrix, self._operator_error)
         return found, basis @ vectors[:, np.abs(found.values).argmax()]
 
     @cached_property
-    def _krylov(self) -> KrylovSchur:
-        """The space that gives rho."""
-        return KrylovSchur(self.operator, self._neutral, self._operator_error)
+    @slab_threads()
+    def _values(self) -> NDArray:
+        """Every eigenvalue, without its error."""
+        spend(eigenvalues_effort(self._order))
+        matrix, _ = self._quotient()
+        return eigvals(matrix) if matrix.size else np.zeros(1, complex)
+
+    def _quotient(self) -> tuple[NDArray, NDArray]:
+        """The matrix of the dense eigenproblem, and the orthonormal columns on which it acts."""
+        return quotient(self.operator, self._neutral)
 
     @cached_property
     def _widened(self) -> KrylovSchur:
@@ -251,7 +323,11 @@ class OperatorSpectrum(Spectrum):
 
     def _leading_by_products(self, budget: int) -> Leading:
         krylov, plain = self._krylov, Factor()
-        self._refine(krylov, plain, budget)
+        if self.descent is not None and not dense_for(self._route, self._order, FACTORIZE_UP_TO):
+            with suppress(ConvergenceError, np.linalg.LinAlgError):
+                if self._is_crowded(krylov) and self.descent.wedge < inf:
+                    return self._leading_near_one(self.descent)
+        self._refine(krylov, plain, budget - krylov.products)
         values = krylov.ritz.enclosure.values
         top, bounds = int(np.abs(values).argmax()), krylov.bounds(plain)
         value, vector = complex(values[top]), krylov.vector(top)
@@ -262,6 +338,29 @@ class OperatorSpectrum(Spectrum):
                 f"it shows only that rho is below {rounded_up(bounds[1])}"
             )
         return Leading(value, vector, "matrix-free", self._residual(value, vector), error)
+
+    def _is_crowded(self, krylov: KrylovSchur) -> bool:
+        """Grow the Krylov space until it gives rho, or has Ritz values so near 1 that this would take long."""
+        for products, gap in _WHEN_TO_INVERT:
+            self._refine(krylov, Factor(), products - krylov.products)
+            least, most = krylov.bounds(Factor())
+            if most - least <= _SHARP * (1 - most):
+                return False
+            if np.abs(1 - krylov.roots).min() < gap:
+                return True
+        return False
+
+    @slab_threads()
+    def _leading_near_one(self, descent: Descent) -> Leading:
+        guess = max(float(np.abs(1 - self._krylov.roots).min()), _LEAST_GUESS)
+        head = near_one(descent, self._neutral, self._operator_error, guess)
+        values = head.enclosure.values
+        value = complex(values[np.abs(values).argmax()])
+        error = _error(abs(value), (head.enclosure.bounds(Factor())[0], head.ceiling))
+        if not error < abs(1 - abs(value)):
+            raise ConvergenceError("shift-and-invert could not tell rho from 1")
+        self._near_one = head
+        return Leading(value, head.vector, "matrix-free", self._residual(value, head.vector), error)
 
     def _is_good_enough(self, found: Leading) -> bool:
         """Whether dense algebra would add too little for its cost, which is far less for a symmetric matrix."""
@@ -279,14 +378,14 @@ class OperatorSpectrum(Spectrum):
         while not (krylov.exhausted or krylov.products >= limit or krylov.is_settled(factor, TOLERANCE)):
             if krylov.products * self._size > _AMPLE_WORK:
                 least, most = krylov.bounds(factor)
-                if most - least <= 4e-3 * abs(1 - most):
+                if most - least <= _SHARP * abs(1 - most):
                     return
             krylov.extend(min(limit - krylov.products, 10 + krylov.products // 3), factor)
 
     def _settled(self, krylov: KrylovSchur, scheme: Scheme, beta: Sequence[float] | None) -> Optimum:
         """Solve on the Ritz values, and again as long as a closer look at those that decide moves the result."""
         for _ in range(_ROUNDS):
-            found, before = self._solved(krylov.roots, scheme, beta), krylov.products
+            found, before = self._solved(self._outline(krylov), scheme, beta), krylov.products
             self._refine(krylov, self._factor(found), _PRODUCTS_PER_ROUND)
             if krylov.products == before:
                 break
