@@ -43,6 +43,8 @@ class Document(Generic[R]):
     """The name of the page in a result folder."""
     latex_file: ClassVar[str | None] = None
     """The name of the LaTeX file in a result folder, if there is to be one."""
+    part_names: ClassVar[Mapping[str, str]] = {}
+    """The words for parts that may be left out, where their keys do not speak for themselves."""
 
     def __init__(self, result: R) -> None:
         self.result = result
@@ -142,10 +144,27 @@ class Document(Generic[R]):
         names: dict[str, list[str]] = {}
         for name, reason in self.record().get("left_out", {}).items():
             names.setdefault(reason, []).append(name)
-        sentences = [
-            f"Left out: {_counted(listed)}. {reason[:1].upper()}{reason[1:]}." for reason, listed in names.items()
-        ]
+        sentences = [f"Left out: {self._in_words(listed)} ({reason})." for reason, listed in names.items()]
         return [*sentences, *filter(None, [self.work.time_note])]
+
+    def _in_words(self, names: Sequence[str]) -> str:
+        """The parts that have these keys in `left_out`. Several entries of one table are only counted."""
+        words = [self.part_names[name] for name in names if name in self.part_names]
+        entries: dict[str, list[str]] = {}
+        for name in names:
+            if name not in self.part_names:
+                table, _, entry = name.partition(".")
+                entries.setdefault(table.replace("_", " "), []).append(entry)
+        for table, listed in entries.items():
+            if "" in listed:
+                words.append(f"the {table}")
+            elif not table.endswith("s"):
+                words.append(f"part of the {table}")
+            elif len(listed) == 1:
+                words.append(f"{listed[0]} among the {table}")
+            else:
+                words.append(f"{len(listed)} of the {table}")
+        return ", ".join(words)
 
     def source_lines(self) -> list[str]:
         source = self.source()
@@ -155,23 +174,6 @@ class Document(Generic[R]):
         """Those of the page, from the top down."""
         below = [picture for part in self.parts() for picture in part.pictures]
         return [*filter(None, [self.picture()]), *self.illustrations(), *below]
-
-
-def _counted(names: Sequence[str]) -> str:
-    """The parts that `left_out` names, in words. Several entries of one table are only counted."""
-    entries: dict[str, list[str]] = {}
-    for name in names:
-        table, _, entry = name.partition(".")
-        entries.setdefault(table.replace("_", " "), []).append(entry)
-    words = []
-    for table, listed in entries.items():
-        if "" in listed:
-            words.append(f"the {table}")
-        elif len(listed) == 1:
-            words.append(f"{listed[0]} among the {table}")
-        else:
-            words.append(f"{len(listed)} {table}")
-    return ", ".join(words)
 
 
 @singledispatch

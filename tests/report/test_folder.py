@@ -253,7 +253,7 @@ def test_a_picture_that_fails_is_left_out_and_the_page_is_written(monkeypatch):
         raise OverflowError("too many cells")
 
     monkeypatch.setattr(pictures, "drawn", refuse)
-    said = "Left out: history.png among the pictures. Too many cells."
+    said = "Left out: history.png among the pictures (too many cells)."
     assert said in invoke(f"{FIT} --out d").stdout and said in Path("d/fit.html").read_text()
     record = json.loads(Path("d/fit.json").read_text())
     assert set(record["files"]) == contents("d").keys() == FIT_FILES - {"history.png"}

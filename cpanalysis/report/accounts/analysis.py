@@ -6,7 +6,7 @@ The comparison of methods and the full tables are in `rates.py`.
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,6 +63,16 @@ class AnalysisAccount(Document[A]):
     record_file = "analysis.json"
     page_file = "report.html"
     latex_file = "tables.tex"
+    part_names: ClassVar[Mapping[str, str]] = {
+        "point": "the kind of point",
+        "better": "the search for a better minimum",
+        "outlook": "the course of the run",
+        "outlook.other_run": "the run of your library's own iteration",
+        "affordable_standard_errors": "the standard errors",
+        "law_run": "the run that checks the law",
+        "advice": "the ranking of the methods",
+        "gmres_bound": "the bound on GMRES",
+    }
 
     def __init__(self, result: A, runs: bool = True, tol: float = 1e-10) -> None:
         super().__init__(result)
@@ -335,7 +345,7 @@ class TensorAccount(AnalysisAccount[Analysis]):
         fields = self._early_fields
         if self._own_course:
             yield fields.get("verdict_on_limit", "")
-            yield f"At x*: {quality_words(fields['fit'])}."
+            yield f"x* is the model to which yours was polished: {quality_words(fields['fit'])}."
         else:
             yield fit_line(fields["fit"])
         if fields["diagnosis"]:
