@@ -23,6 +23,9 @@ if TYPE_CHECKING:
 _PLACE_OF_ZERO = 0.4
 # The axis goes on by this factor after a horizon that was cut short, to show that the rest is unknown.
 _BEYOND = 3.0
+# The axis of a run that converges goes on by this factor after the last change of more than this share of a panel.
+_AT_REST = 10
+_INVISIBLE = 1e-3
 # At most so many components get a colour and a label: as many as the palette has clear colours.
 _MOST_NAMED = 6
 # A component whose congruence stays above this is not worth a label.
@@ -100,7 +103,7 @@ def _draw_error(run: Trajectory, ax: Axes) -> None:
     places = _placed(run.sweeps)
     real = np.searchsorted(run.sweeps, run.exact_until, side="right")
     ax.plot(places[:real], run.misfit[:real], color="black", linewidth=1.6, label="real sweeps")
-    if real < len(places):
+    if real < len(places) and run.exact_until < _last_place(run):
         label = "at its limit" if run.sweeps[real] == run.horizon and run.converged else "predicted"
         ax.plot(places[real - 1 :], run.misfit[real - 1 :], color="black", linewidth=1.6, linestyle="--", label=label)
     ax.set_ylabel(run.measure)
@@ -127,7 +130,7 @@ def _draw_congruences(run: Trajectory, ax: Axes) -> None:
     ax.axhline(SAME_COMPONENT, color="0.4", linewidth=0.7, linestyle=":")
     low = min(curves.min(), 2 * SAME_COMPONENT - 1)
     margin = 0.05 * (1 - low)
-    ax.set(ylim=(low - margin, 1 + margin), ylabel="congruence\nwith sweep 0")
+    ax.set(ylim=(low - margin, 1 + margin), ylabel="likeness to the start\n(congruence)")
     ax.locator_params(axis="y", nbins=4)
 
     named = list(labels)
@@ -170,13 +173,22 @@ def _draw_marks(run: Trajectory, ax: Axes, below: Axes) -> None:
     if run.note:
         unknown = _placed([run.horizon, _last_place(run)])
         style = {"facecolor": "none", "edgecolor": _FAINT, "hatch": "///", "linewidth": 0}
-        ax.axvspan(*unknown, label="beyond the horizon", **style)
+        ax.axvspan(*unknown, label="not predicted", **style)
         below.axvspan(*unknown, **style)
 
 
 def _last_place(run: Trajectory) -> float:
-    last = max(run.horizon, 1)
-    return _BEYOND * last if run.note else last
+    """The right end of the axis."""
+    if run.note:
+        return _BEYOND * max(run.horizon, 1)
+    if not run.converged:
+        return run.horizon
+    levels = np.log(np.maximum(run.misfit, run._rounding))
+    is_moving = np.abs(run.congruences - run.congruences[-1]).max(axis=1) > _INVISIBLE
+    if run.fall:
+        is_moving |= levels - levels[-1] > _INVISIBLE * (levels[0] - levels[-1])
+    events = [_AT_REST, *run.sweeps[is_moving], *filter(None, run.stops.values()), *np.ravel(run.swamps)]
+    return min(_AT_REST * max(events), run.horizon)
 
 
 def _set_sweep_axis(run: Trajectory, ax: Axes) -> None:
@@ -186,4 +198,4 @@ def _set_sweep_axis(run: Trajectory, ax: Axes) -> None:
     labels = [f"{10**power}" if power < 4 else "10" + str(power).translate(_SUPERSCRIPTS) for power in powers]
     ax.set_xticks([_PLACE_OF_ZERO, *(10.0**power for power in powers)], ["0", *labels])
     ax.set_xticks([], minor=True)
-    ax.set(xlim=(_PLACE_OF_ZERO, last), xlabel=f"sweeps of {run.base}")
+    ax.set(xlim=(_PLACE_OF_ZERO, last), xlabel=f"further sweeps of {run._title}")

@@ -14,24 +14,27 @@ from cpanalysis.tensor.run import SAME_OBJECTIVE
 _PICK_UP = 5.0
 # The swamp then extends as far as the pace is this factor below the best that is still to come.
 _SLOW = 3.0
-# A shorter stretch holds nobody up, and the first sweeps from any start are uneven.
+# That later pace is a mean over this share of the sweeps so far, so that a brief jolt makes no swamp of all before it.
+_SUSTAINED = 0.1
+# A swamp lasts that long too, and at least so many sweeps, since the first ones from any start are uneven.
 _SHORTEST = 20
 
 
 def swamps_in(sweeps: NDArray, errors: NDArray, rounding: float) -> list[tuple[int, int]]:
     """The first and last sweep of each swamp of a falling curve, whose values are blurred by so much `rounding`."""
     levels = np.log(np.maximum(errors, rounding))
-    gaps = np.diff(sweeps)
-    paces = -np.diff(levels) / gaps
+    paces = -np.diff(levels) / np.diff(sweeps)
+    spans = np.maximum(_SUSTAINED * sweeps[:-1], 1)
+    later_levels = np.interp(sweeps[:-1] + spans, sweeps, levels)
     # A fall counts only by what it has above rounding, and only while enough is still to come to make a better fit.
-    blur = rounding / np.maximum(errors[1:], rounding) / gaps
-    sure_paces = np.where(levels[:-1] - levels[-1] > SAME_OBJECTIVE, paces - blur, 0.0)
-    best_to_come = np.maximum.accumulate(sure_paces[::-1])[::-1]
+    falls = levels[:-1] - later_levels - rounding / np.exp(later_levels)
+    sustained = np.where(levels[:-1] - levels[-1] > SAME_OBJECTIVE, falls / spans, 0.0)
+    best_to_come = np.maximum.accumulate(sustained[::-1])[::-1]
     is_slow = _SLOW * np.maximum(paces, 0.0) < best_to_come
     is_slowest = _PICK_UP * paces < best_to_come
     edges = np.flatnonzero(np.diff(is_slow, prepend=False, append=False))
     return [
         (int(sweeps[first]), int(sweeps[last]))
         for first, last in edges.reshape(-1, 2)
-        if is_slowest[first:last].any() and sweeps[last] - sweeps[first] >= _SHORTEST
+        if is_slowest[first:last].any() and sweeps[last] - sweeps[first] >= max(_SHORTEST, spans[first])
     ]

@@ -26,6 +26,7 @@ from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
 from cpanalysis.tensor.stops import LIBRARIES, Rule, rules_for
 from cpanalysis.tensor.swamps import swamps_in
 from cpsolvers.engine import (
+    SWEEPS,
     Clock,
     Ending,
     ModelPoint,
@@ -201,6 +202,11 @@ class Trajectory(Result):
             return ""
         return f"The run is known only up to sweep {self.horizon:,}: {_WHY_SHORT[self._path.ending]}."
 
+    @property
+    def _title(self) -> str:
+        """The iteration's name in a sentence: capitals for one of ours, which are abbreviations."""
+        return self.base.upper() if self.base in SWEEPS else self.base
+
     # The error.
 
     @property
@@ -284,8 +290,7 @@ class Trajectory(Result):
     def swamps(self) -> list[tuple[int, int]]:
         """The first and last sweep of each plateau that the run leaves again within the horizon.
 
-        That is a stretch of 20 sweeps or more, in which `misfit` falls at under a third of a pace that it has later,
-        and somewhere at under a fifth.
+        There `misfit` falls at under a third of a pace that it keeps up later, and somewhere at under a fifth.
         """
         return swamps_in(self.sweeps, self.misfit, self._rounding)
 

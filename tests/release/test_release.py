@@ -99,5 +99,10 @@ def test_values(name):
     recorded = [promised(path.parent, "values") for path in stored("values.json")]
     expected = [values[name] for values in recorded if name in values]
     assert expected
+    now = promises.values(promises.example(name))
     for values in expected:
-        assert promises.differences(promises.values(promises.example(name)), values) == []
+        if name == "diverging-given":
+            # Its error tends to 0, and only tells where the polishing was broken off. That may come later.
+            assert now["relative_error"] <= values["relative_error"]
+            values = {key: value for key, value in values.items() if key != "relative_error"}
+        assert promises.differences(now, values) == []

@@ -31,7 +31,7 @@ def test_the_picture_marks_swamps_stops_predictions_and_the_horizon():
     path = replace(whole._path, exact_until=100, horizon=600, ending=Ending.BUDGET)
     run = cpa.Trajectory(whole._posed, whole._sweep, path)
     ax = plot_trajectory(run, Figure().subplots())
-    assert legend(ax) == ["real sweeps", "predicted", "swamp", "TensorLy stops", "pyttb stops", "beyond the horizon"]
+    assert legend(ax) == ["real sweeps", "predicted", "swamp", "TensorLy stops", "pyttb stops", "not predicted"]
     real, predicted = ax.lines[:2]
     assert (real.get_xdata()[-1], *predicted.get_xdata()[[0, -1]]) == (100, 100, 600)
     assert real.get_ydata()[0] == run.error_after(0) and ax.get_xscale() == "log"

@@ -13,6 +13,7 @@ from cpanalysis.report.document import Document, KeyFigure, Part, Picture, Secti
 from cpanalysis.report.tables import Table
 from cpanalysis.tensor.components import components
 from cpanalysis.tensor.matching import SAME_COMPONENT
+from cpanalysis.tensor.outlook import DIVERGES, STAYS, fates_in
 from cpanalysis.tensor.stops import LIBRARIES
 from cpanalysis.tensor.trajectory import SHARES, Trajectory
 from cpanalysis.wording import listing
@@ -63,11 +64,12 @@ class TrajectoryAccount(Document[Trajectory]):
     def __init__(self, result: Trajectory) -> None:
         super().__init__(result)
         self._congruence = result.congruence()
+        self._fates = fates_in(result)
         self._by_horizon = "in the end" if result.converged else f"by sweep {result.horizon:,}"
 
     def headline(self) -> str:
         run = self.result
-        subject = f"Under {run.base}, the {run.measure}"
+        subject = f"Under {run._title}, the {run.measure}"
         given = self._shown(run.misfit[0])
         if run.fall:
             return f"{subject} falls from {given} to {self._shown(run.misfit[-1])} {self._by_horizon}."
@@ -90,6 +92,10 @@ class TrajectoryAccount(Document[Trajectory]):
             stretches = listing((f"{first:,} to {last:,}" for first, last in run.swamps), _MOST_LISTED)
             fall.append(f"It is in a swamp, a plateau that it leaves again, at sweeps {stretches}.")
         changes = _about_changes(self._congruence, f"from what was given {self._by_horizon}")
+        diverging = [term for term, fate in enumerate(self._fates) if fate == DIVERGES]
+        if diverging:
+            subject = _subject(diverging, len(self._fates), "seems", "seem")
+            changes += f" {subject} to diverge, by growth that cancels or hides in missing entries."
         return [" ".join(fall), changes, *self._about_stops()]
 
     def _about_stops(self) -> list[str]:
@@ -121,8 +127,8 @@ class TrajectoryAccount(Document[Trajectory]):
         if run.fall:
             for share in (0.9, 0.99):
                 figures.append(KeyFigure(f"{run.sweeps_to_share(share):,}", f"sweeps to {share:.0%} of that fall"))
-        kept = np.count_nonzero(self._congruence >= SAME_COMPONENT)
-        return [*figures, KeyFigure(f"{kept} of {len(self._congruence)}", "components keep their shape")]
+        kept = f"{self._fates.count(STAYS)} of {len(self._fates)}"
+        return [*figures, KeyFigure(kept, "components keep their shape and size")]
 
     def picture(self) -> Picture:
         return trajectory_picture(self.result)
@@ -136,9 +142,9 @@ class TrajectoryAccount(Document[Trajectory]):
 
     def _fate(self, term: int) -> Fate:
         congruence = self._congruence[term]
-        growth = self.result.norms[-1, term] / (self.result.norms[0, term] or np.inf)
-        detail = f"congruence {congruence:.3f}, and {growth:.3g} times as large"
-        return Fate("stays" if congruence >= SAME_COMPONENT else "changes", detail)
+        first, last = self.result.norms[[0, -1], term]
+        detail = f"congruence {congruence:.3f}; its norm goes from {first:.2g} to {last:.2g} times the tensor's"
+        return Fate(self._fates[term], detail)
 
     def _stages(self) -> Section:
         run = self.result
@@ -166,8 +172,13 @@ def _count(sweeps: int) -> str:
 def _about_changes(congruence: NDArray, when: str) -> str:
     changed = np.flatnonzero(congruence < SAME_COMPONENT)
     if not changed.size:
-        return f"No component changes much {when}: the least congruence is {congruence.min():.3f}."
-    subject = components(changed.tolist(), "changes", "change")
-    if changed.size > _MOST_LISTED:
-        subject = f"{changed.size} of the {congruence.size} components change"
-    return f"{subject} {when}: the least congruence is {congruence.min():.3f}."
+        return f"No component changes its shape much {when}: the least congruence is {congruence.min():.3f}."
+    subject = _subject(changed.tolist(), congruence.size, "changes", "change")
+    return f"{subject} shape {when}: the least congruence is {congruence.min():.3f}."
+
+
+def _subject(terms: list[int], count: int, singular: str, plural: str) -> str:
+    """Some of `count` components and their verb. Many are counted, and not listed."""
+    if len(terms) > _MOST_LISTED:
+        return f"{len(terms)} of the {count} components {plural}"
+    return components(terms, singular, plural)
