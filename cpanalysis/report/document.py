@@ -158,8 +158,6 @@ class Document(Generic[R]):
         for table, listed in entries.items():
             if "" in listed:
                 words.append(f"the {table}")
-            elif not table.endswith("s"):
-                words.append(f"part of the {table}")
             elif len(listed) == 1:
                 words.append(f"{listed[0]} among the {table}")
             else:

@@ -140,7 +140,7 @@ def test_a_rate_that_no_run_confirms_says_why(monkeypatch):
 
 
 def test_a_suspected_divergence_is_not_called_certain(monkeypatch):
-    for module in ("search", "point"):
+    for module in ("minima", "point"):
         monkeypatch.setattr(f"cpanalysis.tensor.{module}.limit_of", lambda *_: None)
     assert "appear to diverge" in document_of(cpa.analyze(W, 2, starts=1, max_iter=300)).headline()
 

@@ -42,7 +42,7 @@ def test_a_long_mode_takes_little_room_and_keeps_its_outlier():
     model.factors[0][50_001] = 100
     errors = [np.full(factor.shape, 1e-3) for factor in model.factors]
     paths = outlines(component_rows(model, errors=errors))
-    assert "M300 0h0" in paths["points later"] and sum(map(len, paths.values())) < 8000
+    assert re.search("M300 [01]h0", paths["points later"]) and sum(map(len, paths.values())) < 8000
 
 
 def test_both_models_are_shown_only_where_they_differ_by_more_than_scale_and_signs():

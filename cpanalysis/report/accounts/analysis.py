@@ -69,6 +69,10 @@ class AnalysisAccount(Document[A]):
         "outlook": "the course of the run",
         "outlook.other_run": "the run of your library's own iteration",
         "affordable_standard_errors": "the standard errors",
+        "diagnosis.preprocessing": "the trial of centring and scaling",
+        "diagnosis.rank_too_high": "the test of the rank",
+        "diagnosis.rho_without_residual": "the cause of the slowness",
+        "diagnosis.slowest": "the slow components",
         "law_run": "the run that checks the law",
         "advice": "the ranking of the methods",
         "gmres_bound": "the bound on GMRES",
@@ -337,14 +341,12 @@ class TensorAccount(AnalysisAccount[Analysis]):
     def verdict(self) -> list[str]:
         if self._course:
             return self._early_fields["verdict_parts"]
-        return [
-            " ".join([*self._early_fields["verdict_parts"], self._early_fields.get("verdict_on_limit", "")]).strip()
-        ]
+        return [" ".join([*self._early_fields["verdict_parts"], self._early_fields["verdict_on_limit"]]).strip()]
 
     def _causes(self) -> Iterator[str]:
         fields = self._early_fields
         if self._own_course:
-            yield fields.get("verdict_on_limit", "")
+            yield fields["verdict_on_limit"]
             yield f"x* is the model to which yours was polished: {quality_words(fields['fit'])}."
         else:
             yield fit_line(fields["fit"])
