@@ -7,7 +7,7 @@ SEARCH_BUDGET = 6.0
 POLISHING_SHARE = 0.4
 """The effort for polishing their best end and finding its limit, as a share of that."""
 POLISHING_BUDGET = POLISHING_SHARE * SEARCH_BUDGET
-BETTER_BUDGET = 3.5
+BETTER_BUDGET = 3.0
 """The effort for the starts that look for a better minimum than a given model's."""
 BETTER_POLISHING_BUDGET = 0.8
 """The effort for polishing what they find, which a run that has converged loosely hardly needs."""

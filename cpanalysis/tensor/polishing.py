@@ -20,7 +20,7 @@ from cpsolvers.engine import Interrupted, ModelPoint, Outcome, Stopping, Sweep, 
 # The iterations that polish a loose run which did not converge, if there is a minimum to fall back on.
 _POLISHING_ITERATIONS = 200
 # Each run, and each search for a limit, gets this share of the stage's effort however much the others took.
-_LEAST_SHARE = 0.5
+_LEAST_SHARE = 1 / 3
 # A loading within this factor of the gradient's norm is zero as far as the fit can tell.
 _TRACE_FACTOR = 1e3
 
@@ -81,6 +81,8 @@ class Polisher:
             raise
         end.outcome = later._replace(history=earlier.history.then(later.history))
         end.is_cut_short = later.status is Status.MAX_ITER and len(later.history) <= iterations
+        if end.is_cut_short and diverging_terms(end.point):
+            end.outcome = end.outcome._replace(status=Status.DIVERGED)
         self.out_of_time |= later.status is Status.MAX_TIME
 
     def seek_limit(self, end: End) -> None:
