@@ -65,9 +65,9 @@ def remainder(document: Document, *, full: bool) -> list[Section]:
     if full:
         return sections + details + omissions
     sections = [_cut_short(section) for section in sections]
-    if sections and any(section.table for section in details):
-        notes = [*sections[-1].notes, "--full prints every finding and table."]
-        sections[-1] = replace(sections[-1], notes=notes)
+    if any(section.table for section in details):
+        last = sections.pop() if sections else Section("")
+        sections.append(replace(last, notes=[*last.notes, "--full prints every finding and table."]))
     return sections + omissions
 
 

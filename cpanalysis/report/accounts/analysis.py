@@ -19,12 +19,12 @@ from cpanalysis.plots.histories import plot_predictions, plot_residuals
 from cpanalysis.report.accounts.components import Fate, component_rows, loading_files, loading_pictures, terms_of
 from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture, problem_words, quality_words
 from cpanalysis.report.accounts.outlook import (
+    about_picture,
     end_of_run,
     fates_in_better,
     fates_of,
     fates_section,
     run_figures,
-    terms_explained,
 )
 from cpanalysis.report.accounts.rates import coefficients, full_tables, step_costs, work_chart
 from cpanalysis.report.accounts.trajectory import trajectory_files, trajectory_picture
@@ -375,7 +375,7 @@ class TensorAccount(AnalysisAccount[Analysis]):
     def _courses(self) -> Iterator[Picture]:
         if self._course:
             picture = trajectory_picture(self.result.trajectory)
-            yield picture._replace(caption=f"{picture.caption} {terms_explained(self._course)}")
+            yield picture._replace(caption=f"{picture.caption} {about_picture(self._course)}")
         yield from super()._courses()
         if self.fields["rho"] is None:
             yield history_picture(self.result.run, "The fit that led to x*.")
@@ -396,16 +396,15 @@ class TensorAccount(AnalysisAccount[Analysis]):
         return {column: fates[term] for column, term in enumerate(terms_of(self.result.model)) if term in fates}
 
     def _diagnosed_fates(self) -> dict[int, Fate]:
-        """The components that diverge or, unless that would be all, those that are slow."""
+        """Which components diverge, and which are slow. Only under a law are the others known to converge."""
         diagnosis = self.fields["diagnosis"]
         if not diagnosis:
             return {}
-        if diagnosis["diverging"] or not diagnosis["slowest"]:
-            return dict.fromkeys(diagnosis["diverging"], Fate("diverges"))
-        shares = np.sum(diagnosis["slowest"], axis=1)
-        order = np.argsort(-shares)
-        count = 1 + np.searchsorted(np.cumsum(shares[order]), _MAIN_SHARE)
-        return dict.fromkeys(order[:count].tolist(), Fate("slow")) if count < len(order) else {}
+        if self.fields["law"]["kind"] == "unknown":
+            return dict.fromkeys(diagnosis["diverging"], Fate("diverges", "seen, not proved"))
+        fates = dict.fromkeys(range(len(diagnosis["norms"])), Fate("converges"))
+        fates |= dict.fromkeys(_slow_terms(diagnosis["slowest"]), Fate("slow"))
+        return fates | dict.fromkeys(diagnosis["diverging"], Fate("diverges"))
 
     def parts(self) -> list[Part]:
         methods, mathematics = super().parts()
@@ -482,6 +481,16 @@ class TensorAccount(AnalysisAccount[Analysis]):
             if limit.converging:
                 files["converging-model.npz"] = limit.converging.save
         return files
+
+
+def _slow_terms(slowest: list[list[float]] | None) -> list[int]:
+    """Those that hold most of the slowest direction, unless that would be all."""
+    if not slowest:
+        return []
+    shares = np.sum(slowest, axis=1)
+    order = np.argsort(-shares)
+    count = 1 + np.searchsorted(np.cumsum(shares[order]), _MAIN_SHARE)
+    return order[:count].tolist() if count < len(order) else []
 
 
 @document_of.register(MapAnalysis)

@@ -56,8 +56,12 @@ def _until(outlook: Outlook) -> str:
     return "" if outlook.is_complete else f", up to sweep {outlook.horizon:,}"
 
 
-def terms_explained(outlook: Outlook) -> str:
-    return f"A sweep is one iteration, which updates every mode once. {_MEASURES.get(outlook.measure, '')}".rstrip()
+def about_picture(outlook: Outlook) -> str:
+    """What the caption of the run's picture adds on a first screen, which explains each term that it uses."""
+    said = ["A sweep is one iteration, which updates every mode once.", _MEASURES.get(outlook.measure, "")]
+    if outlook.action is None:
+        said.append("This run is from one start of the search, so its components need not be those of the fit below.")
+    return " ".join(filter(None, said))
 
 
 def end_of_run(outlook: Outlook) -> str:
@@ -77,9 +81,13 @@ def fates_section(outlook: Outlook) -> Section:
         rows += [[fate, meaning, first], *(["", "", line] for line in more)]
     notes = []
     if any(len(group) > 1 for group in outlook.groups):
-        notes.append("Those in one pair of brackets merge, and cancel each other.")
+        notes.append("Those in brackets cancel each other.")
+    if outlook.groups and not outlook.is_proved:
+        notes.append("The divergence is seen in the run, and not proved.")
     table = Table(["fate", "what that means", "components"], rows, 3)
-    return Section(f"Your components, numbered from 0{_until(outlook)}", table=table, notes=notes)
+    return Section(
+        f"Your components, numbered from 0{_until(outlook)}", table=table, notes=[" ".join(notes)] if notes else []
+    )
 
 
 def _bracketed(group: Sequence[int]) -> str:
