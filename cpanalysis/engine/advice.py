@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from cpanalysis.engine.forecast import Forecast
 from cpanalysis.engine.rates import per_digit
 from cpanalysis.engine.runs import MeasuredRun, Neighbourhood
+from cpanalysis.engine.work import effort_left
 from cpanalysis.wording import settings_text
 from cpsolvers import Method
 
@@ -28,6 +29,8 @@ _MOST_TRIALS = 6
 _PATIENCE = 3
 _TRANSIENT = 30
 _LONGEST_TRIAL = 300
+# Under a budget, each trial may take this share of what is left.
+_TRIAL_SHARE = 0.4
 # Work is a model of the time, and has no more digits than this. Methods that agree in them keep their order.
 _WORK_DIGITS = 3
 
@@ -164,7 +167,7 @@ def confirmed(
 
     ranking = _ranked(estimates.values())
     arrived = [estimate for estimate in ranking if estimate.method in tried and not estimate.extrapolated]
-    if not arrived:  # The tolerance is below rounding.
+    if not arrived:  # The tolerance is below rounding, or too far for the budget.
         return replace(advice, ranking=ranking or advice.ranking)
     from_best = ranking[ranking.index(arrived[0]) :]
     return replace(advice, ranking=from_best, distance=refit.radius / float(np.linalg.norm(refit.x)))
@@ -173,9 +176,12 @@ def confirmed(
 def _trial(estimate: Estimate, method: Method, rho: float | None, refit: Neighbourhood, tol: float) -> Estimate | None:
     """The estimate after a real run from the start of a refit, or None if that run gets nowhere."""
     limit = min(_PATIENCE * estimate.iterations + _TRANSIENT, _LONGEST_TRIAL)
-    norms = refit.run(method, limit, tol=tol).gradient_norm
+    history, is_whole = refit.run_within(_TRIAL_SHARE * effort_left(), method, limit, tol=tol)
+    norms = history.gradient_norm
     if norms[-1] <= tol:
         return estimate._with_iterations(max(1, len(norms) - 1), extrapolated=False)
+    if not is_whole:
+        return estimate._with_iterations(max(estimate.iterations, len(norms)), extrapolated=True)
     steps_per_digit = per_digit(rho)
     if steps_per_digit is None or not norms[-1] < norms[0]:
         return None

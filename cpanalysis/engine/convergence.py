@@ -24,6 +24,7 @@ from cpanalysis.engine.runs import MeasuredRun
 from cpanalysis.engine.spectra import Field, Spectrum, Transient, start_vector
 from cpanalysis.engine.study import Study
 from cpanalysis.engine.summary import Summary
+from cpanalysis.engine.work import Meter
 from cpanalysis.results import Fields, Progress, Result
 from cpanalysis.source import Source
 from cpsolvers import Method
@@ -333,7 +334,8 @@ class Convergence(Result):
         near = self._study.neighbourhood
         if refit is not None and near is not None:
             always_tried = (self.base, *self._fixed_point.unrated)
-            advice = confirmed(advice, runs, refit, near, self._fixed_point.method, always_tried)
+            with Meter(self.summary.budget("advice")).counting():
+                advice = confirmed(advice, runs, refit, near, self._fixed_point.method, always_tried)
         return replace(advice, fresh=self._fresh_advice())
 
     # The whole account
@@ -379,11 +381,11 @@ class Convergence(Result):
         measured = summary.runs if runs else {}
         law_run = self._part("law_run") if runs else None
         advice = self._affordable_advice(tol) if runs else None
-        spectrum = self._parts.attempt("spectrum", lambda: _spectrum_fields(self._spectrum), always=True)
+        conjectures = self._part("conjectures") if summary.has_rate(self.key("saa1")) else None
         return {
             "settings": dict(self._settings),
             "rates": {name: rate.to_dict() for name, rate in rates.items()},
-            "conjectures": _conjecture_fields(self._part("conjectures")),
+            "conjectures": _conjecture_fields(conjectures),
             "field_of_values": {name: field.to_dict() for name, field in summary.field_of_values.items()},
             "runs_enabled": runs,
             "runs": {name: run.to_dict() for name, run in measured.items()},
@@ -391,7 +393,7 @@ class Convergence(Result):
             "forecasts": {name: _fields_of(forecast) for name, forecast in summary.forecasts.items()},
             "gmres_bound": None if summary.gmres_bound is None else summary.gmres_bound.tolist(),
             "advice": _fields_of(advice),
-            "spectrum": spectrum,
+            "spectrum": _spectrum_fields(self._spectrum, summary.eigenvalues),
         }
 
     def _affordable_advice(self, tol: float) -> Advice | None:
@@ -430,12 +432,12 @@ def _conjecture_fields(checked: Conjectures | None) -> Fields | None:
     }
 
 
-def _spectrum_fields(spectrum: Spectrum | None) -> Fields | None:
+def _spectrum_fields(spectrum: Spectrum | None, eigenvalues: NDArray) -> Fields | None:
     if spectrum is None:
         return None
     return {
         "route": spectrum.route,
         "residual": spectrum.residual,
         "neutral": spectrum.neutral,
-        "eigenvalues": [[value.real, value.imag] for value in spectrum.eigenvalues.tolist()],
+        "eigenvalues": [[value.real, value.imag] for value in eigenvalues.tolist()],
     }

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.engine.parts import whole
 from cpanalysis.engine.spectra import Action
+from cpanalysis.engine.work import spend, vector_effort
 from cpsolvers import Method
 from cpsolvers.engine import (
     LinearPoint,
@@ -25,7 +26,6 @@ from cpsolvers.engine import (
     drive,
     positive_integer,
     require,
-    require_time,
     slab_threads,
 )
 from cptheory.krylov.arnoldi import Arnoldi
@@ -45,6 +45,12 @@ _TINY = 1e-300
 # At each multiple of so many iterates, a run has stalled unless its later half has lowered the norm by a tenth.
 _STALL_SPACING = 1000
 _STALL_SHARE = 0.9
+
+# Besides any products with q', an iteration takes this effort in the interpreter, and so many flops for each unknown.
+_ITERATION_EFFORT = 5e-5
+_ITERATION_FLOPS = 100
+# A step of Arnoldi's process takes so many flops for each entry of its basis.
+_BASIS_FLOPS = 5
 
 # A Krylov space has at most so many dimensions, and is complete once GMRES in it has gained this much.
 _LARGEST_SPACE = 80
@@ -192,6 +198,7 @@ def _curve(method: Method, start: Point, norm_at: Callable[[Point], float], limi
     norms: list[float] = []
 
     def has_ended(point: Point) -> bool:
+        spend(_ITERATION_EFFORT + vector_effort(_ITERATION_FLOPS * point.x.size))
         norms.append(norm_at(point))
         return _has_ended(norms, digits)
 
@@ -234,7 +241,7 @@ def _invariant_spaces(jacobian: Action, errors: NDArray) -> Arnoldi | None:
     """Arnoldi's process from each row, side by side, until every space is complete. None if one would be too large."""
     process = Arnoldi(errors, _LARGEST_SPACE, _BREAKDOWN)
     while process.steps < _LARGEST_SPACE:
-        require_time()
+        spend(vector_effort(_BASIS_FLOPS * process.basis.size + len(errors) * process.steps**3))
         process.step(jacobian)
         if (_gmres_gain(process.hessenberg) <= _COMPLETE).all():
             return process

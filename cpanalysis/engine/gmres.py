@@ -26,7 +26,14 @@ from cpanalysis.engine.spectra.thresholds import (
     Route,
     dense_for,
 )
+from cpanalysis.engine.work import matrix_effort, require_effort, spend, vector_effort
 from cpsolvers.engine import require
+
+# A dense field of values takes so many flops times the size cubed, and so many more times its square for its edge.
+_FIELD_FLOPS = 8
+_FIELD_PRODUCTS = 1500
+# The exact bound takes so many flops times the size cubed, for each step.
+_BOUND_FLOPS = 12
 
 
 class OnBasis:
@@ -64,6 +71,7 @@ class PreconditionedSystem:
             return neutral
         if self._size > FALLBACK_UP_TO:
             raise cptheory.HypothesisError("the range of I - q' needs the Jacobian as a matrix, which is too large")
+        require_effort(matrix_effort(self._size**3))
         return np.linalg.qr(np.linalg.solve((self.operator.toarray() + neutral @ neutral.T).T, neutral))[0]
 
     @cached_property
@@ -80,6 +88,7 @@ class PreconditionedSystem:
         """Upper bounds on GMRES, with room for its rounding, for a spectrum of q' that is `gap` away from 1."""
         require(isinstance(steps, Integral) and 0 <= steps <= 10_000, "steps", "an integer from 0 to 10000", steps)
         if dense_for(self._route, self._size, EXACT_BOUND_UP_TO):
+            spend(matrix_effort(_BOUND_FLOPS * min(steps, self._size) * self._size**3))
             bounds = exact_bound(self.whole.matrix, steps)
         else:
             bounds = sampled_bound(self.operator.apply, without(self.normals), self._size, steps)
@@ -103,6 +112,7 @@ class PreconditionedSystem:
         """
         if not self._is_dense:
             return self._field_by_products(inner_product)
+        spend(matrix_effort(_FIELD_FLOPS * self._size**3) + vector_effort(_FIELD_PRODUCTS * self._size**2))
         if inner_product == "euclidean":
             return field_of(self.condensed.matrix)
         return field_of(self.condensed.in_energy, self._condition_on_range() ** 0.5)

@@ -1,6 +1,7 @@
 """The local iteration: a base map near its fixed point, which is all that rates and forecasts need to know."""
 
 from functools import cached_property
+from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
@@ -31,6 +32,8 @@ class LocalIteration:
     """The cost of a product with q', in the units of `Problem.effort`. None if it calls a user's function."""
     step_effort = 0.0
     """That of a real step, where it is known."""
+    summary_scale = inf
+    """What the budgets of a summary's tables are multiplied by."""
 
     def __init__(self, spectrum: Spectrum, jacobian: Operator | None) -> None:
         self.spectrum = spectrum

@@ -17,8 +17,9 @@ from cpanalysis.engine.forecast import iterations_to_gain
 from cpanalysis.engine.measurement import RUN_MARGIN, measured_factor, steady_factor
 from cpanalysis.engine.parts import whole
 from cpanalysis.engine.rates import Rate, per_digit
+from cpanalysis.engine.work import OverBudget, charge, effort_left
 from cpanalysis.seeds import random_error
-from cpsolvers import History, Method
+from cpsolvers import History, Method, Status
 from cpsolvers.engine import Point, Stopping, drive
 
 DIGITS = 6
@@ -159,10 +160,23 @@ class Neighbourhood:
 
     def run(self, method: Method, max_iter: int, *, start: int = 0, tol: float | None = None) -> History:
         """Run from the start of this number, until the gradient is below `tol` or, by default, near the floor."""
+        history, is_whole = self.run_within(effort_left(), method, max_iter, start=start, tol=tol)
+        if not is_whole:
+            raise OverBudget
+        return history
+
+    def run_within(
+        self, effort: float, method: Method, max_iter: int, *, start: int = 0, tol: float | None = None
+    ) -> tuple[History, bool]:
+        """As much of that run as this effort pays for, and whether that is the whole of it."""
         if self.adapted:
             method = self.adapted(method)
-        stopping = Stopping(tol or _ABOVE_FLOOR * self.floor, min(max_iter, self.max_iter), inf, method.check_every)
-        return whole(drive(method, self.start(start), stopping)).history.from_zero()
+        length = min(max_iter, self.max_iter)
+        stopping = Stopping(tol or _ABOVE_FLOOR * self.floor, length, inf, method.check_every, max_effort=effort)
+        _, status, history = whole(drive(method, self.start(start), stopping))
+        history = history.from_zero()
+        charge(float(np.max(history.effort)))
+        return history, status is not Status.MAX_ITER or len(history) > length
 
     def stationary(self, method: Method, rate: Rate, options: dict[str, Any]) -> MeasuredRun:
         """One run: to the rounding floor if the method is quick, and for six digits if it is slow."""

@@ -2,11 +2,16 @@
 
 Budgets are counted in the units of `Problem.effort`, about a second of one core each. They never read the clock, so
 the same input always gets the same summary. What is left out keeps its key, with a note.
+
+Work whose cost is known beforehand is not begun unless it fits. The rest is counted as it goes, on a `Meter` for each
+table, and is given up when that runs out. A part that was read by name earlier is there already, and costs nothing.
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
+from math import inf
 from typing import TypeVar
 
 import numpy as np
@@ -17,7 +22,8 @@ from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.runs import DIGITS, MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field
 from cpanalysis.engine.study import Study
-from cpsolvers.engine import LinearPoint
+from cpanalysis.engine.work import Meter, OverBudget, effort_left, require_effort
+from cpsolvers.engine import LinearPoint, scaled, time_share
 
 T = TypeVar("T")
 
@@ -28,12 +34,25 @@ BASE_RUN_BUDGET = 3.0
 FORECASTS_BUDGET = 1.5
 """What the products that prepare the starts of the forecasts may cost."""
 
+# What each table may cost at the ranks that people use, where the answer itself takes seconds. Few use all of theirs,
+# and together they take about 2.5. "others" is for the rates that the verdict quotes, and "spectrum" for the eigenvalues
+# and the rate of sAA(1). `LocalIteration.summary_scale` makes them larger for other problems.
+_BUDGETS = {"others": 0.4, "spectrum": 0.8, "rates": 0.5, "runs": 0.7, "forecasts": 0.25, "advice": 0.25, "bounds": 0.2}
+# The base map's own run may take this share of the budget of the runs.
+_BASE_SHARE = 0.35
+# Under a time limit the tables are planned for this share of it, and no entry takes more than the second share of the
+# time that is left.
+_SHARE_OF_TIME = 0.3
+_SHARE_OF_AN_ENTRY = 0.5
+_TOO_DEAR = "it takes more work than a summary may do, unless --all-runs (all_runs=True) is given"
+
 # The accelerators whose runs come first in the budget, and those that follow the other libraries' base maps.
 _FIRST_RUNS = ("aa10", "saa1")
 _NEXT_RUNS = ("nesterov", "ngmres20", "sor", "saa2")
 
-# The sharp bound on GMRES is given for so many steps. It takes some 1600 products, so these must be cheap.
+# The sharp bound on GMRES is given for so many steps. It takes as long as so many products, which must be cheap.
 _BOUND_STEPS = 40
+_BOUND_PRODUCTS = 1000
 _BOUND_PRODUCT = 2e-3
 
 # A forecast has so many starts if it can afford them. Fewer than the fewest give no 10% and 90% points.
@@ -54,7 +73,7 @@ _SLOW = 0.5
 _LINEAR_RADIUS = 1e-6
 
 
-def _left_out(verb: str, attribute: str) -> str:
+def _to_save_time(verb: str, attribute: str) -> str:
     return f"not {verb}, to save time: use --all-runs, or read a.{attribute}[name] in Python"
 
 
@@ -65,12 +84,44 @@ class Summary:
         self._study = study
         self._parts = study.parts
         self._complete = complete
+        self._meters: dict[str, Meter] = {}
+        self._missing_rates: set[str] = set()
 
-    def _entry(self, table: str, name: str, compute: Callable[[], T], stand_in: Callable[[str], T]) -> T:
-        """An entry of a table or, if it is left out, what `stand_in` makes of the reason."""
-        key = f"{table}.{name}"
-        found = self._parts.attempt(key, compute)
-        return stand_in(self._parts.left_out[key]) if found is None else found
+    # The budgets
+
+    @cached_property
+    def _scale(self) -> float:
+        """What the budgets are multiplied by, for the size of the problem and under a time limit."""
+        iteration = self._study.described.iteration
+        if self._complete or iteration is None:
+            return inf
+        usual = sum(_BUDGETS.values())
+        with self._parts.running(), time_share(_SHARE_OF_TIME):
+            return iteration.summary_scale * scaled(usual) / usual
+
+    def budget(self, table: str) -> float:
+        return self._scale * _BUDGETS[table]
+
+    def _meter(self, table: str) -> Meter:
+        return self._meters.setdefault(table, Meter(self.budget(table)))
+
+    def _afford(self, table: str, key: str, compute: Callable[[], T], *, doing: str = "") -> T | None:
+        """A part that is paid for by this table. None if it is too dear, or if `left_out` has another reason."""
+        meter = self._meter(table)
+
+        def metered() -> T | None:
+            with suppress(OverBudget), meter.counting():
+                return compute()
+            return None
+
+        return self._parts.attempt(key, metered, doing=doing, share=_SHARE_OF_AN_ENTRY)
+
+    def _why_not(self, key: str, verb: str) -> str:
+        """The note for an entry of a table that could not be had."""
+        reason = self._parts.left_out.get(key)
+        if reason is None:
+            return _to_save_time(verb, key.partition(".")[0])
+        return f"not {verb}: {reason}"
 
     @property
     def _is_brief(self) -> bool:
@@ -87,20 +138,61 @@ class Summary:
     # Rates and bounds
 
     @cached_property
+    def eigenvalues(self) -> NDArray:
+        """Those that the analysis lists or, if they are too dear, only the one that gives rho."""
+        iteration = self._study.described.iteration
+        if iteration is None:
+            return np.empty(0, complex)
+        spectrum = iteration.spectrum
+        found = self._afford("spectrum", "spectrum.eigenvalues", lambda: spectrum.eigenvalues, doing="eigenvalues")
+        if found is not None:
+            return found
+        self._parts.left_out.setdefault("spectrum.eigenvalues", _TOO_DEAR)
+        leading = spectrum.leading.value
+        return np.unique([leading, leading.conjugate()])[::-1]
+
+    @cached_property
     def rates(self) -> Mapping[str, Rate]:
-        return {name: self._rate(name) for name in self._study.rates}
+        """The accelerators of the base map share its eigenvalues. Each other method needs its own, and comes later."""
+        names = list(self._study.rates)
+        _ = self.eigenvalues
+        found = {name: self._rate(name) for name in sorted(names, key=self._has_own_spectrum)}
+        return {name: found[name] for name in names}
+
+    def _has_own_spectrum(self, name: str) -> bool:
+        fixed = self._study.fixed
+        if name == fixed.base or name not in self._study.regime.runnable:
+            return False
+        method = fixed.method(name)
+        return method.scheme is None and not (method.base_map and method.base_map.is_gradient_step)
 
     @property
     def others(self) -> Mapping[str, Rate]:
         """The rates of the other base maps that people run on this problem, unless they are dear."""
-        return {name: self._rate(name) for name in self._study.regime.others}
+        return {name: self._rate(name) for name in self._study.described.others}
+
+    def has_rate(self, name: str) -> bool:
+        """Whether that of this method is listed and was computed, so that more work may rest on it."""
+        return name in self.rates and name not in self._missing_rates
 
     def _rate(self, name: str) -> Rate:
-        if self._skips_rate(name):
-            return Rate(name, None, note=_left_out("computed", "rates"))
-        return self._entry(
-            "rates", name, lambda: self._study.rates[name], lambda why: Rate(name, None, note=f"No rate: {why}.")
-        )
+        study = self._study
+        key = f"rates.{name}"
+        rate = None
+        if name == study.fixed.base:
+            rate = self._parts.attempt(key, lambda: study.rates[name], always=True)
+        elif not self._skips_rate(name):
+            rate = self._afford(self._payer(name), key, lambda: study.rates[name])
+        if rate is None:
+            self._missing_rates.add(name)
+            return Rate(name, None, note=self._why_not(key, "computed"))
+        return rate
+
+    def _payer(self, name: str) -> str:
+        """The rates that the answer quotes do not compete with the rest of their table."""
+        if name in self._study.regime.others:
+            return "others"
+        return "spectrum" if name == self._study.fixed.named("saa1") else "rates"
 
     def _skips_rate(self, name: str) -> bool:
         regime = self._study.regime
@@ -110,22 +202,27 @@ class Summary:
 
     @property
     def field_of_values(self) -> Mapping[str, Field]:
-        if not self._is_brief:
-            return {name: self._field(name) for name in self._study.fields}
-        note = f"It was {_left_out('computed', 'field_of_values')}."
-        return dict.fromkeys(self._study.fields, Field(note=note))
+        return {name: self._field(name) for name in self._study.fields}
 
     def _field(self, name: str) -> Field:
-        return self._entry(
-            "field_of_values", name, lambda: self._study.fields[name], lambda why: Field(note=f"It is left out: {why}.")
-        )
+        key = f"field_of_values.{name}"
+        field = None if self._is_brief else self._afford("bounds", key, lambda: self._study.fields[name])
+        return field or Field(note=f"It was {self._why_not(key, 'computed')}.")
 
     @cached_property
     def gmres_bound(self) -> NDArray | None:
-        if self._product_effort is None or self._product_effort >= _BOUND_PRODUCT or not self._study.fields:
+        effort = self._product_effort
+        if effort is None or effort >= _BOUND_PRODUCT or not self._study.fields:
             return None
-        compute = partial(self._study.iteration.gmres_bound, _BOUND_STEPS)
-        return self._parts.attempt("gmres_bound", compute, doing="bound on GMRES")
+
+        def compute() -> NDArray:
+            require_effort(_BOUND_PRODUCTS * effort)
+            return self._study.iteration.gmres_bound(_BOUND_STEPS)
+
+        bound = self._afford("bounds", "gmres_bound", compute, doing="bound on GMRES")
+        if bound is None:
+            self._parts.left_out.setdefault("gmres_bound", _TOO_DEAR)
+        return bound
 
     # Forecasts
 
@@ -143,7 +240,9 @@ class Summary:
 
     def forecast(self, name: str) -> Forecast | None:
         """One such forecast, or None if it would cost too much or most of its starts fall short."""
-        return self._parts.attempt(f"forecasts.{name}", partial(self._affordable_forecast, name))
+        if not self.has_rate(self._study.fixed.named("saa1")):
+            return None
+        return self._afford("forecasts", f"forecasts.{name}", partial(self._affordable_forecast, name))
 
     def _affordable_forecast(self, name: str) -> Forecast | None:
         study = self._study
@@ -165,7 +264,8 @@ class Summary:
         near = self._study.neighbourhood
         if near is None or not self._product_effort:
             return []
-        count = min(_MOST_STARTS, int(FORECASTS_BUDGET / (_PRODUCTS_PER_START * self._product_effort)))
+        budget = min(FORECASTS_BUDGET, effort_left() / 2)
+        count = min(_MOST_STARTS, int(budget / (_PRODUCTS_PER_START * self._product_effort)))
         if count < _FEWEST_STARTS:
             return []
         errors = np.array([near.direction(number, FORECAST_STREAM) for number in range(count)])
@@ -181,10 +281,7 @@ class Summary:
             return {}
         if study.regime.iteration is None:
             return {name: self._run(name) for name in study.runs}
-        runs = {name: self._run(name) for name in study.runs} if self._complete else self._affordable_runs(near)
-        base = study.fixed.base
-        confirm = partial(self._with_a_factor, runs[base], near)
-        runs[base] = self._parts.attempt(f"runs.{base}", confirm, given="with a factor") or runs[base]
+        runs = self._affordable_runs(near)
         return {name: runs[name] for name in study.runs}
 
     @property
@@ -192,11 +289,10 @@ class Summary:
         return self._parts.attempt("runs", lambda: self._study.neighbourhood, always=True)
 
     def _run(self, name: str) -> MeasuredRun:
-        return self._entry(
-            "runs", name, lambda: self._study.runs[name], lambda why: self._not_run(name, f"not run: {why}")
-        )
+        return self._afford("runs", f"runs.{name}", lambda: self._study.runs[name]) or self._not_run(name)
 
-    def _not_run(self, name: str, note: str) -> MeasuredRun:
+    def _not_run(self, name: str) -> MeasuredRun:
+        note = self._why_not(f"runs.{name}", "run")
         _, options = self._study.studied(name)
         reference = self._study.references.get(name)
         rate = self.rates.get(reference or name)
@@ -207,23 +303,34 @@ class Summary:
     def _affordable_runs(self, near: Neighbourhood) -> dict[str, MeasuredRun]:
         """Each run in turn, if what is left of the budget covers it."""
         study = self._study
+        meter = self._meter("runs")
         budget_left = RUNS_BUDGET
         runs = {}
         for name in self._by_priority():
-            method, _ = study.studied(name)
-            reference = study.references.get(name)
-            rate = self.rates.get(reference or name)
-            step_effort = study.iteration.step_effort * method.cost
+            step_effort = study.iteration.step_effort * study.studied(name)[0].cost
             is_base = name == study.fixed.base
-            allowed = BASE_RUN_BUDGET if is_base else budget_left
-            if rate is None or (not self._skips_rate(name) and step_effort * self._length(name, rate, near) <= allowed):
-                runs[name] = self._run(name)
-                # The base map's run has a budget of its own, so it takes at most half of the shared one.
-                most_charged = RUNS_BUDGET / 2 if is_base else budget_left
-                budget_left -= min(step_effort * runs[name].total_iterations, most_charged)
-            else:
-                runs[name] = self._not_run(name, _left_out("run", "runs"))
+            allowed = self._base_budget if is_base else min(budget_left, meter.left)
+            runs[name] = self._run(name) if self._fits(name, near, step_effort, allowed) else self._not_run(name)
+            # The base map's run has a budget of its own, so it takes at most half of the shared one.
+            most_charged = RUNS_BUDGET / 2 if is_base else budget_left
+            budget_left -= min(step_effort * runs[name].total_iterations, most_charged)
+            if is_base:
+                confirm = partial(self._with_a_factor, runs[name], near)
+                runs[name] = self._afford("runs", f"runs.{name}.measured", confirm) or runs[name]
         return runs
+
+    @property
+    def _base_budget(self) -> float:
+        return min(BASE_RUN_BUDGET, _BASE_SHARE * self.budget("runs"))
+
+    def _fits(self, name: str, near: Neighbourhood, step_effort: float, allowed: float) -> bool:
+        """Whether a run has the rate that it is compared with, if there is one, and should take no more than allowed."""
+        rated = self._study.references.get(name, name)
+        if rated not in self.rates:
+            return True
+        if not self.has_rate(rated) or self._skips_rate(name):
+            return False
+        return self._complete or step_effort * self._length(name, self.rates[rated], near) <= allowed
 
     def _by_priority(self) -> list[str]:
         study = self._study
@@ -246,7 +353,7 @@ class Summary:
         iteration = self._study.iteration
         steps = _LONGEST_SHORT_RUN
         if iteration.step_effort:  # Two runs share the budget.
-            steps = min(steps, int(BASE_RUN_BUDGET / 2 / iteration.step_effort))
+            steps = min(steps, int(self._base_budget / 2 / iteration.step_effort))
         if steps < _SHORTEST_RUN or not _SLOW < iteration.spectrum.rho < 1:
             return run
         method, _ = self._study.studied(self._study.fixed.base)

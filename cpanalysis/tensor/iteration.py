@@ -70,6 +70,10 @@ _LEAST_RADIUS = 1e-9
 _FURTHEST_REFIT = 0.1
 # Beside a zero f is not homogeneous in the error, so a forecast needs a distance. Any small one will do.
 _FORECAST_DISTANCE = 1e-6
+# A summary has its plain budgets from this rank on, where the course of the run and the search need most of the time.
+# They double with each component less. Beyond so many entries they grow as the root of the size.
+_USUAL_RANK = 8
+_USUAL_ENTRIES = 2e5
 # A condensed matrix is worth building if it has at most this share of the unknowns.
 _WORTH_CONDENSING = 0.9
 
@@ -114,6 +118,13 @@ class TensorIteration(LocalIteration):
         if self._method.relaxes is not None or not isinstance(derivative, Splitting):
             return None
         return SweepDescent(linear, derivative, self._perturbation)
+
+    @property
+    def summary_scale(self) -> float:  # type: ignore[override]
+        problem = self.linear.point.problem
+        for_rank = 2.0 ** max(0, _USUAL_RANK - problem.structure.rank)
+        for_size = max(1.0, problem.data.stored / _USUAL_ENTRIES) ** 0.5
+        return for_rank * for_size
 
     @property
     def is_dear(self) -> bool:

@@ -23,7 +23,7 @@ from cpanalysis.tensor.iteration import affordable_sweeps
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.wording import supported, sweeps
 from cpsolvers import Method
-from cpsolvers.engine import Equations, NonnegativeEquations, Splitting, Sweep, slab_threads
+from cpsolvers.engine import Equations, NonnegativeEquations, Splitting, Sweep, scaled, slab_threads
 
 KINK_BUDGET = 2.0
 """The effort after which no further side of a kink is tried, once the fewest have been."""
@@ -102,12 +102,13 @@ class TensorKink(Kink):
         splitting = sweep.derivative(linear.interior.blocks)
         if splitting is None or sweep.is_interior:
             return _Sides(Law(note=f"the point is a kink, near which {sweep.title.lower()} is not piecewise linear"))
-        step = _piecewise_linear(linear, self._weak, sweep, splitting)
+        step = linear.counted(_piecewise_linear(linear, self._weak, sweep, splitting))
+        budget = scaled(KINK_BUDGET)
 
         rng = np.random.default_rng(0)
         ends: list[_End] = []
         spent = 0.0
-        while len(ends) < _FEWEST_SIDES or (len(ends) < _MOST_SIDES and spent < KINK_BUDGET):
+        while len(ends) < _FEWEST_SIDES or (len(ends) < _MOST_SIDES and spent < budget):
             error = rng.standard_normal(len(self._weak))
             feasible = np.where(self._weak, np.abs(error), error * linear.active.free)
             end = _power_iteration(step, feasible)

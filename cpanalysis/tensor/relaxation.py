@@ -14,6 +14,7 @@ from scipy.linalg import block_diag, eigvals, orth
 
 from cpanalysis.engine.spectra import Spectrum, complement, extreme_eigenpairs, multiplicity, start_vector, without
 from cpanalysis.engine.spectra.thresholds import SEARCHED_WHOLE_UP_TO
+from cpanalysis.engine.work import eigenvalues_effort, spend, vector_effort
 from cpanalysis.tensor.linearization import Linearization
 from cpsolvers import Method
 from cpsolvers.engine import Splitting
@@ -74,6 +75,7 @@ def _first_subspace(linear: Linearization, sweep: Method) -> NDArray:
 def _restricted_optimum(linear: Linearization, splitting: Splitting, vectors: NDArray) -> tuple[float, NDArray]:
     """The best weight on the span of each block of these vectors, and the eigenvalues there."""
     basis = block_diag(*(orth(vectors[part], rcond=1e-8) for part in linear.ranges))
+    spend(basis.shape[1] * (2 * linear.product_effort + vector_effort(basis.size)))
     given = linear.unpack(basis.T)
     modes = range(len(given))
     still = [np.zeros_like(block) for block in given]
@@ -92,6 +94,7 @@ def _restricted_optimum(linear: Linearization, splitting: Splitting, vectors: ND
     rest = complement(basis.T @ linear.null)
 
     def spectrum(omega: float) -> NDArray:
+        spend(eigenvalues_effort(len(lower)))
         preconditioner = np.eye(len(lower)) / omega + lower
         return 1 - eigvals(rest.T @ np.linalg.solve(preconditioner, jacobi @ rest))
 

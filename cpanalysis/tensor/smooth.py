@@ -22,7 +22,7 @@ from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.relaxation import Relaxation, optimal_relaxation
 from cpanalysis.wording import speed
 from cpsolvers import Als, Method, Relaxed, SteepestDescent
-from cpsolvers.engine import Sweep
+from cpsolvers.engine import Problem, Sweep
 from cptheory import Scheme
 
 # The rows of Table 1 of De Sterck and He. One of them is no method's name: it has the step length 1 / L.
@@ -82,24 +82,9 @@ class SmoothMinimum(Smooth):
 
     @cached_property
     def others(self) -> Mapping[str, str]:
-        loss = self._problem.data.loss
-        others = {"als": "Plain ALS", **loss.rivals, **self._run_by_tensorly()}
+        others = {"als": "Plain ALS", **library_sweeps(self.fixed, self._problem)}
         others.pop(self.fixed.base, None)
         return others
-
-    def _run_by_tensorly(self) -> dict[str, str]:
-        """Its iterations that fit this very problem, but are not ALS."""
-        problem = self._problem
-        if not problem.data.loss.is_least_squares or problem.data.weights is not None:
-            return {}
-        if problem.constraints.ridge or problem.structure.shared_modes:
-            return {}
-        found = {}
-        if problem.data.missing and not problem.constraints.nonnegative:
-            found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
-        if not self.fixed.unmet(self.fixed.method("mu")):
-            found["mu"] = "TensorLy's non_negative_parafac, which uses multiplicative updates (mu),"
-        return found
 
     @property
     def listed(self) -> tuple[str, ...]:
@@ -146,6 +131,26 @@ class SmoothMinimum(Smooth):
     @cached_property
     def _descent(self) -> "_DescentRates":
         return _DescentRates(self)
+
+
+def library_sweeps(fixed: FixedPoint, problem: Problem) -> dict[str, str]:
+    """The sweeps besides ALS and the base map that other libraries run on this very problem, each with who runs it."""
+    found = {**problem.data.loss.rivals, **_run_by_tensorly(fixed, problem)}
+    found.pop(fixed.base, None)
+    return found
+
+
+def _run_by_tensorly(fixed: FixedPoint, problem: Problem) -> dict[str, str]:
+    if not problem.data.loss.is_least_squares or problem.data.weights is not None:
+        return {}
+    if problem.constraints.ridge or problem.structure.shared_modes:
+        return {}
+    found = {}
+    if problem.data.missing and not problem.constraints.nonnegative:
+        found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
+    if not fixed.unmet(fixed.method("mu")):
+        found["mu"] = "TensorLy's non_negative_parafac, which uses multiplicative updates (mu),"
+    return found
 
 
 def _can_be_relaxed(sweep: Any) -> bool:

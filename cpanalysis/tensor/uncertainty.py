@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve
 from scipy.sparse import issparse
 
+from cpanalysis.engine.work import matrix_effort, spend
 from cpanalysis.limits import require_memory
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.linearization import Linearization
@@ -29,6 +30,9 @@ _MOST_LEVERAGE = 0.95
 # Standard errors take under a second up to so many unknowns, and so many entries times rank^2.
 _AFFORDABLE_UNKNOWNS = 1500
 _AFFORDABLE_ENTRIES = 3e7
+
+# They take so many flops times the unknowns cubed, with the time that it takes to assemble their matrices.
+_COVARIANCE_FLOPS = 8
 
 # A slice stands out if its residual is so many times the typical slice's.
 _FAR_WORSE = 3.0
@@ -49,6 +53,7 @@ def standard_errors(local: TensorPoint, kind: str) -> list[NDArray]:
     point = local.point
     structure = point.problem.structure
     require_memory(40 * structure.unknowns**2, f"the covariance of {structure.unknowns} loadings")
+    spend(matrix_effort(_COVARIANCE_FLOPS * structure.unknowns**3))
 
     inverse = _pseudo_inverse(local.linear)
     variances = _slope_variances(local.linear, inverse, kind)

@@ -17,6 +17,7 @@ from cpanalysis.engine.measurement import SAME_RATE
 from cpanalysis.engine.regimes import FixedPoint, PowerLaw
 from cpanalysis.engine.spectra import Curvature, Route, complement, dense_for
 from cpanalysis.engine.spectra.thresholds import DENSE_UP_TO
+from cpanalysis.engine.work import matrix_effort, spend, symmetric_effort
 from cpanalysis.tensor.curvature import curvature_of, null_level
 from cpanalysis.tensor.iteration import affordable_sweeps, objectives
 from cpanalysis.tensor.linearization import Linearization, is_als, is_imputing_als
@@ -55,6 +56,7 @@ def with_null_vectors(
     """
     level = max(null_level(linear, curvature), _NULL_CLUSTER * abs(curvature.smallest))
     if dense_for(route, linear.size, DENSE_UP_TO):
+        spend(symmetric_effort(linear.size) + matrix_effort(4 * linear.size**3))
         basis = complement(linear.null)
         values, vectors = np.linalg.eigh(basis.T @ linear.hessian.toarray() @ basis)
         if values[0] < -level or values[-1] <= level:

@@ -268,6 +268,17 @@ class OperatorSpectrum(Spectrum):
             if self._is_good_enough(found):
                 return found
         self._near_one = None
+        return self._sharper_than_dense()
+
+    def _sharper_than_dense(self) -> Leading | None:
+        """The error of q' may be as large as 1 - rho, and yet leave the resolvent many digits."""
+        if self.descent is None:
+            return None
+        whole = Spectrum(self._all, 0)
+        gap = abs(1 - whole.rho)
+        with suppress(ConvergenceError, np.linalg.LinAlgError):
+            if gap < _LEAST_GUESS and whole.error > _SHARP * gap and self.descent.wedge < inf:
+                return self._leading_near_one(self.descent, gap + whole.error)
         return None
 
     @property
@@ -326,7 +337,8 @@ class OperatorSpectrum(Spectrum):
         if self.descent is not None and not dense_for(self._route, self._order, FACTORIZE_UP_TO):
             with suppress(ConvergenceError, np.linalg.LinAlgError):
                 if self._is_crowded(krylov) and self.descent.wedge < inf:
-                    return self._leading_near_one(self.descent)
+                    guess = max(float(np.abs(1 - krylov.roots).min()), _LEAST_GUESS)
+                    return self._leading_near_one(self.descent, guess)
         self._refine(krylov, plain, budget - krylov.products)
         values = krylov.ritz.enclosure.values
         top, bounds = int(np.abs(values).argmax()), krylov.bounds(plain)
@@ -351,8 +363,7 @@ class OperatorSpectrum(Spectrum):
         return False
 
     @slab_threads()
-    def _leading_near_one(self, descent: Descent) -> Leading:
-        guess = max(float(np.abs(1 - self._krylov.roots).min()), _LEAST_GUESS)
+    def _leading_near_one(self, descent: Descent, guess: float) -> Leading:
         head = near_one(descent, self._neutral, self._operator_error, guess)
         values = head.enclosure.values
         value = complex(values[np.abs(values).argmax()])
