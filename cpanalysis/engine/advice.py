@@ -30,7 +30,7 @@ _PATIENCE = 3
 _TRANSIENT = 30
 _LONGEST_TRIAL = 300
 # Under a budget, each trial may take this share of what is left.
-_TRIAL_SHARE = 0.4
+_TRIAL_SHARE = 0.6
 # Work is a model of the time, and has no more digits than this. Methods that agree in them keep their order.
 _WORK_DIGITS = 3
 

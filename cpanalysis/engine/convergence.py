@@ -333,7 +333,7 @@ class Convergence(Result):
         refit = None if iteration is None else iteration.refit_neighbourhood(self._study.seed)
         near = self._study.neighbourhood
         if refit is not None and near is not None:
-            always_tried = (self.base, *self._fixed_point.unrated)
+            always_tried = (*self._fixed_point.unrated, self.base)
             with Meter(self.summary.budget("advice")).counting():
                 advice = confirmed(advice, runs, refit, near, self._fixed_point.method, always_tried)
         return replace(advice, fresh=self._fresh_advice())
@@ -379,7 +379,7 @@ class Convergence(Result):
         summary = self.summary
         rates = summary.rates
         measured = summary.runs if runs else {}
-        law_run = self._part("law_run") if runs else None
+        law_run = self._part("law_run", always=True) if runs else None
         advice = self._affordable_advice(tol) if runs else None
         conjectures = self._part("conjectures") if summary.has_rate(self.key("saa1")) else None
         return {
@@ -398,6 +398,8 @@ class Convergence(Result):
 
     def _affordable_advice(self, tol: float) -> Advice | None:
         """The advice for an account of the whole, or None if it is left out."""
+        if not any(run.iterations for run in self.summary.runs.values()):
+            return None
         return self._parts.attempt("advice", partial(self.advice, tol), doing="ranking the methods", given=tol)
 
     def write_report(self, folder: str | PathLike[str], *, runs: bool = True, tol: float = 1e-10) -> Path:

@@ -24,6 +24,8 @@ from cpsolvers.engine import Point, Stopping, drive
 
 DIGITS = 6
 """The gain for which runs are compared with forecasts."""
+ADAPTIVE_STARTS = 3
+"""The starts from which an adaptive method runs."""
 
 # A run stops at this multiple of the rounding floor, which it might otherwise never get below.
 _ABOVE_FLOOR = 20
@@ -35,8 +37,9 @@ _DIGITS_TO_FLOOR = 12
 _FINE_FLOOR = 1e-10
 # The iterations of a run that is only drawn and timed, since it is too slow to measure or has no rate.
 _GLIMPSE = 100
-# An adaptive method runs from so many starts, each for at least and at most so many iterations.
-_ADAPTIVE_STARTS = 3
+# Under a budget, an adaptive method gets a further start only if that should take at most this share of what is left.
+_FURTHER_START_SHARE = 0.2
+# From each start it runs for at least and at most so many iterations.
 _SHORTEST_ADAPTIVE_RUN = 200
 _LONGEST_ADAPTIVE_RUN = 1000
 
@@ -196,7 +199,10 @@ class Neighbourhood:
         """Several runs of a method that has no rate, beside the rate of the stationary one that it resembles."""
         length = _run_length(reference.iterations_per_digit or 0.0)
         length = min(max(length, _SHORTEST_ADAPTIVE_RUN), _LONGEST_ADAPTIVE_RUN)
-        histories = [self.run(method, length, start=number) for number in range(_ADAPTIVE_STARTS)]
+        histories = [self.run(method, length)]
+        for number in range(1, ADAPTIVE_STARTS):
+            if np.max(histories[0].effort) <= _FURTHER_START_SHARE * effort_left():
+                histories.append(self.run(method, length, start=number))
         estimates = [measured_factor(history.gradient_norm, self.floor) for history in histories]
         factors = [estimate.rho for estimate in estimates if estimate.rho is not None]
         reasons = [estimate.note for estimate in estimates if estimate.rho is None]
@@ -242,7 +248,7 @@ class Neighbourhood:
             each = forecast * _DIGITS_TO_FLOOR / DIGITS
         else:  # Without a forecast, allow for a start-up and for three digits more.
             each = 20 + (_DIGITS_TO_FLOOR + 3) * (reference.iterations_per_digit or 0)
-        return _ADAPTIVE_STARTS * min(_LONGEST_ADAPTIVE_RUN, each)
+        return ADAPTIVE_STARTS * min(_LONGEST_ADAPTIVE_RUN, each)
 
     def _is_too_slow(self, rate: Rate) -> bool:
         return self.max_iter < _LEAST_DIGITS * (rate.iterations_per_digit or 0.0)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.engine.forecast import FORECAST_STREAM, Forecast, linear_curves, residual_curve
 from cpanalysis.engine.rates import Rate
-from cpanalysis.engine.runs import DIGITS, MeasuredRun, Neighbourhood, not_run
+from cpanalysis.engine.runs import ADAPTIVE_STARTS, DIGITS, MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field
 from cpanalysis.engine.study import Study
 from cpanalysis.engine.work import Meter, OverBudget, effort_left, require_effort
@@ -35,14 +35,21 @@ FORECASTS_BUDGET = 1.5
 """What the products that prepare the starts of the forecasts may cost."""
 
 # What each table may cost at the ranks that people use, where the answer itself takes seconds. Few use all of theirs,
-# and together they take about 2.5. "others" is for the rates that the verdict quotes, and "spectrum" for the eigenvalues
-# and the rate of sAA(1). `LocalIteration.summary_scale` makes them larger for other problems.
-_BUDGETS = {"others": 0.4, "spectrum": 0.8, "rates": 0.5, "runs": 0.7, "forecasts": 0.25, "advice": 0.25, "bounds": 0.2}
+# and together they take about 2.5 s. `LocalIteration.summary_scale` makes them larger for other problems.
+_BUDGETS = {
+    "others": 0.4,  # the rates of the other base maps, which the verdict quotes
+    "spectrum": 0.8,  # the eigenvalues, and the rate of sAA(1)
+    "rates": 0.5,
+    "runs": 1.8,  # In a real run, a unit of effort is only about 0.4 s.
+    "advice": 0.8,  # Its trials are real runs too.
+    "forecasts": 0.35,
+    "bounds": 0.2,
+}
 # The base map's own run may take this share of the budget of the runs.
 _BASE_SHARE = 0.35
 # Under a time limit the tables are planned for this share of it, and no entry takes more than the second share of the
 # time that is left.
-_SHARE_OF_TIME = 0.3
+_SHARE_OF_TIME = 0.5
 _SHARE_OF_AN_ENTRY = 0.5
 _TOO_DEAR = "it takes more work than a summary may do, unless --all-runs (all_runs=True) is given"
 
@@ -61,6 +68,8 @@ _FEWEST_STARTS = 5
 # The products that it typically takes to prepare a start, and the iterations that one method's starts may take in all.
 _PRODUCTS_PER_START = 60
 _FORECAST_ITERATIONS = 2000
+# Preparing the starts may take this share of the forecasts' meter.
+_STARTS_SHARE = 0.3
 # A start of a forecast has fallen short after this multiple of its expected iterations.
 _PATIENCE = 10
 
@@ -153,10 +162,15 @@ class Summary:
 
     @cached_property
     def rates(self) -> Mapping[str, Rate]:
-        """The accelerators of the base map share its eigenvalues. Each other method needs its own, and comes later."""
+        """The accelerators of the base map share its eigenvalues. Each other method needs its own, and comes later.
+
+        The search for a relaxation weight is the dearest, and the list has it before the other base maps.
+        """
         names = list(self._study.rates)
         _ = self.eigenvalues
-        found = {name: self._rate(name) for name in sorted(names, key=self._has_own_spectrum)}
+        later = [name for name in reversed(names) if self._has_own_spectrum(name)]
+        first = [name for name in names if name not in later]
+        found = {name: self._rate(name) for name in first + later}
         return {name: found[name] for name in names}
 
     def _has_own_spectrum(self, name: str) -> bool:
@@ -264,7 +278,7 @@ class Summary:
         near = self._study.neighbourhood
         if near is None or not self._product_effort:
             return []
-        budget = min(FORECASTS_BUDGET, effort_left() / 2)
+        budget = min(FORECASTS_BUDGET, _STARTS_SHARE * effort_left())
         count = min(_MOST_STARTS, int(budget / (_PRODUCTS_PER_START * self._product_effort)))
         if count < _FEWEST_STARTS:
             return []
@@ -303,13 +317,12 @@ class Summary:
     def _affordable_runs(self, near: Neighbourhood) -> dict[str, MeasuredRun]:
         """Each run in turn, if what is left of the budget covers it."""
         study = self._study
-        meter = self._meter("runs")
         budget_left = RUNS_BUDGET
         runs = {}
         for name in self._by_priority():
             step_effort = study.iteration.step_effort * study.studied(name)[0].cost
             is_base = name == study.fixed.base
-            allowed = self._base_budget if is_base else min(budget_left, meter.left)
+            allowed = self._base_budget if is_base else min(budget_left, self._most_for_a_run(name))
             runs[name] = self._run(name) if self._fits(name, near, step_effort, allowed) else self._not_run(name)
             # The base map's run has a budget of its own, so it takes at most half of the shared one.
             most_charged = RUNS_BUDGET / 2 if is_base else budget_left
@@ -323,8 +336,13 @@ class Summary:
     def _base_budget(self) -> float:
         return min(BASE_RUN_BUDGET, _BASE_SHARE * self.budget("runs"))
 
+    def _most_for_a_run(self, name: str) -> float:
+        """What the meter allows. An adaptive method can make do with its first start."""
+        starts = ADAPTIVE_STARTS if name in self._study.references else 1
+        return starts * self._meter("runs").left
+
     def _fits(self, name: str, near: Neighbourhood, step_effort: float, allowed: float) -> bool:
-        """Whether a run has the rate that it is compared with, if there is one, and should take no more than allowed."""
+        """Whether the rate that a run is compared with was computed, and the run should take no more than allowed."""
         rated = self._study.references.get(name, name)
         if rated not in self.rates:
             return True

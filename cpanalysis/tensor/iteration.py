@@ -74,6 +74,8 @@ _FORECAST_DISTANCE = 1e-6
 # They double with each component less. Beyond so many entries they grow as the root of the size.
 _USUAL_RANK = 8
 _USUAL_ENTRIES = 2e5
+# Without the matrix, a field of values takes at least so many products.
+_FIELD_PRODUCTS = 800
 # A condensed matrix is worth building if it has at most this share of the unknowns.
 _WORTH_CONDENSING = 0.9
 
@@ -349,6 +351,7 @@ class AlsSystem(PreconditionedSystem):
         return OnBasis(self, space @ complement(space.T @ self.normals))
 
     def _field_by_products(self, inner_product: str) -> Field:
+        require_effort(_FIELD_PRODUCTS * self._linear.product_effort)
         if inner_product == "energy":
             return self._energy_box()
         hessian = self._linear.hessian

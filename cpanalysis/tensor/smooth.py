@@ -19,10 +19,11 @@ from cpanalysis.engine.spectra import Route, Spectrum
 from cpanalysis.tensor.components import about_minimum
 from cpanalysis.tensor.curvature import Perturbation
 from cpanalysis.tensor.iteration import TensorIteration
+from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.relaxation import Relaxation, optimal_relaxation
 from cpanalysis.wording import speed
 from cpsolvers import Als, Method, Relaxed, SteepestDescent
-from cpsolvers.engine import Problem, Sweep
+from cpsolvers.engine import Sweep
 from cptheory import Scheme
 
 # The rows of Table 1 of De Sterck and He. One of them is no method's name: it has the step length 1 / L.
@@ -82,7 +83,7 @@ class SmoothMinimum(Smooth):
 
     @cached_property
     def others(self) -> Mapping[str, str]:
-        others = {"als": "Plain ALS", **library_sweeps(self.fixed, self._problem)}
+        others = {"als": "Plain ALS", **library_sweeps(self._problem)}
         others.pop(self.fixed.base, None)
         return others
 
@@ -131,26 +132,6 @@ class SmoothMinimum(Smooth):
     @cached_property
     def _descent(self) -> "_DescentRates":
         return _DescentRates(self)
-
-
-def library_sweeps(fixed: FixedPoint, problem: Problem) -> dict[str, str]:
-    """The sweeps besides ALS and the base map that other libraries run on this very problem, each with who runs it."""
-    found = {**problem.data.loss.rivals, **_run_by_tensorly(fixed, problem)}
-    found.pop(fixed.base, None)
-    return found
-
-
-def _run_by_tensorly(fixed: FixedPoint, problem: Problem) -> dict[str, str]:
-    if not problem.data.loss.is_least_squares or problem.data.weights is not None:
-        return {}
-    if problem.constraints.ridge or problem.structure.shared_modes:
-        return {}
-    found = {}
-    if problem.data.missing and not problem.constraints.nonnegative:
-        found["emals"] = "TensorLy's parafac, which fills in the missing entries (emals),"
-    if not fixed.unmet(fixed.method("mu")):
-        found["mu"] = "TensorLy's non_negative_parafac, which uses multiplicative updates (mu),"
-    return found
 
 
 def _can_be_relaxed(sweep: Any) -> bool:

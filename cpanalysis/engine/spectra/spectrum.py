@@ -206,11 +206,20 @@ class OperatorSpectrum(Spectrum):
 
     @property
     def error(self) -> float:
+        return self._own_error + self._drift
+
+    @cached_property
+    def _drift(self) -> float:
+        return max((abs(self._rho_of(other) - self.rho) for other in self.neighbours), default=0.0)
+
+    def _rho_of(self, neighbour: "OperatorSpectrum") -> float:
+        """It is found in the way that has proved best here."""
         if self._by_products is None:
-            nearby = [float(np.abs(other._values).max()) for other in self.neighbours]
-        else:
-            nearby = [other.rho for other in self.neighbours]
-        return self._own_error + max((abs(rho - self.rho) for rho in nearby), default=0.0)
+            return float(np.abs(neighbour._values).max())
+        if self._near_one is not None and neighbour.descent is not None:
+            with suppress(ConvergenceError, np.linalg.LinAlgError):
+                return abs(neighbour._leading_near_one(neighbour.descent, 1 - self.rho)[0].value)
+        return neighbour.rho
 
     @property
     def _own_error(self) -> float:
@@ -261,6 +270,7 @@ class OperatorSpectrum(Spectrum):
         if dense_for(self._route, self._size, KRYLOV_FROM):
             return None
         self._krylov = KrylovSchur(self.operator, self._neutral, self._operator_error)
+        self._near_one = None
         if not dense_for(self._route, self._order, FALLBACK_UP_TO):
             return self._leading_by_products(_MAX_PRODUCTS)
         with suppress(ConvergenceError):
@@ -278,7 +288,8 @@ class OperatorSpectrum(Spectrum):
         gap = abs(1 - whole.rho)
         with suppress(ConvergenceError, np.linalg.LinAlgError):
             if gap < _LEAST_GUESS and whole.error > _SHARP * gap and self.descent.wedge < inf:
-                return self._leading_near_one(self.descent, gap + whole.error)
+                leading, self._near_one = self._leading_near_one(self.descent, gap + whole.error)
+                return leading
         return None
 
     @property
@@ -338,7 +349,8 @@ class OperatorSpectrum(Spectrum):
             with suppress(ConvergenceError, np.linalg.LinAlgError):
                 if self._is_crowded(krylov) and self.descent.wedge < inf:
                     guess = max(float(np.abs(1 - krylov.roots).min()), _LEAST_GUESS)
-                    return self._leading_near_one(self.descent, guess)
+                    leading, self._near_one = self._leading_near_one(self.descent, guess)
+                    return leading
         self._refine(krylov, plain, budget - krylov.products)
         values = krylov.ritz.enclosure.values
         top, bounds = int(np.abs(values).argmax()), krylov.bounds(plain)
@@ -363,15 +375,14 @@ class OperatorSpectrum(Spectrum):
         return False
 
     @slab_threads()
-    def _leading_near_one(self, descent: Descent, guess: float) -> Leading:
+    def _leading_near_one(self, descent: Descent, guess: float) -> tuple[Leading, NearOne]:
         head = near_one(descent, self._neutral, self._operator_error, guess)
         values = head.enclosure.values
         value = complex(values[np.abs(values).argmax()])
         error = _error(abs(value), (head.enclosure.bounds(Factor())[0], head.ceiling))
         if not error < abs(1 - abs(value)):
             raise ConvergenceError("shift-and-invert could not tell rho from 1")
-        self._near_one = head
-        return Leading(value, head.vector, "matrix-free", self._residual(value, head.vector), error)
+        return Leading(value, head.vector, "matrix-free", self._residual(value, head.vector), error), head
 
     def _is_good_enough(self, found: Leading) -> bool:
         """Whether dense algebra would add too little for its cost, which is far less for a symmetric matrix."""
