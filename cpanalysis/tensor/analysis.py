@@ -270,8 +270,12 @@ class Analysis(Convergence):
         if search.given is None:
             return course_of(search) if self.law.kind is LawKind.UNKNOWN else None
         kind = self.point
-        better = self._part("better", doing="looking for a better minimum", share=_SEARCH_SHARE)
+        better = self._better_in_time
         return outlook_of_given(search, kind, better, self._parts, has_sound_end=self._has_sound_end)
+
+    @property
+    def _better_in_time(self) -> Run | None:
+        return self._part("better", doing="looking for a better minimum", share=_SEARCH_SHARE)
 
     @property
     def _is_minimum(self) -> bool:
@@ -303,13 +307,13 @@ class Analysis(Convergence):
         """The parts are read in the order of their claims on the time: the outlook, the next step, and the rate."""
         with self._parts.running():
             outlook = self._outlook_in_time
-            if outlook is not None and self._search.given is not None:
-                step = None if outlook.action == KEEP else self._step_in_time
-                was_compared = "better" not in self.left_out
-                words = of_given(outlook, self._search, self._regime, self.summary.others, was_compared=was_compared)
-            else:
+            search = self._search
+            if search.given is None:
                 step = None if self._is_minimum else self._step_in_time
-                words = of_point(outlook, self._search, self._regime, self.summary.others, is_minimum=self._is_minimum)
+                words = of_point(outlook, search, self._regime, self.summary.others, is_minimum=self._is_minimum)
+            else:
+                step = None if outlook is not None and outlook.action == KEEP else self._step_in_time
+                words = of_given(outlook, search, self._regime, self.summary.others, self.left_out)
         note = self._parts.time_note if self._parts.clock.was_reached else ""
         return words._replace(note=note, step="" if step is None else step.text)
 
@@ -330,12 +334,16 @@ class Analysis(Convergence):
 
         At a minimum that command is a fresh fit of it, and elsewhere it poses a problem that has one.
         """
-        outlook = None if self._search.given is None else self._outlook_in_time
-        if outlook is not None:
-            return next_steps.for_given(outlook, self._search, self._invocation, has_sound_end=self._has_sound_end)
+        search = self._search
+        if self.run.status is Status.INTERRUPTED:
+            return None
+        if search.given is not None:
+            outlook = self._outlook_in_time
+            found = {"has_better": self._better_in_time is not None, "has_sound_end": self._has_sound_end}
+            return next_steps.for_given(outlook, search, self._invocation, **found)
         if self._is_minimum and self._has_sound_end:
-            return next_steps.fresh_fit(self._search, self._invocation)
-        return next_steps.remedy(self._search, self._invocation)
+            return next_steps.fresh_fit(search, self._invocation)
+        return next_steps.remedy(search, self._invocation)
 
     def _fresh_advice(self) -> str:
         """From a cold start there is no model to take."""

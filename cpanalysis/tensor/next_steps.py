@@ -24,7 +24,6 @@ from cpanalysis.tensor.run import solve
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.uncertainty import has_few_entries
 from cpanalysis.wording import sweeps
-from cpsolvers import Status
 from cpsolvers.engine import Auto, Problem, Stopping, as_data, is_out_of_time, require_time
 
 # A fresh fit gets enough starts to miss x* only with this probability, within these bounds.
@@ -73,7 +72,10 @@ class NextStep:
     command: str
     """It is an attribute or a file if the analysis has the model already, and empty if there is nothing to do."""
     options: dict[str, Any]
-    """The keywords that the command sets, besides those of the problem as it was posed."""
+    """The keywords that the command sets, besides those of the problem as it was posed.
+
+    For a model that is kept or handed over, they are those of a fresh fit that should find it again.
+    """
 
     @property
     def text(self) -> str:
@@ -148,33 +150,38 @@ def about_no_better(search: Search) -> str:
 # The next step.
 
 
-def for_given(outlook: Outlook, search: Search, invocation: Invocation, *, has_sound_end: bool) -> NextStep | None:
-    """A model that the analysis has found already comes before any further work."""
-    if outlook.action == KEEP:
-        return NextStep("Keep the model as it is", "", {})
-    if outlook.better_error is not None:
-        return _take("the better model", "a.better.model", BETTER_MODEL_FILE, search, invocation)
-    if outlook.action != RUN_ON:
-        return remedy(search, invocation, is_seen_to_diverge=bool(outlook.groups))
-    if has_sound_end:
-        return _take("the finished model", "a.model", MODEL_FILE, search, invocation)
-    return _run_on(search, invocation)
+def for_given(
+    outlook: Outlook | None, search: Search, invocation: Invocation, *, has_better: bool, has_sound_end: bool
+) -> NextStep | None:
+    """A model that the analysis has found already comes before any further work. The outlook may be left out."""
+    action = None if outlook is None else outlook.action
+    if action == KEEP:
+        reason, command = "Keep the model as it is", ""
+    elif has_better:
+        reason, command = _take("the better model", "a.better.model", BETTER_MODEL_FILE, search, invocation)
+    elif has_sound_end:
+        reason, command = _take("the finished model", "a.model", MODEL_FILE, search, invocation)
+    elif action == RUN_ON:
+        return _run_on(search, invocation)
+    else:
+        return remedy(search, invocation, is_seen_to_diverge=outlook is not None and bool(outlook.groups))
+    return NextStep(reason, command, fresh_fit(search, invocation).options)
 
 
-def _take(what: str, attribute: str, file: str, search: Search, invocation: Invocation) -> NextStep:
-    """Hand over a model that the analysis has. A command can do that only by writing it."""
+def _take(what: str, attribute: str, file: str, search: Search, invocation: Invocation) -> tuple[str, str]:
+    """The words and the command that hand over a model. On the command line that takes a file."""
     if not invocation.words:
-        return NextStep(f"Take {what} from this analysis, a", attribute, {})
+        return f"Take {what} from this analysis, a", attribute
     path = invocation.written(file)
     if path is not None:
-        return NextStep(f"Take {what} from this file, which cpa.load_model reads", command_line([path]), {})
+        return f"Take {what} from this file, which cpa.load_model reads", command_line([path])
     settings: dict[str, Any] = {"model": invocation.names.get("init", "model")}
     if search.local.base != "als":
         settings["base"] = search.local.base
     if search.seed:
         settings["seed"] = search.seed
     command = invocation.spell("analyze", search.run.model, **settings, out=_FOLDER)
-    return NextStep(f"Take {what}, which --out writes to {_FOLDER}/{file}", command, {})
+    return f"Take {what}, which --out writes to {_FOLDER}/{file}", command
 
 
 def _run_on(search: Search, invocation: Invocation) -> NextStep:
@@ -213,8 +220,6 @@ def remedy(search: Search, invocation: Invocation, *, is_seen_to_diverge: bool =
     def step(reason: str, **changes: Any) -> NextStep:
         return NextStep(reason, invocation.spell("analyze", search.run.model, **changes), changes)
 
-    if search.run.status is Status.INTERRUPTED:
-        return None
     if len(removed_terms(point)) == problem.structure.rank:
         return step("Use a smaller ridge", ridge=min(_RIDGES[0], problem.constraints.ridge / 10))
     if search.starts == 1 and (kind is PointKind.SADDLE or (diverges and has_block_terms)):

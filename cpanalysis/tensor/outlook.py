@@ -21,6 +21,7 @@ from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.trajectory import Trajectory
 from cpsolvers import Als
 from cpsolvers.engine import Groups, congruence, diverging_terms, hidden_terms, in_missing_entries
+from cptheory import HypothesisError
 
 KEEP = "keep"
 RUN_ON = "run on"
@@ -60,6 +61,9 @@ _MERGING = 0.7
 _SETTLING = 10
 # unless this share of the fall comes before the swamp.
 _EARLY_FALL = 0.1
+
+# A run that is cut short within so many sweeps has no outlook: in so few, every component seems to stay.
+_FEWEST_SWEEPS = 20
 
 # The run of another library's iteration is a side remark, which gets this share of the work of the main one.
 _OTHER_RUN_SHARE = 0.2
@@ -173,6 +177,8 @@ def _with_lists(value: Any) -> Any:
 def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
     """The figures of a search's own run. If that is known to end at a minimum, growth on the way is no divergence."""
     trajectory = search.trajectory
+    if search.given is None or not search.given.converged:
+        _require_a_course(trajectory)
     base = search.local.base_map
     proved = _proved_groups(search)
     groups = () if ends_at_minimum else proved or _seen_groups(trajectory)
@@ -196,6 +202,11 @@ def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
         is_proved=bool(proved),
         stops=_stops(trajectory),
     )
+
+
+def _require_a_course(trajectory: Trajectory) -> None:
+    if not trajectory.converged and trajectory.horizon < _FEWEST_SWEEPS:
+        raise HypothesisError(f"its run could be followed only to sweep {trajectory.horizon}")
 
 
 def _sweeps_to_share(trajectory: Trajectory, share: float) -> int | None:
@@ -336,6 +347,7 @@ def _sweeps_of_its_library(search: Search) -> list[tuple[str, str]]:
 
 def _other_run(search: Search, method: str, who: str) -> OtherRun:
     trajectory = search.follow(method, _OTHER_RUN_SHARE)
+    _require_a_course(trajectory)
     return OtherRun(
         who=who,
         method=method,

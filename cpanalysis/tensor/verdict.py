@@ -72,24 +72,31 @@ class Verdict(NamedTuple):
 
 
 def of_given(
-    outlook: Outlook, search: Search, regime: Regime, rivals: Mapping[str, Rate], *, was_compared: bool
+    outlook: Outlook | None, search: Search, regime: Regime, rivals: Mapping[str, Rate], left_out: Mapping[str, str]
 ) -> Verdict:
     """For a given model: what to do, the course of its run, other minima, and then the rate or the law."""
-    is_converged = search.given is not None and search.given.converged
-    if is_converged and set(outlook.fates) <= {STAYS, VANISHES}:
+    if outlook is None:
+        cause = left_out.get("outlook", "the analysis was interrupted")
+        headline = f"What becomes of this model is not known, because {cause}."
         paragraphs = []
-    elif outlook.action == KEEP:
-        paragraphs = [_sentences(_about_error(outlook), _about_fates(outlook))]
     else:
-        paragraphs = [
-            _about_fall(outlook),
-            _sentences(_about_fates(outlook), _about_groups(outlook)),
-            _about_other_run(outlook) or _about_stops(outlook),
-        ]
-    if was_compared:
+        is_converged = search.given is not None and search.given.converged
+        headline = _headline(outlook, is_converged)
+        paragraphs = _about_course(outlook, is_converged)
+    if "better" not in left_out:
         paragraphs.append(_about_better(outlook, search) or about_no_better(search))
-    on_limit = _sentences(_about_end(outlook, search, regime), *_remarks(search, regime, rivals))
-    return Verdict(_headline(outlook, is_converged), list(filter(None, paragraphs)), on_limit, opens_with_headline=True)
+    on_limit = _sentences(_about_end(search, regime), *_remarks(search, regime, rivals))
+    return Verdict(headline, list(filter(None, paragraphs)), on_limit, opens_with_headline=True)
+
+
+def _about_course(outlook: Outlook, is_converged: bool) -> list[str]:
+    """A model that is to be kept needs few words, and one that is at rest needs none."""
+    if is_converged and set(outlook.fates) <= {STAYS, VANISHES}:
+        return []
+    if outlook.action == KEEP:
+        return [_sentences(_about_error(outlook), _about_fates(outlook))]
+    components = _sentences(_about_fates(outlook), _about_groups(outlook))
+    return [_about_fall(outlook), components, _about_other_run(outlook) or _about_stops(outlook)]
 
 
 def of_point(
@@ -115,7 +122,7 @@ def _headline(outlook: Outlook, is_converged: bool) -> str:
     if outlook.better_error is not None:
         return f"Start again: a better fit exists, which shares {_of_all(len(outlook.shared), outlook, 'your')}."
     if not outlook.groups:
-        return "Start again: this model leads to no proper minimum, so its components cannot be trusted."
+        return "Start again: running this model on found no proper minimum, so its components cannot be trusted."
 
     diverging = _terms(outlook, DIVERGES)
     subject = _named(diverging) if len(diverging) <= _MOST_IN_HEADLINE else _of_all(len(diverging), outlook)
@@ -278,17 +285,17 @@ def _about_other_run(outlook: Outlook) -> str:
 # Where the run leads.
 
 
-def _about_better(outlook: Outlook, search: Search) -> str:
-    if outlook.better_error is None:
+def _about_better(outlook: Outlook | None, search: Search) -> str:
+    if search.better is None:
         return ""
-    better, own = told_apart(outlook.better_error, error_of(search.run))
-    text = f"A better minimum has {outlook.measure} {better}, where this model leads to {own}"
-    if not outlook.shared:
+    better, own = told_apart(error_of(search.better), error_of(search.run))
+    text = f"A better minimum has {search.trajectory.measure} {better}, where this model leads to {own}"
+    if outlook is None or not outlook.shared:
         return f"{text}."
     return f"{text}; it shares {_named(outlook.shared)}."
 
 
-def _about_end(outlook: Outlook, search: Search, regime: Regime) -> str:
+def _about_end(search: Search, regime: Regime) -> str:
     """The rate or the law, as that of the point which a given model's run approaches."""
     law = regime.law
     if search.given is None or (law.kind is LawKind.UNKNOWN and not law.groups):
@@ -301,8 +308,8 @@ def _about_end(outlook: Outlook, search: Search, regime: Regime) -> str:
         pace = regime.about_law()
     elif isinstance(regime, SmoothMinimum) and not law.dimension:
         spectrum = regime.iteration.spectrum
-        point = f"a minimum with {outlook.measure} {error_of(search.run):.8g}"
-        pace = f"{outlook.method_title} converges to it {speed(spectrum.rho, spectrum.error)}."
+        point = f"a minimum with {search.trajectory.measure} {error_of(search.run):.8g}"
+        pace = f"{search.local.base_map.title} converges to it {speed(spectrum.rho, spectrum.error)}."
 
     if search.given.converged:
         return f"It is at {point}. {pace}"
