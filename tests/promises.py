@@ -116,6 +116,7 @@ def _results():
         "analyze_spectrum": cpa.analyze_spectrum(np.diag([0.5, 0.2])),
         "accelerate": cpa.accelerate(np.cos, [1.0]),
         "multistart.minimum": starts.minima[0],
+        "trajectory": cpa.trajectory(tensor(), early, sweeps=3),
         "compare.entry": race.entries[0],
         "optimize": cptheory.optimize([0.5], "saa1"),
     }

@@ -80,6 +80,16 @@ def test_an_analysis_keeps_what_it_has_computed():
     assert twin.to_dict(runs=False) == analysis.to_dict(runs=False)
 
 
+def test_a_trajectory_an_outlook_and_a_match_name_nothing_internal():
+    analysis = promises.example("given")
+    results = [analysis.trajectory, analysis.outlook, cpa.match(analysis, analysis.trajectory.end)]
+    stream = pickle.dumps([analysis, *results], protocol=3)
+    assert named(stream) == {"cpanalysis.pickles restore"}
+    twin, *twins = loaded_without_a_run(stream)
+    assert [each.to_dict() for each in twins] == [each.to_dict() for each in results]
+    assert twin.trajectory is twins[0] and vars(twin)["outlook"] == analysis.outlook
+
+
 @pytest.mark.parametrize("weights", [np.full((5, 4, 3), 4.0), 1 + np.arange(3.0)], ids=["equal", "unequal"])
 def test_weights_keep_their_size(weights):
     analysis = cpa.analyze(promises.positive_tensor(), 1, weights=np.broadcast_to(weights, (5, 4, 3)), starts=1)
