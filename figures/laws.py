@@ -92,16 +92,19 @@ FAMILIES: dict[str, Callable[[Rng], Trial]] = {
 def discrepancy(tensor: NDArray, analysis: cpa.Analysis, start: list[NDArray], constraints: dict) -> float | None:
     """The relative miss of the excess after many sweeps, or of the sweeps per digit.
 
-    It is None if there is no law, and infinite if the model is said not to be on its course yet.
+    It is None if there is no law. A model that is not on its law's course yet is forecast by its trajectory, and the
+    miss is infinite if that does not reach so far.
     """
     law = analysis.law
-    if analysis.limit and not analysis.limit.on_course:
-        return np.inf
     if law.constant is not None:
         least = analysis.relative_error if law.relative_error is None else law.relative_error
         errors = analysis.diagnosis.given.relative_error, als(tensor, None, start, LATE - EARLY).relative_error
         first, last = ((error**2 - least**2) / 2 for error in errors)
-        return abs(law.error_after(LATE - EARLY, first) / last - 1)
+        if not analysis.limit or analysis.limit.on_course:
+            return abs(law.error_after(LATE - EARLY, first) / last - 1)
+        if analysis.trajectory.horizon < LATE - EARLY:
+            return np.inf
+        return abs((analysis.trajectory.error_after(LATE - EARLY) ** 2 - least**2) / 2 / last - 1)
     if law.rho_range is None:
         return None
     norms = als(tensor, None, start, LATE, 1e-14, **constraints).history.gradient_norm
@@ -129,7 +132,7 @@ def survey(each: int, seed: int) -> None:
         misses = np.array([miss for miss in found if miss not in (None, np.inf)])
         counts = len(found), found.count(None), found.count(np.inf), (misses > TOLERANCE).sum()
         rows.append([family, *map(str, counts), f"{np.median(misses):.2%}", f"{misses.max():.1%}"])
-    header = ["family", "problems", "no law", "not yet on course", "outside 20%", "median miss", "largest"]
+    header = ["family", "problems", "no law", "no forecast", "outside 20%", "median miss", "largest"]
     publish(Table(header, rows), "laws_survey")
 
 

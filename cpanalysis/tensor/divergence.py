@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.engine.law import Law, LawRun
+from cpanalysis.engine.measurement import RUN_MARGIN
 from cpanalysis.engine.regimes import FixedPoint, PowerLaw
 from cpanalysis.model import Model
 from cpanalysis.tensor.components import components, ranges
@@ -157,13 +158,15 @@ class Divergence(PowerLaw):
             return False
         if trajectory is None:
             return True
-        excesses = trajectory.objective[: _FIRST_SWEEPS + 1] - self._limit.point.f
-        noise = (self._start or self._point).f_noise
-        if excesses[0] < -noise:
+        if trajectory.horizon < _FIRST_SWEEPS:
             return False
-        if excesses[0] <= 0 or excesses[0] - self.law.error_after(_FIRST_SWEEPS / 2, excesses[0]) < 10 * noise:
+        first, last = trajectory.objective[[0, _FIRST_SWEEPS]] - self._limit.point.f
+        noise = (self._start or self._point).f_noise
+        if first < -noise:
+            return False
+        if first <= 0 or first - self.law.error_after(_FIRST_SWEEPS, first) < 10 * noise:
             return True  # it is so close to the limit that rounding hides its pace
-        return len(excesses) > _FIRST_SWEEPS and not LawRun(self.fixed.base, self.law, excesses).contradicts
+        return bool(0 < last < first and RUN_MARGIN.holds(self.law.iterations_to(last, first), _FIRST_SWEEPS))
 
     def _milestones(self, start: float, trajectory: Followed | None) -> tuple["Milestone", ...]:
         """The next decades below the excess `start`. The law takes over where a trajectory ends."""

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 import cpanalysis as cpa
 import reference
 from cpanalysis import plots
-from cpanalysis.tensor import point
+from cpanalysis.tensor import point, search
 from cpanalysis.tensor.posing import pose
 from cpanalysis.tensor.search import Search
 from cpsolvers.engine import LimitStructure, Structure, coefficients, spread_out
@@ -39,6 +39,12 @@ def swept(tensor, start, sweeps, method="als", **settings):
 
 
 PAIR = planted((6, 5, 4), (2, 1, 1), 0.1, 4)
+
+
+@pytest.fixture
+def short_runs(monkeypatch):
+    """For tests of the limit alone, which need not wait for a long trajectory."""
+    monkeypatch.setattr(search, "BUDGET", 0.1)
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +107,7 @@ def test_covid_diverges_from_one_start_and_only_seems_to_from_another():
     assert real.law.constant == pytest.approx(0.0132712, rel=1e-5)
 
 
-def test_a_negative_multiplier_leads_on_to_a_minimum_that_looks_like_divergence():
+def test_a_negative_multiplier_leads_on_to_a_minimum_that_looks_like_divergence(short_runs):
     rng = np.random.default_rng(0)
     blocks = [np.linalg.qr(rng.standard_normal((5, 2)))[0].T for _ in range(3)]
     distant, further = ([f.T for f in spread_out(blocks, ((0, 1),), [spread], 0)] for spread in (1e-3, 1e-7))
@@ -134,8 +140,7 @@ def test_a_users_model_gets_a_forecast_of_its_excess_and_its_growth():
     assert later.objective - a.law.relative_error**2 / 2 == pytest.approx(stage.excess, rel=0.1)
     norms = np.prod([np.linalg.norm(factor, axis=0) for factor in later.factors], axis=0)
     assert norms.max() == pytest.approx(stage.largest_norm, rel=0.1)
-    by_norm = [factor[:, np.argsort(-norms)] for factor in early.factors]
-    rough = [factor + 0.01 * noise for factor, noise in zip(by_norm, normal_start(PAIR.shape, 4, 0))]
+    rough = [factor + 0.01 * noise for factor, noise in zip(early.factors, normal_start(PAIR.shape, 4, 0))]
     limit = cpa.analyze(PAIR, rough).limit
     stage = limit.milestones[0]
     later = swept(PAIR, rough, round(stage.sweeps))
@@ -164,7 +169,7 @@ def test_the_law_does_not_depend_on_how_the_tensor_is_stored(pair, stored):
     assert cpa.analyze(stored(PAIR), pair.run, polish=False).law.constant == pytest.approx(pair.law.constant)
 
 
-def test_where_no_law_is_derived_none_is_given(pair):
+def test_where_no_law_is_derived_none_is_given(pair, short_runs):
     other = cpa.analyze(PAIR, pair.run, base="hals")
     assert (other.law.kind, other.law.relative_error) == ("unknown", pytest.approx(pair.law.relative_error))
     corner = np.zeros((4, 4, 4))
@@ -182,7 +187,7 @@ def test_a_limit_strictly_within_the_constraints_has_the_same_law():
     assert held.law.constant == pytest.approx(free.law.constant) and held.law_run.ratio == pytest.approx(1, abs=0.05)
 
 
-def test_a_limit_outside_the_constraints_gives_no_law():
+def test_a_limit_outside_the_constraints_gives_no_law(short_runs):
     tensor = np.tensordot(np.array([[1, 0.3], [1, -0.4], [-0.3, 0.1]]), border(2), 1)
     a = cpa.analyze(tensor, 2, nonnegative=(0,), starts=2)
     assert (a.law.kind, a.limit) == ("unknown", None)
