@@ -63,7 +63,7 @@ def plot_histories(
 
 def _histories_of(result: Any) -> dict[str, History]:
     if isinstance(result, Mapping):
-        return {label: getattr(run, "history", run) for label, run in result.items()}
+        return {label: run if isinstance(run, History) else run.history for label, run in result.items()}
     if isinstance(result, Race):
         return {entry.method: entry.run.history for entry in result.entries if entry.start == 0}
     if isinstance(result, Multistart):

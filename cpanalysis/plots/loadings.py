@@ -177,10 +177,12 @@ def _overlay(ax: Axes, axis: ModeAxis, values: NDArray, margins: NDArray | None,
 def _stack(ax: Axes, axis: ModeAxis, values: NDArray, margins: NDArray | None, marked: Mapping[int, str]) -> None:
     """The first component is at the top, and each one's tick marks its zero."""
     rank = values.shape[1]
-    lowest = values.min(axis=0, initial=0)
-    spans = values.max(axis=0, initial=0) - lowest
-    scales = _STACKED_SHARE / np.where(spans > 0, spans, 1)
-    zeros = -np.arange(rank) - scales * lowest
+    peaks = np.abs(values).max(axis=0)
+    peaks[peaks == 0] = 1
+    lowest = (values / peaks).min(initial=0)
+    height = _STACKED_SHARE / ((values / peaks).max(initial=0) - lowest or 1)
+    scales = height / peaks
+    zeros = -np.arange(rank) - height * lowest
     for r, column in enumerate(values.T):
         style = line_style(int(r in marked), label=_name(r, marked), linewidth=1.0, marker="")
         heights = zeros[r] + scales[r] * column

@@ -125,7 +125,7 @@ def _caption(rows: Sequence[Row], model: Model, *, is_compared: bool, has_errors
         "A size is relative to that of the largest component.",
     ]
     if is_compared:
-        sentences.append("The congruence says how alike the two models are in this component: 1 is the same shape.")
+        sentences.append("The likeness, or congruence, of the two is 1 if they have the same shape, and 0 at worst.")
     if has_errors:
         sentences.append("Grey marks are 95% intervals.")
     return " ".join(sentences)

@@ -95,12 +95,12 @@ def _bracketed(group: Sequence[int]) -> str:
 
 
 def fates_of(outlook: Outlook) -> dict[int, Fate]:
-    """That of each component, with its congruence and any others with which it merges."""
+    """That of each component, with its likeness to what it becomes, and any others with which it merges."""
     fates = {}
     for term, (word, cosine) in enumerate(zip(outlook.fates, outlook.congruence)):
         group = next((group for group in outlook.groups if term in group), ())
         partners = sorted(set(group) - {term})
-        details = [_congruence(cosine)]
+        details = [_likeness(cosine)]
         if len(partners) > _MOST_PARTNERS:
             details.insert(0, f"with {len(partners)} others")
         elif partners:
@@ -112,10 +112,10 @@ def fates_of(outlook: Outlook) -> dict[int, Fate]:
 def fates_in_better(outlook: Outlook) -> dict[int, Fate]:
     """Whether the better minimum has each of the given components."""
     return {
-        term: Fate("shared" if term in outlook.shared else "differs", _congruence(cosine))
+        term: Fate("shared" if term in outlook.shared else "differs", _likeness(cosine))
         for term, cosine in enumerate(outlook.better_congruence)
     }
 
 
-def _congruence(cosine: float) -> str:
-    return f"congruence\N{NO-BREAK SPACE}{least([cosine])}"
+def _likeness(cosine: float) -> str:
+    return f"likeness\N{NO-BREAK SPACE}{least([cosine])}"
