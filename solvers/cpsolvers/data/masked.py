@@ -114,8 +114,12 @@ class ImputedData(CompleteData):
         super().__init__(masked._raw, masked._filled, Survey(masked.scale))
         self._masked, self._model, self.mttkrp = masked, model, self._mttkrp
         self.ledger = masked.ledger
+        self._tree = masked.tree
 
     fused = TensorData.fused
+
+    def residual(self, factors: Factors) -> Array:
+        return self._masked.residual(self._model) + (full(self._model) - full(factors))
 
     def _mttkrp(self, factors: Factors, mode: int) -> Array:
         masked, model = self._masked, self._model

@@ -159,12 +159,16 @@ class TensorData(ABC):
     def residual_mttkrp(self, factors: Factors, mode: int) -> Array:
         """Minus the slope of a block, from the residual formed entry by entry, so that less of it is rounding."""
         self._tree.count(len(factors[0]), passes=3)
+        return DimensionTree(DenseStore(self.residual(factors))).mttkrp(factors, mode)
+
+    def residual(self, factors: Factors) -> Array:
+        """The tensor less the model, times the weights."""
         residual = self.array / self.scale - full(factors)
         if self.missing:
             residual[np.isnan(residual)] = 0
         if self.weights is not None:
             residual *= self.weights
-        return DimensionTree(DenseStore(residual)).mttkrp(factors, mode)
+        return residual
 
     @cached_property
     def first_negative(self) -> tuple[int, ...] | None:

@@ -3,37 +3,67 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
-from cpsolvers.arrays import Array, LinearMap, norm, squared_row_norms
+from cpsolvers.arrays import Array, norm, squared_row_norms
+from cpsolvers.base.imputation import EmAls
 from cpsolvers.base.sweeps import Als, BlockGradient, Hals, Sweep, checked_modes
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.tensor import FLOPS
-from cpsolvers.flow.resolvent import Resolvent, setup_effort, slice_rule, times
+from cpsolvers.flow.resolvent import Resolvent, product_effort, setup_effort, slice_rule, times
 from cpsolvers.method import BaseMap
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
 from cpsolvers.model.gauge import Gauge, balancing_scales
 from cpsolvers.model.problem import BlockUpdate, ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting
 
-# The relative error of a solve. Newton's method makes up for it.
-_SOLVE_TOL = 0.02
 # The products with the Hessian that a step usually takes, and what the interpreter takes for each, in flops a mode.
 _USUAL_PRODUCTS = 25
 _USUAL_OVERHEAD = 8e5
+# What it costs to make one number of a Hessian, in flops.
+_PAIR_FLOPS = 10
+# A saddle is looked for that a run would leave within about so many sweeps, by a solve to this tolerance.
+_SADDLE_SWEEPS = 1e6
+_SADDLE_TOL = 1e-4
+# A curvature is negative if it is below this share of the largest. At rest, the scalings have far less.
+_NEGATIVE = 1e-8
 # A balanced row of this length counts half in the norm of an error, so that a vanishing component is not magnified.
 _SHORT_ROW = 0.3
 # Terms whose norms add up to more than this cancel, and the usual form of a sweep loses the digits of its change.
 _CANCELLING = 30
+# Beyond this, the small eigenvalues of the Hessian are rounding too.
+_HOPELESS = 5e4
+# No step can meet its tolerance if this share of the change is rounding.
+_BLURRED = 0.02
 # These sweeps move a block by a linear function of its slope.
-_LINEAR_SWEEPS = (Als, Hals, BlockGradient)
+_LINEAR_SWEEPS = (Als, EmAls, Hals, BlockGradient)
 # The relative size of the differences by which a user's rule is differentiated.
 _DIFFERENCE = 1e-6
 # Multiplicative updates take a smaller loading for zero.
 _ZERO = 1e-100
 # In the Jacobian no loading is below this share of its row's largest. It has no effect yet, and can be divided by.
 _DORMANT = 1e-7
+# Such a loading grows if its ratio is above 1 by this much, which is also when the updates restart a zero.
+_GROWING = 1e-9
+
+Solver = Callable[[Array, float, bool], Array]
+"""Applies a resolvent, with the arguments of `Resolvent.solve`."""
+
+
+class Ruler(NamedTuple):
+    """Measures a small change of the coordinates, relative to the rows, and less what only rescales them."""
+
+    weights: Array
+    gauge: Gauge
+
+    def visible(self, change: Array) -> Array:
+        """The vector whose norm is the size of a change."""
+        return self.gauge.project(self.weights * change)
+
+    def __call__(self, change: Array) -> float:
+        return norm(self.visible(change))
 
 
 class Field:
@@ -76,6 +106,15 @@ class Field:
         image = self.sweep(point)
         return image.x - y, image
 
+    def is_blurred(self, y: Array) -> bool:
+        """Whether terms cancel so much that a good part of a sweep's change, or of its derivative, is rounding."""
+        terms = self.point(y).component_norms.sum()
+        if not _CANCELLING < terms < _HOPELESS:
+            return bool(terms >= _HOPELESS)
+        size = self.ruler(y)
+        change = self.change(y)[0]
+        return size(self.change(np.nextafter(y, 0))[0] - change) > _BLURRED * size(change)
+
     def _loses_digits(self, point: ModelPoint) -> bool:
         problem = self.problem
         is_linear = type(self.sweep) in _LINEAR_SWEEPS and not problem.constraints.nonnegative
@@ -84,7 +123,7 @@ class Field:
 
     def _change_from_residuals(self, point: ModelPoint) -> Array:
         """The normal equations magnify rounding by their condition number, and a residual only by its root."""
-        problem = self.problem
+        problem = self.problem.imputed(point.factors) if isinstance(self.sweep, EmAls) else self.problem
         structure = self.structure
         factors = list(point.factors)
         changes = [np.zeros_like(block) for block in point.blocks]
@@ -97,22 +136,44 @@ class Field:
             factors[mode] = structure.expand(mode, point.blocks[mode] + changes[mode])
         return structure.pack(changes)
 
-    def resolvent(self, y: Array, image: ModelPoint, c: float) -> LinearMap | None:
+    def resolvent(self, y: Array, image: ModelPoint, c: float) -> Solver | None:
         """(I - c times the field's Jacobian)^-1, or None if there is no formula. The image tells the active bounds."""
         point = self.point(y)
         free = {mode: image.blocks[mode] > 0 for mode in self.problem.constraints.nonnegative}
         splitting = self._splitting(point, free)
-        return splitting and Resolvent(splitting, c, _SOLVE_TOL, self._weights(point))
+        return splitting and Resolvent(splitting, c, weights=self._weights(point)).solve
 
     def _splitting(self, point: ModelPoint, free: dict[int, Array]) -> Splitting | None:
-        fixed = {mode: np.zeros(point.blocks[mode].shape, bool) for mode in self.problem.constraints.fixed}
-        hessian = Hessian(point, GaussNewtonMatrix.at(point, free | fixed))
-        self.problem.spend(10 * self._pair_entries / FLOPS)
+        hessian = self._hessian(point, free)
         derivative = self.sweep.derivative(hessian)
         if derivative is None and isinstance(self.sweep, Sweep):
             gains = [_differenced_gain(self.sweep, point, mode) for mode in range(self.structure.order)]
             return Splitting(hessian, _rule_with(gains), order=tuple(checked_modes(self.sweep, self.problem)))
         return derivative if isinstance(derivative, Splitting) else None
+
+    def _hessian(self, point: ModelPoint, free: dict[int, Array]) -> Hessian:
+        fixed = {mode: np.zeros(point.blocks[mode].shape, bool) for mode in self.problem.constraints.fixed}
+        self.problem.spend(_PAIR_FLOPS * self._pair_entries / FLOPS)
+        return Hessian(point, GaussNewtonMatrix.at(point, free | fixed))
+
+    def is_stirring(self, velocity: Array) -> bool:
+        """Whether something grows that is as yet too small for the ruler."""
+        return False
+
+    def is_saddle(self, point: ModelPoint) -> bool:
+        """Whether a direction of negative curvature is found at a point where the run has come to rest."""
+        blocks = point.blocks
+        free = {mode: blocks[mode] > _DORMANT * blocks[mode].max() for mode in self.problem.constraints.nonnegative}
+        hessian = self._hessian(point, free)
+        is_free = np.ones(self.structure.unknowns)
+        for mode, mask in hessian.free.items():
+            self.structure.unpack(is_free)[mode][~mask] = 0
+        start = is_free * np.random.default_rng(0).standard_normal(len(is_free))
+        resolvent = Resolvent(Splitting(hessian), _SADDLE_SWEEPS, weights=self._weights(point))
+        rows = is_free * resolvent.krylov_space(start, _SADDLE_TOL)
+        self.problem.spend(len(rows) * product_effort(hessian))
+        curvatures = np.linalg.eigvalsh(rows @ hessian.apply(rows).T)
+        return bool(curvatures[0] < -_NEGATIVE * curvatures[-1])
 
     @property
     def _pair_entries(self) -> int:
@@ -136,17 +197,12 @@ class Field:
             weights.append(np.repeat(scales / (lengths + _SHORT_ROW), block.shape[1]))
         return np.repeat(np.concatenate(weights), 2 if self.structure.is_complex else 1)
 
-    def ruler(self, y: Array) -> Callable[[Array], float]:
-        """The size of a small change of the coordinates, relative to the rows, and less what only rescales them."""
+    def ruler(self, y: Array) -> Ruler:
         point = self.point(y)
         weights = self._weights(point)
-        gauge = Gauge(
-            self.structure,
-            self.structure.unpack(weights * point.x),
-            replace(self.problem.constraints, ridge=0.0, fixed=()),
-        )
-        weights = weights * self._stretch(point)
-        return lambda change: norm(gauge.project(weights * change))
+        constraints = replace(self.problem.constraints, ridge=0.0, fixed=())
+        gauge = Gauge(self.structure, self.structure.unpack(weights * point.x), constraints)
+        return Ruler(weights * self._stretch(point), gauge)
 
     def _stretch(self, point: ModelPoint) -> Array | float:
         """The derivative of the loadings with respect to the coordinates."""
@@ -173,7 +229,7 @@ class LogarithmicField(Field):
         image = self.sweep(self.point(y))
         return (self.coordinates(image.x) - y) * (y > self.floor), image
 
-    def resolvent(self, y: Array, image: ModelPoint, c: float) -> LinearMap | None:
+    def resolvent(self, y: Array, image: ModelPoint, c: float) -> Solver | None:
         blocks = self.point(y).blocks
         point = self.problem.point([np.maximum(b, _DORMANT * b.max(axis=1, keepdims=True) + _ZERO) for b in blocks])
         splitting = self._splitting(point, {})
@@ -181,8 +237,11 @@ class LogarithmicField(Field):
             return None
         gains = [slice_rule(splitting, mode)[0] for mode in range(self.structure.order)]
         x = point.x
-        resolvent = Resolvent(replace(splitting, rule=_rule_with(gains)), c, _SOLVE_TOL, self._weights(point))
-        return lambda v: resolvent(x * v) / x
+        resolvent = Resolvent(replace(splitting, rule=_rule_with(gains)), c, weights=self._weights(point))
+        return lambda v, tol, is_slow: resolvent.solve(x * v, tol, is_slow) / x
+
+    def is_stirring(self, velocity: Array) -> bool:
+        return bool((velocity > _GROWING).any())
 
     def _stretch(self, point: ModelPoint) -> Array:
         return point.x

@@ -5,13 +5,15 @@ sweeps tell when a step would pay, and give it the history that it needs.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
-from cpsolvers.arrays import EPS, Array
+from cpsolvers.arrays import EPS, Array, norm
 from cpsolvers.clock import is_out_of_time
-from cpsolvers.flow.field import Field
+from cpsolvers.flow.field import Field, Ruler
 from cpsolvers.flow.multistep import MOST_ORDER, Node, Step, error_share, predicted
 from cpsolvers.flow.path import Ending, Path, Recorder, lagrange_weights, swept
 from cpsolvers.method import BaseMap
@@ -20,6 +22,8 @@ from cpsolvers.storage.threads import slab_threads
 
 TOLERANCE = 1e-2
 """The error allowed to a step, as a share of the distance that it covers."""
+EAGERNESS = 0.6
+"""A step must cost less than this share of the sweeps that it replaces, which are exact and quicker than counted."""
 # The knots are this share of the sweep count apart, so that a count read between two of them is as accurate.
 _SPACING = 0.01
 # The budget and the clock are looked at after at most this much effort in real sweeps.
@@ -39,6 +43,8 @@ _SHORTEST_STEP = 8
 _SETTLING_SHARE = 0.15
 # The sweeps that a step is first taken to cost, besides its linear algebra.
 _SWEEPS_IN_A_STEP = 20
+# The operations on whole vectors that judging and planning take at each node.
+_BOOKKEEPING = 40
 # A failure raises the price of a step by this factor, and each later stretch takes back this share of the excess.
 _PENALTY = 1.3
 _FORGETTING = 0.1
@@ -61,7 +67,7 @@ def follow(
     budget: float,
     progress: Callable[[int], object] | None = None,
     *,
-    eagerness: float = 1.0,
+    eagerness: float = EAGERNESS,
     tolerance: float = TOLERANCE,
 ) -> Path:
     """The course of the run of a base map from `start`, for so many sweeps or until `budget` units of effort are spent.
@@ -88,10 +94,36 @@ def follow(
     return follower.path()
 
 
+class _Trust(NamedTuple):
+    """The part of the error that is a shift in time, and how far the whole has been small enough."""
+
+    lead: float = 0.0
+    """The sweeps by which the path is ahead of the real run."""
+    last_good: int = 0
+    doubts: int = 0
+    """The latest nodes in a row whose error was too large. A single one may be due to a solve that failed."""
+    until: int | None = None
+    """The horizon, once it is passed."""
+
+    def judged(self, nodes: list[Node], size: Ruler) -> tuple[list[Node], "_Trust"]:
+        """Move the nodes' error along the path into the lead, which stays as it is through the sharpest turn."""
+        node = nodes[-1]
+        velocity = size.visible(node.velocity)
+        error = size.visible(node.error)
+        allowed = _COUNT_ERROR * node.count * norm(velocity) + _HARMLESS_ERROR
+        is_good = norm(error + self.lead * velocity) <= allowed
+        shift = float(error @ velocity / (velocity @ velocity + (_HARMLESS_ERROR / node.count) ** 2))
+        nodes = [earlier._replace(error=earlier.error - shift * earlier.velocity) for earlier in nodes]
+        if is_good:
+            return nodes, _Trust(self.lead + shift, node.count, 0, self.until)
+        until = self.last_good if self.doubts and self.until is None else self.until
+        return nodes, _Trust(self.lead + shift, self.last_good, self.doubts + 1, until)
+
+
 class _Follower:
     """A path in the making."""
 
-    eagerness = 1.0
+    eagerness = EAGERNESS
     tolerance = TOLERANCE
 
     def __init__(
@@ -103,7 +135,7 @@ class _Follower:
         self._progress = progress
         values = _values(start)
         self._recorder = Recorder(start.x, values)
-        self._nodes = [Node(0, field.coordinates(start.x), np.zeros_like(start.x), values)]
+        self._nodes = [Node(0, field.coordinates(start.x), np.zeros_like(start.x), np.zeros_like(start.x), values)]
         self._point = start
         self._length = 1.0
         self._order = 1
@@ -113,7 +145,8 @@ class _Follower:
         self._steps = 0
         self._exact_until = 0
         self._stepped_until = 0
-        self.trusted_until: int | None = None
+        self._resolved_until = 0
+        self._trust = _Trust()
         self.ending: Ending | None = None if sweeps else Ending.COMPLETE
 
     def twin(self) -> "_Follower":
@@ -121,6 +154,10 @@ class _Follower:
         twin = copy(self)
         twin._recorder = self._recorder.twin()
         return twin
+
+    @property
+    def trusted_until(self) -> int | None:
+        return self._trust.until
 
     @property
     def _effort(self) -> float:
@@ -184,7 +221,7 @@ class _Follower:
                 self.ending = Ending.BREAKDOWN
                 break
             count += gap
-            point = after
+            previous, point = before, after
             values = _values(point)
             shadow = shadow and swept(field.sweep, shadow, gap)
             self._recorder.add_knot(count, values, error_before - point.relative_error)
@@ -194,8 +231,10 @@ class _Follower:
         self._sweep_effort = (self._effort - effort) / (count - last.count)
         y = field.coordinates(point.x)
         error = y - field.coordinates(shadow.x) if shadow else last.error
-        self._exact_until = self._exact_until if self._steps else count
-        self._accept(Node(count, y, error, values), point)
+        if not self._steps:
+            self._exact_until = count
+            self._trust = _Trust(last_good=count)
+        self._accept(Node(count, y, y - field.coordinates(previous.x), error, values), point)
 
     def _step(self) -> None:
         field = self._field
@@ -216,8 +255,10 @@ class _Follower:
         if y is None or not excess <= _LENIENCE or not self._descends(point := field.point(y)):
             self._length = length / 2
             self._penalty *= _PENALTY
+            if field.is_blurred(nodes[-1].y):
+                self.ending = Ending.ROUNDING
             return
-        node = Node(count, y, step.error(y), _values(point))
+        node = Node(count, y, step.velocity(y), step.error(y), _values(point))
         self._record_between([*nodes[1:], node])
         self._steps += 1
         self._stepped_until = count
@@ -250,27 +291,33 @@ class _Follower:
         """End a stretch at this node: judge the path so far, and plan the next stretch."""
         field = self._field
         last = self._nodes[-1]
-        length = node.count - last.count
+        field.problem.spend(_BOOKKEEPING * point.vector_effort)
         size = field.ruler(node.y)
         distance = size(node.y - last.y)
-        speed = distance / length
-        field.problem.spend(point.vector_effort * 40)
-        is_trusted = size(node.error) <= _COUNT_ERROR * node.count * speed + _HARMLESS_ERROR
-        if not is_trusted and self.trusted_until is None:
-            self.trusted_until = last.count
-        if speed <= _AT_REST * node.values[1] + _ROUNDING:
-            self.ending = Ending.CONVERGED
         history = [earlier for earlier in self._nodes if earlier.count]
         self._plan(history, node, lambda change: size(change) / self._allowed(distance))
+        nodes = [*history[-MOST_ORDER:], node]
         restarted = field.restarted(last.y, node.y)
         if restarted.any():
-            node = node._replace(error=node.error * ~restarted)
-            history = [
-                old._replace(y=np.where(restarted, node.y, old.y), error=old.error * ~restarted) for old in history
-            ]
-        self._nodes = [*history[-MOST_ORDER:], node]
+            nodes = [earlier.without_past(restarted, node.y) for earlier in nodes]
+        if self._steps:
+            nodes, self._trust = self._trust.judged(nodes, size)
+        self._nodes = nodes
         self._point = point
         self._recorder.add_model(node.count, point.x)
+        if distance > _SMALL_ERROR or not self._steps:
+            self._resolved_until = node.count
+        is_still = distance / (node.count - last.count) <= _AT_REST * node.values[1] + _ROUNDING
+        if is_still and not field.is_stirring(nodes[-1].velocity):
+            self._come_to_rest()
+
+    def _come_to_rest(self) -> None:
+        """A run stays at a minimum. When it leaves a saddle hangs on rounding, or on errors too small to see."""
+        self.ending = Ending.CONVERGED
+        is_affordable = self._effort + self._price < self._budget and not is_out_of_time()
+        with suppress(np.linalg.LinAlgError):
+            if is_affordable and self._field.is_saddle(self._point) and self.trusted_until is None:
+                self._trust = self._trust._replace(until=self._resolved_until)
 
     def _plan(self, history: list[Node], node: Node, excess: Callable[[Array], float]) -> None:
         """Choose the order whose polynomial would have allowed the longest step to this node."""

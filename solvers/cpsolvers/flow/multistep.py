@@ -23,6 +23,10 @@ _CONTRACTION = 0.4
 _NEWTON_SHARE = 0.3
 # A correction of this size is no longer a correction.
 _LOST = 0.5
+# The relative errors of the solves: for the first correction, for the later ones, and for the estimate of the error.
+_FIRST_TOL = 0.03
+_LATER_TOL = 0.2
+_ERROR_TOL = 0.2
 
 
 class Node(NamedTuple):
@@ -31,10 +35,17 @@ class Node(NamedTuple):
     count: int
     y: Array
     """Its coordinates."""
+    velocity: Array
+    """Their change in one sweep."""
     error: Array
-    """The estimate of by how much they differ from those of the real run."""
+    """The estimate of by how much they differ from those of the real run, besides being early or late."""
     values: Array
     """The objective and the relative error."""
+
+    def without_past(self, restarted: Array, y: Array) -> "Node":
+        """This node as if the restarted entries had always been as they are in y."""
+        kept = ~restarted
+        return Node(self.count, np.where(kept, self.y, y), self.velocity * kept, self.error * kept, self.values)
 
 
 def predicted(nodes: Sequence[Node], count: float) -> Array:
@@ -75,12 +86,12 @@ class Step:
         guess = field.clipped(predicted(self._nodes, self._count - settling))
         y = field.coordinates(swept(field.sweep, field.point(guess), settling).x)
         past = _combined(self._weights, [node.y for node in self._nodes[1:]])
-        past = np.where(field.restarted(guess, y), y, past)
+        self._past = np.where(field.restarted(guess, y), y, past)
         size = field.ruler(y)
         previous = np.inf
         jacobians = 0
         is_stale = True
-        for _ in range(_MOST_ITERATIONS):
+        for iteration in range(_MOST_ITERATIONS):
             change, image = field.change(y)
             if not np.isfinite(change).all():
                 return None
@@ -90,7 +101,9 @@ class Step:
                 if resolvent is None:
                     return None
                 self._resolvent = resolvent
-            correction = self._resolvent(past - y + self._c * change)
+            correction = self._resolvent(
+                self._past - y + self._c * change, _LATER_TOL if iteration else _FIRST_TOL, False
+            )
             corrected = field.clipped(y + correction)
             length = size(corrected - y)
             if length <= _NEWTON_SHARE * tolerance:
@@ -105,8 +118,11 @@ class Step:
             previous = length
         return None
 
+    def velocity(self, y: Array) -> Array:
+        return (y - self._past) / self._c
+
     def error(self, y: Array) -> Array:
         """The error of the new node: what the linearized step makes of those before it, and its own."""
         nodes = self._nodes
         own = error_share(nodes, self._count) * (y - self._field.clipped(predicted(nodes, self._count)))
-        return self._resolvent(own + _combined(self._weights, [node.error for node in nodes[1:]]))
+        return self._resolvent(own + _combined(self._weights, [node.error for node in nodes[1:]]), _ERROR_TOL, True)

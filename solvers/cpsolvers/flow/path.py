@@ -16,9 +16,7 @@ _BYTES = 16e6
 _FEWEST_MODELS = 12
 _MOST_MODELS = 256
 # The effort that may go into making the real sweeps again, from a model that was kept to one that is asked for.
-_REPLAY_EFFORT = 0.25
-# The sweeps that take an interpolated model back to the floor of its valley.
-_SETTLING_SWEEPS = 5
+_REPLAY_EFFORT = 0.1
 
 
 class Ending(StrEnum):
@@ -94,22 +92,22 @@ class Path:
         if count >= counts[-1]:
             return self.models[-1]
         before = int(np.searchsorted(counts, count, side="right")) - 1
-        share = _share(counts[before], count, counts[before + 1])
-        return (1 - share) * self.models[before] + share * self.models[before + 1]
+        near = slice(max(before - 1, 0), before + 3)
+        return lagrange_weights(counts[near] + 1, count + 1) @ self.models[near]
 
     def point(self, sweep: BaseMap, problem: Problem, count: int) -> ModelPoint:
-        """The point after this many sweeps, made by real sweeps from the model before it if that is cheap."""
+        """The point after this many sweeps. It is made by real sweeps: from the model before it if that is cheap, and
+        otherwise from an interpolated one, which they take back to the floor of its valley."""
         count = min(count, self.last_sweep)
         before = int(np.searchsorted(self.model_sweeps, count, side="right")) - 1
         gap = count - int(self.model_sweeps[before])
         problem = problem.fresh(interior=sweep.is_interior)
-        point = _point(problem, self.models[before])
-        for made in range(1, gap + 1):
-            point = sweep(point)
-            if made == _SETTLING_SWEEPS and problem.effort * gap / made > _REPLAY_EFFORT:
-                point = _point(problem, self.interpolated(count - _SETTLING_SWEEPS))
-                return swept(sweep, point, _SETTLING_SWEEPS)
-        return point
+        point = swept(sweep, _point(problem, self.models[before]), min(gap, 1))
+        affordable = int(_REPLAY_EFFORT / (problem.bare_effort or 1.0))
+        if gap - 1 <= affordable:
+            return swept(sweep, point, gap - 1)
+        point = point.at(self.interpolated(count - affordable - 1))
+        return swept(sweep, point, affordable + 1)
 
 
 class Recorder:

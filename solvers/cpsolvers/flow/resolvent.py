@@ -24,6 +24,10 @@ from cpsolvers.model.structure import Structure
 _MOST_PRODUCTS = 150
 # The basis of GMRES may take this many bytes.
 _BASIS_BYTES = 2e8
+# It starts with room for so many vectors, since fresh memory costs as much as the arithmetic.
+_FIRST_BASIS = 12
+# Above this tolerance its vectors are orthogonalized only once.
+_ROUGH = 1e-4
 # What the interpreter takes for each mode, in flops: in one product, and in setting up the preconditioner.
 _PRODUCT_OVERHEAD = 6e5
 _SETUP_OVERHEAD = 3e6
@@ -58,19 +62,29 @@ class Resolvent:
         self.error = 0.0
         self._precondition = self._with_balancing(GaussNewtonInverse(splitting, c))
 
-    def __call__(self, v: Array, tol: float | None = None) -> Array:
-        """The unknown of the system is the sweep w of the result u, since u = (v + c w) / (1 + c)."""
+    def __call__(self, v: Array) -> Array:
+        return self.solve(v, self._tol)
+
+    def solve(self, v: Array, tol: float, is_slow: bool = False) -> Array:
+        """The result u to this tolerance. If v `is_slow` it is its own first guess, and the tolerance is on the rest.
+
+        The unknown of the system is the sweep w of the result, since u = (v + c w) / (1 + c).
+        """
         c = self._c
-        weights = self._weights
         balancing = self._splitting.hessian.balancing
+        guess = v if is_slow else np.zeros_like(v)
+        rhs = -self._weights * self._precondition(self._defect(v + c * balancing(guess), (1 + c) * guess))
+        solution, self.error, _ = gmres(self._product, rhs, tol, self._problem.count)
+        return (v + c * balancing(guess + solution / self._weights)) / (1 + c)
 
-        def product(weighted: Array) -> Array:
-            w = weighted / weights
-            return weights * self._precondition(self._defect(c * balancing(w), (1 + c) * w))
+    def krylov_space(self, start: Array, tol: float) -> Array:
+        """The rows in which GMRES looks for a solution. They hold the directions where H is least like J^H J."""
+        return gmres(self._product, start, tol, self._problem.count)[2] / self._weights
 
-        rhs = -weights * self._precondition(self._defect(v, np.zeros_like(v)))
-        solution, self.error = gmres(product, rhs, tol or self._tol, self._problem.count)
-        return (v + c * balancing(solution / weights)) / (1 + c)
+    def _product(self, weighted: Array) -> Array:
+        w = weighted / self._weights
+        defect = self._defect(self._c * self._splitting.hessian.balancing(w), (1 + self._c) * w)
+        return self._weights * self._precondition(defect)
 
     def _defect(self, before: Array, after: Array) -> Array:
         """By how much `after` fails to be the sweep of `before`, block by block."""
@@ -302,13 +316,13 @@ def _reduced_sizes(structure: Structure) -> list[int]:
     return [structure.rank * min(structure.rank, length) for length in structure.shape]
 
 
-def gmres(product: LinearMap, rhs: Array, tol: float, count: Callable[[float], None]) -> tuple[Array, float]:
-    """The solution and its relative residual. SciPy's loop over the basis would take longer than the products."""
+def gmres(product: LinearMap, rhs: Array, tol: float, count: Callable[[float], None]) -> tuple[Array, float, Array]:
+    """The solution, its relative residual and the basis. SciPy's loop would take longer than the products do."""
     scale = norm(rhs)
-    if not 0 < scale < np.inf:
-        return rhs, 0.0 if scale == 0 else np.inf
+    if scale == 0:
+        return rhs, 0.0, rhs[None]
     most = min(len(rhs), _MOST_PRODUCTS, max(10, int(_BASIS_BYTES / rhs.nbytes)))
-    basis = np.empty((most + 1, len(rhs)))
+    basis = np.empty((_FIRST_BASIS, len(rhs)))
     basis[0] = rhs / scale
     hessenberg = np.zeros((most + 1, most))
     # The residual is orthogonal to the columns of the Hessenberg matrix, so their left null vector gives its norm.
@@ -319,23 +333,25 @@ def gmres(product: LinearMap, rhs: Array, tol: float, count: Callable[[float], N
         vector = product(basis[size])
         known = basis[: size + 1]
         column = hessenberg[: size + 1, size]
-        for _ in range(2):
+        for _ in range(1 if tol > _ROUGH else 2):
             overlaps = known @ vector
             vector -= overlaps @ known
             column += overlaps
         length = norm(vector)
         if not np.isfinite(length):
-            return rhs, np.inf
+            return rhs * np.nan, np.inf, rhs[None]
         size += 1
         count(8 * known.size)
         if not length:
             error = 0.0
             break
         hessenberg[size, size - 1] = length
+        if size == len(basis):
+            basis = np.concatenate([basis, np.empty((min(size, most + 1 - size), len(rhs)))])
         basis[size] = vector / length
         null[size] = -(null[:size] @ column) / length
         error = 1 / norm(null[: size + 1])
     orthogonal, triangle = np.linalg.qr(hessenberg[: size + 1, :size])
     if not triangle.diagonal().all():
-        return rhs, np.inf
-    return scale * solve_triangular(triangle, orthogonal[0], check_finite=False) @ basis[:size], error
+        return rhs * np.nan, np.inf, rhs[None]
+    return scale * solve_triangular(triangle, orthogonal[0], check_finite=False) @ basis[:size], error, basis[:size]
