@@ -204,6 +204,26 @@ class Field:
         gauge = Gauge(self.structure, self.structure.unpack(weights * point.x), constraints)
         return Ruler(weights * self._stretch(point), gauge)
 
+    def rescaling(self, y: Array, change: Array) -> Callable[[Array], Array]:
+        """The part of a small change that only moves scale between modes, and what it is at any other coordinates."""
+        structure = self.structure
+        point = self.point(y)
+        modes = () if structure.shared_modes else self.problem.moving_modes
+        moves = structure.unpack(change * self._stretch(point))
+        growths = {
+            n: np.vecdot(point.blocks[n], moves[n]) / (squared_row_norms(point.blocks[n]) + _ZERO) for n in modes
+        }
+        rates = [np.zeros((len(block), 1), structure.dtype) for block in point.blocks]
+        for mode, growth in growths.items():
+            rates[mode][:, 0] = growth - sum(growths.values()) / len(modes)
+        return lambda other: structure.pack(
+            [rate * b for rate, b in zip(rates, structure.unpack(self._swelling(other)))]
+        )
+
+    def _swelling(self, y: Array) -> Array:
+        """The derivative of the coordinates as all loadings grow in proportion."""
+        return y
+
     def _stretch(self, point: ModelPoint) -> Array | float:
         """The derivative of the loadings with respect to the coordinates."""
         return 1.0
@@ -237,11 +257,15 @@ class LogarithmicField(Field):
             return None
         gains = [slice_rule(splitting, mode)[0] for mode in range(self.structure.order)]
         x = point.x
+        is_alive = y > self.floor
         resolvent = Resolvent(replace(splitting, rule=_rule_with(gains)), c, weights=self._weights(point))
-        return lambda v, tol, is_slow: resolvent.solve(x * v, tol, is_slow) / x
+        return lambda v, tol, is_slow: is_alive * resolvent.solve(x * v, tol, is_slow) / x
 
     def is_stirring(self, velocity: Array) -> bool:
         return bool((velocity > _GROWING).any())
+
+    def _swelling(self, y: Array) -> Array:
+        return 1.0 * (y > self.floor)
 
     def _stretch(self, point: ModelPoint) -> Array:
         return point.x

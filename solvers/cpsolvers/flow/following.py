@@ -302,6 +302,8 @@ class _Follower:
             nodes = [earlier.without_past(restarted, node.y) for earlier in nodes]
         if self._steps:
             nodes, self._trust = self._trust.judged(nodes, size)
+            rescaling = field.rescaling(node.y, nodes[-1].error)
+            nodes = [earlier._replace(error=earlier.error - rescaling(earlier.y)) for earlier in nodes]
         self._nodes = nodes
         self._point = point
         self._recorder.add_model(node.count, point.x)

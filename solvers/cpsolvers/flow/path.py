@@ -86,7 +86,7 @@ class Path:
         """The last point, which may lie beyond the horizon."""
         return _point(problem, self.models[-1])
 
-    def interpolated(self, count: float) -> Array:
+    def _interpolated(self, count: float) -> Array:
         """The flat vector after this many sweeps, from the models that were kept. It takes no pass over the tensor."""
         counts = self.model_sweeps
         if count >= counts[-1]:
@@ -106,7 +106,7 @@ class Path:
         affordable = int(_REPLAY_EFFORT / (problem.bare_effort or 1.0))
         if gap - 1 <= affordable:
             return swept(sweep, point, gap - 1)
-        point = point.at(self.interpolated(count - affordable - 1))
+        point = point.at(self._interpolated(count - affordable - 1))
         return swept(sweep, point, affordable + 1)
 
 
