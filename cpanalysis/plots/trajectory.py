@@ -167,14 +167,14 @@ def _draw_marks(run: Trajectory, ax: Axes, below: Axes) -> None:
         below.axvspan(*_placed(swamp), color=_SWAMP, linewidth=0, zorder=0)
     for library, stop in run.stops.items():
         if stop is not None:
-            mark = _STOP_MARKS[library] | {"markerfacecolor": "white", "linestyle": ""}
+            mark: dict[str, Any] = _STOP_MARKS[library] | {"markerfacecolor": "white", "linestyle": ""}
             ax.plot([stop], [run.misfit_after(stop)], color="black", label=f"{LIBRARIES[library]} stops", **mark)
             below.axvline(stop, color="0.4", linewidth=0.7)
     if run.note:
-        unknown = _placed([run.horizon, _last_place(run)])
-        style = {"facecolor": "none", "edgecolor": _FAINT, "hatch": "///", "linewidth": 0}
-        ax.axvspan(*unknown, label="not predicted", **style)
-        below.axvspan(*unknown, **style)
+        first, last = _placed([run.horizon, _last_place(run)])
+        style: dict[str, Any] = {"facecolor": "none", "edgecolor": _FAINT, "hatch": "///", "linewidth": 0}
+        ax.axvspan(first, last, label="not predicted", **style)
+        below.axvspan(first, last, **style)
 
 
 def _last_place(run: Trajectory) -> float:

@@ -383,7 +383,7 @@ class Trajectory(Result):
 
     def _checked(self, k: Any) -> int:
         count = _whole(k)
-        is_count = isinstance(count, int | np.integer) and not isinstance(count, bool) and count >= 0
+        is_count = isinstance(count, int | np.integer) and not isinstance(count, bool) and int(count) >= 0
         require(is_count, "k", "a whole number of sweeps, zero or more", k)
         if count > self.horizon:
             why = self.note or f"The run was followed for {self.horizon:,} sweeps; raise `sweeps` to see further."

@@ -10,6 +10,7 @@ import pytest
 import pyttb
 from scipy.sparse import coo_array
 from tensorly.cp_tensor import CPTensor
+from tensorly.datasets import load_covid19_serology, load_IL2data
 from tensorly.decomposition import non_negative_parafac, non_negative_parafac_hals, parafac
 
 import cpanalysis as cpa
@@ -286,8 +287,6 @@ def test_an_iteration_that_no_library_runs_has_no_stop(base, options):
 
 @pytest.mark.survey
 def test_the_stops_on_real_data():
-    from tensorly.datasets import load_covid19_serology, load_IL2data
-
     covid = load_covid19_serology().tensor
     start = parafac(covid, 4).factors
     assert cpa.trajectory(covid, start).stops["tensorly"] == pytest.approx(tensorly_sweeps(parafac, covid, start), 0.05)
@@ -334,3 +333,15 @@ def test_a_run_that_diverges_from_the_start_has_no_swamp():
     tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = 1
     run = cpa.trajectory(tensor, cpa.fit(tensor, 2, "als", max_iter=50), sweeps=3000)
     assert run.swamps == [] and (run.norms[-1] > 2 * run.norms[0]).all()
+
+
+@pytest.mark.survey
+def test_a_predicted_swamp_and_stop_are_those_of_the_real_run():
+    covid = load_covid19_serology().tensor
+    model = parafac(covid, 15, init="random", random_state=0)
+    run = cpa.trajectory(covid, model, sweeps=50_000)
+    errors = real_run(covid, model, "als", 50_000, check_every=10**6).history.relative_error
+    real = swamps_in(run.sweeps, errors[run.sweeps], 1e-12)
+    assert run.exact_until < run.stops["tensorly"] < real[-1][0]
+    assert run.swamps[-1] == pytest.approx(real[-1], rel=0.1)
+    assert run.stops["tensorly"] == pytest.approx(1 + np.argmax(np.abs(np.diff(errors)) < 1e-8), rel=0.1)

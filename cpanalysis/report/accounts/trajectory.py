@@ -16,7 +16,8 @@ from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.outlook import DIVERGES, STAYS, fates_in
 from cpanalysis.tensor.stops import LIBRARIES
 from cpanalysis.tensor.trajectory import SHARES, Trajectory
-from cpanalysis.wording import listing
+from cpanalysis.wording import listing, option
+from cpsolvers.engine import Ending
 
 END_MODEL = "model-at-horizon.npz"
 
@@ -119,7 +120,11 @@ class TrajectoryAccount(Document[Trajectory]):
         return [f"The sweeps up to {run.exact_until:,} are real, and the later ones are predicted."]
 
     def cautions(self) -> list[str]:
-        return list(filter(None, [self.result.note, *self.result.notes]))
+        run = self.result
+        note = run.note
+        if run._path.ending in (Ending.BUDGET, Ending.SWEEPS_ONLY):
+            note += f" A generous {option('max_time')} lets `trajectory` follow it further."
+        return list(filter(None, [note, *run.notes]))
 
     def figures(self) -> list[KeyFigure]:
         run = self.result
