@@ -78,7 +78,7 @@ def test_it_is_the_real_run_and_survives_a_pickle(kind):
     assert run.congruence(17) == pytest.approx(run.congruences[17])
 
     record = json.dumps(run.to_dict(), allow_nan=False)
-    assert len(record) < 1500 and str(run) and run._repr_html_()
+    assert len(record) < 1500 and run.measure in " ".join(str(run).split())
     twin = pickle.loads(pickle.dumps(run))
     assert json.dumps(twin.to_dict()) == record
     assert twin.model_after(17).predict() == pytest.approx(run.model_after(17).predict())
@@ -165,6 +165,7 @@ def test_counts_are_judged_by_their_deviance():
     model = run.end.full()
     deviance = 2 * (COUNTS * np.log(np.maximum(COUNTS, 1) / model) - COUNTS + model).sum()
     assert run.measure == "deviance" and run.misfit_after(10) == pytest.approx(deviance)
+    assert "deviance" in run._repr_html_()
     assert run.error_after(10) == pytest.approx(np.linalg.norm(COUNTS - model) / np.linalg.norm(COUNTS))
 
 
