@@ -117,7 +117,7 @@ class Convergence(Result):
     @property
     def point(self) -> str:
         """The kind of fixed point, as a string enumeration."""
-        kind = self._parts.attempt("point", lambda: self._fixed_point.kind, doing="classifying the point", always=True)
+        kind = self._parts.answer("point", lambda: self._fixed_point.kind, "classifying the point")
         return kind or "undetermined"
 
     @property

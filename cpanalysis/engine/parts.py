@@ -17,7 +17,7 @@ from numpy.linalg import LinAlgError
 from cpanalysis.limits import LimitError
 from cpanalysis.results import Fields, Progress
 from cpsolvers import Status
-from cpsolvers.engine import Clock, Outcome, OutOfTime, require_time, time_share
+from cpsolvers.engine import Clock, Outcome, OutOfTime, overtime, require_time, time_share
 from cptheory import ConvergenceError, HypothesisError
 
 T = TypeVar("T")
@@ -28,6 +28,8 @@ FAILURES = (ConvergenceError, HypothesisError, LinAlgError, LimitError, MemoryEr
 # The pictures of a report take about so many seconds, which are held back for them, up to this share of the limit.
 _PICTURE_SECONDS = 2.0
 _PICTURE_SHARE = 0.2
+# The answer itself may run so many seconds over, which is all that a small problem needs for it.
+_GRACE = 0.5
 
 
 class Parts:
@@ -74,7 +76,7 @@ class Parts:
             compute: Computes it.
             doing: The words for the progress display.
             share: The share of the time left that it may take.
-            always: Whether to begin it even if no time is left, since it is the answer itself or is usually quick.
+            always: Whether to begin it even if no time is left, since it is usually quick.
             given: Any argument on which it depends. It is computed once for each value.
         """
         if (name, given) not in self._known and name not in self.left_out:
@@ -88,6 +90,11 @@ class Parts:
             except FAILURES as failure:
                 self.left_out[name] = reason_for(failure)
         return self._known.get((name, given))
+
+    def answer(self, name: str, compute: Callable[[], T], doing: str = "") -> T | None:
+        """The same for a part on which the verdict rests. It has all the time there is, whoever asks for it first."""
+        with self.running(), overtime(_GRACE):
+            return self.attempt(name, compute, doing=doing, always=True)
 
     @property
     def time_note(self) -> str:

@@ -81,7 +81,7 @@ class Study:
 
         causes = self.parts.left_out
         if "point" not in causes and "rho" not in causes:
-            self.parts.attempt(part, compute, doing=doing, always=True)
+            self.parts.answer(part, compute, doing)
         failed = [name for name in ("point", "rho", "law") if name in causes]
         if not failed:
             return self.fixed.regime

@@ -157,7 +157,9 @@ class Summary:
         if found is not None:
             return found
         self._parts.left_out.setdefault("spectrum.eigenvalues", _TOO_DEAR)
-        leading = spectrum.leading.value
+        leading = self._parts.attempt("spectrum.leading", lambda: spectrum.leading.value, always=True)
+        if leading is None:
+            return np.empty(0, complex)
         return np.unique([leading, leading.conjugate()])[::-1]
 
     @cached_property

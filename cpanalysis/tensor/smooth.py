@@ -69,7 +69,9 @@ class SmoothMinimum(Smooth):
 
     @property
     def law(self) -> Law:
-        return Law.of(self.iteration.spectrum, self.perturbation.linear.flat.shape[1])
+        spectrum = self.iteration.spectrum
+        _ = spectrum.leading  # Its residual takes a product, for which there may be no time later.
+        return Law.of(spectrum, self.perturbation.linear.flat.shape[1])
 
     @property
     def verdict(self) -> str:

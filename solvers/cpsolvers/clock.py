@@ -37,6 +37,8 @@ class _Stage(NamedTuple):
     planned: float = inf
     """The seconds that the stage would have if nothing had come before it. They do not depend on any clock."""
     clocks: tuple["Clock", ...] = ()
+    end: float = inf
+    """The deadline of the innermost clock, of which the stage may have only a share."""
 
 
 _UNLIMITED = _Stage()
@@ -82,7 +84,7 @@ class Clock:
         deadline = min(outer.deadline, began + self.max_time - self.spent) - reserve
         planned = min(outer.planned, self.max_time) - reserve
         try:
-            with _within(_Stage(deadline, planned, (*outer.clocks, self))):
+            with _within(_Stage(deadline, planned, (*outer.clocks, self), deadline)):
                 yield
         finally:
             with self._lock:
@@ -103,7 +105,15 @@ def time_share(share: float) -> Iterator[None]:
     """Give the block at most this share of the time that is left. What it does not use goes to the later work."""
     outer = _stage.get()
     deadline = perf_counter() + share * time_left()
-    with _within(_Stage(deadline, share * outer.planned, outer.clocks)):
+    with _within(outer._replace(deadline=deadline, planned=share * outer.planned)):
+        yield
+
+
+@contextmanager
+def overtime(seconds: float) -> Iterator[None]:
+    """Give the block all the time that is left, whatever the stage's share, and so many seconds beyond the limit."""
+    outer = _stage.get()
+    with _within(outer._replace(deadline=outer.end + seconds)):
         yield
 
 

@@ -10,7 +10,17 @@ from cpsolvers.arrays import EPS, Array, norm, squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton, can_regrow, opening_sweeps, regrown
 from cpsolvers.base.linear_map import InteriorLinearPoint, LinearPoint, LinearStep
 from cpsolvers.base.sweeps import Sweep
-from cpsolvers.clock import Clock, OutOfTime, checked_time, is_out_of_time, require_time, scaled, time_left, time_share
+from cpsolvers.clock import (
+    Clock,
+    OutOfTime,
+    checked_time,
+    is_out_of_time,
+    overtime,
+    require_time,
+    scaled,
+    time_left,
+    time_share,
+)
 from cpsolvers.compiled import in_use as kernels_in_use
 from cpsolvers.data.complete import CompleteData
 from cpsolvers.data.equations import Equations, NonnegativeEquations

@@ -127,7 +127,7 @@ def test_an_estimate_is_extrapolated_only_beyond_the_end_of_its_run(steps, extra
 def test_a_method_that_gets_nowhere_from_a_refit_leaves_the_ranking():
     runs = {"plain": halving(30), "fragile": halving(30)}
     trials = {"plain": halving(20).history, "fragile": SimpleNamespace(gradient_norm=np.array([1.0, 2, 4]))}
-    refit = SimpleNamespace(x=np.ones(1), radius=1e-3, run=lambda name, limit, tol: trials[name])
+    refit = SimpleNamespace(x=np.ones(1), radius=1e-3, run_within=lambda _, name, limit, tol: (trials[name], True))
     advice = advise(runs, {}, dict.fromkeys(runs, 0), 1e-6, "plain")
     assert len(advice.ranking) == 2
     advice = confirmed(advice, runs, refit, refit, lambda name: name, list(runs))
