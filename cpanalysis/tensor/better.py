@@ -8,7 +8,7 @@ from cpanalysis.tensor.effort import BETTER_BUDGET, BETTER_POLISHING_BUDGET, All
 from cpanalysis.tensor.exploration import Exploration
 from cpanalysis.tensor.limit import EXACT
 from cpanalysis.tensor.matching import aligned_point
-from cpanalysis.tensor.minima import End, Minimum, Tally, same_minimum
+from cpanalysis.tensor.minima import End, Minimum, Tally
 from cpanalysis.tensor.polishing import Polisher
 from cpanalysis.tensor.posing import PosedProblem
 from cpanalysis.tensor.run import SAME_OBJECTIVE, finish
@@ -31,7 +31,10 @@ class Alternative(NamedTuple):
 def alternative_to(
     own: End, posed: PosedProblem, given: ModelPoint, seed: int | None, progress: Progress | None
 ) -> Alternative:
-    """Search from fresh starts, and from redraws of the lowest end, which at first is the `given` model's `own`."""
+    """Search from fresh starts, and from redraws of the lowest end, which at first is the `given` model's `own`.
+
+    Newton steps from that model come first. They often leave the way of its run, and yet keep most of its components.
+    """
     if not _may_be_bettered(own):
         return Alternative()
     starts = Exploration(replace(posed, init="random"), seed=seed, budget=BETTER_BUDGET, patience=1, progress=progress)
@@ -39,13 +42,13 @@ def alternative_to(
     own = End(own.outcome._replace(point=problem.point(own.point.blocks)), [], own.limit)
     starts.ends.add(own)
     with time_share(_STARTS_TIME):
-        ends = starts.explore()
+        ends = starts.explore(lead=given)
 
     allowance = Allowance(problem, BETTER_POLISHING_BUDGET)
     polisher = Polisher(starts.posed, allowance, starts.max_iter, "auto", "als", progress)
     found = polisher.first_minimum(ends, below=(1 - SAME_OBJECTIVE) * own.f)
     out_of_time = starts.out_of_time or polisher.out_of_time
-    if found is None or same_minimum(found.point, own.goal or own.point):
+    if found is None or found.coincides_with(own):
         return Alternative(starts.tally_for(own), None, out_of_time)
 
     tally = starts.tally_for(found)

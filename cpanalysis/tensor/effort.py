@@ -13,7 +13,7 @@ BETTER_POLISHING_BUDGET = 0.8
 """The effort for polishing what they find, which a run that has converged loosely hardly needs."""
 
 # On a large tensor a second is over before a run has got anywhere, so a unit of a budget buys at least so many passes.
-_FEWEST_PASSES = 100
+_FEWEST_PASSES = 150
 
 
 class Allowance:

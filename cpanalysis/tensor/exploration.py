@@ -88,15 +88,20 @@ class Exploration:
         self.redraws = 0
         self._is_explored = False
 
-    def explore(self) -> Ends:
-        """Run the starts loosely, unless that has been done, and return where they ended."""
+    def explore(self, lead: ModelPoint | None = None) -> Ends:
+        """Run the starts loosely, unless that has been done, and return where they ended.
+
+        `lead` is a model from which Newton steps are taken before any of them.
+        """
         if self._is_explored:
             return self.ends
         problem = self.posed.problem
         self._allowance = Allowance(problem, self.patience * self.budget)
         self._left_for_limits = _LIMITS_SHARE * self._allowance.whole / self.patience
         margin = max(_CORE_MARGIN, problem.structure.rank)
-        if compression_pays(problem, margin):
+        if lead is not None:
+            self._run_loosely(DampedNewton(), problem.point(lead.blocks), [], Trail())
+        if compression_pays(problem, margin) and not self._must_stop():
             self._explore_core(Core(problem, margin))
         else:
             for start, numbers in self._attempts():
@@ -175,7 +180,7 @@ class Exploration:
         if not (might_be_lowest and budget > 0 and diverging_terms(end.point, suspected=True)):
             return
         before = self._allowance.spent
-        end.seek_limit(self.posed, budget)
+        end.seek_limit(self.posed, budget, [other.limit for other in self.ends if other.limit is not None])
         if end.goal is None:
             self._left_for_limits -= self._allowance.spent - before
         self.ends.remove(end)

@@ -63,7 +63,8 @@ def fit(
         tensor: An array (NumPy, masked, Dask, xarray, pyttb) or the path of a file. NaN marks a missing entry.
         rank: The number of components, or `BlockTerms`. It may be left out if `init` is a model.
         method: A name from `cpanalysis methods`, or a method made of `cpsolvers` parts.
-        init: "random" (the default), "uniform", "orthogonal", "svd" or "gevd"; or a model, run or model file.
+        init: "random" (the default), "uniform", "orthogonal", "svd" or "gevd"; or a model, run or model file,
+            whose components then keep their order.
         seed: Seeds the start.
         max_iter: The most iterations.
         tol: Bounds the gradient norm |g| / |T|^(2 - 1/N) at balanced factors. With 0, `max_iter` iterations run.

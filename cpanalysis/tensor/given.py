@@ -75,15 +75,10 @@ def settled_start(posed: PosedProblem, sweep: Sweep, seed: int | None, max_iter:
     return GivenStart(posed, start)
 
 
-def is_end_of_run(end: End, followed: ModelPoint, *, is_at_rest: bool) -> bool:
-    """Whether polishing has found the minimum or the limit of a run, which is known as far as the point `followed`.
-
-    A run that has come to rest stays where it is, even at a saddle or on a bound that polishing leaves.
-    """
+def is_end_of_run(end: End, followed: ModelPoint) -> bool:
+    """Whether polishing has found the minimum or the limit of a run, which is known as far as the point `followed`."""
     if end.goal is None:
         return False
-    if is_at_rest:
-        return distance_moved(followed.problem.balanced_point(followed.blocks), end.point) <= CONVERGED
     reached = end.point if end.limit is None else end.limit.directions
     return bool(congruence_in_place(followed, reached).min() >= _FINISHED)
 

@@ -6,6 +6,7 @@ no CP model of this rank attains. Fitting that limit is an ordinary, well-condit
 then rises with each spread, every CP model nearby fits worse.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
 from cpanalysis.engine.parts import FAILURES
-from cpanalysis.tensor.curvature import PointKind, second_order_test
+from cpanalysis.tensor.curvature import STATIONARY, PointKind, second_order_test
 from cpanalysis.tensor.effort import POLISHING_BUDGET, Allowance
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.run import POLISHED
@@ -51,11 +52,12 @@ _NEAR_EXCESS = 1e-4
 _LEAST_MULTIPLIER = 1e-10
 
 
-def limit_of(point: ModelPoint, budget: float | None = None) -> "Limit | None":
+def limit_of(point: ModelPoint, budget: float | None = None, known: Sequence["Limit"] = ()) -> "Limit | None":
     """The limit that a point's cancelling components diverge to, or a lower minimum if they do not.
 
     None if neither was found. The limit model is fitted without constraints, and counts only if it
     meets them. All the fits together get `budget`, in the units of `Problem.effort`, or else that of polishing.
+    `known` are limits that other runs have led to, which need not be tested again.
     """
     plain = point.problem
     if not _has_limit_models(plain):
@@ -77,7 +79,9 @@ def limit_of(point: ModelPoint, budget: float | None = None) -> "Limit | None":
         if not pending or plain.effort >= last_effort or is_out_of_time():
             break
         limit = Limit(plain, *pending.pop(0), last_effort - plain.effort)
-        if limit.point.f > point.f + point.f_noise or not limit.is_isolated:
+        if limit.point.f > point.f + point.f_noise:
+            continue
+        if not (any(map(limit.repeats, known)) or limit.is_isolated):
             continue
         if limit.diverges or not limit.groups:
             return limit if limit.is_feasible else None
@@ -116,6 +120,13 @@ class Limit:
             return second_order_test(self.linear, "auto")[0] is PointKind.MINIMUM
         except FAILURES:  # Then nothing is proved.
             return False
+
+    def repeats(self, other: "Limit") -> bool:
+        """Whether it is another's minimum again, in any order of the components. Exact fits cannot be told by f."""
+        point = self.point
+        if self.is_exact or point.gradient_norm > STATIONARY or abs(point.f - other.point.f) > point.f_noise:
+            return False
+        return sorted(map(len, self.groups)) == sorted(map(len, other.groups))
 
     @property
     def is_feasible(self) -> bool:

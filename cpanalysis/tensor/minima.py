@@ -115,10 +115,10 @@ class End:
         """The objective that the run leads to, as far as that is known."""
         return float((self.goal or self.point).f)
 
-    def seek_limit(self, posed: PosedProblem, budget: float) -> None:
+    def seek_limit(self, posed: PosedProblem, budget: float, known: Sequence[Limit] = ()) -> None:
         """Find the limit of components that seem to diverge. If they do not, go on to the minimum that they have."""
         # The groups must number the components as the result will.
-        limit = limit_of(posed.arranged(self.point), budget)
+        limit = limit_of(posed.arranged(self.point), budget, known)
         if limit is None:
             return
         if limit.groups:

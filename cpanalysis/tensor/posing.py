@@ -287,12 +287,7 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     point = problem.balanced_point(problem.feasible(_mostly_positive(blocks, problem)))
     if not problem.data.loss.is_nonnegative or np.isfinite(point.f):
         return point
-    return off_the_bounds(point)  # The model is zero at a count, which makes that count impossible.
-
-
-def off_the_bounds(point: ModelPoint) -> ModelPoint:
-    """A nonnegative model with all its free loadings raised a little, so that none is zero."""
-    problem = point.problem
+    # The model is zero at a count, which makes that count impossible.
     lifted = list(point.blocks)
     for mode in problem.moving_modes:
         lifted[mode] = lifted[mode] + _LIFT * (lifted[mode].mean() or 1.0)

@@ -25,7 +25,7 @@ from cpanalysis.tensor.matching import Match, congruence_in_place, match
 from cpanalysis.tensor.minima import End, Ends, Minimum, Tally
 from cpanalysis.tensor.point import TensorPoint, sweep_of
 from cpanalysis.tensor.polishing import Polisher, unmoved
-from cpanalysis.tensor.posing import PosedProblem, off_the_bounds, start_point
+from cpanalysis.tensor.posing import PosedProblem, start_point
 from cpanalysis.tensor.run import Run, finish
 from cpanalysis.tensor.trail import FORMED, Departure, Trail
 from cpanalysis.tensor.trajectory import BUDGET, Trajectory, follow_run
@@ -34,7 +34,7 @@ from cpsolvers.engine import Auto, ModelPoint, Outcome, Sweep, time_share
 
 # The shares of the time left, if that is limited, for the stage that comes near x* and for the one that polishes it.
 _APPROACH_TIME = 0.45
-_POLISHING_TIME = 0.5
+_POLISHING_TIME = 0.4
 # A given model with a smaller gradient may be converged already, which so many Newton steps then show.
 _NEARLY_STATIONARY = 1e-6
 _CONFIRMING_ITERATIONS = 10
@@ -181,11 +181,8 @@ class Search(Exploration):
 
     def follow(self, base: str | Sweep, share: float = 1.0) -> Trajectory:
         """The run of any sweep from that same point, for this share of the usual effort."""
-        sweep = sweep_of(base)
         start = self.posed.problem.point(self._departure.blocks)
-        if self.start is None and sweep.is_interior:
-            start = off_the_bounds(start)  # The search's own method has made zeros, which this sweep could never leave.
-        return follow_run(self.posed, start, sweep, budget=share * BUDGET, progress=self.progress)
+        return follow_run(self.posed, start, sweep_of(base), budget=share * BUDGET, progress=self.progress)
 
     @cached_property
     def _departure(self) -> Departure:
@@ -265,9 +262,7 @@ class Search(Exploration):
                 polisher.polish(end, self.max_iter - end.iterations, is_budgeted=self._follows)
             polisher.seek_limit(end)
 
-        is_run_end = is_converged
-        if is_followed:
-            is_run_end = is_end_of_run(end, self.trajectory._end_point, is_at_rest=self.trajectory.converged)
+        is_run_end = is_converged or (is_followed and is_end_of_run(end, self.trajectory._end_point))
         self._choose(end, polisher, is_run_end=is_run_end)
 
     def _begin_given(self) -> tuple[ModelPoint, End]:

@@ -198,7 +198,7 @@ def test_a_model_remembers_its_preprocessing(tmp_path, name):
     np.testing.assert_array_equal(cpa.interop.as_model(kept).predict(), run.predict())
     assert cpa.fit(RAW, init=kept).iterations == 0
     a = cpa.analyze(RAW, kept, starts=1)
-    assert a.diagnosis.given.converged and "center=(0, 2), scale=1" in a.next_step.command
+    assert a.diagnosis.given.converged and (a.model.metadata["center"], a.model.metadata["scale"]) == ([0, 2], [1])
     assert cpa.fit(RAW, init=kept, center=(), scale=(), max_iter=1).model.preprocessing is None
     with pytest.raises(ValueError, match="centred or scaled"):
         run.save(tmp_path / "model.tns")
@@ -227,7 +227,7 @@ def test_an_analysis_with_fixed_modes(tensor, options):
     a = cpa.analyze(tensor, model, fixed_modes=1, **options)
     np.testing.assert_allclose(a.jacobian.toarray(), differences(a.step, a.x, 1e-6), atol=1e-6)
     assert a.neutral == 2 and a.runs["sor-als"].history.gradient_norm[-1] < 1e-13 and not a.runs["als"].contradicts
-    again = eval(a.next_step.command, {"cpa": cpa, "tensor": tensor, "model": model})
-    assert again.objective == pytest.approx(a.run.objective)
+    again = eval(a.next_step.command, {"a": a})
+    assert cpa.fit(tensor, init=again, max_iter=0).objective == pytest.approx(a.run.objective)
     last = cpa.analyze(tensor, model, fixed_modes=(1, 2), **options)
     assert last.to_dict()["law"]["kind"] == "superlinear" and not last.standard_errors()[1].any()

@@ -2,9 +2,11 @@
 
 import pickle
 import sys
+import time
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_limits
 
 import cpanalysis as cpa
 import reference
@@ -14,7 +16,7 @@ from cpanalysis.tensor.posing import pose
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.starts import are_enough
 from cpsolvers import Status
-from cpsolvers.engine import Outcome, opening_sweeps
+from cpsolvers.engine import Clock, Outcome, opening_sweeps
 from reference import PROBLEMS, tensorly_tensor
 
 NOISY = PROBLEMS["real"][0]
@@ -178,17 +180,81 @@ def test_the_limit_of_one_run_is_sought_once(monkeypatch, is_given, is_found):
     assert len(calls) == 1
 
 
-def test_a_better_minimum_is_sought_on_request_once_and_its_minima_are_kept():
-    tensor = np.zeros((2, 2, 2))
-    tensor[0, 0, 0] = 1.0
-    tensor[1, 1, 1] = 0.9
-    search = Search(pose(tensor, None, [np.array([[0.1], [1.0]])] * 3)).locate()
-    assert search.run.model.full()[1, 1, 1] == pytest.approx(0.9) and "wider" not in vars(search)
-    assert search.better_minimum is search.better_minimum
-    assert search.better_minimum.relative_error == pytest.approx(0.9 / np.hypot(1, 0.9))
-    best, given = search.wider.locate().minima
-    assert best.run.model.full()[0, 0, 0] == pytest.approx(1.0)
-    assert given.relative_error == pytest.approx(search.run.relative_error)
+def test_the_counts_add_up_when_no_two_starts_agree():
+    counts = np.random.default_rng(0).poisson(0.15, (9, 10, 3))
+    search = Search(pose(counts, 6, given={"nonnegative": True}), 5).locate()
+    assert_counts_add_up(search)
+    assert search.tally.most_agreeing == 1 and search.tally.minima >= 5
+
+
+@pytest.mark.survey
+def test_the_counts_add_up_for_sparse_counts_at_rank_25():
+    counts = np.random.default_rng(0).poisson(0.05, (30, 40, 4))
+    search = Search(pose(counts, 25, given={"nonnegative": True})).locate()
+    assert_counts_add_up(search)
+    assert search.tally.most_agreeing == 1
+
+
+def assert_counts_add_up(search):
+    tally = search.tally
+    reached = [number for minimum in search.minima for number in minimum.starts]
+    assert len(reached) == len(set(reached)) == tally.agreed + tally.elsewhere
+    assert tally.starts == len(reached) + tally.diverged + tally.unfinished and tally.unfinished >= 0
+    assert tally.minima == len(search.minima) <= len(reached) + tally.redrawn_minima
+    assert tally.redrawn_minima <= tally.redraws
+
+
+def test_starts_that_diverge_are_counted_as_such():
+    tally = Search(pose(tensorly_tensor("covid"), 3), 6).locate().tally
+    assert tally.diverged > 0 and tally.diverged + tally.agreed == 6
+
+
+def test_every_stage_keeps_to_its_budget_at_a_high_rank():
+    tensor = tensorly_tensor("covid")
+    first, again = (Search(pose(tensor, 15), budget=0.15).locate() for _ in range(2))
+    assert first.is_cut_short or first.run.status == "diverged"
+    assert first.spent == again.spent < 0.15 * 5 and not first.out_of_time
+    np.testing.assert_array_equal(first.local.point.x, again.local.point.x)
+
+
+@pytest.mark.survey
+@pytest.mark.parametrize("options", [{}, {"mask": np.arange(438 * 66).reshape(438, 6, 11) % 7 > 0}])
+def test_effort_stands_in_for_time_at_a_high_rank(options):
+    """Against the pace of a small problem on the same machine, so that its speed does not count."""
+
+    def pace(rank, options):
+        began = time.process_time()
+        search = Search(pose(np.abs(tensorly_tensor("covid")), rank, given=options), budget=0.5).locate()
+        return (time.process_time() - began) / search.spent
+
+    with threadpool_limits(1):
+        assert pace(15, options) < 4 * pace(4, {})
+
+
+@pytest.mark.parametrize("start", [2, cpa.fit(NOISY, 2, "als", max_iter=1)])
+def test_out_of_time_a_search_hands_over_its_best_so_far(start):
+    posed = pose(NOISY, 2) if start == 2 else pose(NOISY, None, start)
+    with Clock(1e-9).running():
+        search = Search(posed).locate()
+    assert search.out_of_time and search.run.status == "max_time" and search.tally.starts == 1
+    assert search.tally.minima == 0 and np.isfinite(search.run.relative_error)
+
+
+def test_the_course_from_a_rank_is_made_on_first_use_and_ends_at_the_result():
+    a = cpa.analyze(cpa.gallery.collinear((8, 7, 6), 3, c=0.7), 3)
+    search = a._search
+    assert a.rho < 1 and "trajectory" not in vars(search)
+    course = search.trajectory
+    assert "of the search's start" in search.trajectory_start and search.leads_to_result
+    assert course.relative_error[0] > 1.01 * a.relative_error
+    for ours, theirs in zip(course.end.factors, a.factors):
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_the_course_of_a_diverging_search_begins_before_its_components_grew():
+    search = Search(pose(NO_BEST_FIT, 2), 2).locate()
+    assert search.trajectory.norms[0].max() <= 3 < search.local.point.component_norms.max()
+    assert search.leads_to_result
 
 
 @pytest.mark.parametrize("starts", [1, 5])
@@ -207,6 +273,7 @@ def test_a_search_is_restored_from_its_findings():
     again = Search.restored(pose(NOISY, 2), search.run, search.findings())
     assert (again.spent, again.to_dict(), again.minima) == (0, search.to_dict(), search.minima)
     np.testing.assert_array_equal(again.locate().local.point.x, search.local.point.x)
+    np.testing.assert_array_equal(again.trajectory.relative_error, search.trajectory.relative_error)
 
 
 def end_at_entry(index, status, starts=1, **options):
