@@ -84,7 +84,7 @@ def test_a_converged_model_comes_back_as_it_was_given(rank, entry):
 
 @pytest.mark.parametrize("place", range(3))
 def test_the_groups_of_a_limit_are_the_given_columns(monkeypatch, place):
-    monkeypatch.setattr(searching, "BUDGET", 0.05)
+    monkeypatch.setattr(searching, "BUDGET", 0.01)
     tensor = np.zeros((3, 3, 3))
     tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = tensor[2, 2, 2] = 1
     near = np.array([[1.0, 1.0, 0.0], [0.2, -0.2, 0.0], [0.0, 0.0, 1.0]])
@@ -229,11 +229,9 @@ def test_nonnegative_il2_at_rank_12_has_a_minimum_below_what_a_ridge_gives():
     assert a.minima[0].run is a.better
 
 
-@pytest.mark.survey
-def test_a_minimum_is_found_beside_a_run_that_has_no_known_end():
-    from tensorly.datasets import load_kinetic
-
-    data = load_kinetic()
-    tensor = np.where(data.missing_values_position, np.nan, data.tensor)
-    a = cpa.analyze(*fitted_by_tensorly(tensor, 6, init="random"))
-    assert a.better.relative_error <= 0.026171 < a.trajectory.relative_error[-1]
+def test_a_minimum_is_found_beside_a_run_that_has_no_known_end(monkeypatch):
+    monkeypatch.setattr(searching, "BUDGET", 1e-9)
+    tensor = cpa.gallery.collinear((8, 7, 6), 3, c=0.9)
+    search = Search(pose(tensor, None, cpa.fit(tensor, 3, "als", max_iter=200)), max_iter=1).locate()
+    assert search.run.status == "max_iter" and not search.is_cut_short
+    assert search.better.status == "converged" and [minimum.run for minimum in search.minima] == [search.better]
