@@ -27,6 +27,9 @@ BENCHMARKS = {
     "memory": ("memory", "run"),
     "small-analysis": ("analysis", "small"),
     "large-analysis": ("analysis", "large"),
+    "trajectory": ("course", "following"),
+    "commands": ("course", "commands"),
+    "max-time": ("course", "time_limits"),
     "cluster": ("cluster", "run"),
 }
 

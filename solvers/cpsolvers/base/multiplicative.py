@@ -12,8 +12,8 @@ from cpsolvers.model.problem import BlockEquations, ModelPoint
 from cpsolvers.model.splitting import Splitting
 from cpsolvers.requirements import MULTIPLICATIVE_LOSS, NONNEGATIVE_DATA, NONNEGATIVE_FACTORS, positive_integer
 
-# A smaller entry counts as zero, which keeps products clear of slow subnormal numbers.
-_ZERO = 1e-100
+ZERO = 1e-100
+"""A smaller entry counts as zero, which keeps products clear of slow subnormal numbers."""
 # A zero that ought to grow never would, so it restarts from this share of its block's largest entry (Chi and Kolda).
 _RESTART = 1e-8
 
@@ -51,17 +51,17 @@ class Multiplicative(Sweep):
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         for _ in range(self.cycles):
             pull, push = equations.pull_and_push(block)
-            ratio = np.maximum(pull, 0) / np.maximum(push, _ZERO)
-            block = np.where(np.abs(block) > _ZERO, block * ratio, (ratio > 1 + 1e-9) * _RESTART * block.max())
+            ratio = np.maximum(pull, 0) / np.maximum(push, ZERO)
+            block = np.where(np.abs(block) > ZERO, block * ratio, (ratio > 1 + 1e-9) * _RESTART * block.max())
         return block
 
     def derivative(self, hessian: Hessian) -> Splitting:
         point = hessian.point
         complete = hessian.imputed()
-        blocks = [block + _ZERO for block in point.blocks]  # a row of zeros gets the limit along equal entries
+        blocks = [block + ZERO for block in point.blocks]  # a row of zeros gets the limit along equal entries
         divisors = [gram.apply(block) for gram, block in zip((complete or hessian).grams, blocks)]
         if not point.problem.data.loss.is_least_squares:
-            divisors = [np.maximum(point.equations(n).pull_and_push(block)[1], _ZERO) for n, block in enumerate(blocks)]
+            divisors = [np.maximum(point.equations(n).pull_and_push(block)[1], ZERO) for n, block in enumerate(blocks)]
         ratios = [1 - point.equations(n).value_and_slope(block)[1] / divisors[n] for n, block in enumerate(blocks)]
 
         def rule(mode: int, equations: Equations, change: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cpsolvers.arrays import Array, norm, squared_row_norms
 from cpsolvers.base.imputation import EmAls
+from cpsolvers.base.multiplicative import ZERO
 from cpsolvers.base.sweeps import Als, BlockGradient, Hals, Sweep, checked_modes
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.tensor import FLOPS
@@ -29,6 +30,8 @@ _SADDLE_SWEEPS = 1e6
 _SADDLE_TOL = 1e-4
 # A curvature is negative if it is below this share of the largest. At rest, the scalings have far less.
 _NEGATIVE = 1e-8
+# The flops up to which a basis of the directions that change nothing is worth making at every node.
+_CHEAP_GAUGE = 1e7
 # A balanced row of this length counts half in the norm of an error, so that a vanishing component is not magnified.
 _SHORT_ROW = 0.3
 # Terms whose norms add up to more than this cancel, and the usual form of a sweep loses the digits of its change.
@@ -41,8 +44,6 @@ _BLURRED = 0.02
 _LINEAR_SWEEPS = (Als, EmAls, Hals, BlockGradient)
 # The relative size of the differences by which a user's rule is differentiated.
 _DIFFERENCE = 1e-6
-# Multiplicative updates take a smaller loading for zero.
-_ZERO = 1e-100
 # In the Jacobian no loading is below this share of its row's largest. It has no effect yet, and can be divided by.
 _DORMANT = 1e-7
 # Such a loading grows if its ratio is above 1 by this much, which is also when the updates restart a zero.
@@ -56,11 +57,12 @@ class Ruler(NamedTuple):
     """Measures a small change of the coordinates, relative to the rows, and less what only rescales them."""
 
     weights: Array
-    gauge: Gauge
+    gauge: Gauge | None
 
     def visible(self, change: Array) -> Array:
         """The vector whose norm is the size of a change."""
-        return self.gauge.project(self.weights * change)
+        weighted = self.weights * change
+        return weighted if self.gauge is None else self.gauge.project(weighted)
 
     def __call__(self, change: Array) -> float:
         return norm(self.visible(change))
@@ -147,7 +149,7 @@ class Field:
         hessian = self._hessian(point, free)
         derivative = self.sweep.derivative(hessian)
         if derivative is None and isinstance(self.sweep, Sweep):
-            gains = [_differenced_gain(self.sweep, point, mode) for mode in range(self.structure.order)]
+            gains = [_differenced_gain(self.sweep, hessian, mode) for mode in range(self.structure.order)]
             return Splitting(hessian, _rule_with(gains), order=tuple(checked_modes(self.sweep, self.problem)))
         return derivative if isinstance(derivative, Splitting) else None
 
@@ -200,9 +202,17 @@ class Field:
     def ruler(self, y: Array) -> Ruler:
         point = self.point(y)
         weights = self._weights(point)
-        constraints = replace(self.problem.constraints, ridge=0.0, fixed=())
-        gauge = Gauge(self.structure, self.structure.unpack(weights * point.x), constraints)
-        return Ruler(weights * self._stretch(point), gauge)
+        gauge = Gauge(self.structure, self.structure.unpack(weights * point.x))
+        return Ruler(weights * self._stretch(point), gauge if self._is_gauge_cheap else None)
+
+    @property
+    def _is_gauge_cheap(self) -> bool:
+        """The components of a block term or of a matrix can also be mixed, and those directions take a dense basis."""
+        structure = self.structure
+        mixings = sum(size**2 for size in structure.sizes) if structure.shared_modes else 0
+        if sum(length > 1 for length in structure.shape) == 2:
+            mixings = structure.rank**2
+        return structure.unknowns * mixings**2 < _CHEAP_GAUGE
 
     def rescaling(self, y: Array, change: Array) -> Callable[[Array], Array]:
         """The part of a small change that only moves scale between modes, and what it is at any other coordinates."""
@@ -210,9 +220,7 @@ class Field:
         point = self.point(y)
         modes = () if structure.shared_modes else self.problem.moving_modes
         moves = structure.unpack(change * self._stretch(point))
-        growths = {
-            n: np.vecdot(point.blocks[n], moves[n]) / (squared_row_norms(point.blocks[n]) + _ZERO) for n in modes
-        }
+        growths = {n: np.vecdot(point.blocks[n], moves[n]) / (squared_row_norms(point.blocks[n]) + ZERO) for n in modes}
         rates = [np.zeros((len(block), 1), structure.dtype) for block in point.blocks]
         for mode, growth in growths.items():
             rates[mode][:, 0] = growth - sum(growths.values()) / len(modes)
@@ -234,10 +242,10 @@ class LogarithmicField(Field):
 
     def __init__(self, sweep: BaseMap, problem: Problem) -> None:
         super().__init__(sweep, problem)
-        self.floor[:] = np.log(_ZERO)
+        self.floor[:] = np.log(ZERO)
 
     def coordinates(self, x: Array) -> Array:
-        return np.log(np.maximum(x, _ZERO))
+        return np.log(np.maximum(x, ZERO))
 
     def loadings(self, y: Array) -> Array:
         return np.exp(y) * (y > self.floor)
@@ -251,7 +259,7 @@ class LogarithmicField(Field):
 
     def resolvent(self, y: Array, image: ModelPoint, c: float) -> Solver | None:
         blocks = self.point(y).blocks
-        point = self.problem.point([np.maximum(b, _DORMANT * b.max(axis=1, keepdims=True) + _ZERO) for b in blocks])
+        point = self.problem.point([np.maximum(b, _DORMANT * b.max(axis=1, keepdims=True) + ZERO) for b in blocks])
         splitting = self._splitting(point, {})
         if splitting is None:
             return None
@@ -280,13 +288,12 @@ def _rule_with(gains: list[Array]) -> BlockUpdate:
     return rule
 
 
-def _differenced_gain(sweep: Sweep, point: ModelPoint, mode: int) -> Array:
-    """How a sweep's update of each slice responds to its right-hand side, without any bounds."""
-    block = point.blocks[mode]
-    gram = point.gram(mode)
+def _differenced_gain(sweep: Sweep, hessian: Hessian, mode: int) -> Array:
+    """How a sweep's update of each slice responds to its right-hand side, on the entries that are free."""
+    block = hessian.point.blocks[mode]
+    gram = hessian.grams[mode]
     rhs = gram.apply(block)
-    equations = type(point.equations(mode)) if point.problem.data.loss.is_least_squares else Equations
-    unmoved = sweep.update(mode, equations(gram, rhs), block)
+    unmoved = sweep.update(mode, Equations(gram, rhs), block)
     step = _DIFFERENCE * (float(np.abs(rhs).max()) or 1.0)
-    columns = [sweep.update(mode, equations(gram, rhs + step * unit[:, None]), block) for unit in np.eye(len(block))]
+    columns = [sweep.update(mode, Equations(gram, rhs + step * unit[:, None]), block) for unit in np.eye(len(block))]
     return ((np.array(columns) - unmoved) / step).T

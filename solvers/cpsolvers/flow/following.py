@@ -30,7 +30,7 @@ _SPACING = 0.01
 _UNWATCHED = 0.03
 # An error of this size, times the relative error of the model, is allowed to any step, however short.
 _SMALL_ERROR = 1e-6
-# A stretch is at most this share of the sweep count, and this multiple of the one before, or its polynomial is unstable.
+# A stretch is at most this share of the sweep count, and this multiple of the one before, to keep the steps stable.
 _LONGEST = 0.5
 _MOST_GROWTH = 1.6
 # The next stretch aims at this share of the length that would just meet the tolerance.
@@ -78,9 +78,8 @@ def follow(
     """
     problem = start.problem.fresh(interior=sweep.is_interior)
     with np.errstate(all="ignore"):
-        follower = _Follower(Field.of(sweep, problem), problem.point(start.blocks), sweeps, budget, progress)
-        follower.eagerness = eagerness
-        follower.tolerance = tolerance
+        task = _Task(sweeps, budget, progress, eagerness)
+        follower = _Follower(Field.of(sweep, problem), problem.point(start.blocks), task, tolerance)
         follower.advance(until=lambda: follower.is_step_due)
         second = follower.twin()
         exact_effort = problem.bare_effort
@@ -92,6 +91,13 @@ def follow(
             return max(second.path(), follower.path(), key=lambda path: path.horizon)
         follower.advance()
     return follower.path()
+
+
+class _Task(NamedTuple):
+    sweeps: int
+    budget: float
+    progress: Callable[[int], object] | None
+    eagerness: float
 
 
 class _Trust(NamedTuple):
@@ -123,16 +129,10 @@ class _Trust(NamedTuple):
 class _Follower:
     """A path in the making."""
 
-    eagerness = EAGERNESS
-    tolerance = TOLERANCE
-
-    def __init__(
-        self, field: Field, start: ModelPoint, sweeps: int, budget: float, progress: Callable[[int], object] | None
-    ) -> None:
+    def __init__(self, field: Field, start: ModelPoint, task: _Task, tolerance: float) -> None:
         self._field = field
-        self._sweeps = sweeps
-        self._budget = budget
-        self._progress = progress
+        self._task = task
+        self.tolerance = tolerance
         values = _values(start)
         self._recorder = Recorder(start.x, values)
         self._nodes = [Node(0, field.coordinates(start.x), np.zeros_like(start.x), np.zeros_like(start.x), values)]
@@ -142,12 +142,13 @@ class _Follower:
         self._sweep_effort = 0.0
         self._step_effort = 0.0
         self._penalty = 1.0
+        self._is_blurred = False
         self._steps = 0
         self._exact_until = 0
         self._stepped_until = 0
         self._resolved_until = 0
         self._trust = _Trust()
-        self.ending: Ending | None = None if sweeps else Ending.COMPLETE
+        self.ending: Ending | None = None if task.sweeps else Ending.COMPLETE
 
     def twin(self) -> "_Follower":
         """One that can go on from here by itself. The work of both counts against the same budget."""
@@ -170,7 +171,7 @@ class _Follower:
     @property
     def _target(self) -> int:
         """The end of the next stretch. The last two share what is left, so that neither is very short."""
-        left = self._sweeps - self._count
+        left = self._task.sweeps - self._count
         length = max(1, round(self._length))
         return self._count + (left if left <= length else min(length, (left + 1) // 2))
 
@@ -179,11 +180,15 @@ class _Follower:
         return self._step_effort or self._field.step_effort() + _SWEEPS_IN_A_STEP * self._sweep_effort
 
     @property
+    def _can_afford_a_step(self) -> bool:
+        return self._effort + self._price < self._task.budget and not is_out_of_time(self._price)
+
+    @property
     def is_step_due(self) -> bool:
         length = self._target - self._count
-        if length < _SHORTEST_STEP or self._effort + self._price > self._budget:
+        if length < _SHORTEST_STEP or self._is_blurred or not self._can_afford_a_step:
             return False
-        return self._penalty * self._price < self.eagerness * length * self._sweep_effort
+        return self._penalty * self._price < self._task.eagerness * length * self._sweep_effort
 
     def advance(self, until: Callable[[], bool] = lambda: False) -> None:
         while self.ending is None and not until():
@@ -192,14 +197,16 @@ class _Follower:
                 self._step()
             else:
                 self._sweep()
-            if self._progress:
-                self._progress(self._count)
-            if self._count == self._sweeps and self.ending is None:
+            if self._task.progress:
+                self._task.progress(self._count)
+            if self._count == self._task.sweeps and self.ending is None:
                 self.ending = Ending.COMPLETE
             self.ending = self.ending or self._limit_reached(self._count)
 
     def _limit_reached(self, count: int) -> Ending | None:
-        if self._effort >= self._budget:
+        if self._effort >= self._task.budget:
+            if self._is_blurred:
+                return Ending.ROUNDING
             return Ending.BUDGET if self._stepped_until > count / 2 else Ending.SWEEPS_ONLY
         return Ending.TIME if is_out_of_time() else None
 
@@ -252,11 +259,9 @@ class _Follower:
         except np.linalg.LinAlgError:
             y = None
         excess = np.inf if y is None else error_share(nodes, count) * size(y - guess) / allowed
-        if y is None or not excess <= _LENIENCE or not self._descends(point := field.point(y)):
-            self._length = length / 2
-            self._penalty *= _PENALTY
-            if field.is_blurred(nodes[-1].y):
-                self.ending = Ending.ROUNDING
+        point = field.point(guess if y is None else y)
+        if y is None or not excess <= _LENIENCE or not self._descends(point):
+            self._fail(length)
             return
         node = Node(count, y, step.velocity(y), step.error(y), _values(point))
         self._record_between([*nodes[1:], node])
@@ -264,6 +269,14 @@ class _Follower:
         self._stepped_until = count
         self._accept(node, point)
         self._step_effort = (self._price + self._effort - effort) / 2
+
+    def _fail(self, length: int) -> None:
+        """Try a shorter stretch. If rounding is the cause, go on by real sweeps only if they can double the horizon."""
+        self._length = length / 2
+        self._penalty *= _PENALTY
+        self._is_blurred = self._field.is_blurred(self._nodes[-1].y)
+        if self._is_blurred and self._effort + self._count * self._sweep_effort > self._task.budget:
+            self.ending = Ending.ROUNDING
 
     def _descends(self, point: ModelPoint) -> bool:
         return bool(_values(point)[0] <= self._nodes[-1].values[0] + point.f_noise)
@@ -309,16 +322,17 @@ class _Follower:
         self._recorder.add_model(node.count, point.x)
         if distance > _SMALL_ERROR or not self._steps:
             self._resolved_until = node.count
-        is_still = distance / (node.count - last.count) <= _AT_REST * node.values[1] + _ROUNDING
-        if is_still and not field.is_stirring(nodes[-1].velocity):
+        is_still = distance / (node.count - last.count) <= _AT_REST * min(1.0, node.values[1]) + _ROUNDING
+        if node.values[1] <= _ROUNDING and not point.penalty:
+            self.ending = Ending.CONVERGED  # an exact fit, along whose family rounding may move the run for ever
+        elif is_still and not field.is_stirring(nodes[-1].velocity):
             self._come_to_rest()
 
     def _come_to_rest(self) -> None:
         """A run stays at a minimum. When it leaves a saddle hangs on rounding, or on errors too small to see."""
         self.ending = Ending.CONVERGED
-        is_affordable = self._effort + self._price < self._budget and not is_out_of_time()
         with suppress(np.linalg.LinAlgError):
-            if is_affordable and self._field.is_saddle(self._point) and self.trusted_until is None:
+            if self.trusted_until is None and self._can_afford_a_step and self._field.is_saddle(self._point):
                 self._trust = self._trust._replace(until=self._resolved_until)
 
     def _plan(self, history: list[Node], node: Node, excess: Callable[[Array], float]) -> None:
@@ -336,7 +350,7 @@ class _Follower:
 
     def path(self) -> Path:
         ending = self.ending or Ending.SENSITIVE
-        horizon = self._sweeps if ending is Ending.CONVERGED else self._count
+        horizon = self._task.sweeps if ending is Ending.CONVERGED else self._count
         if self.trusted_until is not None:
             ending, horizon = Ending.SENSITIVE, self.trusted_until
         return self._recorder.path(self._exact_until, horizon, ending, self._steps, self._effort)

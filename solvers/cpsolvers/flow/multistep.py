@@ -1,7 +1,8 @@
 """Long steps along a run, by backward differences in the logarithm of the sweep count.
 
 A step to sweep k finds the point there for which the polynomial p through it and the latest nodes obeys the
-iteration: p(k + 1) = q(p(k)). Newton's method solves that with the resolvent, from the polynomial through the nodes alone.
+iteration: p(k + 1) = q(p(k)). Newton's method solves that with the resolvent. It starts from the polynomial through the
+nodes alone.
 """
 
 from collections.abc import Sequence

@@ -1,0 +1,86 @@
+"""The course of a run against making its sweeps, and the time of the whole command at the ranks that people use."""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+import cpanalysis as cpa
+from cpanalysis.report import Table
+from measure import by, sweep_seconds, timed
+from real_data import command, save_default_model
+from real_tensors import at_hand, real_tensor
+
+SWEEPS = 10**6
+FOLLOWED = {"covid": (8, 15, 20), "digits": (10, 20), "il2": (8,), "claus": (8,)}
+# The seconds allowed to the default command: on a given model, and from a rank.
+SMALL_LIMITS = (15, 30)
+LARGE_LIMITS = (60, 60)
+ANALYZED = {"covid": (8, 15, 20), "digits": (10, 20), "il2": (8,), "claus": (8,), "pines": (16,)}
+LIMITED = {"covid": 15, "digits": 20, "pines": 16}
+MAX_TIMES = (3, 5, 10, 20)
+
+
+def _following(name: str, rank: int) -> list[str]:
+    tensor = real_tensor(name)
+    rng = np.random.default_rng(0)
+    factors = [rng.standard_normal((size, rank)) for size in tensor.shape]
+    start = cpa.fit(tensor, rank, "als", factors, tol=0, max_iter=100)
+    results: list[cpa.Trajectory] = []
+    seconds = timed(lambda: results.append(cpa.trajectory(tensor, start, sweeps=SWEEPS)))
+
+    def run(count: int) -> cpa.Run:
+        return cpa.fit(tensor, rank, "als", start, tol=0, max_iter=count, check_every=count)
+
+    horizon = results[0].horizon
+    real_seconds = horizon * sweep_seconds({"als": run}, 2000)["als"]
+    if results[0].converged:
+        return [f"{name} {rank}", "It converges, so ALS need not make all the sweeps.", "", f"{seconds:.2f}", "", ""]
+    times = [f"{seconds:.2f}", f"{real_seconds:.0f}", f"{real_seconds / seconds:.0f}x"]
+    return [f"{name} {rank}", results[0].note, f"{horizon:,}", *times]
+
+
+def following() -> Table:
+    """ALS is timed for 2000 sweeps with no gradient checks, and that time is scaled to the horizon."""
+    rows = [_following(name, rank) for name in at_hand(*FOLLOWED) for rank in FOLLOWED[name]]
+    return Table(["tensor, rank", "note", "horizon", "trajectory, s", "ALS, s", "ratio"], rows, text_columns=2)
+
+
+def _analyzers(name: str, rank: int, folder: Path) -> list[list[str]]:
+    """The command's arguments for TensorLy's default model and for the rank, once their files are written."""
+    np.save(folder / "tensor.npy", real_tensor(name))
+    save_default_model(real_tensor(name), rank, folder / "model.npz")
+    return [["analyze", "tensor.npy", *flags] for flags in (["--model", "model.npz"], ["--rank", str(rank)])]
+
+
+def _verdict(seconds: float, is_kept: bool) -> str:
+    return f"{seconds:.1f}" if is_kept else f"{seconds:.1f} (missed)"
+
+
+def commands() -> Table:
+    """Each time is that of a new process, with its report and pictures."""
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        run = partial(command, folder=Path(scratch))
+        for name in at_hand(*ANALYZED):
+            tensor = real_tensor(name)
+            limits = SMALL_LIMITS if tensor.size <= 200_000 else LARGE_LIMITS
+            for rank in ANALYZED[name]:
+                times = [run(words)[1] for words in _analyzers(name, rank, Path(scratch))]
+                cells = [_verdict(seconds, seconds < limit) for seconds, limit in zip(times, limits)]
+                rows.append([f"{name} {rank}", by(tensor.shape), *cells])
+    return Table(["tensor, rank", "shape", "given model, s", "from a rank, s"], rows, text_columns=2)
+
+
+def time_limits() -> Table:
+    """A limit counts as kept if the command ends within 20% or 2 s beyond it."""
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        run = partial(command, folder=Path(scratch))
+        for name in at_hand(*LIMITED):
+            for start, words in zip(("given model", "rank"), _analyzers(name, LIMITED[name], Path(scratch))):
+                times = {limit: run([*words, "--max-time", str(limit)])[1] for limit in MAX_TIMES}
+                cells = [_verdict(taken, taken <= max(1.2 * limit, limit + 2)) for limit, taken in times.items()]
+                rows.append([f"{name} {LIMITED[name]}", start, *cells])
+    return Table(["tensor, rank", "from a", *(f"--max-time {limit}" for limit in MAX_TIMES)], rows, text_columns=2)
