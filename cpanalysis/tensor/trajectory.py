@@ -25,6 +25,7 @@ from cpanalysis.tensor.point import sweep_of
 from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
 from cpanalysis.tensor.stops import LIBRARIES, Rule, rules_for
 from cpanalysis.tensor.swamps import swamps_in
+from cpanalysis.wording import option
 from cpsolvers.engine import (
     SWEEPS,
     Clock,
@@ -61,7 +62,9 @@ _WHY_SHORT = {
     Ending.BREAKDOWN: "the next sweep gives values that are not finite",
     Ending.TIME: "the time limit was reached",
 }
-_TAKEN_AS_NONNEGATIVE = "The model looks nonnegative, and was kept so. If it need not be, pass nonnegative=False."
+_TAKEN_AS_NONNEGATIVE = (
+    f"The model looks nonnegative, and was kept so. To free it, pass {option('nonnegative', False)}."
+)
 
 
 @takes_problem_options

@@ -83,21 +83,24 @@ class TrajectoryAccount(Document[Trajectory]):
         digits = 2 - int(np.floor(np.log10(self.result.fall or 1)))
         return f"{value:#.{min(max(digits, 6), 12)}g}".removesuffix(".")
 
+    def is_told_by_headline(self) -> bool:
+        return True
+
     def verdict(self) -> list[str]:
         run = self.result
-        fall = [self.headline()]
+        fall = []
         if run.fall:
             most, nearly_all = map(run.sweeps_to_share, (0.9, 0.99))
             fall.append(f"90% of that fall takes {_count(most)}, and 99% takes {nearly_all:,}.")
         if run.swamps:
             stretches = listing((f"{first:,} to {last:,}" for first, last in run.swamps), _MOST_LISTED)
             fall.append(f"It is in a swamp, a plateau that it leaves again, at sweeps {stretches}.")
-        changes = _about_changes(self._congruence, f"from what was given {self._by_horizon}")
+        changes = _about_changes(self._congruence, self._by_horizon)
         diverging = [term for term, fate in enumerate(self._fates) if fate == DIVERGES]
         if diverging:
             subject = _subject(diverging, len(self._fates), "seems", "seem")
             changes += f" {subject} to diverge, by growth that cancels or hides in missing entries."
-        return [" ".join(fall), changes, *self._about_stops()]
+        return list(filter(None, [" ".join(fall), changes, *self._about_stops()]))
 
     def _about_stops(self) -> list[str]:
         run = self.result
@@ -109,7 +112,7 @@ class TrajectoryAccount(Document[Trajectory]):
                 paragraphs.append(f"{tolerance} would not stop it by sweep {run.horizon:,}.")
                 continue
             where = f"{tolerance} would stop it after {_count(stop)}, at {self._shown(run.misfit_after(stop))}."
-            changes = _about_changes(run.congruence_with_end(stop), f"from there {self._by_horizon}")
+            changes = _about_changes(run.congruence_with_end(stop), "after that")
             paragraphs.append(" ".join(filter(None, [where, rule.caveat, changes])))
         return paragraphs
 
