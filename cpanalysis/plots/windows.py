@@ -83,7 +83,7 @@ def plot_gmres(analysis: Convergence, ax: Axes | None = None, *, runs: bool = Tr
     for name, label in {"aainf": "AA(∞)", "ngmresinf": "NGMRES(∞)"}.items() if runs else ():
         curves[label] = analysis.summary.residuals(analysis.key(name), steps)
     ax.plot(bound[: steps + 1], color="black", linewidth=2, label="polynomial bound")
-    for name, field in analysis.field_of_values.items():
+    for name, field in analysis.summary.field_of_values.items():
         if (theorem := field.bound or field.box_bound) and field.norm_factor:
             ax.plot(
                 field.norm_factor * theorem.at(np.arange(steps + 1)), "--", color="0.4", label=f"Theorem 5.1, {name}"

@@ -45,6 +45,8 @@ class Document(Generic[R]):
     """The name of the LaTeX file in a result folder, if there is to be one."""
     part_names: ClassVar[Mapping[str, str]] = {}
     """The words for parts that may be left out, where their keys do not speak for themselves."""
+    minor_parts: ClassVar[Sequence[str]] = ()
+    """The keys of those whose absence is for the details to mention."""
 
     def __init__(self, result: R) -> None:
         self.result = result
@@ -140,12 +142,17 @@ class Document(Generic[R]):
         return record
 
     def omissions(self) -> list[str]:
-        """What has been left out by now, in a sentence for each reason."""
+        """What has been left out by now, apart from the `minor_parts`, and what the time limit has done."""
+        left_out = self.record().get("left_out", {})
+        major = {name: reason for name, reason in left_out.items() if name not in self.minor_parts}
+        return [*self._about_missing(major), *filter(None, [self.work.time_note])]
+
+    def _about_missing(self, left_out: Mapping[str, str]) -> list[str]:
+        """A sentence for each reason."""
         names: dict[str, list[str]] = {}
-        for name, reason in self.record().get("left_out", {}).items():
+        for name, reason in left_out.items():
             names.setdefault(reason, []).append(name)
-        sentences = [f"Left out: {self._in_words(listed)} ({reason})." for reason, listed in names.items()]
-        return [*sentences, *filter(None, [self.work.time_note])]
+        return [f"Left out: {self._in_words(listed)} ({reason})." for reason, listed in names.items()]
 
     def _in_words(self, names: Sequence[str]) -> str:
         """The parts that have these keys in `left_out`. Several entries of one table are only counted."""

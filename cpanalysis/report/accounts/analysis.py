@@ -76,7 +76,9 @@ class AnalysisAccount(Document[A]):
         "law_run": "the run that checks the law",
         "advice": "the ranking of the methods",
         "gmres_bound": "the bound on GMRES",
+        "spectrum.eigenvalues": "the eigenvalues after the largest",
     }
+    minor_parts = ("gmres_bound", "spectrum.eigenvalues")
 
     def __init__(self, result: A, runs: bool = True, tol: float = 1e-10) -> None:
         super().__init__(result)
@@ -122,9 +124,10 @@ class AnalysisAccount(Document[A]):
 
     def _causes(self) -> Iterator[str]:
         """What sets the pace."""
-        if not self.result.eigenvalues.size:
+        eigenvalues = self.result.summary.eigenvalues
+        if not eigenvalues.size:
             return
-        leading = complex(self.result.eigenvalues[0])
+        leading = complex(eigenvalues[0])
         value = f"{leading.real:.6g}"
         if leading.imag:
             value = f"the pair {value} +- {abs(leading.imag):.6g}i"
@@ -264,7 +267,7 @@ class AnalysisAccount(Document[A]):
     def _spectra(self) -> Iterator[Picture]:
         """Pictures of the linearization, beginning with its eigenvalues."""
         analysis = self.result
-        if self.fields["rho"] is None or not self.fields["spectrum"]:
+        if self.fields["rho"] is None or not self.fields["spectrum"] or "spectrum.eigenvalues" in self.work.left_out:
             return
         caption = (
             "The eigenvalues of the Jacobian q'. The dashed circle passes through the largest, whose modulus is rho."
@@ -295,7 +298,8 @@ class AnalysisAccount(Document[A]):
         ]
 
     def _details(self) -> list[Section]:
-        return full_tables(self.fields)
+        minor = {name: reason for name, reason in self.work.left_out.items() if name in self.minor_parts}
+        return [*full_tables(self.fields), *filter(None, [Section("", self._about_missing(minor))])]
 
 
 @document_of.register(Analysis)
