@@ -140,11 +140,15 @@ def about_no_minimum(search: Search) -> str:
 def about_no_better(search: Search) -> str:
     """For a given model that a search for a better minimum has not bettered."""
     tally = search.better_tally
-    if tally is None or not tally.starts:
+    if tally is None:
         return ""
+    finished = tally.starts - tally.unfinished
+    if not finished:
+        return "No new start finished within the work allowed, so it is not known whether a better minimum exists."
     if tally.starts == 1:
         return "One new start was tried, which found no better minimum."
-    return f"None of {tally.starts} new starts found a better minimum."
+    text = f"None of {tally.starts} new starts found a better minimum"
+    return f"{text}, though {tally.unfinished} did not finish." if tally.unfinished else f"{text}."
 
 
 # The next step.

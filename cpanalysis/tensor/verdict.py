@@ -238,7 +238,8 @@ def _about_groups(outlook: Outlook) -> str:
         if len(diverging) <= _MOST_NAMED:
             how = f" ({'; '.join(map(ranges, groups))})"
     verb = "merge and diverge" if outlook.is_proved else "are seen, not proved, to merge and diverge"
-    return f"{_capital(subject)} {verb}{how}: they grow while cancelling each other, and mean nothing one by one."
+    text = f"{_capital(subject)} {verb}{how}: they grow while cancelling each other, and mean nothing one by one."
+    return f"{text} The rest settle in the end." if outlook.is_proved and len(diverging) < len(outlook.fates) else text
 
 
 # Other libraries.

@@ -8,7 +8,7 @@ from copy import deepcopy
 
 import numpy as np
 import pytest
-import tensorly
+import tensorly.datasets
 from tensorly.decomposition import non_negative_parafac, parafac
 
 import cpanalysis as cpa
@@ -19,6 +19,8 @@ from cpanalysis.tensor.components import ranges
 from cpanalysis.tensor.verdict import told_apart
 from reference import tensorly_tensor
 from sampling import seeds
+
+pytestmark = pytest.mark.filterwarnings("ignore:Trying to compute SVD")  # TensorLy's start, at a rank above a size
 
 COLLINEAR = cpa.gallery.collinear((8, 7, 6), 3, c=0.7)
 # The W tensor, whose two components diverge, beside an ordinary component.
@@ -254,7 +256,7 @@ def test_nonnegative_il2_at_rank_8_is_far_from_any_minimum_and_tensorly_is_slow(
 
 
 @pytest.mark.survey
-@pytest.mark.parametrize(("rank", "init", "most"), [(12, "svd", 0.1320), (5, "random", 0.20299)])
+@pytest.mark.parametrize(("rank", "init", "most"), [(12, "svd", 0.1307), (5, "random", 0.20299)])
 def test_nonnegative_il2_is_handed_a_better_minimum_and_no_ridge(rank, init, most):
     tensor = tensorly_tensor("il2")
     a = cpa.analyze(tensor, by_tensorly(tensor, rank, non_negative_parafac, init=init))
@@ -265,7 +267,8 @@ def test_nonnegative_il2_is_handed_a_better_minimum_and_no_ridge(rank, init, mos
 
 @pytest.mark.survey
 def test_kinetic_at_rank_6_is_handed_a_model_and_no_further_work():
-    tensor = tensorly_tensor("kinetic")
+    kinetic = tensorly.datasets.load_kinetic()
+    tensor = np.where(kinetic.missing_values_position, np.nan, kinetic.tensor)
     a = cpa.analyze(tensor, by_tensorly(tensor, 6, init="random"))
     assert a.next_step.command in ("a.model", "a.better.model") and a.minima[0].relative_error < 0.0262
 
