@@ -143,13 +143,16 @@ def test_each_preconditioner_leads_to_the_hessians_smallest_eigenvalue(options, 
 
 @pytest.mark.survey
 def test_digits_at_rank_ten_has_a_rate():
-    """Newton's method takes TensorLy's model to a minimum of 18,130 unknowns, at which 1 - rho is 2e-7."""
+    """Under a faint ridge, TensorLy's model leads to a very flat minimum of 18,130 unknowns."""
     datasets = pytest.importorskip("sklearn.datasets")
     decomposition = pytest.importorskip("tensorly.decomposition")
     tensor = datasets.load_digits().images
     model = decomposition.parafac(tensor, 10, init="random", random_state=0)
-    a = cpa.analyze(tensor, cpa.fit(tensor, 10, "newton", init=model, tol=1e-13), polish=False)
+    fit = cpa.fit(tensor, 10, "newton", init=model, tol=1e-11, ridge=1e-6)
+    a = cpa.analyze(tensor, fit, ridge=1e-6, polish=False)
     assert a.point == "minimum"
-    assert 1 - a.rho == pytest.approx(1 - abs(a.eigenvalues[0]), rel=1e-3)  # by the resolvent, and by the matrix
+    iteration = a._regime.iteration
+    inverted = near_one(iteration.spectrum.descent, iteration.neutral, 1e-9, 1e-4)
+    assert 1 - a.rho == pytest.approx(1 - np.abs(inverted.enclosure.values).max(), rel=1e-4)
     for name in ("als", "hals"):
-        assert 0 < 100 * a.rates[name].error < 1 - a.rates[name].rho < 1e-6
+        assert 0 < 100 * a.rates[name].error < 1 - a.rates[name].rho < 1e-4

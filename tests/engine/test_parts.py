@@ -271,7 +271,7 @@ def test_work_counts_on_every_meter_and_refused_work_on_none():
 
 
 def test_a_summary_keeps_its_budgets_and_notes_what_it_leaves(monkeypatch):
-    monkeypatch.setattr(summary, "_BUDGETS", dict.fromkeys(summary._BUDGETS, 1e-5))
+    monkeypatch.setattr(summary, "_BUDGETS", dict.fromkeys(summary._BUDGETS, 1e-8))
     a = small()
     meter = Meter()
     assert a.law.kind == "linear"
