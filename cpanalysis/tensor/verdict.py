@@ -83,6 +83,8 @@ def of_given(
         is_converged = search.given is not None and search.given.converged
         headline = _headline(outlook, is_converged)
         paragraphs = _about_course(outlook, is_converged)
+    if regime.law.dimension:
+        paragraphs.append("Infinitely many other models fit as well, so the data do not determine the components.")
     if "better" not in left_out:
         paragraphs.append(_about_better(outlook, search) or about_no_better(search))
     on_limit = _sentences(_about_end(search, regime), *_remarks(search, regime, rivals))

@@ -93,6 +93,13 @@ def test_a_converged_model_is_simply_kept(unfinished):
     assert a.next_step.command == "" and a.next_step.text == "Keep the model as it is."
 
 
+def test_a_model_that_is_one_of_infinitely_many_is_told_so_before_the_rate():
+    factors = reference.normal_start((6, 5, 4), 3, 0)
+    factors[0][:, 1] = factors[0][:, 0]
+    fields = cpa.analyze(reference.full(factors), factors)._headline()
+    assert fields["outlook"]["action"] == "keep" and "Infinitely many" in fields["verdict_parts"][0]
+
+
 def test_the_stop_of_a_library_is_its_real_one(unfinished):
     given = early(COLLINEAR, 3, 5).to_tensorly()
     stopped, errors = parafac(COLLINEAR, 3, init=given, n_iter_max=1000, return_errors=True)
