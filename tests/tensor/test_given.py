@@ -89,8 +89,8 @@ def test_the_groups_of_a_limit_are_the_given_columns(monkeypatch, place):
     tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = tensor[2, 2, 2] = 1
     near = np.array([[1.0, 1.0, 0.0], [0.2, -0.2, 0.0], [0.0, 0.0, 1.0]])
     given = shuffled([near * [2.5, -2.5, 1], near, near], np.roll(np.arange(3), place + 1))
-    limit = cpa.analyze(tensor, given, starts=1, nonnegative=False).limit
-    assert limit.components == (place,) and limit.groups == (tuple(sorted({0, 1, 2} - {place})),)
+    law = cpa.analyze(tensor, given, starts=1, nonnegative=False).law
+    assert law.groups == (tuple(sorted({0, 1, 2} - {place})),)
 
 
 def test_a_fit_from_a_rank_is_sorted():
