@@ -218,14 +218,21 @@ def test_a_run_at_a_saddle_is_not():
     assert path.horizon == path.exact_until < 10
 
 
-def test_the_horizon_ends_before_the_counts_go_wrong():
-    """With a tolerance this loose the path is not the run for long, and the estimate of its error must say so."""
-    start = swept(Als(), start_of("plain"), 100)
-    path = follow(Als(), start, 10**6, 0.1, eagerness=np.inf, tolerance=30)
-    for count, x in zip(path.model_sweeps, path.models):
-        if path.exact_until < count <= min(path.horizon, 1000):
-            near = [swept(Als(), start, int(share * count)).f for share in (1.1, 0.9)]
-            assert near[0] - 1e-9 <= start.at(x).f <= near[1] + 1e-9
+def test_the_estimate_of_the_error_ends_the_horizon_or_calls_a_second_pass(monkeypatch):
+    """The tolerance is a hundred times the usual, so the first pass goes wrong."""
+    tensor = cpa.gallery.random_cp((12, 10, 8), 5, entries="positive", noise=0.05, seed=1)
+    rng = np.random.default_rng(0)
+    blocks = [rng.standard_normal((6, size)) for size in tensor.shape]
+    start = swept(Als(), Problem(as_data(tensor), Structure.of(tensor.shape, 6, False)).point(blocks), 100)
+    objectives = real_run(Als(), start, 3000)[1]
+    twice = follow(Als(), start, 3000, 5, eagerness=np.inf, tolerance=1)
+    monkeypatch.setattr("cpsolvers.flow.following._SECOND_PASS_COST", np.inf)
+    once = follow(Als(), start, 3000, 5, eagerness=np.inf, tolerance=1)
+    assert (once.ending, twice.ending) == (Ending.SENSITIVE, Ending.COMPLETE)
+    assert once.exact_until < once.horizon < once.last_sweep == 3000
+    for path in (once, twice):
+        real = counts_of(np.arange(3001), objectives, path.horizon)
+        assert counts_of(path.sweeps, path.objectives, path.horizon) == pytest.approx(real, rel=0.1, abs=5)
 
 
 def test_a_map_without_a_jacobian_gets_real_sweeps_within_the_budget():
