@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import combinations
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from cpsolvers.base.multiplicative import ZERO
 from cpsolvers.base.sweeps import Als, BlockGradient, Hals, Sweep, checked_modes
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.tensor import FLOPS
+from cpsolvers.flow.path import swept
 from cpsolvers.flow.resolvent import Resolvent, product_effort, setup_effort, slice_rule, times
 from cpsolvers.method import BaseMap
 from cpsolvers.model.curvature import GaussNewtonMatrix, Hessian
@@ -105,7 +107,7 @@ class Field:
         if self._loses_digits(point):
             change = self._change_from_residuals(point)
             return change, self.point(y + change)
-        image = self.sweep(point)
+        image = swept(self.sweep, point)
         return image.x - y, image
 
     def is_blurred(self, y: Array) -> bool:
@@ -143,7 +145,9 @@ class Field:
         point = self.point(y)
         free = {mode: image.blocks[mode] > 0 for mode in self.problem.constraints.nonnegative}
         splitting = self._splitting(point, free)
-        return splitting and Resolvent(splitting, c, weights=self._weights(point)).solve
+        if splitting is None:
+            return None
+        return Resolvent(splitting, c, weights=self._weights(point)).solve
 
     def _splitting(self, point: ModelPoint, free: dict[int, Array]) -> Splitting | None:
         hessian = self._hessian(point, free)
@@ -224,9 +228,11 @@ class Field:
         rates = [np.zeros((len(block), 1), structure.dtype) for block in point.blocks]
         for mode, growth in growths.items():
             rates[mode][:, 0] = growth - sum(growths.values()) / len(modes)
-        return lambda other: structure.pack(
-            [rate * b for rate, b in zip(rates, structure.unpack(self._swelling(other)))]
-        )
+
+        def part_at(other: Array) -> Array:
+            return structure.pack(list(map(mul, rates, structure.unpack(self._swelling(other)))))
+
+        return part_at
 
     def _swelling(self, y: Array) -> Array:
         """The derivative of the coordinates as all loadings grow in proportion."""
@@ -254,7 +260,7 @@ class LogarithmicField(Field):
         return (after <= self.floor) | (before <= self.floor)
 
     def change(self, y: Array) -> tuple[Array, ModelPoint]:
-        image = self.sweep(self.point(y))
+        image = swept(self.sweep, self.point(y))
         return (self.coordinates(image.x) - y) * (y > self.floor), image
 
     def resolvent(self, y: Array, image: ModelPoint, c: float) -> Solver | None:

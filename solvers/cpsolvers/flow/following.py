@@ -7,6 +7,7 @@ sweeps tell when a step would pay, and give it the history that it needs.
 from collections.abc import Callable
 from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -119,7 +120,7 @@ class _Trust(NamedTuple):
         allowed = _COUNT_ERROR * node.count * norm(velocity) + _HARMLESS_ERROR
         is_good = norm(error + self.lead * velocity) <= allowed
         shift = float(error @ velocity / (velocity @ velocity + (_HARMLESS_ERROR / node.count) ** 2))
-        nodes = [earlier._replace(error=earlier.error - shift * earlier.velocity) for earlier in nodes]
+        nodes = [replace(earlier, error=earlier.error - shift * earlier.velocity) for earlier in nodes]
         if is_good:
             return nodes, _Trust(self.lead + shift, node.count, 0, self.until)
         until = self.last_good if self.doubts and self.until is None else self.until
@@ -223,7 +224,7 @@ class _Follower:
             gap = min(_knot_spacing(count), target - count, 1 + int(_UNWATCHED / (self._sweep_effort or 1.0)))
             before = swept(field.sweep, point, gap - 1)
             error_before = before.relative_error
-            after = field.sweep(before)
+            after = swept(field.sweep, before)
             if not np.isfinite(after.f + after.relative_error):
                 self.ending = Ending.BREAKDOWN
                 break
@@ -316,7 +317,7 @@ class _Follower:
         if self._steps:
             nodes, self._trust = self._trust.judged(nodes, size)
             rescaling = field.rescaling(node.y, nodes[-1].error)
-            nodes = [earlier._replace(error=earlier.error - rescaling(earlier.y)) for earlier in nodes]
+            nodes = [replace(earlier, error=earlier.error - rescaling(earlier.y)) for earlier in nodes]
         self._nodes = nodes
         self._point = point
         self._recorder.add_model(node.count, point.x)

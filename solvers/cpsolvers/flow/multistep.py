@@ -6,7 +6,7 @@ nodes alone.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from cpsolvers.flow.path import lagrange_weights, swept
 
 MOST_ORDER = 4
 """Backward differences of a higher order are unstable for the complex eigenvalues of a sweep."""
+# Newton's method usually takes two iterations and one Jacobian. Beyond these limits a shorter step is cheaper.
 _MOST_ITERATIONS = 7
 _MOST_JACOBIANS = 3
 # An iteration that shrinks the correction by less than this factor calls for a new Jacobian.
@@ -30,7 +31,8 @@ _LATER_TOL = 0.2
 _ERROR_TOL = 0.2
 
 
-class Node(NamedTuple):
+@dataclass(frozen=True)
+class Node:
     """A point of the path, from which polynomials are made."""
 
     count: int

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import cast
 
 import numpy as np
 
@@ -96,8 +97,11 @@ class Path:
         return lagrange_weights(counts[near] + 1, count + 1) @ self.models[near]
 
     def point(self, sweep: BaseMap, problem: Problem, count: int) -> ModelPoint:
-        """The point after this many sweeps. It is made by real sweeps: from the model before it if that is cheap, and
-        otherwise from an interpolated one, which they take back to the floor of its valley."""
+        """The point after this many sweeps.
+
+        It is made by real sweeps: from the model before it if that is cheap, and otherwise from an interpolated one,
+        which they take back to the floor of its valley.
+        """
         count = min(count, self.last_sweep)
         before = int(np.searchsorted(self.model_sweeps, count, side="right")) - 1
         gap = count - int(self.model_sweeps[before])
@@ -154,10 +158,10 @@ class Recorder:
         return Path(sweeps, objectives, relative_errors, changes, *kept, exact_until, horizon, ending, steps, effort)
 
 
-def swept(sweep: BaseMap, point: ModelPoint, count: int) -> ModelPoint:
+def swept(sweep: BaseMap, point: ModelPoint, count: int = 1) -> ModelPoint:
     """The point after so many real sweeps."""
     for _ in range(count):
-        point = sweep(point)
+        point = cast(ModelPoint, sweep(point))
     return point
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import permutations
 from operator import mul
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -170,7 +171,7 @@ class GaussNewtonInverse:
         solved[self._first] = known[self._first] - self._across @ rest
         products = {n: self._modes[n].lifted(part) for n, part in solved.items()}
         for n, mode in enumerate(self._modes):
-            mixing = sum(self._couplings[n, p] * product for p, product in products.items() if p != n)
+            mixing: Any = sum(self._couplings[n, p] * product for p, product in products.items() if p != n)
             blocks[n] -= mode.response_to(mixing)
         return self._structure.pack(blocks)
 
