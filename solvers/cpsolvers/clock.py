@@ -45,7 +45,7 @@ _UNLIMITED = _Stage()
 _stage: ContextVar[_Stage] = ContextVar("stage", default=_UNLIMITED)
 
 
-def checked_time(max_time: float | None) -> float:
+def _checked_time(max_time: float | None) -> float:
     """The limit in seconds, which is infinite for None."""
     if max_time is None:
         return inf
@@ -64,7 +64,7 @@ class Clock:
     """
 
     def __init__(self, max_time: float | None = None, spent: float = 0.0) -> None:
-        self.max_time = checked_time(max_time)
+        self.max_time = _checked_time(max_time)
         self.spent = spent
         self.was_reached = False
         self.has_scaled = False

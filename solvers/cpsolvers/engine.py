@@ -13,7 +13,6 @@ from cpsolvers.base.sweeps import Sweep
 from cpsolvers.clock import (
     Clock,
     OutOfTime,
-    checked_time,
     is_out_of_time,
     overtime,
     require_time,

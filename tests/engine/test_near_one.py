@@ -44,7 +44,7 @@ def test_the_head_of_a_sweeps_spectrum_is_that_of_its_matrix(kind):
     tensor_of, rank, options, bases = KINDS[kind]
     for seed in seeds(1):
         a = cpa.analyze(tensor_of(seed), rank, starts=1, **options)
-        if a.point != "minimum":
+        if seed and a.point != "minimum":
             continue
         for base in bases:
             iteration = a._regime.iteration_of(a._fixed_point.method(base))
@@ -99,13 +99,10 @@ def test_a_search_that_is_cut_short_still_encloses_what_it_has_missed(monkeypatc
     matrix, rho = crowd_with_a_pair(1e-7)
     matrix[0, 0] = 1 - 0.9e-7
     matrix[1:12, 1:12] *= np.eye(11) * (1 - 2e-6)  # The first eigenvalue now stands apart, and converges early.
-    for steps in (25, 30, 40):
-        monkeypatch.setattr("cpanalysis.engine.spectra.near_one._MOST_STEPS", steps)
-        try:
-            head = near_one(Known(matrix), np.empty((400, 0)), 0.0, 1e-7)
-        except cpa.ConvergenceError:
-            continue
-        assert head.ceiling >= rho
+    monkeypatch.setattr("cpanalysis.engine.spectra.near_one._MOST_STEPS", 15)
+    head = near_one(Known(matrix), np.empty((400, 0)), 0.0, 1e-7)
+    assert np.abs(head.enclosure.values).max() < rho - 5e-9
+    assert rho <= head.ceiling < 1
 
 
 def test_a_flat_valley_has_the_same_rate_by_either_route():

@@ -23,7 +23,7 @@ def test_the_rates_at_a_kink(seed, low, high):
     assert a.runs["als"].measured == pytest.approx(high, abs=1e-3)
     assert a.measure("als").measured == pytest.approx(high, abs=1e-3)
     assert a.measure("saa1-als").measured is None
-    assert a.rate("saa1-als").rho is None and "nonnegative=True" in a.next_step.command
+    assert a.rate("saa1-als").rho is None and "nonnegative=True" in a._fresh_advice()
     json.dumps(a.to_dict(), allow_nan=False)
 
 

@@ -16,7 +16,7 @@ def test_matrix_multiplication_has_a_rate_on_its_continuum(seed, rho, route):
     a = cpa.analyze(unit(tensor), run, route=route)
     assert (a.point, a.law.kind, a.law.dimension, a.rho) == ("degenerate", "linear", 9, pytest.approx(rho, abs=1e-6))
     assert a.runs["saa1-als"].measured == pytest.approx(a.rates["saa1-als"].rho, abs=0.02)
-    assert not a.diagnosis.rank_too_high and "varies" in a.verdict and "multistart" in a.next_step.command
+    assert not a.diagnosis.rank_too_high and "varies" in a.verdict and "multistart" in a._fresh_advice()
 
 
 def test_a_ridge_leaves_the_continuum_of_a_symmetric_tensor():
