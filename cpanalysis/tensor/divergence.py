@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.engine.law import Law, LawRun
-from cpanalysis.engine.measurement import RUN_MARGIN
 from cpanalysis.engine.regimes import FixedPoint, PowerLaw
 from cpanalysis.model import Model
 from cpanalysis.tensor.components import components, ranges
@@ -24,8 +23,11 @@ from cpsolvers.engine import Groups, ModelPoint, canonical
 _SPAN = 30
 # It starts on the law's course: with an excess that is within this share of the law's.
 _ON_COURSE = 0.05
-# So many sweeps of a given model's run show whether it moves at the pace that its law expects.
-_FIRST_SWEEPS = 40
+# A given model is on that course if the law gives the sweeps of its run to this share, besides so many to settle.
+_SAME_PACE = 0.1
+_SETTLING_SWEEPS = 15
+# An excess tells the pace to that share only if it is so many times the rounding of f.
+_BLUR = 100
 # A forecast lists so many decades of the excess.
 _DECADES = 4
 # It begins no earlier than this sweep, as the law says little of the first ones.
@@ -36,6 +38,7 @@ class Followed(Protocol):
     """What a forecast reads of a given model's trajectory."""
 
     horizon: int
+    sweeps: NDArray
     objective: NDArray
 
     def sweeps_to(self, error: float) -> int | None: ...
@@ -153,20 +156,20 @@ class Divergence(PowerLaw):
         )
 
     def _is_on_course(self, trajectory: Followed | None) -> bool:
-        """Whether the run moves at the law's pace from its start. That of a model which is far out may not."""
+        """Whether the law alone gives the sweeps of the whole run. For a model that is far out it may not."""
         if self.law.constant is None:
             return False
         if trajectory is None:
             return True
-        if trajectory.horizon < _FIRST_SWEEPS:
+        excesses = trajectory.objective - self._limit.point.f
+        blur = _BLUR * (self._start or self._point).f_noise
+        if excesses.min() < -blur:
             return False
-        first, last = trajectory.objective[[0, _FIRST_SWEEPS]] - self._limit.point.f
-        noise = (self._start or self._point).f_noise
-        if first < -noise:
-            return False
-        if first <= 0 or first - self.law.error_after(_FIRST_SWEEPS, first) < 10 * noise:
-            return True  # it is so close to the limit that rounding hides its pace
-        return bool(0 < last < first and RUN_MARGIN.holds(self.law.iterations_to(last, first), _FIRST_SWEEPS))
+        # Where rounding hides the gain so far, or what is left, it hides the pace too.
+        is_clear = (excesses[0] - excesses > blur) & (excesses > blur)
+        sweeps = trajectory.sweeps[is_clear]
+        forecasts = np.array([self.law.iterations_to(excess, excesses[0]) for excess in excesses[is_clear]])
+        return bool((np.abs(forecasts - sweeps) <= _SAME_PACE * sweeps + _SETTLING_SWEEPS).all())
 
     def _milestones(self, start: float, trajectory: Followed | None) -> tuple["Milestone", ...]:
         """The next decades below the excess `start`. The law takes over where a trajectory ends."""
