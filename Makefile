@@ -58,6 +58,7 @@ laws: $(VENV)/.figures
 
 trajectory: $(VENV)/.figures
 	$(BIN)/python figures/trajectory.py
+	$(BIN)/python figures/trajectory_survey.py
 
 rank-trials: $(VENV)/.figures
 	$(BIN)/python figures/rank_trials.py

@@ -47,6 +47,9 @@ BUDGET = 5.0
 SHARES = (0.5, 0.9, 0.99, 0.999)
 """The shares of the fall for which a summary gives the sweeps."""
 
+# That suits a tensor of up to so many entries. A larger one gets more in proportion, up to this multiple.
+_USUAL_ENTRIES = 1e6
+_MOST_SCALE = 4.0
 # Whoever asks for nothing but the trajectory will wait for this much effort.
 _OWN_BUDGET = 30.0
 # Beyond this, a float no longer tells one sweep count from the next.
@@ -133,7 +136,8 @@ def follow_run(
     progress: Progress | None = None,
 ) -> "Trajectory":
     """The trajectory from a point of a problem that is already checked, within the time of the present stage."""
-    return Trajectory(posed, sweep, _path_of(start, sweep, sweeps, scaled(budget), progress))
+    scale = float(np.clip(posed.problem.data.stored / _USUAL_ENTRIES, 1, _MOST_SCALE))
+    return Trajectory(posed, sweep, _path_of(start, sweep, sweeps, scaled(scale * budget), progress))
 
 
 def _path_of(start: ModelPoint, sweep: Sweep, sweeps: int, budget: float, progress: Progress | None) -> Path:
