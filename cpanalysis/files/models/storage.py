@@ -38,7 +38,7 @@ def save_model(model: Model, path: PathLike) -> None:
         >>> cpa.save_model(cpa.Model([np.ones((3, 2)), np.ones((4, 2))]), "model.npz")
     """
     if not isinstance(model, Model):
-        raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with as_model")
+        raise InputError(f"expected a Model, not a {type(model).__name__}; convert it with cpanalysis.interop.as_model")
     model.save(path)
 
 
