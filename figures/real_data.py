@@ -1,12 +1,13 @@
 """`cpanalysis analyze` on every real tensor at hand: what does it answer, at which minimum, and how soon?"""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
 from argparse import ArgumentParser
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import product
 from pathlib import Path
 from time import perf_counter
@@ -30,13 +31,21 @@ STARTS = ("TensorLy", "a rank")
 ENTRIES_PER_UNKNOWN = 2
 
 
-def command(arguments: list[str], folder: Path) -> tuple[dict[str, Any], float]:
+def processor_time() -> float:
+    """That of the commands so far. Other work on the machine changes it far less than it does the clock's."""
+    times = os.times()
+    return times.children_user + times.children_system
+
+
+def command(
+    arguments: list[str], folder: Path, clock: Callable[[], float] = perf_counter
+) -> tuple[dict[str, Any], float]:
     """The JSON of a whole command with its report, and its seconds."""
     with tempfile.TemporaryDirectory() as out:
-        began = perf_counter()
+        began = clock()
         words = [sys.executable, "-m", "cpanalysis", *arguments, "--out", out]
         ended = subprocess.run(words, cwd=folder, capture_output=True, text=True)
-        seconds = perf_counter() - began
+        seconds = clock() - began
         record = Path(out, "analysis.json")
         if not record.exists():
             raise RuntimeError(f"`cpanalysis {' '.join(arguments)}` gave no answer:\n{ended.stderr}")
@@ -51,7 +60,7 @@ def law_in_brief(fields: dict[str, Any]) -> str:
 
 
 def outcome(name: str, rank: int, folder: Path, *flags: str) -> list[str]:
-    fields, seconds = command(["analyze", f"{name}.npy", "--rank", str(rank), *flags], folder)
+    fields, seconds = command(["analyze", f"{name}.npy", "--rank", str(rank), *flags], folder, processor_time)
     search, law = fields["search"], fields["law"]
     point = " + ".join({2: "pair", 3: "triple"}.get(len(g), f"{len(g)} diverge") for g in law["groups"])
     return [
@@ -100,7 +109,7 @@ def answer(name: str, rank: int, start: str) -> dict[str, Any]:
         if start == "TensorLy":
             save_default_model(real_tensor(name), rank, Path(scratch, "model.npz"))
             flags = ["--model", "model.npz"]
-        fields, seconds = command(["analyze", "tensor.npy", *flags], Path(scratch))
+        fields, seconds = command(["analyze", "tensor.npy", *flags], Path(scratch), processor_time)
     kept = {key: fields[key] for key in ("headline", "point", "relative_error", "outlook", "left_out")}
     return kept | {"law": law_in_brief(fields), "seconds": seconds}
 
