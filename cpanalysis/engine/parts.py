@@ -27,7 +27,7 @@ FAILURES = (ConvergenceError, HypothesisError, LinAlgError, LimitError, MemoryEr
 
 # The pictures of a report take about so many seconds, which are held back for them, up to this share of the limit.
 _PICTURE_SECONDS = 2.0
-_PICTURE_SHARE = 0.2
+_PICTURE_SHARE = 0.3
 # The answer itself may run so many seconds over, which is all that a small problem needs for it.
 _GRACE = 0.5
 
