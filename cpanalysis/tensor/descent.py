@@ -50,7 +50,7 @@ class SweepDescent(Descent):
             a, b = np.max([self._block_bounds(mode) for mode in moving], axis=0)
         except np.linalg.LinAlgError:  # Some block's update does not lower f.
             return inf
-        blocks = len(moving) + bool(linear.penalized.size)
+        blocks = len(moving) + bool(linear.penalized.size and self._splitting.balances)
         return float(max(a, 1) + max(b, 1) * (blocks - 1) / 2)
 
     def _block_bounds(self, mode: int) -> tuple[float, float]:
@@ -91,7 +91,10 @@ class SweepDescent(Descent):
             linear.hessian.apply(np.ascontiguousarray(linear.neutral.T)) if linear.neutral.size else np.zeros((1, 1))
         )
         error = self._perturbation.own_hessian_error + float(np.linalg.norm(images, axis=1).max())
-        return error / self._perturbation.curvature.smallest
+        smallest = self._perturbation.curvature.smallest
+        if not self._splitting.balances:  # Along a scaling, the curvature is twice the ridge.
+            smallest = min(smallest, 2 * linear.point.problem.constraints.ridge)
+        return error / smallest
 
     def resolvent(self, c: float) -> Operator:
         return _CountedResolvent(self._linear, self._splitting, c)

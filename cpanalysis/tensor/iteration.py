@@ -155,7 +155,7 @@ class TensorIteration(LocalIteration):
         return Neighbourhood(
             x=linear.x,
             at=self._start,
-            project=without(linear.null),
+            project=without(linear.idle(self._method)),
             radius=_RADIUS * min(1.0, gap / _NARROW_GAP) * float(np.linalg.norm(linear.x)),
             floor=gradient_floor(linear.point),
             max_iter=int(np.clip(_RATE_RUN_FLOPS / problem.pass_flops, *_RATE_RUN_ITERATIONS)),

@@ -28,6 +28,7 @@ from cpsolvers.engine import (
     Splitting,
     conjugate_gradients,
     elimination_flops,
+    moves_scalings,
     remaining_size,
 )
 
@@ -291,6 +292,10 @@ class Linearization:
         return self.blocks.off_diagonal(mode, {n: blocks[n] for n in earlier})
 
     # The Jacobian q'
+
+    def idle(self, method: Method) -> NDArray:
+        """The columns of `null` along which a method has no error to remove, or removes it all by balancing."""
+        return self.neutral if moves_scalings(method, self.point.problem) else self.null
 
     def jacobian(self, method: Method) -> Operator:
         """q' of a method that is one fixed smooth map. Only that of ALS has a transpose."""

@@ -46,7 +46,7 @@ def optimal_relaxation(linear: Linearization, sweep: Method, spectrum_at: Callab
     vectors = _first_subspace(linear, sweep)
     tried = []
     for _ in range(_ROUNDS):
-        omega, values = _restricted_optimum(linear, splitting, vectors)
+        omega, values = _restricted_optimum(linear, splitting, vectors, linear.idle(sweep))
         promised = float(np.abs(values).max())
         leading = spectrum_at(omega).leading
         tried.append((abs(leading.value), _relaxation(omega, values)))
@@ -66,13 +66,16 @@ def _first_subspace(linear: Linearization, sweep: Method) -> NDArray:
     if linear.size <= SEARCHED_WHOLE_UP_TO:
         return np.eye(linear.size)
     jacobian = linear.jacobian(sweep)
-    project = without(linear.null)
+    idle = linear.idle(sweep)
+    project = without(idle)
     start = start_vector(linear.size)
     slow = extreme_eigenpairs(lambda x: project(jacobian.apply(x)), start, _SLOW_VECTORS, tol=1e-3).vectors
-    return np.hstack([linear.null, slow.real, slow.imag])
+    return np.hstack([idle, slow.real, slow.imag])
 
 
-def _restricted_optimum(linear: Linearization, splitting: Splitting, vectors: NDArray) -> tuple[float, NDArray]:
+def _restricted_optimum(
+    linear: Linearization, splitting: Splitting, vectors: NDArray, idle: NDArray
+) -> tuple[float, NDArray]:
     """The best weight on the span of each block of these vectors, and the eigenvalues there."""
     basis = block_diag(*(orth(vectors[part], rcond=1e-8) for part in linear.ranges))
     spend(basis.shape[1] * (2 * linear.product_effort + vector_effort(basis.size)))
@@ -91,7 +94,7 @@ def _restricted_optimum(linear: Linearization, splitting: Splitting, vectors: ND
     project = np.linalg.solve(weighted @ basis, weighted)
     jacobi = project @ (basis - linear.pack([splitting.updated(n, given, given) for n in modes]).T)
     lower = -project @ linear.pack([splitting.updated(n, before(n), still) for n in modes]).T
-    rest = complement(basis.T @ linear.null)
+    rest = complement(basis.T @ idle)
 
     def spectrum(omega: float) -> NDArray:
         spend(eigenvalues_effort(len(lower)))

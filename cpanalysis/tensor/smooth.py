@@ -14,7 +14,8 @@ import numpy as np
 import cptheory
 from cpanalysis.engine.law import Law
 from cpanalysis.engine.rates import Rate, leading_rate, scheme_rate
-from cpanalysis.engine.regimes import FixedPoint, Smooth
+from cpanalysis.engine.regimes import FixedPoint, NoLaw, Regime, Smooth
+from cpanalysis.engine.runs import Neighbourhood
 from cpanalysis.engine.spectra import Route, Spectrum
 from cpanalysis.tensor.components import about_minimum
 from cpanalysis.tensor.curvature import Perturbation
@@ -23,7 +24,7 @@ from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.relaxation import Relaxation, optimal_relaxation
 from cpanalysis.wording import speed
 from cpsolvers import Als, Method, Relaxed, SteepestDescent
-from cpsolvers.engine import Sweep
+from cpsolvers.engine import ModelPoint, Sweep
 from cptheory import Scheme
 
 # The rows of Table 1 of De Sterck and He. One of them is no method's name: it has the step length 1 / L.
@@ -33,6 +34,34 @@ _DESCENT_TABLE = ("sd", f"saa1-sd{_SHORT_STEP}", "saa1-sd", "sngmresr1-sd")
 _RELAXATIONS = ("sor", "sher")
 # An analysis of ALS sets these beside it, as the papers do.
 _RIVALS_OF_ALS = ("hals", "gn-cg-const", *_DESCENT_TABLE)
+
+
+def minimum_regime(fixed: FixedPoint, perturbation: Perturbation, route: Route) -> Regime:
+    """The regime of the base map at a smooth minimum."""
+    minimum = SmoothMinimum(fixed, perturbation, route)
+    obstacle = _obstacle(fixed.base_map, perturbation.linear.point)
+    return Stall(minimum, obstacle) if obstacle else minimum
+
+
+def _obstacle(method: Method, minimum: ModelPoint) -> str:
+    """Why the sweep inside a method cannot settle at a minimum, if it cannot."""
+    sweep = method.relaxes or method.base_map
+    return sweep.obstacle(minimum) if isinstance(sweep, Sweep) else ""
+
+
+class Stall(NoLaw):
+    """A minimum at which the base map cannot settle. Other methods have their rates there."""
+
+    def __init__(self, minimum: "SmoothMinimum", obstacle: str) -> None:
+        headline = f"{minimum.fixed.base_map.title} stalls short of this minimum, so it has no rate."
+        super().__init__(minimum.fixed, obstacle, headline)
+        self._minimum = minimum
+
+    def rate(self, name: str | Method, method: Method, options: dict[str, Any]) -> Rate:
+        return self._minimum.rate(name, method, options)
+
+    def neighbourhood(self, seed: int | None, method: Method | None = None) -> Neighbourhood | None:
+        return None if method is None else self._minimum.neighbourhood(seed, method)
 
 
 class SmoothMinimum(Smooth):
@@ -106,6 +135,9 @@ class SmoothMinimum(Smooth):
         return super().listed_rate(name)
 
     def rate(self, name: str | Method, method: Method, options: dict[str, Any]) -> Rate:
+        obstacle = _obstacle(method, self.perturbation.linear.point)
+        if obstacle:
+            return Rate(str(name), None, note=f"No rate: {obstacle}")
         if method.base_map is not None and method.base_map.is_gradient_step:
             return self._descent.rate(str(name), method)
         if isinstance(name, str) and method.relaxes is not None and self._has_open_weight(method, options):

@@ -12,6 +12,7 @@ from cpsolvers.accelerators.stationary import Stationary
 from cpsolvers.base.descent import SteepestDescent
 from cpsolvers.base.imputation import EmAls
 from cpsolvers.base.inertial import Her
+from cpsolvers.base.libraries import CpApr, TensorLyHals
 from cpsolvers.base.multiplicative import Multiplicative
 from cpsolvers.base.sweeps import Als, Hals, Relaxed, Sweep
 from cpsolvers.driver import History, Status
@@ -26,6 +27,7 @@ __all__ = [
     "Anderson",
     "BaseMap",
     "BlockTerms",
+    "CpApr",
     "EmAls",
     "Hals",
     "Her",
@@ -43,4 +45,5 @@ __all__ = [
     "Status",
     "SteepestDescent",
     "Sweep",
+    "TensorLyHals",
 ]

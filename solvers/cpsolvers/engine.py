@@ -9,7 +9,7 @@ from cpsolvers.accelerators.window import Window
 from cpsolvers.arrays import EPS, Array, norm, squared_row_norms
 from cpsolvers.auto import Auto, Compressed, DampedNewton, can_regrow, opening_sweeps, regrown
 from cpsolvers.base.linear_map import InteriorLinearPoint, LinearPoint, LinearStep
-from cpsolvers.base.sweeps import Sweep
+from cpsolvers.base.sweeps import Sweep, moves_scalings
 from cpsolvers.clock import (
     Clock,
     OutOfTime,

@@ -140,6 +140,11 @@ class Method(ABC):
         return self._base is not None and self._base.is_interior
 
     @property
+    def _balances(self) -> bool:
+        """Whether under a ridge each step ends by balancing the factors."""
+        return self._base is None or self._base._balances
+
+    @property
     def needs_gradient(self) -> bool:
         """If not, and the gradient takes a pass of its own, it is checked only now and then until `tol` is near."""
         return True
@@ -220,7 +225,11 @@ class Method(ABC):
         Returns:
             Those options. By default a safeguard is switched off, since it alters the steps that the theory describes.
         """
-        return {"safeguard": False} if hasattr(self, "safeguard") else {}
+        own = {"safeguard": False} if hasattr(self, "safeguard") else {}
+        return self._studied_base(has_objective=has_objective) | own
+
+    def _studied_base(self, *, has_objective: bool) -> dict[str, Any]:
+        return {} if self._base is None else self._base.studied_options(has_objective=has_objective)
 
 
 class BaseMap(Method):
@@ -244,6 +253,15 @@ class BaseMap(Method):
     @abstractmethod
     def __call__(self, point: Any) -> Point:
         """q at a point."""
+
+    @property
+    def _has_flow(self) -> bool:
+        """Whether a slow run changes smoothly from step to step, so that many steps can be integrated at once."""
+        return True
+
+    def _resumed(self, point: Any) -> Any:
+        """A point that was stored in the midst of a run, with whatever else the next step has to know."""
+        return point
 
     def iterates(self, start: Point) -> Iterator[Point]:
         point = start
@@ -272,7 +290,7 @@ def own_settings(method: Any) -> dict[str, Any]:
     """The fields of a method, among which may be its base."""
     if not is_dataclass(method):
         return {}
-    return {field.name: getattr(method, field.name) for field in fields(method)}
+    return {field.name: getattr(method, field.name) for field in fields(method) if field.init}
 
 
 def settings_of(method: Any) -> dict[str, Any]:

@@ -70,11 +70,12 @@ NONNEGATIVE_FACTORS = Requirement(
     "needs a fit that is nonnegative in every mode",
     "pass nonnegative=True (--nonnegative)",
 )
-NONNEGATIVE_DATA = Requirement(
-    lambda problem: problem.data.first_negative is None,
-    "needs nonnegative data, but the tensor has a negative entry",
-    "use auto, als or hals, which take any data",
+NO_RIDGE_WITH_BOUNDS = Requirement(
+    lambda problem: not (problem.constraints.ridge and problem.constraints.nonnegative),
+    "cannot take a ridge together with nonnegativity, since it does not balance the factors",
+    "use als or hals",
 )
+COUNTS = Requirement(lambda problem: problem.data.loss.name == "poisson", "needs the Poisson loss", "use mu")
 
 
 def require(condition: bool, name: str, expected: str, value: object) -> None:

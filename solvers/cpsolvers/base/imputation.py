@@ -15,6 +15,10 @@ class EmAls(Als):
 
     This is the EM algorithm. Its P is the block lower triangle of the Hessian of that complete problem.
 
+    Attributes:
+        order: The order of the modes, as for `Als`.
+        balance: Whether it balances the factors under a ridge, as for `Als`.
+
     Example:
         >>> tensor = cpa.gallery.random_cp((4, 4, 4), 1)
         >>> tensor[0, 0, 0] = np.nan
@@ -22,10 +26,19 @@ class EmAls(Als):
         True
     """
 
-    name = "emals"
-    words = "ALS that fills in missing entries"
-    title = "Imputing ALS"
     requires = (LEAST_SQUARES,)
+
+    @property
+    def name(self) -> str:
+        return self._named("emals")
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return self._described("Imputing ALS")
+
+    @property
+    def words(self) -> str:
+        return self._described("ALS that fills in missing entries")
 
     def equations(self, start: ModelPoint) -> BlockEquations:
         return start.problem.imputed(start.factors).equations

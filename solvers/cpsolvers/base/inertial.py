@@ -6,7 +6,7 @@ from math import sqrt
 from typing import Any
 
 from cpsolvers.arrays import Array, LinearMap
-from cpsolvers.base.sweeps import Als, Relaxed, Sweep, checked_modes, require_block_rule
+from cpsolvers.base.sweeps import Als, Relaxed, Sweep, checked_modes, require_block_rule, settled
 from cpsolvers.data.equations import Equations
 from cpsolvers.method import Method
 from cpsolvers.model.curvature import Hessian
@@ -98,7 +98,7 @@ class Her(Method):
                     beta = min(cap, beta * self.growth)
                     cap = min(self.ceiling, cap * self.cap_growth)
                 previous = paired
-            point = point.settled()
+            point = settled(self.base, point)
             yield point
 
     def derivative(self, hessian: Hessian) -> LinearMap | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import wraps
 from itertools import count
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -21,13 +22,15 @@ from cpsolvers.requirements import (
     NO_BOUNDS,
     NO_FIXED_MODES,
     NO_RIDGE,
+    NO_RIDGE_WITH_BOUNDS,
+    Requirement,
     positive_integer,
     require,
 )
 from cpsolvers.storage.kernels import khatri_rao
 
-# The cycles of HALS that the name "ahals" stands for.
-_ACCELERATED_CYCLES = 5
+ACCELERATED_CYCLES = 5
+"""The cycles of HALS that the name "ahals" stands for."""
 
 
 class Sweep(BaseMap):
@@ -77,25 +80,42 @@ class Sweep(BaseMap):
         """
         return problem.moving_modes
 
+    def obstacle(self, minimum: ModelPoint) -> str:
+        """Check whether the sweep can settle at a minimum.
+
+        Args:
+            minimum: That point.
+
+        Returns:
+            Why it cannot, so that it has no rate there, or else an empty text.
+        """
+        return ""
+
+    @property
+    def keeps_scaling(self) -> bool:
+        """Whether its run depends on how the start spreads a component's size over the modes."""
+        return not self._balances
+
     def __call__(self, point: ModelPoint) -> ModelPoint:
-        return point.sweep(self.update, self.equations(point), checked_modes(self, point.problem)).settled()
+        swept = point.sweep(self.update, self.equations(point), checked_modes(self, point.problem))
+        return settled(self, swept)
 
     def derivative(self, hessian: Hessian) -> Splitting | None:
         return None
 
     def __init_subclass__(cls) -> None:
-        """A subclass has a title of its own, and a derivative that takes the modes in its own order."""
+        """A subclass has a title of its own, and a derivative that orders the modes and ends as its step does."""
         super().__init_subclass__()
         if "title" not in vars(cls):
             cls.title = property(lambda sweep: f"The sweep {sweep.name}")  # type: ignore[assignment]
         if "derivative" in vars(cls):
-            cls.derivative = _in_own_order(cls.derivative)  # type: ignore[method-assign]
+            cls.derivative = _as_it_sweeps(cls.derivative)  # type: ignore[method-assign]
 
 
 def checked_modes(sweep: Sweep, problem: Problem) -> Sequence[int]:
     """The order of a sweep. One that left out a mode, or took one twice, would have another fixed point or rate."""
     modes = sweep.modes(problem)
-    if type(sweep).modes is not Sweep.modes and sorted(modes) != list(problem.moving_modes):
+    if modes != problem.moving_modes and sorted(modes) != list(problem.moving_modes):
         raise ValueError(
             f"the sweep {sweep.name} must take each of the modes {list(problem.moving_modes)} once, "
             f"but its `modes` are {list(modes)}"
@@ -103,16 +123,29 @@ def checked_modes(sweep: Sweep, problem: Problem) -> Sequence[int]:
     return modes
 
 
-def _in_own_order(derivative: Callable[[Any, Hessian], Any]) -> Any:
+def _as_it_sweeps(derivative: Callable[[Any, Hessian], Any]) -> Any:
     @wraps(derivative)
     def ordered(sweep: Sweep, hessian: Hessian) -> Any:
         found = derivative(sweep, hessian)
-        order = tuple(checked_modes(sweep, hessian.point.problem))
-        if isinstance(found, Splitting) and order != tuple(sorted(order)):
-            return replace(found, order=order)
-        return found
+        problem = hessian.point.problem
+        order = tuple(checked_modes(sweep, problem))
+        if not isinstance(found, Splitting):
+            return found
+        if order != tuple(sorted(order)):
+            found = replace(found, order=order)
+        return replace(found, balances=not moves_scalings(sweep, problem))
 
     return ordered
+
+
+def settled(sweep: Sweep, point: ModelPoint) -> ModelPoint:
+    """What the sweep makes of the point that its last update leaves."""
+    return point.settled() if sweep._balances else point
+
+
+def moves_scalings(method: Method, problem: Problem) -> bool:
+    """Whether the scalings of the components are among the directions along which a method has to converge."""
+    return bool(problem.constraints.ridge) and not method._balances
 
 
 def require_block_rule(base: object) -> None:
@@ -125,9 +158,55 @@ def require_block_rule(base: object) -> None:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class StandardSweep(Sweep):
+    """A sweep with the settings that all those of this package share.
+
+    Attributes:
+        order: The order of the modes in a sweep, unless it is the rising one. Fixed modes are passed over.
+        balance: Whether under a ridge a sweep ends by balancing the factors. If not, it ends with its last update.
+    """
+
+    order: tuple[int, ...] | None = None
+    balance: bool = True
+
+    def __post_init__(self) -> None:
+        require(isinstance(self.balance, bool), "balance", "true or false", self.balance)
+        if self.order is None:
+            return
+        is_listed = np.ndim(self.order) == 1 and all(isinstance(mode, Integral) for mode in self.order)
+        require(is_listed, "order", "a list of modes, such as (2, 0, 1)", self.order)
+        object.__setattr__(self, "order", tuple(map(int, self.order)))
+
+    def modes(self, problem: Problem) -> Sequence[int]:
+        if self.order is None:
+            return problem.moving_modes
+        return [mode for mode in self.order if mode not in problem.constraints.fixed]
+
+    @property
+    def _balances(self) -> bool:
+        return self.balance
+
+    def unmet(self, problem: Problem) -> Requirement | None:
+        if not self.balance and not NO_RIDGE_WITH_BOUNDS.holds(problem):
+            return NO_RIDGE_WITH_BOUNDS
+        return super().unmet(problem)
+
+    def _named(self, name: str) -> str:
+        """Without balancing it has other rates, which stand beside those of the usual sweep."""
+        return name if self.balance else f"{name}-unbalanced"
+
+    def _described(self, words: str) -> str:
+        return words if self.balance else f"{words} without balancing"
+
+
 @dataclass(frozen=True)
-class Als(Sweep):
+class Als(StandardSweep):
     """Alternating least squares: each factor in turn is set to its best value, by solving the normal equations.
+
+    Attributes:
+        order: The order of the modes in a sweep, unless it is the rising one. Fixed modes are passed over.
+        balance: Whether under a ridge a sweep ends by balancing the factors. TensorLy's `parafac` does not.
 
     Example:
         >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Als()).status == "converged"
@@ -137,25 +216,38 @@ class Als(Sweep):
         Sorber, Van Barel and De Lathauwer, doi:10.1137/120868323.
     """
 
-    name = "als"
-    title = "ALS"
+    @property
+    def name(self) -> str:
+        return self._named("als")
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return self._described("ALS")
+
+    @property
+    def words(self) -> str:
+        return self._described("alternating least squares")
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         return equations.minimizer(block)
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
-        return point.minimized().settled() if type(self) is Als else super().__call__(point)
+        if type(self) is Als and self.order is None:
+            return settled(self, point.minimized())
+        return super().__call__(point)
 
     def derivative(self, hessian: Hessian) -> Splitting:
         return Splitting(hessian)
 
 
 @dataclass(frozen=True)
-class Hals(Sweep):
+class Hals(StandardSweep):
     """Hierarchical ALS, which updates one column of a factor at a time.
 
     Attributes:
         cycles: The passes over the columns of each factor. With more than one, the method is called A-HALS.
+        order: The order of the modes, as for `Als`.
+        balance: Whether it balances the factors under a ridge, as for `Als`.
 
     Example:
         >>> cpa.fit(cpa.gallery.random_cp((4, 4, 4), 1), 1, cpsolvers.Hals(cycles=2)).status == "converged"
@@ -166,15 +258,19 @@ class Hals(Sweep):
     """
 
     cycles: int = 1
-    title = "HALS"
     requires = (LEAST_SQUARES,)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         positive_integer(self.cycles, "cycles")
 
     @property
     def name(self) -> str:
-        return "ahals" if self.cycles == _ACCELERATED_CYCLES else "hals"
+        return self._named("ahals" if self.cycles == ACCELERATED_CYCLES else "hals")
+
+    @property
+    def title(self) -> str:  # type: ignore[override]
+        return self._described("HALS" if self.cycles == 1 else "A-HALS")
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         for _ in range(self.cycles):
@@ -186,12 +282,15 @@ class Hals(Sweep):
 
 
 @dataclass(frozen=True)
-class BlockGradient(Sweep):
+class BlockGradient(StandardSweep):
     """One gradient step per block, of length 1 / L for that block's Lipschitz constant L."""
 
-    name = "bgd"
     title = "The block gradient method"
     requires = (LEAST_SQUARES,)
+
+    @property
+    def name(self) -> str:
+        return self._named("bgd")
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
         gram, rhs = equations

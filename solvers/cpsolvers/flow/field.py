@@ -10,8 +10,8 @@ import numpy as np
 
 from cpsolvers.arrays import Array, norm, squared_row_norms
 from cpsolvers.base.imputation import EmAls
-from cpsolvers.base.multiplicative import ZERO
-from cpsolvers.base.sweeps import Als, BlockGradient, Hals, Sweep, checked_modes
+from cpsolvers.base.multiplicative import ZERO, Multiplicative
+from cpsolvers.base.sweeps import Als, BlockGradient, Hals, Sweep, checked_modes, moves_scalings
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.tensor import FLOPS
 from cpsolvers.flow.path import swept
@@ -77,6 +77,7 @@ class Field:
         self.sweep = sweep
         self.problem = problem
         self.structure = structure = problem.structure
+        self._is_scaling_free = not moves_scalings(sweep, problem)
         self.floor = np.full(structure.unknowns, -np.inf)
         for mode in problem.constraints.nonnegative:
             self.floor[structure.ranges[mode]] = 0.0
@@ -131,7 +132,7 @@ class Field:
         structure = self.structure
         factors = list(point.factors)
         changes = [np.zeros_like(block) for block in point.blocks]
-        for mode in problem.moving_modes:
+        for mode in self.sweep.modes(problem):  # type: ignore[attr-defined]
             gram = problem.data.gram(factors, mode)
             if mode in structure.shared_modes:
                 gram = gram.collapsed(structure.repeats(mode))
@@ -154,7 +155,8 @@ class Field:
         derivative = self.sweep.derivative(hessian)
         if derivative is None and isinstance(self.sweep, Sweep):
             gains = [_differenced_gain(self.sweep, hessian, mode) for mode in range(self.structure.order)]
-            return Splitting(hessian, _rule_with(gains), order=tuple(checked_modes(self.sweep, self.problem)))
+            order = tuple(checked_modes(self.sweep, self.problem))
+            return Splitting(hessian, _rule_with(gains), order=order, balances=self._is_scaling_free)
         return derivative if isinstance(derivative, Splitting) else None
 
     def _hessian(self, point: ModelPoint, free: dict[int, Array]) -> Hessian:
@@ -207,7 +209,7 @@ class Field:
         point = self.point(y)
         weights = self._weights(point)
         gauge = Gauge(self.structure, self.structure.unpack(weights * point.x))
-        return Ruler(weights * self._stretch(point), gauge if self._is_gauge_cheap else None)
+        return Ruler(weights * self._stretch(point), gauge if self._is_scaling_free and self._is_gauge_cheap else None)
 
     @property
     def _is_gauge_cheap(self) -> bool:
@@ -222,7 +224,7 @@ class Field:
         """The part of a small change that only moves scale between modes, and what it is at any other coordinates."""
         structure = self.structure
         point = self.point(y)
-        modes = () if structure.shared_modes else self.problem.moving_modes
+        modes = self.problem.moving_modes if self._is_scaling_free and not structure.shared_modes else ()
         moves = structure.unpack(change * self._stretch(point))
         growths = {n: np.vecdot(point.blocks[n], moves[n]) / (squared_row_norms(point.blocks[n]) + ZERO) for n in modes}
         rates = [np.zeros((len(block), 1), structure.dtype) for block in point.blocks]
@@ -248,10 +250,11 @@ class LogarithmicField(Field):
 
     def __init__(self, sweep: BaseMap, problem: Problem) -> None:
         super().__init__(sweep, problem)
-        self.floor[:] = np.log(ZERO)
+        self._zero = sweep._zero if isinstance(sweep, Multiplicative) else ZERO
+        self.floor[:] = np.log(self._zero)
 
     def coordinates(self, x: Array) -> Array:
-        return np.log(np.maximum(x, ZERO))
+        return np.log(np.maximum(x, self._zero))
 
     def loadings(self, y: Array) -> Array:
         return np.exp(y) * (y > self.floor)

@@ -79,7 +79,7 @@ def follow(
     """
     problem = start.problem.fresh(interior=sweep.is_interior)
     with np.errstate(all="ignore"):
-        task = _Task(sweeps, budget, progress, eagerness)
+        task = _Task(sweeps, budget, progress, eagerness if sweep._has_flow else 0.0)
         follower = _Follower(Field.of(sweep, problem), problem.point(start.blocks), task, tolerance)
         follower.advance(until=lambda: follower.is_step_due)
         second = follower.twin()

@@ -106,7 +106,10 @@ class Path:
         before = int(np.searchsorted(self.model_sweeps, count, side="right")) - 1
         gap = count - int(self.model_sweeps[before])
         problem = problem.fresh(interior=sweep.is_interior)
-        point = swept(sweep, _point(problem, self.models[before]), min(gap, 1))
+        point = _point(problem, self.models[before])
+        if self.model_sweeps[before]:
+            point = sweep._resumed(point)
+        point = swept(sweep, point, min(gap, 1))
         affordable = int(_REPLAY_EFFORT / (problem.bare_effort or 1.0))
         if gap - 1 <= affordable:
             return swept(sweep, point, gap - 1)

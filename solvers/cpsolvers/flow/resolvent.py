@@ -72,7 +72,7 @@ class Resolvent:
         The unknown of the system is the sweep w of the result, since u = (v + c w) / (1 + c).
         """
         c = self._c
-        balancing = self._splitting.hessian.balancing
+        balancing = self._splitting._settled
         guess = v if is_slow else np.zeros_like(v)
         rhs = -self._weights * self._precondition(self._defect(v + c * balancing(guess), (1 + c) * guess))
         solution, self.error, _ = gmres(self._product, rhs, tol, self._problem.count)
@@ -84,7 +84,7 @@ class Resolvent:
 
     def _product(self, weighted: Array) -> Array:
         w = weighted / self._weights
-        defect = self._defect(self._c * self._splitting.hessian.balancing(w), (1 + self._c) * w)
+        defect = self._defect(self._c * self._splitting._settled(w), (1 + self._c) * w)
         return self._weights * self._precondition(defect)
 
     def _defect(self, before: Array, after: Array) -> Array:
@@ -106,7 +106,7 @@ class Resolvent:
     def _with_balancing(self, inverse: LinearMap) -> LinearMap:
         """Under a ridge a sweep ends by removing the scalings. That is a change of low rank, for Woodbury's formula."""
         scalings = self._splitting.hessian.gauge.penalized.T
-        if not scalings.size:
+        if not scalings.size or not self._splitting.balances:
             return inverse
         responses = np.array([inverse(row) for row in self._c * self._defect(scalings, np.zeros_like(scalings))])
         correction = np.linalg.pinv(np.eye(len(scalings)) - responses @ scalings.T, rcond=0) @ responses

@@ -36,6 +36,7 @@ class Splitting:
             the block, and it determines the diagonal blocks of P. By default it is that of ALS.
         majorant: The J^T J of that function above f, if there is one.
         order: The order of the modes, unless it is the rising one. A sweep sets it from its own `modes`.
+        balances: Whether under a ridge the sweep ends by balancing the factors. A sweep sets this too.
 
     Example:
         >>> class HalfSteps(cpsolvers.Sweep):
@@ -52,9 +53,14 @@ class Splitting:
     rule: BlockUpdate = exactly
     majorant: GaussNewtonMatrix | None = None
     order: tuple[int, ...] | None = None
+    balances: bool = True
 
     def __call__(self, x: Array) -> Array:
-        return self.hessian.balancing(self.swept(x, self.modes))
+        return self._settled(self.swept(x, self.modes))
+
+    def _settled(self, x: Array) -> Array:
+        """The derivative of what follows the last update."""
+        return self.hessian.balancing(x) if self.balances else x
 
     @property
     def modes(self) -> Sequence[int]:
