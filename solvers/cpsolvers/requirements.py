@@ -75,7 +75,11 @@ NO_RIDGE_WITH_BOUNDS = Requirement(
     "cannot take a ridge together with nonnegativity, since it does not balance the factors",
     "use als or hals",
 )
-COUNTS = Requirement(lambda problem: problem.data.loss.name == "poisson", "needs the Poisson loss", "use mu")
+COMPLETE_COUNTS = Requirement(
+    lambda problem: hasattr(problem.data, "counts") and not problem.data.missing and problem.data.weights is None,
+    "needs the Poisson loss, and counts with no missing entries or weights",
+    "use mu",
+)
 
 
 def require(condition: bool, name: str, expected: str, value: object) -> None:

@@ -97,9 +97,9 @@ def test_unbalanced_als_has_the_iterates_of_parafac_with_l2_reg(masked, fixed):
 def test_unbalanced_als_has_the_rate_of_parafac_with_l2_reg(masked):
     tensor = observed(masked)
     sweep = (EmAls if masked else Als)(balance=False)
-    a = cpa.analyze(tensor, 2, ridge=ridge_of(0.1, tensor), base=sweep, starts=2)
+    a = cpa.analyze(tensor, 2, ridge=ridge_of(0.5, tensor), base=sweep, starts=2)
     start = [scale * factor for factor, scale in zip(a.factors, (1.001, 1, 1 / 1.001))]
-    rate = tail_rate(lambda factors, count: by_tensorly(parafac, factors, count, masked, l2_reg=0.1), start, 400, 50)
+    rate = tail_rate(lambda factors, count: by_tensorly(parafac, factors, count, masked, l2_reg=0.5), start, 500, 50)
     assert 1 - a.rho == pytest.approx(1 - rate, rel=0.02)
     assert 1 - a.rate("als").rho > 3 * (1 - a.rho)
 
@@ -195,7 +195,7 @@ def test_an_order_must_take_each_mode_once(order):
 )
 def test_the_iterates_of_cp_apr(sweep, keywords):
     start = [factor.copy() for factor in START]
-    start[1][0] = 0
+    start[1][0, 0] = 0
     theirs, _, output = by_cp_apr(COUNTS, start, 25, **keywords)
     assert output["nViolations"].any()
     count = len(output["nViolations"])

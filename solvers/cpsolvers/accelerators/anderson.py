@@ -130,7 +130,8 @@ class Ngmres(Method):
 
     def studied_options(self, *, has_objective: bool) -> dict[str, Any]:
         # On a gradient it keeps its safeguard, or it can stagnate.
-        return {} if has_objective else {"safeguard": False}
+        own = {} if has_objective else {"safeguard": False}
+        return self._studied_base(has_objective=has_objective) | own
 
     def iterates(self, start: Point) -> Iterator[Point]:
         window = Window(len(start.x), self.window)

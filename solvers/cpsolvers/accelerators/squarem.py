@@ -38,7 +38,7 @@ class Squarem(Method):
 
     def studied_options(self, *, has_objective: bool) -> dict[str, Any]:
         # It keeps its safeguard, which also bounds the length of its steps.
-        return {}
+        return self._studied_base(has_objective=has_objective)
 
     def iterates(self, start: Point) -> Iterator[Point]:
         orthant = Orthant(start.x) if self.safeguard and not start.has_slope else None

@@ -14,7 +14,7 @@ from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.model.curvature import Hessian
 from cpsolvers.model.problem import ModelPoint, Problem
 from cpsolvers.model.splitting import Splitting, exactly
-from cpsolvers.requirements import COMPLETE_DATA, COUNTS, NONNEGATIVE_FACTORS, Requirement, require
+from cpsolvers.requirements import COMPLETE_COUNTS, NONNEGATIVE_FACTORS, Requirement, require
 
 # TensorLy ends the cycles of a block once its measure of their change is below this share of the first.
 _INNER_TOL = 1e-8
@@ -120,7 +120,7 @@ class CpApr(Multiplicative):
 
     @property
     def requires(self) -> tuple[Requirement, ...]:
-        return (COUNTS, COMPLETE_DATA, NONNEGATIVE_FACTORS)
+        return (COMPLETE_COUNTS, NONNEGATIVE_FACTORS)
 
     def __call__(self, point: ModelPoint) -> ModelPoint:
         problem = point.problem

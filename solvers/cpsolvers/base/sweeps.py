@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import wraps
 from itertools import count
 from numbers import Integral
@@ -170,6 +170,12 @@ class StandardSweep(Sweep):
     order: tuple[int, ...] | None = None
     balance: bool = True
 
+    def __init_subclass__(cls) -> None:
+        """A dataclass writes a `__repr__` unless it finds one in the class itself."""
+        super().__init_subclass__()
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = _call_of  # type: ignore[assignment]
+
     def __post_init__(self) -> None:
         require(isinstance(self.balance, bool), "balance", "true or false", self.balance)
         if self.order is None:
@@ -198,6 +204,14 @@ class StandardSweep(Sweep):
 
     def _described(self, words: str) -> str:
         return words if self.balance else f"{words} without balancing"
+
+
+def _call_of(sweep: StandardSweep) -> str:
+    """The call that makes a sweep. The shared settings come last, and only where they are not the usual ones."""
+    own = [each.name for each in fields(sweep) if each.repr and not each.kw_only]
+    changed = [each.name for each in fields(sweep) if each.kw_only and getattr(sweep, each.name) != each.default]
+    arguments = ", ".join(f"{name}={getattr(sweep, name)!r}" for name in own + changed)
+    return f"{type(sweep).__name__}({arguments})"
 
 
 @dataclass(frozen=True)
