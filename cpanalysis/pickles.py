@@ -182,9 +182,11 @@ def _trajectory(values: Values) -> Trajectory:
 
 def _data_values(posed: posing.PosedProblem) -> Values:
     data = posed.problem.data
+    own = data.units or data
     return {
-        "tensor": _one_view(data.array),
-        "weights": _one_view(data.weights),
+        "tensor": _one_view(own.array),
+        "weights": _one_view(own.weights),
+        "is_equilibrated": data.units is not None,
         "weight_unit": data.weight_unit,
         "source": posed.source,
     }
@@ -195,7 +197,7 @@ def _posed(values: Values, model: Model) -> posing.PosedProblem:
     tensor, weights, unit = values["tensor"], values["weights"], values["weight_unit"]
     if unit != 1:
         weights = unit * (np.ones((1,) * tensor.ndim) if weights is None else weights)
-    return posing.restored(tensor, weights, model, values["source"])
+    return posing.restored(tensor, weights, model, values["source"], equilibrate=values.get("is_equilibrated", False))
 
 
 _VIEWS: WeakValueDictionary[tuple[Any, ...], NDArray] = WeakValueDictionary()

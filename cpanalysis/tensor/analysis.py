@@ -39,7 +39,7 @@ from cpanalysis.tensor.trajectory import Trajectory
 from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
 from cpanalysis.tensor.verdict import Verdict, of_given, of_point
 from cpsolvers import Method, Status
-from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep
+from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep, own_scales
 from cptheory import HypothesisError
 
 # Under a time limit, a further search or run gets this share of what is left, and a later part this one.
@@ -239,7 +239,18 @@ class Analysis(Convergence):
     @property
     def x(self) -> NDArray:
         """x* as a flat real vector."""
-        return self._problem.factor_unit * self._linear.x
+        return self._problem.factor_unit * self._scales * self._linear.x
+
+    @cached_property
+    def _scales(self) -> NDArray:
+        """What undoes the equilibration of weighted data, for each entry of `x`."""
+        return self._linear.active.restrict(own_scales(self._point))
+
+    def _in_own_units(self, operator: Operator, left: NDArray) -> Operator:
+        """An operator on the solvers' vectors as one on the user's. `left` converts its results."""
+        if self._problem.data.units is None:
+            return operator
+        return operator.between(left, 1 / self._scales)
 
     @property
     def free(self) -> NDArray:
@@ -397,12 +408,12 @@ class Analysis(Convergence):
     @property
     def hessian(self) -> Operator:
         """H, the exact Hessian of f = |T - model|^2 / 2."""
-        return self._linear.hessian.times(self._problem.curvature_unit)
+        return self._in_own_units(self._linear.hessian, 1 / self._scales).times(self._problem.curvature_unit)
 
     @property
     def block_lower(self) -> Operator:
         """M, the block lower triangle of H with its diagonal blocks."""
-        return self._linear.block_lower.times(self._problem.curvature_unit)
+        return self._in_own_units(self._linear.block_lower, 1 / self._scales).times(self._problem.curvature_unit)
 
     @property
     def jacobian(self) -> Operator:
@@ -412,7 +423,9 @@ class Analysis(Convergence):
     @property
     def null_space(self) -> NDArray:
         """Orthonormal columns that span the scaling directions."""
-        return self._linear.null
+        if self._problem.data.units is None:
+            return self._linear.null
+        return np.linalg.qr(self._scales[:, None] * self._linear.null)[0]
 
     def jacobian_of(self, method: str | Method, **options: Any) -> Operator:
         """Find the Jacobian of another method's step at the solution.
@@ -425,7 +438,7 @@ class Analysis(Convergence):
         Returns:
             The Jacobian, as an operator.
         """
-        return self._linear.jacobian(self._method(method, options))
+        return self._in_own_units(self._linear.jacobian(self._method(method, options)), self._scales)
 
     def step(self, x: ArrayLike, method: str | Method = "als", **options: Any) -> NDArray:
         """Take one step of a method. This is the map that `jacobian_of` differentiates.
@@ -438,7 +451,7 @@ class Analysis(Convergence):
         Returns:
             The next iterate, in the same layout.
         """
-        unit = self._problem.factor_unit
+        unit = self._problem.factor_unit * self._scales
         linear = self._linear
         flat = np.asarray(x, float)
         if flat.shape != (linear.size,):

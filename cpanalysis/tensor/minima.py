@@ -15,7 +15,7 @@ from cpanalysis.tensor.posing import PosedProblem
 from cpanalysis.tensor.run import POLISHED, Run
 from cpanalysis.tensor.trail import Trail
 from cpsolvers import Status
-from cpsolvers.engine import DampedNewton, Outcome, Stopping, drive
+from cpsolvers.engine import DampedNewton, Outcome, Stopping, TensorData, drive
 
 # The model tensors at one minimum may differ by this share of the residual, or of themselves.
 _SAME = 1e-2
@@ -186,12 +186,12 @@ class _Fitted(NamedTuple):
     gradient_norm: float
 
 
-def minima_of(runs: Sequence[Run], norm: float) -> list[Minimum]:
-    """The distinct minima of finished runs on a tensor of this norm, lowest first."""
+def minima_of(runs: Sequence[Run], data: TensorData) -> list[Minimum]:
+    """The distinct minima of finished runs on these data, lowest first."""
     ends = Ends()
     for number, run in sorted(enumerate(runs), key=lambda numbered: numbered[1].objective):
         if run.status is Status.CONVERGED:
-            factors = [factor.T / norm ** (1 / len(run.factors)) for factor in run.factors]
+            factors = data.equilibrated([factor.T / data.scale ** (1 / len(run.factors)) for factor in run.factors])
             point = _Fitted(run, factors, run.objective, run.objective - run.penalty, run.gradient_norm)
             ends.add(End(Outcome(point, run.status, run.history), [number]))
     return [Minimum(end.point.run, end.starts) for end in ends]

@@ -120,7 +120,7 @@ def multistart(
         raise ValueError("several starts need a kind of start for init, such as 'random', not one model")
     jobs = [Job(posed, str(method), chosen, each, stopping) for each in seeds]
     runs = run_all(jobs, client, progress, keeper, salvage=True)
-    return Multistart(runs, minima_of(runs, posed.problem.data.scale), was_interrupted(runs, jobs))
+    return Multistart(runs, minima_of(runs, posed.problem.data), was_interrupted(runs, jobs))
 
 
 class Job(NamedTuple):

@@ -24,7 +24,7 @@ from cpanalysis.tensor.run import solve
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.uncertainty import has_few_entries
 from cpanalysis.wording import sweeps
-from cpsolvers.engine import Auto, Problem, Stopping, as_data, is_out_of_time, require_time
+from cpsolvers.engine import Auto, Problem, Stopping, as_data, in_own_units, is_out_of_time, require_time
 
 # A fresh fit gets enough starts to miss x* only with this probability, within these bounds.
 _RISK = 0.02
@@ -270,7 +270,7 @@ def _lower_rank(search: Search) -> dict[str, Any]:
 
 def _gentle_ridge(search: Search) -> float:
     """The largest of the usual ridges that does this fit no harm. A short, loose fit shows that."""
-    point = search.local.point
+    point = in_own_units(search.local.point)
     error = search.run.relative_error
     allowed = _HARMLESS_ERROR if error < _CLOSE_FIT else _HARMFUL_RISE * error
     for ridge in _RIDGES:

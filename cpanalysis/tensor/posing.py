@@ -1,6 +1,7 @@
 """Posing a problem: from a user's tensor, rank, start and options to the solvers' `Problem`.
 
-The solvers see the tensor at unit norm, and a model as balanced blocks with a row for each component.
+The solvers see the tensor at unit norm, and a model as balanced blocks with a row for each component. Under weights
+they see each slice in a unit of its own.
 So this module also converts both ways: a user's model to a starting point, and a point to a model.
 """
 
@@ -32,6 +33,7 @@ from cpsolvers.engine import (
     as_data,
     canonical,
     is_chunked,
+    own_blocks,
     start_blocks,
 )
 
@@ -84,7 +86,15 @@ class PosedProblem:
         """The same model as every result has it: in the order and with the signs of a given one, or else sorted."""
         problem = point.problem
         like = _blocks_of(problem.structure, self.init) if isinstance(self.init, Model) else None
-        return problem.point(canonical(problem.structure, point.blocks, problem.constraints, like))
+        blocks = canonical(problem.structure, own_blocks(point), problem.constraints, like)
+        if problem.data.units is None:
+            return problem.point(blocks)
+        return problem.balanced_point(problem.data.equilibrated(blocks))
+
+    def equilibrated(self, model: Any) -> Model:
+        """A model of this tensor in the solvers' units, in which its components are to be compared with others."""
+        blocks = self.problem.data.equilibrated([factor.T for factor in model.factors])
+        return replace(model, factors=[block.T for block in blocks])
 
     def model_at(self, point: ModelPoint, **metadata: Any) -> Model:
         """The user's model at a point. It has the tensor's labels, and remembers how it was fitted."""
@@ -152,10 +162,12 @@ def pose(
     return PosedProblem(problem, source, model, options, is_foreign and is_undeclared, is_a_fit, notes)
 
 
-def restored(array: Any, weights: Any, model: Model, source: Source | None) -> PosedProblem:
-    """The problem that a model was fitted to, from its array and weights as the solvers had them."""
+def restored(
+    array: Any, weights: Any, model: Model, source: Source | None, *, equilibrate: bool = False
+) -> PosedProblem:
+    """The problem that a model was fitted to, from its prepared array and its weights, in their own units."""
     options = ProblemOptions.of_fit(model)
-    data = as_data(array, weights=weights, loss=options.loss)
+    data = as_data(array, weights=weights, loss=options.loss, equilibrate=equilibrate)
     data.preprocessing = model.preprocessing
     problem = _problem(data, _structure(array, None, model), options, model)
     return PosedProblem(problem, source, model, options)
@@ -207,7 +219,8 @@ def _prepared_data(
         if model is not None and model.preprocessing is not None:
             known = model.preprocessing.within(options.fixed_modes)
         array, steps = _centred_and_scaled(array, options, known, explain)
-    data = as_data(array, require_memory, explain, weights=weights, loss=options.loss)
+    # A ridge penalizes the loadings in the tensor's own units.
+    data = as_data(array, require_memory, explain, weights=weights, loss=options.loss, equilibrate=not options.ridge)
     data.preprocessing = steps
     return data
 
@@ -279,7 +292,7 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     rng = generator(seed)
     if isinstance(init, str):
         return problem.balanced_point(start_blocks(problem, init, rng))
-    blocks = _blocks_of(problem.structure, init)
+    blocks = problem.data.equilibrated(_blocks_of(problem.structure, init))
     # One mode may hold all of a huge or tiny scale, so go through logarithms before anything is squared.
     peaks = [float(np.abs(block).max()) or 1.0 for block in blocks]
     common = np.exp(np.mean(np.log(peaks)) - np.log(problem.factor_unit))
@@ -308,7 +321,7 @@ def _mostly_positive(blocks: list[NDArray], problem: Problem) -> list[NDArray]:
 def factors_at(point: ModelPoint) -> list[NDArray]:
     """The factors in the tensor's own units. A fixed mode has the very factor that it was given."""
     problem = point.problem
-    factors = [problem.factor_unit * factor.T for factor in point.factors]
+    factors = [problem.factor_unit * factor.T for factor in problem.structure.expand_all(own_blocks(point))]
     for mode, given in problem.fixed_blocks.items():
         peaks = np.abs(given).argmax(axis=1), np.arange(problem.structure.rank)
         factors[problem.moving_modes[0]] *= factors[mode][peaks] / given.T[peaks]

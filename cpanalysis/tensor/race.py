@@ -214,7 +214,7 @@ def _successes(runs: Sequence[Run], jobs: Sequence[Job], tol: float) -> list[boo
     allowance = min(tol / _LEAST_CURVATURE, _MOST_ALLOWANCE) + _LEAST_ALLOWANCE
     highest = {}
     for posed, its_runs in by_problem.items():
-        minima = minima_of(its_runs, posed.problem.data.scale)
+        minima = minima_of(its_runs, posed.problem.data)
         if minima:
             highest[posed] = minima[0].run.objective * (1 + SAME_OBJECTIVE) + allowance**2 / 2
     return [run.status is Status.CONVERGED and run.objective <= highest[job.posed] for run, job in zip(runs, jobs)]

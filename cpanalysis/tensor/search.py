@@ -203,7 +203,7 @@ class Search(Exploration):
         """How each given component compares with the one that has its place in the `better` minimum."""
         if self.better is None:
             return None
-        return match(self.posed.init, self.better.model)
+        return match(self.posed.equilibrated(self.posed.init), self.posed.equilibrated(self.better.model))
 
     @property
     def better_tally(self) -> Tally | None:

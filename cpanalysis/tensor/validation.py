@@ -51,7 +51,7 @@ def held_out_losses(point: ModelPoint, seed: int | None) -> NDArray | None:
     for fold in range(min(_FOLDS, ceil(_FOLDS * _ENOUGH_ENTRIES / values.size))):
         is_held = (folds == fold) & (weights > 0)
         try:
-            rest = as_data(values, weights=weights * ~is_held, loss=data.loss)
+            rest = as_data(values, weights=weights * ~is_held, loss=data.loss, unit=1.0)
         except ValueError:  # A slice would have no entry left.
             continue
         blocks = [block / rest.scale ** (1 / values.ndim) for block in point.blocks]
@@ -94,7 +94,7 @@ def _fitted_half(point: ModelPoint, mode: int, indices: NDArray, seed: int | Non
     if weights is not None:
         weights = weights[(slice(None),) * mode + (indices,)]
     try:
-        data = as_data(whole.data.subset(mode, indices), weights=weights, loss=whole.data.loss)
+        data = as_data(whole.data.subset(mode, indices), weights=weights, loss=whole.data.loss, unit=1.0)
     except ValueError:  # The half is all zero, or has a wholly missing slice.
         return None
     structure = Structure.of(data.shape, whole.structure.rank, whole.structure.is_complex)

@@ -107,7 +107,8 @@ def test_a_saved_model_hands_on_all_but_its_arrays(use, tmp_path):
 def test_a_problem_is_restored_from_its_arrays_and_its_model(use):
     keywords, run = use
     data = pose(COUNTS, 1, keywords.get("init"), keywords).problem.data
-    again = restored(data.array, data.weights, run.model, None)
+    own = data.units or data
+    again = restored(own.array, own.weights, run.model, None, equilibrate=data.units is not None)
     assert start_point(again.problem, again.init, 0).f == pytest.approx(run.objective)
 
 

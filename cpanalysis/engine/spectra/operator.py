@@ -70,6 +70,16 @@ class Operator(LinearOperator):
             lambda: factor * self.toarray(),
         )
 
+    def between(self, left: NDArray, right: NDArray) -> "Operator":
+        """The product of this operator with a diagonal matrix on either side."""
+        transposed = self._transposed
+        return Operator(
+            self.shape[0],
+            lambda x: left * self.apply(right * x),
+            transposed and (lambda x: right * transposed(left * x)),
+            lambda: left[:, None] * self.toarray() * right,
+        )
+
 
 def from_matrix(matrix: NDArray) -> Operator:
     return Operator(len(matrix), partial(_times, matrix.T), partial(_times, matrix), partial(np.array, matrix))

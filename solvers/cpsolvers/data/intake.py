@@ -11,6 +11,7 @@ from scipy.sparse import issparse
 from cpsolvers.data.complete import CompleteData, SparseData
 from cpsolvers.data.masked import MaskedData, WeightedData
 from cpsolvers.data.tensor import TensorData
+from cpsolvers.data.units import Units
 from cpsolvers.loss import SQUARES, Loss, loss_named
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.sparse import SparseStore
@@ -19,6 +20,9 @@ from cpsolvers.storage.threads import slab_threads
 
 # The unit-norm view divides factors by the norm, which must leave them room in floating point.
 _NORM_RANGE = (1e-290, 1e290)
+# The arrays of the tensor's size that weights take at once, without and with equilibration.
+_WEIGHTED_COPIES = 3
+_COPIES_IN_UNITS = 6
 
 
 def is_chunked(array: Any) -> bool:
@@ -35,21 +39,28 @@ def as_data(
     *,
     weights: Any = None,
     loss: Loss | str = SQUARES,
+    unit: float | None = None,
+    equilibrate: bool = False,
 ) -> TensorData:
     """Wrap a float64 or complex128 array, of NumPy, Dask or SciPy's COO kind, after one pass that checks its entries.
 
     `reserve` is told of each copy before it is made, and may refuse it by raising. A tensor with a wholly
     missing slice is refused, in the words that `explain_empty` finds for the empty indices of each mode.
-    `weights` are finite, not negative, and broadcast against a dense array.
+    `weights` are finite, not negative, and broadcast against a dense array. They are divided by `unit`, which by
+    default is the largest. With `equilibrate`, weighted least squares is posed in the `Units` of its slices.
     """
-    unit = 1.0 if weights is None else float(weights.max())
+    if unit is None:
+        unit = 1.0 if weights is None else float(weights.max())
     if weights is not None and (weights == 0).any():
         reserve(array.nbytes, "a tensor with some weights of zero")
         array = np.where(weights > 0, array, np.nan)
     data = _unweighted(array, reserve, explain_empty)
-    if weights is not None and ((weights > 0) & (weights < unit)).any():
-        reserve(3 * array.nbytes * (not is_chunked(array)), "the weights, and the tensor times its weights")
-        data = _weighted(data, weights / unit)
+    if weights is not None and ((weights > 0) & (weights != unit)).any():
+        has_units = equilibrate and loss_named(loss).is_least_squares
+        copies = _COPIES_IN_UNITS if has_units else _WEIGHTED_COPIES
+        reserve(copies * array.nbytes * (not is_chunked(array)), "the weights, and the tensor times its weights")
+        weigh = _equilibrated if has_units else _weighted
+        data = weigh(data._raw, data.missing, weights / unit)
     data.weight_unit = unit
     return loss_named(loss).objective(data, reserve)
 
@@ -62,13 +73,21 @@ def _store(array: Any) -> Store:
     return DenseStore(array)
 
 
-def _weighted(plain: TensorData, weights: Any) -> TensorData:
-    is_missing = np.isnan(plain.array)
+def _weighted(raw: Store, missing: int, weights: Any) -> TensorData:
+    is_missing = np.isnan(raw.array)
     weights = np.where(is_missing, 0.0, weights)
-    filled = np.where(is_missing, 0.0, plain.array)
-    survey = Survey(_store(np.sqrt(weights) * filled).survey().norm, plain.missing)
-    _check(survey, plain.size)
-    return WeightedData(plain._raw, _store(weights), _store(weights * filled), survey)
+    filled = np.where(is_missing, 0.0, raw.array)
+    survey = Survey(_store(np.sqrt(weights) * filled).survey().norm, missing)
+    _check(survey, prod(raw.shape))
+    return WeightedData(raw, _store(weights), _store(weights * filled), survey)
+
+
+def _equilibrated(raw: Store, missing: int, weights: Any) -> TensorData:
+    units = Units.of(raw.array, weights)
+    entries = units.entries(np.ones_like(raw.array, float))
+    data = _weighted(_store(raw.array / entries), missing, weights * entries * entries)
+    data.units = units
+    return data
 
 
 def _unweighted(

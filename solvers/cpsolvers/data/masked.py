@@ -10,9 +10,10 @@ import numpy as np
 from cpsolvers import compiled
 from cpsolvers.arrays import Array, Factors
 from cpsolvers.data.complete import CompleteData
-from cpsolvers.data.coupling import Coupling, MaskedCoupling
+from cpsolvers.data.coupling import Coupling, MaskedCoupling, ResidualTerm
 from cpsolvers.data.gram import Gram, RowGram
 from cpsolvers.data.tensor import FLOPS, PerFactor, TensorData
+from cpsolvers.data.units import Units
 from cpsolvers.storage.kernels import full
 from cpsolvers.storage.store import Reading, Store, Survey
 from cpsolvers.storage.tree import DimensionTree
@@ -98,6 +99,11 @@ class WeightedData(MaskedData):
     def weights(self) -> Any:
         return self._mask.array
 
+    def imputed(self, model: Factors) -> TensorData:
+        if self.units is None:
+            return super().imputed(model)
+        return ImputedInUnits(self, model, self.units)
+
     def residual_norm(self, factors: Factors) -> float:
         self._other_passes += 1
         total, height = 0.0, max(1, _SLAB * self.shape[0] // self.size)
@@ -119,12 +125,56 @@ class ImputedData(CompleteData):
     fused = TensorData.fused
 
     def residual(self, factors: Factors) -> Array:
-        return self._masked.residual(self._model) + (full(self._model) - full(factors))
+        return self._masked.residual(self._model) + self._filled_residual(factors)
+
+    def residual_term(self, coupling: Coupling) -> ResidualTerm:
+        """At the model itself, where the entries that it has filled in leave no residual."""
+        return self._masked.residual_term(self._masked.coupling(self._model))
+
+    def _filled_residual(self, factors: Factors) -> Array:
+        return full(self._model) - full(factors)
+
+    def _filled_mttkrp(self, factors: Factors, mode: int, model: Factors) -> Array:
+        whole = np.prod([f.conj() @ own.T for n, (f, own) in enumerate(zip(factors, model)) if n != mode], axis=0)
+        return whole @ model[mode]
 
     def _mttkrp(self, factors: Factors, mode: int) -> Array:
         masked, model = self._masked, self._model
-        whole = np.prod([f.conj() @ own.T for n, (f, own) in enumerate(zip(factors, model)) if n != mode], axis=0)
-        return masked.mttkrp(factors, mode) + whole @ model[mode] - masked.model_mttkrp(factors, mode, model)
+        whole = self._filled_mttkrp(factors, mode, model)
+        return masked.mttkrp(factors, mode) + whole - masked.model_mttkrp(factors, mode, model)
+
+
+class ImputedInUnits(ImputedData):
+    """The filled tensor is unweighted in the user's own units, so here its weights are the squares of the units."""
+
+    is_uniform = False
+
+    def __init__(self, masked: MaskedData, model: Factors, units: Units) -> None:
+        super().__init__(masked, model)
+        self.units = self._units = units
+        self._squares = [slices**2 for slices in units.slices]
+
+    def gram(self, factors: Factors, mode: int) -> Gram:
+        shared = super().gram(self._units.own(factors), mode)
+        return RowGram(np.multiply.outer(self._squares[mode], shared.matrix))
+
+    def coupling(self, factors: Factors) -> Coupling:
+        weights = {}
+        for (first, second), shared in super().coupling(self._units.own(factors)).weights.items():
+            weights[first, second] = np.multiply.outer(shared, np.outer(self._squares[first], self._squares[second]))
+        return MaskedCoupling(factors, weights)
+
+    def _filled_residual(self, factors: Factors) -> Array:
+        return self._units.entries() ** 2 * super()._filled_residual(factors)
+
+    def _filled_mttkrp(self, factors: Factors, mode: int, model: Factors) -> Array:
+        units = self._units
+        return units.slices[mode] * super()._filled_mttkrp(units.own(factors), mode, units.own(model))
+
+
+def without_weights(data: TensorData) -> MaskedData:
+    """Dense data in which all the observed entries count alike."""
+    return MaskedData(data._raw, Survey(data.scale, data.missing))
 
 
 def _component_products(factor: Array) -> Array:

@@ -14,6 +14,7 @@ from cpsolvers.arrays import EPS, Array, Factors, Modes
 from cpsolvers.data.coupling import Coupling, ResidualTerm, StoredResidual
 from cpsolvers.data.equations import Equations
 from cpsolvers.data.gram import Gram
+from cpsolvers.data.units import Units
 from cpsolvers.loss import SQUARES, Loss
 from cpsolvers.storage.dense import DenseStore
 from cpsolvers.storage.fused import FusedBlocks
@@ -44,7 +45,9 @@ class TensorData(ABC):
     is_uniform = True
     """Whether the loss is the plain sum of squares over all entries, so that Gram matrices describe it."""
     weights: Any = None
-    """Those of the entries, with 1 for the largest and 0 for a missing one; unless they are all 0 or 1."""
+    """Those of the entries, over `weight_unit` and with 0 for a missing one; unless they are all 0 or 1."""
+    units: Units | None = None
+    """Those of the slices, if these data are equilibrated. `array`, `weights` and all factors are then in them."""
     weight_unit = 1.0
     """The largest weight that the user gave."""
     preprocessing: Any = None
@@ -174,6 +177,10 @@ class TensorData(ABC):
     def first_negative(self) -> tuple[int, ...] | None:
         """The index of the first negative entry."""
         return self._raw.first_negative()
+
+    def equilibrated(self, blocks: Factors) -> list[Array]:
+        """Blocks for the user's own tensor, in the units of these data."""
+        return list(blocks) if self.units is None else self.units.equilibrated(blocks)
 
     def imputed(self, model: Factors) -> "TensorData":
         """The complete data that have the model's values in place of the missing ones."""

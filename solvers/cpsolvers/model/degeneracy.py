@@ -8,6 +8,8 @@ import numpy as np
 
 from cpsolvers.arrays import Array
 from cpsolvers.data.complete import factor_gram
+from cpsolvers.data.masked import without_weights
+from cpsolvers.data.tensor import TensorData
 from cpsolvers.model.problem import ModelPoint
 
 # Visibilities: below the first a run is watched, and below the second a steady trend ends it. A run that stops by
@@ -25,16 +27,31 @@ def congruence(point: ModelPoint) -> tuple[Array, Array]:
 
 
 def _observed_cosines(point: ModelPoint) -> tuple[Array, Array]:
-    """As `congruence`, with the inner products summed over the observed entries only."""
+    """As `congruence`, with the inner products summed over the observed entries only, and with their weights.
+
+    The norms are weighted too. In them the missing entries of a term weigh as much as its observed ones do on average,
+    so a small weight hides nothing.
+    """
+    data = point.problem.data
     cosines, norms = congruence(point)
-    if point.problem.data.missing or point.problem.data.weights is not None:
-        sums, last = point.problem.structure.sums, point.factors[-1]
-        gram = point.problem.data.gram(point.factors, len(point.factors) - 1).matrix
-        divisors = np.where(norms > 0, norms, 1.0)
-        cosines = (
-            sums @ np.einsum("ri,irs,si->rs", last.conj(), gram, last).real @ sums.T / divisors / divisors[:, None]
-        )
-    return cosines, norms
+    if not data.missing and data.weights is None:
+        return cosines, norms
+    products = _observed_products(point, data)
+    if data.weights is not None:
+        unweighted = norms**2
+        if data.missing:
+            unweighted = _observed_products(point, without_weights(data)).diagonal()
+        mean_weights = np.divide(products.diagonal(), unweighted, out=np.ones(len(norms)), where=unweighted > 0)
+        norms = norms * np.sqrt(np.maximum(mean_weights, 0))
+    divisors = np.where(norms > 0, norms, 1.0)
+    return products / divisors / divisors[:, None], norms
+
+
+def _observed_products(point: ModelPoint, data: TensorData) -> Array:
+    sums = point.problem.structure.sums
+    last = point.factors[-1]
+    gram = data.gram(point.factors, len(point.factors) - 1).matrix
+    return sums @ np.einsum("ri,irs,si->rs", last.conj(), gram, last).real @ sums.T
 
 
 def hidden_terms(point: ModelPoint, below: float, least_norm: float = 1.0) -> tuple[list[int], float]:
@@ -64,6 +81,8 @@ def diverging_terms(point: ModelPoint, *, suspected: bool = False) -> list[int]:
 
 def in_missing_entries(point: ModelPoint, terms: list[int]) -> list[int]:
     """Those of the terms that have nine tenths of their norm, and more, where the tensor has no data."""
+    if not point.problem.data.missing:
+        return []
     shares = _observed_cosines(point)[0].diagonal()
     return [term for term in terms if shares[term] < 0.1]
 

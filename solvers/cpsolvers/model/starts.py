@@ -104,7 +104,9 @@ def start_blocks(problem: Problem, kind: str, rng: np.random.Generator) -> Facto
     blocks = STARTS[kind](problem, rng)
     blocks = [np.abs(block) if n in problem.constraints.nonnegative else block for n, block in enumerate(blocks)]
     for mode, given in problem.fixed_blocks.items():
-        blocks[mode] = given / np.abs(given).max(axis=1, keepdims=True)
+        units = problem.data.units
+        rows = given if units is None else given / units.slices[mode]
+        blocks[mode] = rows / np.abs(rows).max(axis=1, keepdims=True)
     if kind == "gevd":
         return blocks
     size = np.linalg.norm(gauge.component_norms(problem.structure.expand_all(blocks)))
