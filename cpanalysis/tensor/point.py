@@ -23,7 +23,7 @@ from cpanalysis.tensor.divergence import Divergence
 from cpanalysis.tensor.kink import TensorKink
 from cpanalysis.tensor.limit import Limit, limit_of
 from cpanalysis.tensor.linearization import Linearization
-from cpanalysis.tensor.smooth import SmoothMinimum
+from cpanalysis.tensor.smooth import minimum_regime
 from cpanalysis.tensor.valley import QuarticMinimum, Valley, with_null_vectors
 from cpsolvers import Method, Status
 from cpsolvers.engine import (
@@ -183,7 +183,7 @@ def classify(fixed: TensorPoint) -> Regime:
     weak = weakly_active(linear, curvature)
     if weak.any():
         return TensorKink(fixed, linear, weak)
-    return SmoothMinimum(fixed, Perturbation(linear, curvature), fixed.route)
+    return minimum_regime(fixed, Perturbation(linear, curvature), fixed.route)
 
 
 def _why_no_limit(fixed: TensorPoint) -> str:
