@@ -96,7 +96,7 @@ class _UnknownSweep(Als):
     words = "the plain sweep"
 
     @property
-    def name(self) -> str:  # type: ignore[override]
+    def name(self) -> str:
         return self.label
 
 
