@@ -76,7 +76,7 @@ def test_f_and_its_derivatives_are_those_of_the_entrywise_loss(name, ridge):
 
 @pytest.mark.parametrize("options", [{}, {"nonnegative": True}, {"ridge": 1e-3}, {"weights": WEIGHTS}], ids=list)
 def test_squares_given_entrywise_have_the_sweep_and_the_rate_of_least_squares(options):
-    start = cpa.fit(NOISY, 2, "als", max_iter=2, **options).factors
+    start = cpa.fit(NOISY, 2, "als", "svd", max_iter=2, **options).factors
     losses = ("squares", "entrywise")
     own, general = (cpa.fit(NOISY, 2, "als", start, max_iter=3, loss=loss, **options) for loss in losses)
     np.testing.assert_allclose(general.history.objective, own.history.objective, rtol=1e-9)
