@@ -20,6 +20,7 @@ from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.divergence import LimitModel
 from cpanalysis.tensor.exact_fit import ModelAnalysis, analyze_model
 from cpanalysis.tensor.fit import fit
+from cpanalysis.interop import balance
 from cpanalysis.tensor.matching import Match, match
 from cpanalysis.tensor.multistart import Multistart, multistart
 from cpanalysis.tensor.outlook import Outlook
@@ -69,6 +70,7 @@ __all__ = [
     "gallery",
     "load",
     "load_model",
+    "balance",
     "match",
     "multistart",
     "performance_profile",

@@ -22,7 +22,7 @@ from cpanalysis.model import Model
 from cpanalysis.preprocessing import Preprocessing
 from cpanalysis.source import Source, announced, as_labels
 
-__all__ = ["as_array", "as_model"]
+__all__ = ["as_array", "as_model", "balance"]
 
 
 def as_model(obj: Any) -> Model:
@@ -31,7 +31,8 @@ def as_model(obj: Any) -> Model:
     Args:
         obj: A `Model`, a run, a sequence of factor matrices, a `(weights, factors)` pair, a TensorLy `CPTensor`, a
             pyttb `ktensor`, the `Dataset` of `Model.to_xarray`, or the path of a model file; also the whole result
-            of a solver that returns a model first, as `pyttb.cp_als` and TensorLy's `parafac` can.
+            of a solver that returns a model first, as `pyttb.cp_als` and TensorLy's `parafac` can; or a fitted
+            estimator, such as TensorLy's `CP`.
 
     Returns:
         The model.
@@ -44,6 +45,8 @@ def as_model(obj: Any) -> Model:
         return obj
     if _is_path(obj):
         return load_model(obj)
+    if is_estimator(obj):
+        return as_model(_decomposition_of(obj))
     if isinstance(getattr(obj, "model", None), Model):
         return obj.model
     if _has(obj, "data_vars", "attrs"):
@@ -61,6 +64,55 @@ def as_model(obj: Any) -> Model:
         f"an object of type {type(obj).__name__} is not a model; give a list of factor matrices, a "
         "(weights, factors) pair, a run, a TensorLy CPTensor, a pyttb ktensor or the path of a model file"
     )
+
+
+def is_estimator(obj: Any) -> bool:
+    """Whether this is a decomposition in the manner of scikit-learn, as TensorLy has them. It may not be fitted."""
+    return _has(obj, "fit_transform", "rank")
+
+
+def _decomposition_of(estimator: Any) -> Any:
+    if not _has(estimator, "decomposition_"):
+        raise ValueError(f"this {type(estimator).__name__} has not been fitted; call its fit(tensor) first")
+    return estimator.decomposition_
+
+
+def with_weights_last(obj: Any) -> Model:
+    """What `as_model` gives, but with any weights in the last factor, where TensorLy puts those of a start."""
+    model = as_model(obj)
+    if is_estimator(obj):
+        obj = _decomposition_of(obj)
+    if _has(obj, "weights", "factors"):
+        obj = (obj.weights, obj.factors)
+    if not _is_weighted_pair(obj):
+        return model
+    weights, factors = obj
+    return Model(weighted_model(weights, factors[::-1]).factors[::-1])
+
+
+def balance(decomposition: Any, error: float | None = None) -> None:
+    """Give each component the same norm in every mode, in place. The tensor that it stands for does not change.
+
+    As the `callback` of TensorLy's `parafac`, it removes the slowest modes of a run with `l2_reg`.
+
+    Args:
+        decomposition: A TensorLy `CPTensor` whose factors are NumPy arrays.
+        error: It is ignored. TensorLy passes it to a callback.
+
+    Example:
+        >>> model = Model([np.full((1, 1), 8.0), np.full((1, 1), 2.0)])
+        >>> cpa.balance(model)
+        >>> [round(factor.item(), 6) for factor in model.factors]
+        [4.0, 4.0]
+    """
+    factors = getattr(decomposition, "factors", None)
+    if not factors or not all(isinstance(factor, np.ndarray) and factor.dtype.kind in "fc" for factor in factors):
+        raise ValueError("balance takes a decomposition whose factors are NumPy arrays of floats, such as a CPTensor")
+    norms = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
+    norms[:, ~norms.all(axis=0)] = 1  # A component that is zero has no scale to share.
+    common = np.exp(np.log(norms).mean(axis=0))
+    for factor, own in zip(factors, norms):
+        factor *= common / own
 
 
 def as_array(obj: Any) -> tuple[Any, Source | None]:

@@ -47,6 +47,7 @@ def analyze(
     init: Annotated[str | None, options.fitting(help=f"{options.INIT_HELP}.")] = None,
     starts: options.Starts = None,
     base: Annotated[str, options.analysis(help=f"The iteration to analyze: {', '.join(SWEEPS)}.")] = "als",
+    like: options.Like = None,
     tol: Annotated[float, options.analysis(help="The scale-free gradient norm that the advice is for.")] = 1e-10,
     max_iter: options.MaxIter = 2000,
     runs: Annotated[bool, options.analysis(help="Measure the rates in real runs, and rank the methods.")] = True,
@@ -74,7 +75,7 @@ def analyze(
         raise ValueError(f"--tol must be between 0 and 1, not {tol}")
     settings = dict(problem)
     settings |= {"seed": seed, "max_iter": max_iter, "route": route, "starts": starts}
-    settings |= {"all_runs": all_runs, "base": base, "max_time": max_time}
+    settings |= {"all_runs": all_runs, "base": base, "like": like, "max_time": max_time}
     reads = inputs.files_read(file, reading) + options.files_of(problem)
     out = prepare_folder(out, cpa.Analysis, reads)
     start_file = options.model_files(model, init)
@@ -100,6 +101,7 @@ def trajectory(
     file: inputs.File,
     model: Annotated[Path, options.model(help="The model file from which the run starts.")],
     base: Annotated[str, options.analysis(help=f"The iteration to follow: {', '.join(SWEEPS)}.")] = "als",
+    like: options.Like = None,
     sweeps: Annotated[int, options.analysis(help="How far to follow it.")] = HORIZON,
     max_time: options.TimeLimit = None,
     as_json: Json = False,
@@ -116,7 +118,7 @@ def trajectory(
     out = prepare_folder(out, cpa.Trajectory, reads)
     with clock.running(), progress() as report:
         tensor = open_tensor(file, reading, spread=False)
-        course = cpa.trajectory(tensor, model, base, sweeps, max_time=max_time, progress=report, **problem)
+        course = cpa.trajectory(tensor, model, base, sweeps, like=like, max_time=max_time, progress=report, **problem)
     deliver(course, out, as_json, full, keep=reads)
 
 

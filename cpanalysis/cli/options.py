@@ -37,6 +37,10 @@ MaxTime = Annotated[float, fitting(help="The most seconds for one fit.")]
 TimeLimit = Annotated[
     float | None, analysis(help="The most seconds for the whole command. The answer has the first claim on them.")
 ]
+Like = Annotated[
+    str | None,
+    analysis(help='Run as another library does, with its keywords: "tensorly.parafac(l2_reg=0.01)".', metavar="CALL"),
+]
 Route = Annotated[Literal["auto", "dense", "matrix-free"], analysis(help="How to find eigenvalues.")]
 Workers = Annotated[int | None, _cluster(help="Start a local Dask cluster of this many processes.")]
 Scheduler = Annotated[str | None, _cluster(help="Join the Dask cluster with this scheduler.", metavar="ADDRESS")]

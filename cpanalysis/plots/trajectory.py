@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cpanalysis.plots.style import COLOURS, axes
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.run import SAME_OBJECTIVE
-from cpanalysis.tensor.stops import LIBRARIES
+from cpanalysis.tensor.libraries import LIBRARIES
 from cpanalysis.tensor.trajectory import Trajectory
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ course of the run and its outlook, the diagnosis and the next step.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -16,7 +17,6 @@ from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import LawKind
 from cpanalysis.engine.parts import Parts
 from cpanalysis.engine.spectra import Operator, Route, dense_for
-from cpanalysis.interop import as_model
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
 from cpanalysis.results import Fields, Progress
@@ -25,13 +25,15 @@ from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.divergence import Divergence, LimitModel
+from cpanalysis.tensor.imitation import pose_for
+from cpanalysis.tensor.library_steps import library_step
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.minima import Minimum
 from cpanalysis.tensor.next_steps import NextStep
 from cpanalysis.tensor.options import GivenOptions, takes_problem_options
-from cpanalysis.tensor.outlook import KEEP, Outlook, course_of, outlook_of_given
+from cpanalysis.tensor.outlook import KEEP, START_AGAIN, Outlook, course_of, outlook_of_given
 from cpanalysis.tensor.point import TensorPoint, sweep_of
-from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
+from cpanalysis.tensor.posing import PosedProblem
 from cpanalysis.tensor.run import Run
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
@@ -63,6 +65,8 @@ def analyze(
     route: Route = "auto",
     progress: Progress | None = None,
     max_time: float | None = None,
+    like: str | None = None,
+    **keywords: Any,
 ) -> "Analysis":
     """Follow a model's run to its end, or find the best minimum of a rank, and analyze the convergence there.
 
@@ -87,6 +91,10 @@ def analyze(
         progress: Called with a line of text as each part is computed.
         max_time: The seconds that the search, the verdict, `to_dict` and the report may take together. They go to the
             answer first, and `left_out` says what they did not reach. A part that is read by name has no limit.
+        like: A function of another library, such as "tensorly.parafac" or "pyttb.cp_apr". It sets the problem, the
+            iteration and the stopping rule, in place of `base` and of every option of the problem but `mask` and
+            `fixed_modes`. A fitted TensorLy estimator, as the model, brings its own unless `like` or `base` is given.
+        keywords: That function's own, such as `l2_reg` or `tol`.
 
     Returns:
         The analysis: the verdict, the outlook, the law, the rates and the runs that bear them out.
@@ -103,7 +111,7 @@ def analyze(
     """
     parts = Parts(max_time, progress)
     with parts.running():
-        posed = _posed(tensor, rank, init, problem)
+        posed, base = pose_for("analyze", tensor, rank, init, problem, base, like, keywords)
     return Analysis(
         posed,
         seed=seed,
@@ -116,15 +124,6 @@ def analyze(
         base=base,
         parts=parts,
     )
-
-
-def _posed(tensor: Any, rank: Any, init: Any, problem: GivenOptions) -> PosedProblem:
-    if is_rank(rank):
-        return pose(tensor, rank, init, problem)
-    if init is not None:
-        raise ValueError("give either a model, or a rank with its init, not a model and an init")
-    is_a_fit = not isinstance(rank, list | tuple)  # bare factors may be a mere start
-    return pose(tensor, None, as_model(rank), problem, is_a_fit=is_a_fit)
 
 
 class Analysis(Convergence):
@@ -192,6 +191,7 @@ class Analysis(Convergence):
             "route": search.route,
             "starts": search.wanted_starts,
             "base": str(search.local.base_map),
+            "like": search.posed.like and str(search.posed.like),
             "all_runs": False,
             **search.posed.options.to_dict(),
             **given,
@@ -343,8 +343,19 @@ class Analysis(Convergence):
     def next_step(self) -> NextStep | None:
         """What to do: for a given model, which model to take. Otherwise a command to paste.
 
-        At a minimum that command is a fresh fit of it, and elsewhere it poses a problem that has one.
+        At a minimum that command is a fresh fit of it, and elsewhere it poses a problem that has one. With `like`,
+        the command is the best call within that library, if there is one, and the reason begins with our own step.
         """
+        own = self._own_step()
+        if own is None or self._search.posed.like is None or not self._has_sound_end:
+            return own
+        outlook = self._outlook_in_time
+        if outlook is not None and outlook.action in (KEEP, START_AGAIN):
+            return own
+        within = library_step(self._search, self._invocation)
+        return own if within is None else replace(within, reason=f"{own.text}. {within.reason}")
+
+    def _own_step(self) -> NextStep | None:
         search = self._search
         if self.run.status is Status.INTERRUPTED:
             return None

@@ -46,6 +46,10 @@ class Invocation:
         settings = options.in_use()
         if LOSSES[options.loss].is_nonnegative:
             settings.pop("nonnegative", None)
+        if verb == "analyze" and "like" in fitted.metadata and changes.keys().isdisjoint(OPTIONS):
+            settings = {name: value for name, value in settings.items() if name == "mask"}
+            changes.pop("base", None)
+            changes["like"] = fitted.metadata["like"]
         settings |= changes
         # A default needs no mention, unless the starting model would bring another value.
         if not needs_start:

@@ -122,6 +122,7 @@ class Outlook:
         better_congruence: That of each given component with its match in the better minimum.
         shared: The components that the better minimum has too.
         other_run: The course of the iteration that the model's library probably runs, if that is another.
+        tolerance: The keyword to which `stops` are due, such as "tol=1e-10", if `like` was given one.
 
     Example:
         >>> tensor = cpa.gallery.collinear((8, 7, 6), 3, c=0.7)
@@ -155,6 +156,7 @@ class Outlook:
     better_congruence: tuple[float, ...] = ()
     shared: tuple[int, ...] = ()
     other_run: OtherRun | None = None
+    tolerance: str = ""
 
     @property
     def fall(self) -> float:
@@ -186,7 +188,7 @@ def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
     return Outlook(
         action=None,
         method=base.name,
-        method_title=base.title,
+        method_title=title_of(search),
         measure=trajectory.measure,
         error=float(trajectory.misfit[0]),
         final_error=float(trajectory.misfit[-1]),
@@ -201,7 +203,21 @@ def course_of(search: Search, *, ends_at_minimum: bool = False) -> Outlook:
         groups=groups,
         is_proved=bool(proved),
         stops=_stops(trajectory),
+        tolerance=_own_tolerance(search),
     )
+
+
+def title_of(search: Search) -> str:
+    """What a sentence calls the iteration."""
+    like = search.posed.like
+    return search.local.base_map.title if like is None else like.function.title
+
+
+def _own_tolerance(search: Search) -> str:
+    like = search.posed.like
+    if like is None or like.function.tolerance not in like.keywords:
+        return ""
+    return f"{like.function.tolerance}={like.tolerance:g}"
 
 
 def _require_a_course(trajectory: Trajectory) -> None:
@@ -340,7 +356,7 @@ def _sweeps_of_its_library(search: Search) -> list[tuple[str, str]]:
     """The iterations that may have made the model in place of ALS, unless the user or the model names one."""
     given = search.posed.init
     is_own = isinstance(given, Model) and "method" in given.metadata
-    if is_own or search.local.base_map != Als():
+    if is_own or search.posed.like is not None or search.local.base_map != Als():
         return []
     return list(library_sweeps(search.posed.problem).items())
 

@@ -21,6 +21,7 @@ from cpanalysis.preprocessing import Preprocessing, preprocessed
 from cpanalysis.seeds import generator
 from cpanalysis.source import Source
 from cpanalysis.tensor.intake import aligned_model, explain_empty, labelled, noted, take_in
+from cpanalysis.tensor.libraries import Like
 from cpanalysis.tensor.options import GivenOptions, ProblemOptions, require_supported, settled
 from cpsolvers import BlockTerms, Method
 from cpsolvers.engine import (
@@ -29,6 +30,7 @@ from cpsolvers.engine import (
     ModelPoint,
     Problem,
     Structure,
+    Sweep,
     TensorData,
     as_data,
     canonical,
@@ -56,6 +58,8 @@ class PosedProblem:
     is_a_fit: bool = False
     """Whether it is known to be that tool's result, and not just a start."""
     notes: tuple[str, ...] = ()
+    like: Like | None = None
+    """The call of another library's function that has posed it."""
 
     def require(self, method: Method, name: str) -> None:
         """Refuse a method that cannot take this problem."""
@@ -101,6 +105,8 @@ class PosedProblem:
         constraints = point.problem.constraints
         options = replace(self.options, nonnegative=constraints.nonnegative, ridge=constraints.ridge)
         structure = point.problem.structure
+        if self.like is not None:
+            metadata["like"] = str(self.like)
         model = Model(
             factors_at(point),
             block_sizes=structure.sizes if structure.shared_modes else None,
@@ -170,7 +176,8 @@ def restored(
     data = as_data(array, weights=weights, loss=options.loss, equilibrate=equilibrate)
     data.preprocessing = model.preprocessing
     problem = _problem(data, _structure(array, None, model), options, model)
-    return PosedProblem(problem, source, model, options)
+    like = Like.of(model.metadata["like"]) if "like" in model.metadata else None
+    return PosedProblem(problem, source, model, options, like=like)
 
 
 def names_a_kind(init: object) -> bool:
@@ -305,6 +312,15 @@ def start_point(problem: Problem, init: Model | str, seed: int | None) -> ModelP
     for mode in problem.moving_modes:
         lifted[mode] = lifted[mode] + _LIFT * (lifted[mode].mean() or 1.0)
     return problem.balanced_point(lifted)
+
+
+def scaled_as_given(start: ModelPoint, posed: PosedProblem, sweep: Sweep) -> ModelPoint:
+    """The balanced start with the given model's own scaling, where that matters: under a ridge that is not balanced."""
+    problem = start.problem
+    if not (sweep.keeps_scaling and problem.constraints.ridge and isinstance(posed.init, Model)):
+        return start
+    blocks = [block / problem.factor_unit for block in _blocks_of(problem.structure, posed.init)]
+    return problem.point(problem.feasible(_mostly_positive(blocks, problem)))
 
 
 def _mostly_positive(blocks: list[NDArray], problem: Problem) -> list[NDArray]:

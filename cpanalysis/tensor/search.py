@@ -25,7 +25,7 @@ from cpanalysis.tensor.matching import Match, congruence_in_place, match
 from cpanalysis.tensor.minima import End, Ends, Minimum, Tally
 from cpanalysis.tensor.point import TensorPoint, sweep_of
 from cpanalysis.tensor.polishing import Polisher, unmoved
-from cpanalysis.tensor.posing import PosedProblem, start_point
+from cpanalysis.tensor.posing import PosedProblem, scaled_as_given, start_point
 from cpanalysis.tensor.run import Run, finish
 from cpanalysis.tensor.trail import FORMED, Departure, Trail
 from cpanalysis.tensor.trajectory import BUDGET, Trajectory, follow_run
@@ -170,7 +170,7 @@ class Search(Exploration):
     @property
     def trajectory_start(self) -> str:
         """Where that run begins, in words."""
-        return self._departure.words
+        return self.departure.words
 
     @property
     def leads_to_result(self) -> bool:
@@ -181,13 +181,15 @@ class Search(Exploration):
 
     def follow(self, base: str | Sweep, share: float = 1.0) -> Trajectory:
         """The run of any sweep from that same point, for this share of the usual effort."""
-        start = self.posed.problem.point(self._departure.blocks)
+        start = self.posed.problem.point(self.departure.blocks)
         return follow_run(self.posed, start, sweep_of(base), budget=share * BUDGET, progress=self.progress)
 
     @cached_property
-    def _departure(self) -> Departure:
+    def departure(self) -> Departure:
+        """The point from which runs are followed."""
         if self.start is not None:
-            return Departure(list(self.start.blocks), "the given model")
+            start = scaled_as_given(self.start, self.posed, sweep_of(self.base))
+            return Departure(list(start.blocks), "the given model")
         return self._trail.departure(self.local.point)
 
     # A better minimum than a given model's.
@@ -327,7 +329,7 @@ class Search(Exploration):
             "given": None if self.given is None else asdict(self.given),
             "minima": [(minimum.run, minimum.starts) for minimum in self._minima],
             "tally": self.tally.to_dict(),
-            "departure": tuple(self._departure),
+            "departure": tuple(self.departure),
             **{name: getattr(self, name) for name in _PLAIN_FINDINGS},
         }
         if "trajectory" in vars(self):
@@ -353,7 +355,7 @@ class Search(Exploration):
         search.local = TensorPoint(point, search.route, status=run.status, start=search.start, base=search.base)
         vars(search).update({name: found[name] for name in (*_PLAIN_FINDINGS, "trajectory") if name in found})
         if "departure" in found:
-            search._departure = Departure(*found["departure"])
+            search.departure = Departure(*found["departure"])
         if "alternative" in found:
             tally, better = found["alternative"]
             search._alternative = Alternative(Tally(**tally), better and Minimum(*better))

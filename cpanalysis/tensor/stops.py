@@ -1,85 +1,36 @@
-"""The sweep at which the default tolerance of TensorLy or pyttb would stop a run.
+"""The sweep at which a function of TensorLy or pyttb would stop a run.
 
-A library has a stop only if one of its functions runs this very iteration on this problem. Its limit on the number of
-sweeps is ignored, since that is the first thing that a user raises. The rules are those of TensorLy 0.10 and pyttb 1.8.
+Its limit on the number of sweeps is ignored, since that is the first thing that a user raises.
 """
-
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cpsolvers import Als, EmAls, Multiplicative
-from cpsolvers.engine import SQUARES, SWEEPS, ModelPoint, Path, Problem, Sweep, congruence
-
-LIBRARIES = {"tensorly": "TensorLy", "pyttb": "pyttb"}
-"""Their names in a sentence, by their keys."""
+from cpanalysis.tensor.libraries import Like
+from cpsolvers.engine import ModelPoint, Path, Problem, congruence
 
 # Both libraries compare the errors after two sweeps of their own, so neither stops sooner.
 _EARLIEST = 2
-_CP_APR = "Its own count may differ, since it skips the factors that meet its tolerance, and lifts loadings near zero."
 
 
-class Rule(NamedTuple):
-    """A library's function, its default tolerance, and the way to find the sweep at which a path meets that."""
-
-    function: str
-    tolerance: float
-    find: Callable[[Path, Problem, float], int | None]
-    caveat: str = ""
-    """How the function's own run differs from ours, if it does."""
-
-
-def rules_for(problem: Problem, sweep: Sweep) -> dict[str, Rule]:
-    """The rule of each library that runs this sweep on this problem."""
-    if problem.structure.shared_modes or problem.constraints.ridge or problem.data.weights is not None:
-        return {}  # TensorLy's l2_reg is another iteration than ours, which balances the factors after each sweep.
-    rules = {"tensorly": _tensorly_rule(problem, sweep), "pyttb": _pyttb_rule(problem, sweep)}
-    return {library: rule for library, rule in rules.items() if rule is not None}
-
-
-def _tensorly_rule(problem: Problem, sweep: Sweep) -> Rule | None:
-    order = problem.structure.order
-    nonnegative = problem.constraints.nonnegative
-    if problem.data.loss is not SQUARES or order - 1 in problem.constraints.fixed:
+def stop_of(like: Like, path: Path, problem: Problem) -> int | None:
+    """The sweep after which this call ends the run, if that is on the path. A tolerance of 0 never ends it."""
+    if not like.tolerance:
         return None
-    if sweep == Multiplicative():
-        return Rule("non_negative_parafac", 1e-6, _small_change)
-    if not nonnegative and _is_filling_als(problem, sweep):
-        return Rule("parafac", 1e-8, _small_change)
-    if problem.data.missing:
-        return None
-    if nonnegative and _is_filling_als(problem, sweep):
-        return Rule("non_negative_parafac_hals(exact=True)", 1e-7, _small_change)
-    if len(nonnegative) == order and sweep == SWEEPS["ahals"]:
-        return Rule("non_negative_parafac_hals", 1e-7, _small_change)
-    return None
+    if not problem.data.loss.is_least_squares:
+        return _small_violation(path, problem, like.tolerance)
+    is_signed = like.keywords.get("cvg_criterion") == "rec_error"
+    return _small_change(path, problem, like.tolerance, is_signed=is_signed)
 
 
-def _pyttb_rule(problem: Problem, sweep: Sweep) -> Rule | None:
-    constraints = problem.constraints
-    if problem.data.missing or problem.structure.is_complex:
-        return None
-    if problem.data.loss is SQUARES and not constraints.nonnegative and _is_filling_als(problem, sweep):
-        return Rule("cp_als", 1e-4, _small_change)
-    if problem.data.loss.name == "poisson" and type(sweep) is Multiplicative and not constraints.fixed:
-        return Rule(f"cp_apr(maxinneriters={sweep.cycles})", 1e-4, _small_violation, _CP_APR)
-    return None
-
-
-def _is_filling_als(problem: Problem, sweep: Sweep) -> bool:
-    """Whether this is ALS on a tensor that is complete, or whose missing entries it fills in."""
-    return type(sweep) is EmAls or (type(sweep) is Als and not problem.data.missing)
-
-
-def _small_change(path: Path, problem: Problem, tolerance: float) -> int | None:
-    """The first sweep that changes the library's relative error by less than the tolerance."""
+def _small_change(path: Path, problem: Problem, tolerance: float, *, is_signed: bool) -> int | None:
+    """The first sweep that changes the library's relative error by less than the tolerance. If signed, a rise counts."""
     sweeps = path.sweeps[1:]
     changes = path.changes[1:]
     if problem.data.missing and len(sweeps):
         changes = _changes_when_filled(path, problem)
-    is_small = (np.abs(changes) < tolerance) & (sweeps >= _EARLIEST)
+    sizes = changes if is_signed else np.abs(changes)
+    is_small = (sizes < tolerance) & (sweeps >= _EARLIEST)
     # A change that turns its sign stops the run for certain only if it cannot step over the tolerance.
     has_turned = (changes[1:] * changes[:-1] < 0) & (np.abs(np.diff(changes)) < 2 * tolerance * np.diff(sweeps))
     is_small[1:] |= has_turned

@@ -15,15 +15,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cpanalysis.interop import as_model
 from cpanalysis.model import Model
 from cpanalysis.results import Fields, Progress, Result
 from cpanalysis.tensor.given import settled_start
+from cpanalysis.tensor.imitation import pose_for
+from cpanalysis.tensor.libraries import LIBRARIES, Like, calls_that_run
 from cpanalysis.tensor.matching import congruence_in_place
 from cpanalysis.tensor.options import GivenOptions, takes_problem_options
 from cpanalysis.tensor.point import sweep_of
-from cpanalysis.tensor.posing import PosedProblem, is_rank, pose
-from cpanalysis.tensor.stops import LIBRARIES, Rule, rules_for
+from cpanalysis.tensor.posing import PosedProblem, is_rank, scaled_as_given
+from cpanalysis.tensor.stops import stop_of
 from cpanalysis.tensor.swamps import swamps_in
 from cpanalysis.wording import option
 from cpsolvers.engine import (
@@ -80,6 +81,8 @@ def trajectory(
     problem: GivenOptions,
     max_time: float | None = None,
     progress: Progress | None = None,
+    like: str | None = None,
+    **keywords: Any,
 ) -> "Trajectory":
     """Follow the run that starts at a model, through swamps and divergence, without making all of its sweeps.
 
@@ -95,6 +98,10 @@ def trajectory(
         problem: The options of the problem.
         max_time: A limit in seconds, in place of the usual limit on work, which is about half a minute's.
         progress: Called with a line of text now and then.
+        like: A function of another library, such as "tensorly.parafac" or "pyttb.cp_apr". It sets the problem, the
+            iteration and the stopping rule, in place of `base` and of every option of the problem but `mask` and
+            `fixed_modes`. A fitted TensorLy estimator, as the model, brings its own unless `like` or `base` is given.
+        keywords: That function's own, such as `l2_reg` or `tol`.
 
     Returns:
         The trajectory: the error and the model at any sweep up to its horizon.
@@ -112,16 +119,16 @@ def trajectory(
             f"a trajectory starts at a model, not at {model!r}; for a rank, take cpa.fit(tensor, rank, 'als', "
             "max_iter=100) as the model, or read cpa.analyze(tensor, rank).trajectory"
         )
-    sweep = sweep_of(base)
     sweeps = positive_integer(_whole(sweeps), "sweeps")
     require(sweeps <= _MOST_SWEEPS, "sweeps", f"at most {_MOST_SWEEPS:.0e}", sweeps)
     clock = Clock(max_time)
     with clock.running():
-        is_a_fit = not isinstance(model, list | tuple)  # bare factors may be a mere start
-        given = settled_start(pose(tensor, None, as_model(model), problem, is_a_fit=is_a_fit), sweep, 0)
+        posed, base = pose_for("trajectory", tensor, model, None, problem, base, like, keywords)
+        sweep = sweep_of(base)
+        given = settled_start(posed, sweep, 0)
         given.posed.require(sweep, str(sweep))
         budget = _OWN_BUDGET if max_time is None else np.inf
-        path = _path_of(given.point, sweep, sweeps, budget, progress)
+        path = _path_of(scaled_as_given(given.point, posed, sweep), sweep, sweeps, budget, progress)
     notes = (*given.posed.notes, _TAKEN_AS_NONNEGATIVE) if given.looks_nonnegative else given.posed.notes
     return Trajectory(given.posed, sweep, path, notes)
 
@@ -212,6 +219,8 @@ class Trajectory(Result):
     @property
     def _title(self) -> str:
         """The iteration's name in a sentence: capitals for one of ours, which are abbreviations."""
+        if self._posed.like is not None:
+            return self._posed.like.function.title
         return self.base.upper() if self.base in SWEEPS else self.base
 
     # The error.
@@ -305,19 +314,23 @@ class Trajectory(Result):
     def stops(self) -> dict[str, int | None]:
         """The sweeps after which the default tolerance of "tensorly" and of "pyttb" would stop this run.
 
+        With `like`, that function's library alone has one, at the tolerance that was given.
         It is None if the library has no function that runs this iteration, or if it stops beyond the horizon.
         pyttb's `cp_apr` departs a little from our multiplicative updates, so its own count may differ.
         """
         stops: dict[str, int | None] = dict.fromkeys(LIBRARIES)
-        for library, rule in self._rules.items():
-            stop = rule.find(self._path, self._problem, rule.tolerance)
+        for library, call in self._calls.items():
+            stop = stop_of(call, self._path, self._problem)
             if stop is not None and stop <= self.horizon:
                 stops[library] = stop
         return stops
 
     @property
-    def _rules(self) -> dict[str, Rule]:
-        return rules_for(self._problem, self._sweep)
+    def _calls(self) -> dict[str, Like]:
+        """The call with which each library makes this run."""
+        like = self._posed.like
+        calls = calls_that_run(self._problem, self._sweep) if like is None else [like]
+        return {call.function.library: call for call in calls}
 
     # The model.
 
@@ -408,6 +421,7 @@ class Trajectory(Result):
             "rank": structure.rank,
             **self._posed.options.to_dict(),
             "base": self.base,
+            "like": self._posed.like and str(self._posed.like),
             "horizon": self.horizon,
             "exact_until": self.exact_until,
             "converged": self.converged,

@@ -14,6 +14,7 @@ from cpanalysis.engine.regimes import Regime
 from cpanalysis.tensor.components import about_removal, ranges
 from cpanalysis.tensor.curvature import STATIONARY
 from cpanalysis.tensor.divergence import Divergence
+from cpanalysis.tensor.libraries import LIBRARIES
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.next_steps import about_no_better, about_no_minimum, about_starts
 from cpanalysis.tensor.outlook import (
@@ -27,10 +28,10 @@ from cpanalysis.tensor.outlook import (
     Outlook,
     Stop,
     error_of,
+    title_of,
 )
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
-from cpanalysis.tensor.stops import LIBRARIES
 from cpanalysis.wording import speed
 from cpsolvers import Status
 
@@ -251,7 +252,7 @@ def _about_stops(outlook: Outlook) -> str:
     clauses: list[str] = []
     for library, stop in outlook.stops.items():
         whose = f"{LIBRARIES[library]}'s"
-        subject = whose if clauses else f"{whose} default tolerance stops it"
+        subject = whose if clauses else f"{whose} {outlook.tolerance or 'default tolerance'} stops it"
         clauses.append(f"{subject} {_when(stop)}, {_how_wrong(stop, outlook)}")
     return f"{'; '.join(clauses)}." if clauses else ""
 
@@ -312,7 +313,7 @@ def _about_end(search: Search, regime: Regime) -> str:
     elif isinstance(regime, SmoothMinimum) and not law.dimension:
         spectrum = regime.iteration.spectrum
         point = f"a minimum with {search.trajectory.measure} {error_of(search.run):.8g}"
-        pace = f"{search.local.base_map.title} converges to it {speed(spectrum.rho, spectrum.error)}."
+        pace = f"{title_of(search)} converges to it {speed(spectrum.rho, spectrum.error)}."
 
     if search.given.converged:
         return f"It is at {point}. {pace}"

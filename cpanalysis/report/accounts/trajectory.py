@@ -12,9 +12,9 @@ from cpanalysis.report.accounts.components import Fate, component_rows, terms_of
 from cpanalysis.report.document import Document, KeyFigure, Part, Picture, Section, Writer, document_of
 from cpanalysis.report.tables import Table
 from cpanalysis.tensor.components import components
+from cpanalysis.tensor.libraries import LIBRARIES
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.outlook import DIVERGES, STAYS, fates_in
-from cpanalysis.tensor.stops import LIBRARIES
 from cpanalysis.tensor.trajectory import SHARES, Trajectory
 from cpanalysis.wording import listing, option
 from cpsolvers.engine import Ending
@@ -25,6 +25,7 @@ END_MODEL = "model-at-horizon.npz"
 _HEIGHT = 4.0
 # A sentence names at most so many components or swamps.
 _MOST_LISTED = 8
+_CP_APR = "Its own count may differ, since it skips the factors that meet its tolerance, and lifts loadings near zero."
 _CONGRUENCE = (
     f"A congruence is 1 if a component's loadings keep their shape. Below {SAME_COMPONENT} it is usually read as "
     "another component."
@@ -40,7 +41,7 @@ def trajectory_picture(run: Trajectory) -> Picture:
     if run.swamps:
         caption += " A swamp is a plateau that the run leaves again."
     if any(run.stops.values()):
-        caption += " A library stops where its default tolerance is met."
+        caption += " A library stops where its tolerance is met."
     return Picture(caption, partial(plots.plot_trajectory, run), "trajectory.png", height=_HEIGHT)
 
 
@@ -105,15 +106,17 @@ class TrajectoryAccount(Document[Trajectory]):
     def _about_stops(self) -> list[str]:
         run = self.result
         paragraphs = []
-        for library, rule in run._rules.items():
-            tolerance = f"The default tolerance of {LIBRARIES[library]}'s {rule.function}"
+        for library, call in run._calls.items():
+            which = "tolerance" if call.function.tolerance in call.keywords else "default tolerance"
+            tolerance = f"The {which} of {LIBRARIES[library]}'s {call.title}"
+            is_rough = call.function.name == "cp_apr" and run._posed.like is None
             stop = run.stops[library]
             if stop is None:
                 paragraphs.append(f"{tolerance} would not stop it by sweep {run.horizon:,}.")
                 continue
             where = f"{tolerance} would stop it after {_count(stop)}, at {self._shown(run.misfit_after(stop))}."
             changes = _about_changes(run.congruence_with_end(stop), "after that")
-            paragraphs.append(" ".join(filter(None, [where, rule.caveat, changes])))
+            paragraphs.append(" ".join(filter(None, [where, _CP_APR if is_rough else "", changes])))
         return paragraphs
 
     def summary(self) -> list[str]:
