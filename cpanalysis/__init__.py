@@ -12,6 +12,7 @@ from cpanalysis.engine.forecast import Forecast
 from cpanalysis.engine.law import Law
 from cpanalysis.engine.rates import Rate
 from cpanalysis.files import ReadingWarning, load, load_model, save_model
+from cpanalysis.interop import balance
 from cpanalysis.maps.accelerate import MapRun, accelerate
 from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis, analyze_map, analyze_spectrum
 from cpanalysis.model import Model
@@ -20,7 +21,6 @@ from cpanalysis.tensor.curvature import PointKind
 from cpanalysis.tensor.divergence import LimitModel
 from cpanalysis.tensor.exact_fit import ModelAnalysis, analyze_model
 from cpanalysis.tensor.fit import fit
-from cpanalysis.interop import balance
 from cpanalysis.tensor.matching import Match, match
 from cpanalysis.tensor.multistart import Multistart, multistart
 from cpanalysis.tensor.outlook import Outlook
@@ -65,12 +65,12 @@ __all__ = [
     "analyze_map",
     "analyze_model",
     "analyze_spectrum",
+    "balance",
     "compare",
     "fit",
     "gallery",
     "load",
     "load_model",
-    "balance",
     "match",
     "multistart",
     "performance_profile",

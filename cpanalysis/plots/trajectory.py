@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cpanalysis.plots.style import COLOURS, axes
+from cpanalysis.tensor.libraries import LIBRARIES
 from cpanalysis.tensor.matching import SAME_COMPONENT
 from cpanalysis.tensor.run import SAME_OBJECTIVE
-from cpanalysis.tensor.libraries import LIBRARIES
 from cpanalysis.tensor.trajectory import Trajectory
 
 if TYPE_CHECKING:

@@ -287,7 +287,9 @@ def _parsed(text: Any) -> tuple[Function, dict[str, Any]]:
         if len(keywords) < len(call.keywords):
             raise ValueError
     except (SyntaxError, ValueError, TypeError, MemoryError, RecursionError):
-        raise ValueError(f"the brackets of like must hold keywords with plain values, each once, not {text!r}") from None
+        raise ValueError(
+            f"the brackets of like must hold keywords with plain values, each once, not {text!r}"
+        ) from None
     return function, keywords
 
 
@@ -408,9 +410,7 @@ def _rivals_of_cp_apr(like: Like, problem: Problem) -> list[tuple[Like, str]]:
 
 
 _TABLE = (
-    Function(
-        "tensorly", "parafac", _OF_PARAFAC, _problem_of_parafac, _parafac, _parafac_for, "CP", _rivals_of_parafac
-    ),
+    Function("tensorly", "parafac", _OF_PARAFAC, _problem_of_parafac, _parafac, _parafac_for, "CP", _rivals_of_parafac),
     Function(
         "tensorly",
         "non_negative_parafac",

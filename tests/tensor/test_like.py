@@ -2,14 +2,15 @@
 
 import json
 import pickle
-import re
 from inspect import signature
 from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import cpanalysis as cpa
+from cpanalysis.cli import app
 from cpanalysis.interop import as_model
 from cpanalysis.tensor.libraries import FUNCTIONS, Fate, Like
 
@@ -174,14 +175,18 @@ def test_an_estimator_brings_its_model_and_its_keywords(name, keywords, like):
 def test_an_unbalanced_ridge_has_tensorlys_rate_and_the_advice_to_balance():
     tensor, start = problem()
     a = cpa.analyze(tensor, start, like=PARAFAC, l2_reg=0.05, starts=1)
-    early, middle, late = (real_run(PARAFAC, tensor, start, k, l2_reg=0.05, tol=0)[0].factors[0] for k in (300, 400, 500))
+    early, middle, late = (
+        real_run(PARAFAC, tensor, start, k, l2_reg=0.05, tol=0)[0].factors[0] for k in (300, 400, 500)
+    )
     assert (np.linalg.norm(late - middle) / np.linalg.norm(middle - early)) ** 0.01 == pytest.approx(a.rho, abs=1e-3)
     assert "TensorLy's parafac converges" in a.verdict
     assert "callback=cpa.balance" in a.next_step.command
     assert misfit(a, tensor, pasted(a, tensor)) == pytest.approx(a.next_step.options["misfit"], rel=1e-6)
     again = pickle.loads(pickle.dumps(a))
     assert (again.rho, again.verdict) == (pytest.approx(a.rho), a.verdict)
-    assert again._invocation.spell("analyze", a.model, rank=1) == f"cpa.analyze(tensor, 1, like='{PARAFAC}(l2_reg=0.05)')"
+    assert (
+        again._invocation.spell("analyze", a.model, rank=1) == f"cpa.analyze(tensor, 1, like='{PARAFAC}(l2_reg=0.05)')"
+    )
 
 
 @pytest.mark.survey
@@ -203,3 +208,35 @@ def test_the_advised_call_gets_where_it_claims(like, is_masked, advised):
     assert f".{advised}(" in a.next_step.command
     assert f"{Like.of(like).function.title} converges" in a.verdict
     assert misfit(a, tensor, pasted(a, tensor)) == pytest.approx(a.relative_error, abs=1e-6)
+
+
+def test_the_commands_take_a_call(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tensor, (_, factors) = problem()
+    np.save("t.npy", tensor)
+    cpa.Model(factors).save("m.npz")
+    like = f"{PARAFAC}(tol=0.0001, l2_reg=0.05)"
+    words = ["trajectory", "t.npy", "--model", "m.npz", "--sweeps", "50", "--json", "--like", like]
+    fields = json.loads(CliRunner().invoke(app, words, catch_exceptions=False).stdout)
+    assert fields["like"] == like
+    assert fields["stops"]["tensorly"] == real_run(PARAFAC, tensor, (np.ones(2), factors), 50, tol=1e-4, l2_reg=0.05)[1]
+
+
+@pytest.mark.survey
+def test_multiplicative_updates_on_fluorescence_data_are_told_to_switch(samples):
+    tensor = np.asarray(cpa.load(samples / "claus.mat"))
+    estimator = tensorly.decomposition.CP_NN(3, init="random", random_state=0).fit(tensor)
+    a = cpa.analyze(tensor, estimator, starts=1)
+    assert tensor.min() < 0
+    assert -1 / np.log10(a.rho) == pytest.approx(4900, rel=0.05)
+    assert a.next_step.command.startswith("tensorly.decomposition.non_negative_parafac_hals(")
+    assert misfit(a, tensor, pasted(a, tensor)) == pytest.approx(a.relative_error, abs=1e-6)
+
+
+@pytest.mark.survey
+def test_cp_apr_is_told_that_kappa_stalls_it(samples):
+    tensor = np.array(cpa.load(samples / "brod.mat"))
+    a = cpa.analyze(tensor, 2, like="pyttb.cp_apr", starts=2)
+    assert a.rho is None
+    assert "kappa=0" in a.next_step.command
+    assert misfit(a, tensor, pasted(a, tensor)) == pytest.approx(927.979309, rel=1e-6)
