@@ -373,18 +373,20 @@ def _parafac_for(problem: Problem, sweep: Sweep) -> dict[str, Any] | None:
 
 
 def _multiplicative_for(problem: Problem, sweep: Sweep) -> dict[str, Any] | None:
-    return {} if sweep == Multiplicative() and problem.data.loss is SQUARES else None
+    is_plain = type(sweep) is Multiplicative and sweep.cycles == 1
+    return {} if is_plain and problem.data.loss is SQUARES else None
 
 
 def _hals_for(problem: Problem, sweep: Sweep) -> dict[str, Any] | None:
     bounded = len(problem.constraints.nonnegative)
     if bounded and _is_filling_als(problem, sweep):
         return {"exact": True}
-    return {} if bounded == problem.structure.order and sweep == SWEEPS["ahals"] else None
+    is_accelerated = sweep == SWEEPS["ahals"] and bounded == problem.structure.order
+    return {} if is_accelerated or (bounded and sweep == TensorLyHals()) else None
 
 
 def _cp_apr_for(problem: Problem, sweep: Sweep) -> dict[str, Any] | None:
-    if problem.data.loss.name == "poisson" and type(sweep) is Multiplicative and not problem.constraints.fixed:
+    if problem.data.loss.name == "poisson" and isinstance(sweep, Multiplicative) and not problem.constraints.fixed:
         return {"maxinneriters": sweep.cycles}
     return None
 
@@ -445,10 +447,14 @@ def calls_that_run(problem: Problem, sweep: Sweep) -> list[Like]:
     """The calls, at their default tolerances, that run one of our own sweeps on this problem."""
     if problem.constraints.ridge:
         return []  # Our sweeps then balance the factors, which no library does.
+    is_reordered = list(sweep.modes(problem)) != list(problem.moving_modes)
     calls = []
     for function in FUNCTIONS.values():
-        frees_a_mode = function.library == "tensorly" and problem.structure.order - 1 in problem.constraints.fixed
-        keywords = None if frees_a_mode or why_not(function, problem) else function.call_for(problem, sweep)
+        if why_not(function, problem) or (is_reordered and "dimorder" not in function.keywords):
+            continue
+        if function.library == "tensorly" and problem.structure.order - 1 in problem.constraints.fixed:
+            continue
+        keywords = function.call_for(problem, sweep)
         if keywords is not None:
             calls.append(Like(function, keywords))
     return calls

@@ -4,6 +4,7 @@ The user's own call and its rivals are followed from the same model. The one tha
 tolerance that does not stop it sooner, and enough iterations.
 """
 
+from itertools import pairwise
 from math import ceil, floor, log10
 from typing import NamedTuple
 
@@ -83,7 +84,7 @@ def _course(search: Search, like: Like, advice: str) -> _Course:
 def _tolerance(course: _Course, count: int) -> float:
     """A tenth of the largest that lets the run make so many sweeps, to be safe; or 0, which never stops it."""
     like = course.like
-    for tolerance, smaller in zip(_TOLERANCES, _TOLERANCES[1:]):
+    for tolerance, smaller in pairwise(_TOLERANCES):
         stop = stop_of(like.changed(**{like.function.tolerance: tolerance}), course.run._path, course.run._problem)
         if stop is None or stop >= count:
             return smaller

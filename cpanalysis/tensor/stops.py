@@ -24,7 +24,7 @@ def stop_of(like: Like, path: Path, problem: Problem) -> int | None:
 
 
 def _small_change(path: Path, problem: Problem, tolerance: float, *, is_signed: bool) -> int | None:
-    """The first sweep that changes the library's relative error by less than the tolerance. If signed, a rise counts."""
+    """The first sweep that changes the library's error by less than the tolerance, or if signed raises it."""
     sweeps = path.sweeps[1:]
     changes = path.changes[1:]
     if problem.data.missing and len(sweeps):

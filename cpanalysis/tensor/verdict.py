@@ -107,7 +107,7 @@ def of_point(
 ) -> Verdict:
     """For a fit from a rank: the rate or the law, what the starts found and, without a law, the course of a run."""
     paragraphs = [
-        _sentences(regime.verdict, _why_unfinished(search), *_remarks(search, regime, rivals)),
+        _sentences(_about_like(search), regime.verdict, _why_unfinished(search), *_remarks(search, regime, rivals)),
         about_starts(search) if is_minimum else about_no_minimum(search),
     ]
     if outlook is not None:
@@ -248,6 +248,11 @@ def _about_groups(outlook: Outlook) -> str:
 # Other libraries.
 
 
+def _about_like(search: Search) -> str:
+    like = search.posed.like
+    return "" if like is None else f"The iteration is that of {LIBRARIES[like.function.library]}'s {like.title}."
+
+
 def _about_stops(outlook: Outlook) -> str:
     clauses: list[str] = []
     for library, stop in outlook.stops.items():
@@ -303,10 +308,10 @@ def _about_end(search: Search, regime: Regime) -> str:
     """The rate or the law, as that of the point which a given model's run approaches."""
     law = regime.law
     if search.given is None or (law.kind is LawKind.UNKNOWN and not law.groups):
-        return _sentences(regime.verdict, _why_unfinished(search) if search.max_iter else "")
+        return _sentences(_about_like(search), regime.verdict, _why_unfinished(search) if search.max_iter else "")
 
     point = "a point x*"
-    pace = regime.verdict
+    pace = _sentences(_about_like(search), regime.verdict)
     if isinstance(regime, Divergence):
         point = f"a limit with relative error {law.relative_error:.8g}, which no model of this rank attains"
         pace = regime.about_law()

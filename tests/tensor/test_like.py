@@ -1,4 +1,4 @@
-"""`like=` against TensorLy and pyttb themselves: their keywords, their runs, their stops, and the call that we advise."""
+"""`like=` against TensorLy and pyttb themselves: their keywords, their runs, their stops, and the advised call."""
 
 import json
 import pickle
@@ -93,6 +93,7 @@ def test_the_manual_lists_the_fate_of_each_keyword():
     assert [line for line in lines if any(f"| {fate} |" in line for fate in Fate)] == manual_rows()
 
 
+@pytest.mark.filterwarnings("ignore:It is not recommended to initialize")
 @pytest.mark.parametrize(
     ("key", "keywords"),
     [
