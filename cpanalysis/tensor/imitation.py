@@ -80,7 +80,7 @@ def _pose_like(
     options = like.options(len(array.shape))
     if not (init is None or names_a_kind(init)):
         init = with_weights_last(init)
-    posed = pose(Sourced(array, source), rank, init, options)
+    posed = pose(array if source is None else Sourced(array, source), rank, init, options)
     obstacle = why_not(function, posed.problem)
     if obstacle:
         raise ValueError(f"{function.title} {obstacle}")

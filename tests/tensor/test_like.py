@@ -55,8 +55,8 @@ def pasted(a, tensor, **names):
     return as_model(eval(a.next_step.command, names | {"tensor": pyttb.tensor(tensor) if is_pyttb else tensor}))
 
 
-def misfit(a, tensor, model, **options):
-    return cpa.trajectory(tensor, model, like=a.model.metadata["like"], sweeps=1, **options).misfit[0]
+def misfit(a, tensor, model):
+    return cpa.trajectory(tensor, model, like=a.model.metadata["like"], sweeps=1).misfit[0]
 
 
 @pytest.mark.parametrize("key", FUNCTIONS)
@@ -176,10 +176,9 @@ def test_an_estimator_brings_its_model_and_its_keywords(name, keywords, like):
 def test_an_unbalanced_ridge_has_tensorlys_rate_and_the_advice_to_balance():
     tensor, start = problem()
     a = cpa.analyze(tensor, start, like=PARAFAC, l2_reg=0.05, starts=1)
-    early, middle, late = (
-        real_run(PARAFAC, tensor, start, k, l2_reg=0.05, tol=0)[0].factors[0] for k in (300, 400, 500)
-    )
-    assert (np.linalg.norm(late - middle) / np.linalg.norm(middle - early)) ** 0.01 == pytest.approx(a.rho, abs=1e-3)
+    ends = [real_run(PARAFAC, tensor, start, k, l2_reg=0.05, tol=0)[0] for k in (200, 1200)]
+    early, late = (np.ptp([np.linalg.norm(factor, axis=0) for factor in end.factors], axis=0).max() for end in ends)
+    assert (late / early) ** 0.001 == pytest.approx(a.rho, abs=1e-3)
     assert "TensorLy's parafac converges" in a.verdict
     assert "callback=cpa.balance" in a.next_step.command
     assert misfit(a, tensor, pasted(a, tensor)) == pytest.approx(a.next_step.options["misfit"], rel=1e-6)
@@ -229,7 +228,10 @@ def test_multiplicative_updates_on_fluorescence_data_are_told_to_switch(samples)
     estimator = tensorly.decomposition.CP_NN(3, init="random", random_state=0).fit(tensor)
     a = cpa.analyze(tensor, estimator, starts=1)
     assert tensor.min() < 0
-    assert -1 / np.log10(a.rho) == pytest.approx(4900, rel=0.05)
+    near = [np.maximum(factor, 1e-9) for factor in a.factors]
+    swept = function_of(MULTIPLICATIVE)(tensor, 3, 1, (np.ones(3), near)).factors
+    slowest_zero = max((new / old)[old == 1e-9].max(initial=0) for new, old in zip(swept, near))
+    assert slowest_zero == pytest.approx(a.rho, abs=1e-7)
     assert a.next_step.command.startswith("tensorly.decomposition.non_negative_parafac_hals(")
     assert misfit(a, tensor, pasted(a, tensor)) == pytest.approx(a.relative_error, abs=1e-6)
 
