@@ -77,7 +77,7 @@ def _pose_like(
             raise ValueError(f"like={function.key!r} cannot take {name}: it sets the problem by its own keywords")
 
     array, source, _ = take_in(tensor, ours.get("mask"), None)
-    options = like.options(len(array.shape))
+    options = like.options(len(array.shape)) | ours
     if not (init is None or names_a_kind(init)):
         init = with_weights_last(init)
     posed = pose(array if source is None else Sourced(array, source), rank, init, options)
@@ -86,4 +86,4 @@ def _pose_like(
         raise ValueError(f"{function.title} {obstacle}")
     if posed.options.ridge:
         posed = posed.under(ridge=posed.options.ridge / posed.problem.curvature_unit)
-    return replace(posed, like=like, options=replace(posed.options, mask="mask" in ours))
+    return replace(posed, like=like)
