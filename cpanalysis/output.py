@@ -6,7 +6,6 @@ import math
 import os
 import re
 import shutil
-import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -41,7 +40,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
     """
     with writing(path):
         target = _file_target(path)
-        temporary = target.with_name(f".{uuid.uuid4().hex}.tmp")
+        temporary = _unused_name(target.parent)
         try:
             with temporary.open("xb") as file:
                 if target.exists():
@@ -72,8 +71,29 @@ def check_writable(path: PathLike, *, folder: bool) -> None:
                 raise InputError(f"cannot write to the folder {path}: {place} is a file, not a folder")
         else:
             place = _file_target(path).parent
-        with tempfile.TemporaryFile(dir=place):
-            pass
+        probe = _unused_name(place)
+        probe.touch(exist_ok=False)
+        probe.unlink()
+
+
+@contextmanager
+def scratch_folder(parent: Path, prefix: str, *, is_private: bool = False) -> Iterator[Path]:
+    """A new folder that is removed afterwards. Unless it is private, what is made in it has the parent's access."""
+    folder = _unused_name(parent, prefix)
+    folder.mkdir(0o700 if is_private else 0o777)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def _unused_name(folder: Path, prefix: str = ".") -> Path:
+    """One that is random enough to need no second try.
+
+    The module `tempfile` does not serve on Windows. Where writing is denied it tries name after name without end,
+    and its folders admit only their owner, as do the files that are moved out of them.
+    """
+    return folder / f"{prefix}{uuid.uuid4().hex}.tmp"
 
 
 def make_folder(path: PathLike) -> None:

@@ -4,11 +4,13 @@ import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from multiprocessing import active_children, resource_tracker
-from tempfile import TemporaryDirectory
+from pathlib import Path
+from tempfile import gettempdir
 from typing import Any
 
 from cpanalysis.cli.signals import SIGNALS, shielded, was_interrupted
 from cpanalysis.limits import LimitError
+from cpanalysis.output import scratch_folder, writing
 from cpsolvers.engine import positive_integer
 
 MAX_WORKERS = 512
@@ -32,8 +34,10 @@ def cluster(workers: int | None = None, scheduler: str | None = None) -> Iterato
     with ExitStack() as stack:
         if scheduler is None:
             # Killed workers leave their folders behind, and clusters that share a place trip over each other's.
-            scratch = TemporaryDirectory(dir=config.get("temporary-directory", None), ignore_cleanup_errors=True)
-            stack.enter_context(config.set({"temporary-directory": stack.enter_context(scratch)}))
+            place = Path(config.get("temporary-directory", None) or gettempdir())
+            with writing(f"the workers' files to {place}"):
+                scratch = stack.enter_context(scratch_folder(place, "cpanalysis-", is_private=True))
+            stack.enter_context(config.set({"temporary-directory": str(scratch)}))
             with shielded(), _deaf_children():
                 client = Client(
                     n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"

@@ -11,13 +11,12 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.file_errors import InputError
 from cpanalysis.files import atomic_write, check_writable, load_model, make_folder, write_json
-from cpanalysis.output import is_among, writing
+from cpanalysis.output import is_among, scratch_folder, writing
 from cpanalysis.report import text
 from cpanalysis.report.document import Document, Writer, account_of, all_accounts
 from cpanalysis.results import Fields, Result
@@ -40,6 +39,7 @@ def write_folder(
         keep: Earlier results that are not to be removed.
         with_model: Whether to write the document's model too, if it has one.
     """
+    _ = document.fields  # Its runs may withdraw a prediction, so they come before anything is worded.
     writers: dict[str, Writer] = dict(document.files())
     model = document.model()
     if with_model and model is not None:
@@ -206,7 +206,7 @@ def _replacing(folder: Path, keep: Sequence[Path] = ()) -> Iterator[Path]:
 
     After an error or Ctrl-C, `folder` is as it was. Earlier results that are among `keep` are not removed.
     """
-    with writing(f"the results to {folder}"), TemporaryDirectory(dir=folder, prefix=".unfinished-") as scratch:
+    with writing(f"the results to {folder}"), scratch_folder(folder, ".unfinished-") as scratch:
         new = Path(scratch, "new")
         old = Path(scratch, "old")
         new.mkdir()

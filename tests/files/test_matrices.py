@@ -178,3 +178,13 @@ def test_unfolded_tensors(tmp_path, eems, rows):
         assert_array_equal(load(path, shape="3x4x5", order="F"), eems)
         with pytest.raises(ValueError, match="not an unfolding"):
             load(path, shape="3x4x6")
+
+
+@pytest.mark.parametrize("footer", [[["End of data"]], [[], ["Instrument", "X 1"], ["Slit", "5", "5"]]])
+@pytest.mark.parametrize("pad", [False, True])
+@pytest.mark.parametrize("below", [[], [["Operator", "A. N."]]])
+def test_summaries_below_a_footer_are_left_out_by_name(write, footer, pad, below):
+    summaries = [["Total", *map(str, MATRIX.sum(0))], ["Mean", *map(str, MATRIX.mean(0))]]
+    matrix = load(write("m.csv", text_of([["", *NAMES], *ROWS, *footer, *summaries, *below], pad=pad)))
+    assert_array_equal(matrix, MATRIX)
+    assert "left out 'Total'" in matrix.source.describe() and "left out 'Mean'" in matrix.source.describe()

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,7 +12,8 @@ from scipy.sparse import coo_array
 
 import cpanalysis as cpa
 import reference
-from cpanalysis import limits
+from cpanalysis import limits, output
+from cpanalysis.report import folder
 from cpsolvers import compiled
 from cpsolvers.storage import threads
 from cpsolvers.storage.sparse import SparseStore
@@ -85,3 +87,33 @@ def test_long_work_says_once_that_the_core_is_missing_unless_that_was_chosen(mon
             reference.exact(), 1, "als", max_iter=3, callback=lambda _: setattr(clock, "seconds", clock.seconds + 9)
         )
     assert ["runs on NumPy" in str(warning.message) for warning in recwarn] == [True] * (kernels is None)
+
+
+def test_a_folder_that_denies_writing_is_refused_at_the_first_try(tmp_path, monkeypatch):
+    """On Windows `os.access` calls every folder writable, and `tempfile` then takes a denial for a name in use."""
+    tries = []
+
+    def denied(path, *_):
+        tries.append(path)
+        assert len(tries) == 1
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(tempfile, "_os", SimpleNamespace(**vars(os) | {"name": "nt", "open": denied}))
+    monkeypatch.setattr(os, "open", denied)
+    with pytest.raises(ValueError, match="Access is denied"):
+        output.check_writable(tmp_path / "out", folder=True)
+
+
+def test_results_are_not_made_in_a_folder_that_admits_only_its_owner(tmp_path, monkeypatch):
+    """On Windows the mode 0o700 replaces the inherited access, and a file keeps that when it is moved out."""
+    modes = []
+    mkdir = os.mkdir
+
+    def recording(path, mode=0o777):
+        modes.append(mode)
+        mkdir(path, mode)
+
+    monkeypatch.setattr(os, "mkdir", recording)
+    with folder._replacing(tmp_path) as new:
+        (new / "result.txt").touch()
+    assert set(modes) == {0o777} and list(tmp_path.iterdir()) == [tmp_path / "result.txt"]

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from cpanalysis.file_errors import InputError, NoTable
 from cpanalysis.files.tables.grid import SAMPLE_ROWS
-from cpanalysis.files.tables.sheet import Cells, Extent, Row, Sheet
+from cpanalysis.files.tables.sheet import Cells, Extent, Row, Sheet, is_summary
 from cpanalysis.files.text import engine
 from cpanalysis.limits import require_memory
 from cpanalysis.wording import option
@@ -75,7 +75,17 @@ class Delimited(Sheet):
         if self._has_quotes and len(columns[0]) != data.count(b"\n", start, _end_of_text(data)) + 1:
             return None  # a stray quotation mark may have joined lines
         columns = _without_skipped_rows(columns, extent)
-        return None if extent.is_remark([column[-1].as_py().strip() for column in columns]) else columns
+        return None if _has_footer(columns, extent) else columns
+
+
+def _has_footer(columns: list[Any], extent: Extent) -> bool:
+    for position in reversed(range(len(columns[0]))):
+        row = [column[position].as_py().strip() for column in columns]
+        if extent.is_remark(row):
+            return True
+        if not is_summary(row):
+            break
+    return False
 
 
 def _end_of_text(data: bytes) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 from cpanalysis.file_errors import InputError, NoTable
 from cpanalysis.files.arrays.stacking import NO_HEADER
 from cpanalysis.files.tables.grid import Column, Grid
+from cpanalysis.files.tables.modes import SUMMARY
 from cpanalysis.files.text.engine import strings
 from cpanalysis.files.text.notation import looks_numeric
 from cpanalysis.source import Caveat
@@ -52,6 +53,12 @@ class Extent:
 
 def filled(row: Row | tuple[str, ...]) -> int:
     return sum(map(bool, row))
+
+
+def is_summary(row: Row) -> bool:
+    """Whether a row is called a total or a mean. It may stand below a footer, so the data may end above it."""
+    label = next(filter(None, map(str.strip, row)), "")
+    return SUMMARY.fullmatch(label) is not None
 
 
 class Sheet(ABC):
@@ -108,12 +115,20 @@ class Sheet(ABC):
     def _cells(self, extent: Extent, first_line: int, notes: list[str]) -> Cells:
         rows, width = list(self.body(extent, first_line)), extent.width
         remarks = []
-        while rows and extent.is_remark([cell.strip() for cell in rows[-1][1]]):
-            remarks.append(rows.pop())
-        if not rows:
+        summaries = []
+        while rows:
+            last = [cell.strip() for cell in rows[-1][1]]
+            if extent.is_remark(last):
+                remarks.append(rows.pop())
+            elif is_summary(last):
+                summaries.append(rows.pop())
+            else:
+                break
+        if not rows and not summaries:
             raise NoTable("the table has a header but no rows")
-        while remarks and rows[-1][1][0] == remarks[-1][1][0] != "":  # the last sample goes on, with gaps
+        while remarks and rows and rows[-1][1][0] == remarks[-1][1][0] != "":  # the last sample goes on, with gaps
             rows.append(remarks.pop())
+        rows = sorted(rows + summaries) if summaries else rows
         notes += self._skipped(remarks[::-1])
         odd = [(line, row) for line, row in rows if len(row) != width]
         for line, row in odd:
