@@ -4,6 +4,7 @@ import importlib
 import json
 import math
 import operator
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
@@ -118,6 +119,7 @@ class Model:
     def to_tensorly(self) -> Any:
         """A TensorLy `CPTensor` with unit weights, in TensorLy's current backend."""
         tensorly = _optional("tensorly")
+        _warn_of_lost_preprocessing(self, "a TensorLy CPTensor")
         weights = tensorly.tensor(np.ones(self.rank, self.factors[0].dtype))
         return tensorly.cp_tensor.CPTensor((weights, [tensorly.tensor(f.copy()) for f in self.factors]))
 
@@ -125,6 +127,7 @@ class Model:
         """A pyttb `ktensor` with unit weights."""
         if np.iscomplexobj(self.factors[0]):
             raise ValueError("a pyttb ktensor cannot hold a complex model; use to_tensorly or to_xarray")
+        _warn_of_lost_preprocessing(self, "a pyttb ktensor")
         return _optional("pyttb").ktensor([f.copy(order="F") for f in self.factors], np.ones(self.rank))
 
     def to_xarray(self, source: Source | None = None) -> Any:
@@ -151,6 +154,15 @@ class Model:
             {name: ((dim, "component"), f.copy()) for name, dim, f in zip(names, dims, self.factors)} | steps,
             coords={**coords, "component": np.arange(self.rank)},
             attrs={key: to_json(value) for key, value in extras.items()},  # text, which netCDF can store
+        )
+
+
+def _warn_of_lost_preprocessing(model: Model, form: str) -> None:
+    if model.preprocessing:
+        warnings.warn(
+            f"{form} leaves out this model's preprocessing, so it describes the centred or scaled data; "
+            "predict() gives the data's own units, and an .npz file keeps the preprocessing",
+            stacklevel=3,
         )
 
 

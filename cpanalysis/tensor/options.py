@@ -87,7 +87,11 @@ class ProblemOptions:
     @classmethod
     def of(cls, given: GivenOptions, order: int, model: Model | None = None) -> "ProblemOptions":
         """Check a user's keywords. One that is not given is as the `model` remembers it."""
-        return cls(**{name: settled(name, given, order, model) for name in OPTIONS})
+        options = cls(**{name: settled(name, given, order, model) for name in OPTIONS})
+        loss = LOSSES[options.loss]
+        if loss.is_nonnegative and given.get("nonnegative") is not None and len(options.nonnegative) < order:
+            raise ValueError(f"the {loss.title} needs every mode to be nonnegative; leave nonnegative out")
+        return options
 
     @classmethod
     def of_fit(cls, model: Model) -> "ProblemOptions":
