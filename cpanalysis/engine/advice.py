@@ -147,7 +147,7 @@ def confirmed(
     further_digits = log10(max(refit.radius / near.radius, 1))
     estimates: dict[str, Estimate] = {}
     for estimate in advice.ranking:
-        further = ceil(further_digits * (per_digit(runs[estimate.method].predicted) or 0))
+        further = ceil(further_digits * (per_digit(_known_factor(runs[estimate.method])) or 0))
         is_extrapolated = estimate.extrapolated or further > 0
         estimates[estimate.method] = estimate._with_iterations(
             estimate.iterations + further, extrapolated=is_extrapolated
@@ -161,7 +161,7 @@ def confirmed(
             break
         tried.append(name)
         estimate = estimates.pop(name)
-        found = _trial(estimate, method(name, **estimate.options), runs[name].predicted, refit, advice.tol)
+        found = _trial(estimate, method(name, **estimate.options), _known_factor(runs[name]), refit, advice.tol)
         if found is not None:
             estimates[name] = found
 
@@ -198,11 +198,16 @@ def _iterations(run: MeasuredRun, forecast: Forecast | None, first_norm: float, 
     norms = run.history.gradient_norm
     if (norms <= tol).any():
         return max(1, int((norms <= tol).argmax()))
-    steps_per_digit = per_digit(run.measured if run.reference else run.predicted)
+    steps_per_digit = per_digit(run.measured if run.reference else _known_factor(run))
     last_norm = norms[-1] if run.iterations else first_norm
     if steps_per_digit is None or (run.iterations and not last_norm < first_norm):
         return None
     return max(1, run.iterations + ceil(steps_per_digit * log10(last_norm / tol)))
+
+
+def _known_factor(run: MeasuredRun) -> float | None:
+    """The predicted factor or, if none stands, the measured one."""
+    return run.measured if run.predicted is None else run.predicted
 
 
 def _mean_step(costs: NDArray | float, iterations: int) -> float:

@@ -22,6 +22,7 @@ from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.regimes import FixedPoint, Regime
 from cpanalysis.engine.runs import MeasuredRun
 from cpanalysis.engine.spectra import Field, Spectrum, Transient, start_vector
+from cpanalysis.engine.standing import Standing
 from cpanalysis.engine.study import Study
 from cpanalysis.engine.summary import Summary
 from cpanalysis.engine.work import Meter
@@ -32,12 +33,17 @@ from cptheory import Conjectures, Scheme
 
 # The listed eigenvalues decide the conjectures if they give the best rate of sAA(1) to the optimizer's accuracy.
 _SAME_OPTIMUM = 1e-6
+# The parts of any analysis that may quote its law. They are computed again once that is withdrawn.
+_RESTING_ON_THE_LAW = ("conjectures", "advice", "limit", "diagnosis", "outlook", "next_step")
 
 
 class Convergence(Result):
     """The asymptotic convergence of an iteration at its fixed point. Each part is computed on first use.
 
     Where there is no rate, `rho` is None, the mappings are empty, and `verdict` says why.
+
+    A prediction that a real run contradicts is withdrawn from then on. The verdict, `to_dict` and the report first
+    make the run that checks the plain iteration. `rho`, `law` and `rates` make none, and heed those that were made.
 
     The verdict, `to_dict` and the report do not fail if a part does: they do without it, and `left_out` has the
     reason. They keep within any time limit. A part that is read by name has no limit, and raises if it fails.
@@ -60,15 +66,28 @@ class Convergence(Result):
         self._all_runs = all_runs
         self._parts = parts or Parts(progress=progress)
         self._study = Study(fixed_point, seed, self._parts)
+        self._standing = Standing(self._study, self._forget_predictions)
 
     @property
     def _regime(self) -> Regime:
-        return self._study.described
+        self._standing.weigh(vars(self).get("law_run"))  # A pickle may have brought one.
+        return self._standing.regime
 
     @property
     def _spectrum(self) -> Spectrum | None:
         iteration = self._study.regime.iteration
-        return None if iteration is None else iteration.spectrum
+        return None if iteration is None or self._standing.is_withdrawn else iteration.spectrum
+
+    def _check(self) -> None:
+        """Make the run that checks the law of the plain iteration, within the budgets of a summary."""
+        with self._parts.running():
+            _ = self.summary.base_run
+            self._part("law_run", always=True)
+
+    def _forget_predictions(self) -> None:
+        for name in _RESTING_ON_THE_LAW:
+            vars(self).pop(name, None)
+        self._parts.forget(_RESTING_ON_THE_LAW)
 
     def _report(self, text: str) -> None:
         self._parts.report(text)
@@ -131,6 +150,10 @@ class Convergence(Result):
     @property
     def verdict(self) -> str:
         """The kind of point and the speed of the plain iteration, in a sentence or two."""
+        self._check()
+        return self._unchecked_verdict()
+
+    def _unchecked_verdict(self) -> str:
         with self._parts.running():
             sentences = [self._regime.verdict, *self._remarks()]
         return " ".join(filter(None, sentences))
@@ -138,7 +161,7 @@ class Convergence(Result):
     @property
     def rho(self) -> float | None:
         """The plain iteration's factor, if it has one: usually the spectral radius of q' without its neutral part."""
-        return self._study.regime.rho
+        return self._regime.rho
 
     @property
     def law(self) -> Law:
@@ -172,12 +195,13 @@ class Convergence(Result):
         Returns:
             The rate, or a note on why there is none.
         """
-        return self._study.rate(method, options)
+        listed = method if isinstance(method, str) and not options else None
+        return self._standing.rate(self._study.rate(method, options), listed)
 
     @property
     def rates(self) -> Mapping[str, Rate]:
         """The predicted rates of the usual methods."""
-        return self._study.rates
+        return self._standing.rates(self._study.rates)
 
     @cached_property
     def conjectures(self) -> Conjectures | None:
@@ -245,6 +269,7 @@ class Convergence(Result):
         Returns:
             The median and the spread of the iterations.
         """
+        self._standing.require()
         return self._study.forecast(method, digits, starts, measure, options)
 
     @property
@@ -287,6 +312,7 @@ class Convergence(Result):
             The bound after each step. Each is the norm of a residual polynomial, and is usually within a step or two of
             what GMRES does.
         """
+        self._standing.require()
         return self._study.iteration.gmres_bound(steps)
 
     # Real runs, and the advice that rests on them
@@ -294,13 +320,15 @@ class Convergence(Result):
     @property
     def runs(self) -> Mapping[str, MeasuredRun]:
         """Real runs from near the fixed point. Each is made when it is first read."""
-        return self._study.runs
+        return self._standing.runs(self._study.runs)
 
     @cached_property
     def law_run(self) -> LawRun | None:
         """Under a power law, a real run from close to the limit. Otherwise None."""
         self._report(f"running {self.base}")
-        return self._regime.law_run()
+        run = self._study.described.law_run()
+        self._standing.weigh(run)
+        return run
 
     def measure(self, method: str | Method, **options: Any) -> MeasuredRun:
         """Run a method from near the solution. That of a stationary method checks `rate(method, **options)`.
@@ -343,7 +371,7 @@ class Convergence(Result):
     @cached_property
     def summary(self) -> Summary:
         """The rates, runs, forecasts and bounds that fit a budget of work: those that `to_dict` and plots use."""
-        return Summary(self._study, self._all_runs)
+        return Summary(self._study, self._standing, self._all_runs)
 
     def _headline(self) -> Fields:
         """The fields that are known as soon as rho is."""
@@ -352,11 +380,19 @@ class Convergence(Result):
             "point": str(self.point),
             "base": self.base,
             "headline": self._regime.headline,
-            "verdict": self.verdict,
+            "verdict": self._unchecked_verdict(),
             "rho": self.rho,
             "law": self.law.to_dict(),
             **self._own_fields(),
         }
+
+    def _answer(self, runs: bool) -> Fields:
+        """The same after the run that checks the law. The answer has the first claim on the time, so it comes first."""
+        fields = self._headline()
+        was_withdrawn = self._standing.is_withdrawn
+        if runs:
+            self._check()
+        return fields if self._standing.is_withdrawn == was_withdrawn else self._headline()
 
     def to_dict(self, *, runs: bool = True, tol: float = 1e-10) -> dict[str, Any]:
         """Collect the results, as `--json` prints them.
@@ -371,20 +407,24 @@ class Convergence(Result):
         if runs:
             check_tolerance(tol)
         with self._parts.running():
-            fields = self._headline() | self._tables(runs, tol)
+            fields = self._answer(runs)
+            tables = self._tables(runs, tol)
+            if any(self._standing.reason(name) for name in self._regime.others):  # The verdict quotes their rates.
+                fields = self._headline()
+        fields |= tables
         return fields | {"left_out": self.left_out, "time_limit": self._parts.time_fields()}
 
     def _tables(self, runs: bool, tol: float) -> Fields:
         """What follows the answer. Under a time limit, those parts that come first are the likeliest to be had."""
         summary = self.summary
-        rates = summary.rates
+        _ = summary.rates
         measured = summary.runs if runs else {}
         law_run = self._part("law_run", always=True) if runs else None
         advice = self._affordable_advice(tol) if runs else None
         conjectures = self._part("conjectures") if summary.has_rate(self.key("saa1")) else None
         return {
             "settings": dict(self._settings),
-            "rates": {name: rate.to_dict() for name, rate in rates.items()},
+            "rates": {name: rate.to_dict() for name, rate in summary.rates.items()},
             "conjectures": _conjecture_fields(conjectures),
             "field_of_values": {name: field.to_dict() for name, field in summary.field_of_values.items()},
             "runs_enabled": runs,

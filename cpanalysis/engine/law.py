@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cpanalysis.engine.measurement import RUN_MARGIN, SAME_RATE
 from cpanalysis.engine.spectra import Spectrum
+from cpanalysis.wording import has_digits, rounded_up
 from cptheory import HypothesisError
 
 SUPERLINEAR_WITHIN = 1e-3
@@ -16,6 +17,18 @@ SUPERLINEAR_WITHIN = 1e-3
 
 # The share of a run that is left out, while the errors that fall linearly die away.
 _TRANSIENT = 0.5
+
+
+def unresolved(rho: float, error: float) -> str:
+    """Why a factor with this error must not be given, or "" if it may.
+
+    A factor claims its first digit, its distance from 0 and its distance from 1, and the error must be below each.
+    """
+    if not has_digits(rho, error) or max(rho, SUPERLINEAR_WITHIN) <= error:
+        return f"the eigenvalues that decide it show only that it is below {rounded_up(rho + error)}"
+    if abs(1 - rho) < error:
+        return f"the eigenvalues that decide it show only that it is within {rounded_up(abs(1 - rho) + error)} of 1"
+    return ""
 
 
 class LawKind(StrEnum):
@@ -178,6 +191,13 @@ class LawRun:
         """Whether these differ by more than a run may from a linear rate."""
         taken = self.iterations - self._settled
         return not (self.ratio > 0 and RUN_MARGIN.holds(self.ratio * taken, taken))
+
+    @property
+    def outcome(self) -> str:
+        """What the run does, in words."""
+        if self.law.constant is None or self.law.exponent is None or not 0 < self.ratio < np.inf:
+            return "does not approach the limit"
+        return f"has the pace of the constant {self.law.constant / self.ratio**self.law.exponent:.3g}"
 
     def to_dict(self) -> dict[str, Any]:
         ends = {"first_error": float(self.errors[0]), "last_error": float(self.errors[-1])}

@@ -6,7 +6,7 @@ A part that the user reads by name does not, so it has no limit, and its failure
 Only the failures of a valid input are caught. Ctrl-C passes, and so does any exception that shows a fault in the code.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from contextlib import AbstractContextManager
 from functools import cached_property, wraps
 from math import inf
@@ -86,10 +86,15 @@ class Parts:
                         require_time()
                     if doing:
                         self.report(doing)
-                    self._known[name, given] = compute()
+                    part = compute()
+                    self._known[name, given] = part
             except FAILURES as failure:
                 self.left_out[name] = reason_for(failure)
         return self._known.get((name, given))
+
+    def forget(self, names: Container[str]) -> None:
+        """Have these parts, and those that belong to them, computed again."""
+        self._known = {key: part for key, part in self._known.items() if key[0].partition(".")[0] not in names}
 
     def answer(self, name: str, compute: Callable[[], T], doing: str = "") -> T | None:
         """The same for a part on which the verdict rests. It has all the time there is, whoever asks for it first."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import cptheory
+from cpanalysis.engine.law import unresolved
 from cpanalysis.engine.spectra import Spectrum, multiplicity
-from cpanalysis.wording import has_digits, rounded_up
 from cpsolvers import Stationary
 from cptheory import Scheme
 
@@ -74,12 +74,12 @@ class Rate:
             error: A bound on the error of `rho`.
 
         Returns:
-            The rate with that error. If the error leaves no digit standing, its `rho` is None.
+            The rate with that error. If the error is as large as what `rho` claims, that is None.
         """
-        if self.rho is None or has_digits(self.rho, error):
+        reason = "" if self.rho is None else unresolved(self.rho, error)
+        if not reason:
             return replace(self, error=error)
-        note = f"No rate: the eigenvalues that decide it show only that it is below {rounded_up(self.rho + error)}"
-        return replace(self, rho=None, note=note)
+        return replace(self, rho=None, note=f"No rate: {reason}")
 
     def to_dict(self) -> dict[str, Any]:
         """The rate and its settings, as plain values."""

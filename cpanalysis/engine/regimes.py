@@ -7,6 +7,7 @@ subclasses a regime for what only it knows, such as the words for why a point is
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -147,6 +148,10 @@ class Regime(ABC):
         """The real run that confirms a power law."""
         return None
 
+    def withheld(self, reason: str, measured: float | None = None) -> "Regime":
+        """What is left of this regime without its prediction. `measured` is the factor of a real run, if any."""
+        return Withheld(self, reason, measured)
+
 
 class Smooth(Regime):
     """One Jacobian holds at x*, so every stationary method has a rate and every other one a forecast."""
@@ -267,6 +272,50 @@ class NoLaw(Regime):
     @property
     def headline(self) -> str:
         return self._headline or super().headline
+
+
+class Withheld(Regime):
+    """The prediction of another regime is too uncertain to be given, or a real run has contradicted it.
+
+    The reason takes its place, with the measured factor if there is one. What is known of the point itself stays.
+    """
+
+    def __init__(self, predicting: Regime, reason: str, measured: float | None) -> None:
+        super().__init__(predicting.fixed)
+        self._predicting = predicting
+        self._reason = reason
+        self._measured = measured
+
+    @property
+    def law(self) -> Law:
+        known = self._predicting.law
+        law = Law(relative_error=known.relative_error, groups=known.groups, dimension=known.dimension)
+        if self._measured is None or self._measured >= 1:
+            return replace(law, note=self._reason)
+        factors = (self._measured, self._measured)
+        return replace(law, kind=LawKind.LINEAR, rho_range=factors, measured=True, note=self._reason)
+
+    @property
+    def verdict(self) -> str:
+        base = self.fixed.base_map
+        refusal = f"No rate is predicted for {base.title}: {self._reason}."
+        if self.rho is None:
+            return refusal
+        return f"{refusal} That run took {sweeps(self.rho)} {base.step_word} per digit."
+
+    @property
+    def headline(self) -> str:
+        if self.rho is None:
+            return super().headline
+        return f"{super().headline.removesuffix('.')}, as measured in a real run."
+
+    @property
+    def iteration(self) -> LocalIteration | None:
+        return self._predicting.iteration
+
+    @property
+    def others(self) -> Mapping[str, str]:
+        return self._predicting.others
 
 
 class Undetermined(NoLaw):

@@ -19,6 +19,7 @@ from cpanalysis.engine.parts import whole
 from cpanalysis.engine.rates import Rate, per_digit
 from cpanalysis.engine.work import OverBudget, charge, effort_left
 from cpanalysis.seeds import random_error
+from cpanalysis.wording import factor
 from cpsolvers import History, Method, Status
 from cpsolvers.engine import Point, Stopping, drive
 
@@ -63,6 +64,8 @@ class MeasuredRun:
     """Those from the further starts of a nonstationary method."""
     diverges: bool = False
     """Whether the norms of a stationary method stall or grow."""
+    has_refuted: bool = False
+    """Whether the run has contradicted its prediction, which is therefore no longer in `predicted`."""
 
     @property
     def iterations(self) -> int:
@@ -90,18 +93,30 @@ class MeasuredRun:
     @property
     def contradicts(self) -> bool:
         """Whether a stationary method that should converge does not, or a clean reading shows another factor."""
-        if per_digit(self.predicted) is None or self.reference is not None:
-            return False
+        if self.predicted is None or self.reference is not None:
+            return self.has_refuted
         if per_digit(self.measured) is None:
-            return self.diverges
+            return self.diverges and self.predicted < 1
         return not self.note and not self.agrees
+
+    def without_prediction(self, note: str) -> "MeasuredRun":
+        """Remove a prediction that has been withdrawn.
+
+        Args:
+            note: The reason, which is added to the run's own note.
+
+        Returns:
+            The run, with what it has measured.
+        """
+        notes = "; ".join(filter(None, [self.note, note]))
+        return replace(self, predicted=None, note=notes, has_refuted=self.contradicts)
 
     @property
     def outcome(self) -> str:
         """What the run does, in words."""
         if self.measured is None:
             return "does not converge"
-        return f"shows the factor {self.measured:.4g}"
+        return f"shows the factor {factor(self.measured)}"
 
     def to_dict(self) -> dict[str, Any]:
         return {

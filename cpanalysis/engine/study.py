@@ -26,9 +26,9 @@ ADAPTIVE = ("aa1", "aa10", "aainf", "ngmres1", "ngmres20", "nesterov")
 
 
 class OnDemand(Mapping[str, T]):
-    """A mapping with known keys whose values are computed when first read, and then kept in `known`."""
+    """A mapping with known keys whose values are computed when read. If there is a `known`, they are kept there."""
 
-    def __init__(self, keys: Iterable[str], compute: Callable[[str], T], known: dict[str, T]) -> None:
+    def __init__(self, keys: Iterable[str], compute: Callable[[str], T], known: dict[str, T] | None = None) -> None:
         self._keys = tuple(keys)
         self._compute = compute
         self._known = known
@@ -36,6 +36,8 @@ class OnDemand(Mapping[str, T]):
     def __getitem__(self, key: str) -> T:
         if key not in self:
             raise KeyError(key)
+        if self._known is None:
+            return self._compute(key)
         if key not in self._known:
             with slab_threads():  # The matrices of an analysis are too small for threads inside BLAS to pay.
                 self._known[key] = self._compute(key)

@@ -21,6 +21,7 @@ from cpanalysis.engine.forecast import FORECAST_STREAM, Forecast, linear_curves,
 from cpanalysis.engine.rates import Rate
 from cpanalysis.engine.runs import ADAPTIVE_STARTS, DIGITS, MeasuredRun, Neighbourhood, not_run
 from cpanalysis.engine.spectra import Field
+from cpanalysis.engine.standing import Standing
 from cpanalysis.engine.study import Study
 from cpanalysis.engine.work import Meter, OverBudget, effort_left, require_effort
 from cpsolvers.engine import LinearPoint, scaled, time_share
@@ -76,6 +77,8 @@ _PATIENCE = 10
 # A run along the slowest direction has at most and at least so many steps.
 _LONGEST_SHORT_RUN = 300
 _SHORTEST_RUN = 12
+# It can contradict rho only if its error falls to this share, or should. Over less, any faster part feigns a rate.
+_DECISIVE_FALL = 0.1
 # With a smaller factor an ordinary run is short already, so that its length is not why it shows no rate.
 _SLOW = 0.5
 # So close to x*, a real run is linear to the accuracy of a plot.
@@ -89,8 +92,9 @@ def _to_save_time(verb: str, attribute: str) -> str:
 class Summary:
     """The rates, bounds, forecasts and runs within the budgets. If it is `complete`, only forecasts have a budget."""
 
-    def __init__(self, study: Study, complete: bool) -> None:
+    def __init__(self, study: Study, standing: Standing, complete: bool) -> None:
         self._study = study
+        self._standing = standing
         self._parts = study.parts
         self._complete = complete
         self._meters: dict[str, Meter] = {}
@@ -146,9 +150,13 @@ class Summary:
 
     # Rates and bounds
 
-    @cached_property
+    @property
     def eigenvalues(self) -> NDArray:
         """Those that the analysis lists or, if they are too dear, only the one that gives rho."""
+        return np.empty(0, complex) if self._standing.is_withdrawn else self._eigenvalues
+
+    @cached_property
+    def _eigenvalues(self) -> NDArray:
         iteration = self._study.described.iteration
         if iteration is None:
             return np.empty(0, complex)
@@ -162,14 +170,18 @@ class Summary:
             return np.empty(0, complex)
         return np.unique([leading, leading.conjugate()])[::-1]
 
-    @cached_property
+    @property
     def rates(self) -> Mapping[str, Rate]:
+        return dict(self._standing.rates(self._rates))
+
+    @cached_property
+    def _rates(self) -> Mapping[str, Rate]:
         """The accelerators of the base map share its eigenvalues. Each other method needs its own, and comes later.
 
         The search for a relaxation weight is the dearest, and the list has it before the other base maps.
         """
         names = list(self._study.rates)
-        _ = self.eigenvalues
+        _ = self._eigenvalues
         later = [name for name in reversed(names) if self._has_own_spectrum(name)]
         first = [name for name in names if name not in later]
         found = {name: self._rate(name) for name in first + later}
@@ -185,11 +197,11 @@ class Summary:
     @property
     def others(self) -> Mapping[str, Rate]:
         """The rates of the other base maps that people run on this problem, unless they are dear."""
-        return {name: self._rate(name) for name in self._study.described.others}
+        return {name: self._standing.rate(self._rate(name), name) for name in self._study.described.others}
 
     def has_rate(self, name: str) -> bool:
         """Whether that of this method is listed and was computed, so that more work may rest on it."""
-        return name in self.rates and name not in self._missing_rates
+        return name in self._rates and name not in self._missing_rates
 
     def _rate(self, name: str) -> Rate:
         study = self._study
@@ -221,12 +233,18 @@ class Summary:
         return {name: self._field(name) for name in self._study.fields}
 
     def _field(self, name: str) -> Field:
+        if self._standing.is_withdrawn:
+            return Field(note=f"No bound: {self._standing.reason()}.")
         key = f"field_of_values.{name}"
         field = None if self._is_brief else self._afford("bounds", key, lambda: self._study.fields[name])
         return field or Field(note=f"It was {self._why_not(key, 'computed')}.")
 
-    @cached_property
+    @property
     def gmres_bound(self) -> NDArray | None:
+        return None if self._standing.is_withdrawn else self._gmres_bound
+
+    @cached_property
+    def _gmres_bound(self) -> NDArray | None:
         effort = self._product_effort
         if effort is None or effort >= _BOUND_PRODUCT or not self._study.fields:
             return None
@@ -256,7 +274,7 @@ class Summary:
 
     def forecast(self, name: str) -> Forecast | None:
         """One such forecast, or None if it would cost too much or most of its starts fall short."""
-        if not self.has_rate(self._study.fixed.named("saa1")):
+        if self._standing.is_withdrawn or not self.has_rate(self._study.fixed.named("saa1")):
             return None
         return self._afford("forecasts", f"forecasts.{name}", partial(self._affordable_forecast, name))
 
@@ -289,8 +307,31 @@ class Summary:
 
     # Real runs
 
-    @cached_property
+    @property
     def runs(self) -> Mapping[str, MeasuredRun]:
+        return dict(self._standing.runs(self._runs))
+
+    @cached_property
+    def base_run(self) -> MeasuredRun | None:
+        """The run that checks rho, if there is a step to run. It needs no other rate."""
+        study = self._study
+        name = study.fixed.base
+        near = self._neighbourhood
+        if near is None:
+            return None
+        if study.regime.iteration is None:
+            run = self._run(name)
+        else:
+            rate = self._rate(name)
+            effort = self._step_effort(name) * near.stationary_iterations(rate)
+            fits = name not in self._missing_rates and (self._complete or effort <= self._base_budget)
+            run = self._run(name) if fits else self._not_run(name)
+            run = self._afford("runs", f"runs.{name}.measured", partial(self._with_a_factor, run, near)) or run
+        self._standing.weigh(run)
+        return run
+
+    @cached_property
+    def _runs(self) -> Mapping[str, MeasuredRun]:
         study = self._study
         near = self._neighbourhood
         if near is None:
@@ -311,9 +352,9 @@ class Summary:
         note = self._why_not(f"runs.{name}", "run")
         _, options = self._study.studied(name)
         reference = self._study.references.get(name)
-        rate = self.rates.get(reference or name)
-        if rate is None:
+        if (reference or name) not in self._study.rates:
             return not_run(None, options, note)
+        rate = self._rate(reference or name)
         return not_run(rate.rho, options if reference else options | rate.options, note, reference)
 
     def _affordable_runs(self, near: Neighbourhood) -> dict[str, MeasuredRun]:
@@ -322,17 +363,19 @@ class Summary:
         budget_left = RUNS_BUDGET
         runs = {}
         for name in self._by_priority():
-            step_effort = study.iteration.step_effort * study.studied(name)[0].cost
-            is_base = name == study.fixed.base
-            allowed = self._base_budget if is_base else min(budget_left, self._most_for_a_run(name))
-            runs[name] = self._run(name) if self._fits(name, near, step_effort, allowed) else self._not_run(name)
-            # The base map's run has a budget of its own, so it takes at most half of the shared one.
-            most_charged = RUNS_BUDGET / 2 if is_base else budget_left
+            step_effort = self._step_effort(name)
+            if name == study.fixed.base and self.base_run is not None:
+                runs[name] = self.base_run
+                most_charged = RUNS_BUDGET / 2  # It has a budget of its own too.
+            else:
+                allowed = min(budget_left, self._most_for_a_run(name))
+                runs[name] = self._run(name) if self._fits(name, near, step_effort, allowed) else self._not_run(name)
+                most_charged = budget_left
             budget_left -= min(step_effort * runs[name].total_iterations, most_charged)
-            if is_base:
-                confirm = partial(self._with_a_factor, runs[name], near)
-                runs[name] = self._afford("runs", f"runs.{name}.measured", confirm) or runs[name]
         return runs
+
+    def _step_effort(self, name: str) -> float:
+        return self._study.iteration.step_effort * self._study.studied(name)[0].cost
 
     @property
     def _base_budget(self) -> float:
@@ -346,11 +389,11 @@ class Summary:
     def _fits(self, name: str, near: Neighbourhood, step_effort: float, allowed: float) -> bool:
         """Whether the rate that a run is compared with was computed, and the run should take no more than allowed."""
         rated = self._study.references.get(name, name)
-        if rated not in self.rates:
+        if rated not in self._rates:
             return True
         if not self.has_rate(rated) or self._skips_rate(name):
             return False
-        return self._complete or step_effort * self._length(name, self.rates[rated], near) <= allowed
+        return self._complete or step_effort * self._length(name, self._rates[rated], near) <= allowed
 
     def _by_priority(self) -> list[str]:
         study = self._study
@@ -361,7 +404,7 @@ class Summary:
 
     def _length(self, name: str, rate: Rate, near: Neighbourhood) -> float:
         """About the iterations that a method's runs take."""
-        if name in self.rates:
+        if name in self._rates:
             return near.stationary_iterations(rate)
         forecast = self.forecast(name)
         return near.adaptive_iterations(rate, forecast.median if forecast else None)
@@ -382,7 +425,10 @@ class Summary:
         factor = near.factor_along_slowest(method, steps)
         if factor is None:
             return run
-        return replace(run, measured=factor, note="from a start along the slowest direction, to keep the run short")
+        read = replace(run, measured=factor, note="")
+        if read.contradicts and min(factor, iteration.spectrum.rho) ** steps < _DECISIVE_FALL:
+            return read
+        return replace(read, note="from a start along the slowest direction, to keep the run short")
 
     def family(self, name: str) -> tuple[type, type | None]:
         """What methods have in common if their steps take about the same work."""

@@ -179,6 +179,10 @@ def _label(name: str, analysis: Convergence) -> str:
 
 
 def _plot_power_law(run: LawRun, ax: Axes) -> Axes:
+    if run.contradicts:
+        plot_residuals(run.errors.tolist(), ax, is_power_law=True)
+        ax.set(xlabel="further sweeps", ylabel=r"excess $f_k - f_\infty$", title="A real run; the law is withdrawn")
+        return ax
     law, shown = run.law, (run.ages > 0) & (run.errors > 0)
     ages, errors = run.ages[shown], run.errors[shown]
     span = np.geomspace(max(ages[0] / 3, 1), 300 * ages[-1], 200)

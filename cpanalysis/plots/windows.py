@@ -38,6 +38,7 @@ def plot_windows(analysis: Convergence, ax: Axes | None = None, *, windows: Sequ
     from matplotlib.ticker import LogLocator, NullLocator
 
     require_analysis(analysis)
+    analysis._standing.require()
     if not analysis.summary.has_forecasts:
         raise HypothesisError(analysis.verdict if analysis.rho is None else "a forecast needs the Jacobian")
     ax = axes(ax)

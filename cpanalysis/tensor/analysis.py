@@ -312,6 +312,8 @@ class Analysis(Convergence):
     @property
     def verdict(self) -> str:
         """For a given model, what to do with it and why. Then the kind of point and the speed of the iteration."""
+        self._words()  # The answer has the first claim on the time.
+        self._check()
         return self._words().text
 
     def _words(self) -> Verdict:

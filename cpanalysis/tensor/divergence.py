@@ -1,5 +1,6 @@
 """The regime in which components diverge: its law, its confirming run, and what a user can keep."""
 
+from copy import copy
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import floor, log10
@@ -68,6 +69,12 @@ class Divergence(PowerLaw):
     def _limit_alone(self, reason: str) -> Law:
         note = f"the limit is known, but not the speed of the approach: {reason}"
         return Law(relative_error=self._limit.relative_error, groups=self._limit.groups, note=note)
+
+    def withheld(self, reason: str, measured: float | None = None) -> "Divergence":
+        """The limit does not depend on the law of the approach, so it stays."""
+        regime = copy(self)
+        regime.law = self._limit_alone(reason)
+        return regime
 
     def law_run(self) -> LawRun | None:
         law = self.law

@@ -149,7 +149,8 @@ def test_a_run_that_disagrees_is_not_said_to_confirm(minimum):
     document = document_of(minimum)
     assert "confirms" in document.summary()[0] and not document.cautions()
     document.fields["runs"]["als"] |= {"agrees": False, "contradicts": True}
-    assert "differs" in document.summary()[0] and document.cautions() == ["Real runs contradict the rates of als."]
+    assert "differs" in document.summary()[0]
+    assert document.cautions() == ["Real runs contradict the rates of als, which are withdrawn."]
 
 
 def test_a_law_that_no_run_confirms_says_why(diverging):

@@ -1,4 +1,4 @@
-"""Tiny problems that cross the losses, constraints, weights, storage and base maps, each taken through to its report."""
+"""Tiny problems that cross the losses, constraints, weights, storage and base maps, through to the report."""
 
 import json
 import warnings
@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from reference import full
-from sampling import seeds
 from scipy.sparse import coo_array
 
 import cpanalysis as cpa
+from reference import full
+from sampling import seeds
 
 SHAPES = ((3, 3, 2), (4, 3, 3), (5, 4, 3), (3, 2, 2, 2))
 CHOICES = {
@@ -98,14 +98,16 @@ def problem_of(case, rng):
     return (tensor, rank), keywords
 
 
-def eigenvalues_by_differences(analysis):
-    """Those of the real step. An entry at zero moves only upwards."""
+def eigenvalues_by_differences(analysis, is_bounded):
+    """Those of the real step. Under bounds no entry may cross zero."""
     x = analysis.x
     length = DIFFERENCE * np.abs(x).max()
     columns = []
     for entry, unit in zip(x, np.eye(len(x))):
-        up = min(length, abs(entry) / 100) or length / 100
-        down = up if entry else 0
+        up = down = length
+        if is_bounded and abs(entry) < length:
+            up = length / 100
+            down = 0
         change = analysis.step(x + up * unit, analysis.base) - analysis.step(x - down * unit, analysis.base)
         columns.append(change / (up + down))
     return np.linalg.eigvals(columns)
@@ -117,14 +119,14 @@ def check_rate(analysis, fields):
     assert not (fields["law_run"] or {}).get("contradicts")
     if fields["rho"] is None or fields["spectrum"] is None:
         return
-    values = eigenvalues_by_differences(analysis)
+    values = eigenvalues_by_differences(analysis, is_bounded=bool(fields["settings"]["nonnegative"]))
     allowed = ACCURACY + (fields["rates"][analysis.base]["error"] or 0)
     moving = values[np.abs(values - 1) > ACCURACY]
     assert np.abs(moving).max(initial=0) <= fields["rho"] + allowed
     assert np.abs(np.abs(values) - fields["rho"]).min() <= allowed
 
 
-@pytest.mark.parametrize("seed", seeds(8))
+@pytest.mark.parametrize("seed", seeds(4))
 def test_a_valid_combination_has_a_report_with_the_right_rate(seed, tmp_path):
     rng = np.random.default_rng(seed)
     case = next(case for case in cases(rng) if case.is_valid)

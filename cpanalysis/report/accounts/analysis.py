@@ -87,9 +87,13 @@ class AnalysisAccount(Document[A]):
         self._tol = tol
 
     @cached_property
+    def _answer(self) -> Fields:
+        return self.result._answer(self._runs)
+
+    @property
     def _early_fields(self) -> Fields:
-        """Those that are known as soon as rho is."""
-        return self.result._headline()
+        """Those that are known as soon as rho is checked. The later runs may yet withdraw a rate that they quote."""
+        return vars(self).get("fields") or self._answer
 
     @cached_property
     def fields(self) -> Fields:
@@ -186,9 +190,9 @@ class AnalysisAccount(Document[A]):
         cautions = []
         contradicted = [name for name, run in self.fields["runs"].items() if run["contradicts"]]
         if contradicted:
-            cautions.append(f"Real runs contradict the rates of {', '.join(contradicted)}.")
+            cautions.append(f"Real runs contradict the rates of {', '.join(contradicted)}, which are withdrawn.")
         if self.fields["law_run"] and self.fields["law_run"]["contradicts"]:
-            cautions.append("The real run contradicts the law.")
+            cautions.append("The real run contradicts the law, which is withdrawn.")
         return cautions
 
     def figures(self) -> list[KeyFigure]:
@@ -200,7 +204,8 @@ class AnalysisAccount(Document[A]):
             steps = " to ".join(dict.fromkeys(map(sweeps, law["rho_range"])))
             factors = " to ".join(dict.fromkeys(supported(rho, None, 4) for rho in law["rho_range"]))
             rate = f"rho\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{factors}"
-            return KeyFigure(steps, f"{self._step_word} per digit, at the rate {rate}")
+            which = "measured rate" if law["measured"] else "rate"
+            return KeyFigure(steps, f"{self._step_word} per digit, at the {which} {rate}")
         if law["kind"] == "power":
             power = "k" if law["exponent"] == 1 else f"k^{law['exponent']:.3g}"
             constant = "C" if law["constant"] is None else f"{law['constant']:.3g}"
@@ -253,7 +258,7 @@ class AnalysisAccount(Document[A]):
     def _courses(self) -> Iterator[Picture]:
         """Pictures of how the error falls, the most telling first."""
         if self.fields["law_run"]:
-            caption = "A real run from close to the limit, against the law. Both axes are logarithmic."
+            caption = "A real run from close to the limit, against the law if that holds. Both axes are logarithmic."
             yield Picture(caption, partial(plots.plot_runs, self.result), "runs.png")
         elif any(run["iterations"] for run in self.fields["runs"].values()):
             caption = "Real runs from near x*. Dotted lines have the predicted slopes, and shaded bands are forecasts."
@@ -504,7 +509,7 @@ class MapAccount(AnalysisAccount[MapAnalysis | SpectralAnalysis]):
 
     def sequel(self) -> Step | None:
         law = self.fields["law"]
-        if law["measured"] and law["kind"] in ("linear", "power"):
+        if law["measured"] and law["kind"] in ("linear", "power") and self._chart is None:
             return Step("Try Anderson acceleration, though no gain can be predicted here", "cpa.accelerate(q, x0)")
         if self._chart is None:
             return None

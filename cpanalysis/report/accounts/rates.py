@@ -23,8 +23,7 @@ def work_chart(fields: Fields, step_word: str) -> Chart | None:
     bars = []
     for name in costs or fields["rates"] | fields["forecasts"] | fields["runs"]:
         steps = _steps_per_digit(fields, name)
-        is_contradicted = fields["runs"].get(name, {}).get("contradicts")
-        if not any(steps) or (is_contradicted and name != base):
+        if not any(steps):
             continue
         predicted, measured = (costs.get(name, 1.0) * count if count else None for count in steps)
         bars.append(Bar(name, _words(fields, name), settings_text(coefficients(fields, name)), predicted, measured))
@@ -143,12 +142,9 @@ def _real_runs(fields: Fields) -> Section:
     for name, run in fields["runs"].items():
         if name not in fields["rates"] or run["measured"] is None:
             continue
-        note = run["note"]
-        if run["contradicts"] and not note:
-            note = "the run contradicts the prediction"
         factors = [factor(run["predicted"]), factor(run["measured"])]
         steps = [_steps(run["predicted_iterations_per_digit"]), _steps(run["measured_iterations_per_digit"])]
-        rows.append([notes.marked(name, note), *factors, *steps])
+        rows.append([notes.marked(name, run["note"]), *factors, *steps])
     header = ["method", "predicted rate", "measured rate", "predicted its/digit", "measured its/digit"]
     absent = _left_out({name: run["note"] for name, run in fields["runs"].items() if run["measured"] is None})
     return Section("Real runs", table=Table(header, rows) if rows else None, notes=notes.lines() + absent)
