@@ -24,7 +24,7 @@ from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.relaxation import Relaxation, optimal_relaxation
 from cpanalysis.wording import speed
 from cpsolvers import Als, Method, Relaxed, SteepestDescent
-from cpsolvers.engine import ModelPoint, Sweep
+from cpsolvers.engine import ModelPoint, Sweep, moves_scalings
 from cptheory import Scheme
 
 # The rows of Table 1 of De Sterck and He. One of them is no method's name: it has the step length 1 / L.
@@ -39,14 +39,14 @@ _RIVALS_OF_ALS = ("hals", "gn-cg-const", *_DESCENT_TABLE)
 def minimum_regime(fixed: FixedPoint, perturbation: Perturbation, route: Route) -> Regime:
     """The regime of the base map at a smooth minimum."""
     minimum = SmoothMinimum(fixed, perturbation, route)
-    obstacle = _obstacle(fixed.base_map, perturbation.linear.point)
+    obstacle = _obstacle(fixed.base_map, perturbation.linear.point, getattr(fixed, "start", None))
     return Stall(minimum, obstacle) if obstacle else minimum
 
 
-def _obstacle(method: Method, minimum: ModelPoint) -> str:
+def _obstacle(method: Method, minimum: ModelPoint, start: ModelPoint | None = None) -> str:
     """Why the sweep inside a method cannot settle at a minimum, if it cannot."""
     sweep = method.relaxes or method.base_map
-    return sweep.obstacle(minimum) if isinstance(sweep, Sweep) else ""
+    return sweep.obstacle(minimum, start) if isinstance(sweep, Sweep) else ""
 
 
 class Stall(NoLaw):
@@ -114,7 +114,9 @@ class SmoothMinimum(Smooth):
 
     @cached_property
     def others(self) -> Mapping[str, str]:
-        others = {"als": "Plain ALS", **library_sweeps(self._problem)}
+        is_unbalanced = moves_scalings(self.fixed.base_map, self._problem)
+        plain = "ALS that balances the factors after each sweep" if is_unbalanced else "Plain ALS"
+        others = {"als": plain, **library_sweeps(self._problem)}
         others.pop(self.fixed.base, None)
         return others
 

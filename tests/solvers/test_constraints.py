@@ -16,7 +16,7 @@ from cpsolvers.data.gram import RowGram, SharedGram
 from cpsolvers.engine import FAMILIES
 from reference import SPARSE_LOADINGS, projected_gradient
 
-METHODS = [name for family in FAMILIES for name in family.examples if name != "mu"]  # it needs nonnegative data
+METHODS = [name for family in FAMILIES for name in family.examples if name != "mu"]  # it needs bounds in all modes
 UNBOUNDED = [
     name
     for name in METHODS

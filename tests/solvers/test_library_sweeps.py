@@ -220,3 +220,46 @@ def test_cp_apr_stalls_at_the_zeros_of_brod_unless_kappa_is_zero(samples):
     assert max(error(count) for count in (60, 61, 62)) > 1e-4
     rate = (error(40, kappa=0) / error(30, kappa=0)) ** 0.1
     assert a.rate(replace(CpApr(), kappa=0)).rho == pytest.approx(rate, abs=2e-3)
+
+
+def test_without_zeros_cp_apr_has_a_rate_and_from_a_wrong_zero_only_with_kappa():
+    a = cpa.analyze(COUNTS + 2, 1, loss="poisson", starts=1)
+    start = [factor.copy() for factor in a.factors]
+    assert a.rate(CpApr()).rho is not None
+    start[0][2] = 0
+    assert CpApr(kappa=0).obstacle(*(point_of(COUNTS + 2, f, "poisson") for f in (a.factors, start)))
+    assert not CpApr().obstacle(*(point_of(COUNTS + 2, f, "poisson") for f in (a.factors, start)))
+
+
+def test_a_zero_that_ought_to_grow_leaves_non_negative_parafac_without_a_rate():
+    best = cpa.fit(SIGNED, 2, nonnegative=True)
+    start = [factor + 1e-3 for factor in best.factors]
+    start[2][best.factors[2][:, 0].argmax(), 0] = 0
+    theirs = by_tensorly(non_negative_parafac, start, 200)
+    assert np.linalg.norm(dense(theirs) - SIGNED) > 1.01 * best.relative_error * np.linalg.norm(SIGNED)
+    a = cpa.analyze(SIGNED, (np.ones(2), start), nonnegative=True, base=TENSORLY_MU, starts=1)
+    assert a.rho is None
+    assert "never leaves a zero" in a.verdict
+
+
+@pytest.mark.parametrize("nonnegative", [ALL, (0, 2)])
+def test_exact_hals_of_tensorly_is_nonnegative_als(nonnegative, monkeypatch):
+    monkeypatch.setattr("tensorly.solvers.nnls.range", lambda count: range(min(count, 200)), raising=False)  # of 50,000
+    ours = after(Als(balance=False), point_of(SIGNED, START, nonnegative=nonnegative), 2)
+    assert_same(ours, by_tensorly(non_negative_parafac_hals, START, 2, nn_modes=set(nonnegative), exact=True))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("route", ["dense", "matrix-free"])
+def test_a_small_l2_reg_has_the_rate_of_the_differentiated_parafac(masked, route):
+    tensor = observed(masked)
+    sweep = (EmAls if masked else Als)(balance=False)
+    a = cpa.analyze(tensor, 2, ridge=ridge_of(1e-3, tensor), base=sweep, starts=2, route=route)
+    x = np.concatenate(a.factors)
+
+    def image(y):
+        return np.concatenate(by_tensorly(parafac, np.split(y, np.cumsum(SHAPE)[:-1]), 1, masked, l2_reg=1e-3)).ravel()
+
+    steps = 1e-5 * np.eye(x.size).reshape(-1, *x.shape)
+    jacobian = np.array([image(x + step) - image(x - step) for step in steps]) / 2e-5
+    assert 1 - a.rho == pytest.approx(1 - np.abs(np.linalg.eigvals(jacobian)).max(), rel=1e-3)

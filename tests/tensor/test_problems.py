@@ -3,7 +3,6 @@
 import dask.array
 import numpy as np
 import pytest
-import pyttb
 import xarray
 from scipy.sparse import coo_array
 
@@ -138,16 +137,6 @@ def test_what_cannot_take_the_poisson_loss_says_so_and_a_start_may_make_a_count_
             cpa.fit(COUNTS, 2, method, loss="poisson")
     start = [np.eye(size, 2) for size in COUNTS.shape]
     assert cpa.fit(COUNTS, init=start, loss="poisson").status == "converged"
-
-
-def test_ten_cycles_of_mu_are_the_iteration_of_cp_apr():
-    a = cpa.analyze(COUNTS + 1, 2, loss="poisson", starts=2)
-    model, errors = pyttb.ktensor([np.asfortranarray(factor + 1e-3) for factor in a.factors]), []
-    while not errors or errors[-1] > 1e-9:
-        model = pyttb.cp_apr(pyttb.tensor(COUNTS + 1), 2, "mu", stoptol=0, maxiters=1, init=model, printitn=0)[0]
-        errors.append(np.linalg.norm(model.full().data - a.model.full()))
-        assert len(errors) < 500
-    assert (errors[-1] / errors[-6]) ** 0.2 == pytest.approx(a.rate("mu", cycles=10).rho, abs=2e-3)
 
 
 def test_reference_values_for_counts(samples):

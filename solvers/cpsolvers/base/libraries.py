@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpsolvers.arrays import Array, Factors
-from cpsolvers.base.multiplicative import Multiplicative
+from cpsolvers.base.multiplicative import Multiplicative, about_lost_loadings
 from cpsolvers.base.sweeps import ACCELERATED_CYCLES, Hals, checked_modes
 from cpsolvers.data.equations import Equations, NonnegativeEquations
 from cpsolvers.model.curvature import Hessian
@@ -41,7 +41,7 @@ class TensorLyHals(Hals):
     cycles: int = ACCELERATED_CYCLES
     balance: bool = field(default=False, kw_only=True)
     name = "tl-hals"
-    title = "TensorLy's A-HALS"
+    title = "TensorLy's non_negative_parafac_hals"
     words = "hierarchical ALS as TensorLy runs it"
 
     def update(self, mode: int, equations: Equations, block: Array) -> Array:
@@ -155,16 +155,18 @@ class CpApr(Multiplicative):
         blocks = point.blocks
         return {n: _Ratios(problem, blocks, n, self.eps_div_zero).at(blocks[n]) > 0 for n in problem.moving_modes}
 
-    def obstacle(self, minimum: ModelPoint) -> str:
+    def obstacle(self, minimum: ModelPoint, start: ModelPoint | None = None) -> str:
         least_model = _Ratios(minimum.problem, minimum.blocks, 0, 0.0).model(minimum.blocks[0]).min()
         if least_model * minimum.problem.data.scale < self.eps_div_zero:
             return (
                 f"at some count the model is below epsDivZero={self.eps_div_zero:g}, so cp_apr stalls short of this "
                 "minimum; a smaller epsDivZero cures that"
             )
+        if not (self.kappa and self.kappatol):
+            return about_lost_loadings(minimum, start)
         pulled = self._pulled(minimum)
         lifted = sum(int((mask & self._is_small(minimum.blocks[mode])).sum()) for mode, mask in pulled.items())
-        if not (self.kappa and lifted):
+        if not lifted:
             return ""
         return (
             f"at this minimum {lifted} of the loadings vanish, and cp_apr adds kappa={self.kappa:g} to each whenever "

@@ -78,7 +78,7 @@ class Multiplicative(StandardSweep):
         """The floor in the units of the problem's gradient."""
         return self.floor / problem.factor_unit / problem.curvature_unit
 
-    def obstacle(self, minimum: ModelPoint) -> str:
+    def obstacle(self, minimum: ModelPoint, start: ModelPoint | None = None) -> str:
         if not self.floor:
             return ""
         floor = self._floor_in(minimum.problem)
@@ -91,7 +91,7 @@ class Multiplicative(StandardSweep):
                     f"the data are so small that the multiplicative update meets its floor of {self.floor:.2g} and "
                     "stalls short of this minimum; scaling the tensor up cures that"
                 )
-        return ""
+        return about_lost_loadings(minimum, start)
 
     def equations(self, start: ModelPoint) -> BlockEquations:
         def filled_in(factors: Factors, mode: int) -> Equations:
@@ -130,6 +130,19 @@ class Multiplicative(StandardSweep):
 
         refilled = complete and GaussNewtonMatrix(hessian.structure, complete.grams, hessian.coupling, hessian.free)
         return Splitting(hessian, rule, refilled)
+
+
+def about_lost_loadings(minimum: ModelPoint, start: ModelPoint | None) -> str:
+    """Why updates that never leave a zero cannot lead from this start to this minimum, if they cannot."""
+    if start is None:
+        return ""
+    lost = int(((start.x == 0) & (minimum.x > 0)).sum())
+    if not lost:
+        return ""
+    return (
+        f"the given model is zero in {lost} of the loadings that are positive at this minimum, and a multiplicative "
+        "update never leaves a zero, so it stalls short of the minimum; adding a little to every loading cures that"
+    )
 
 
 class _FlooredEquations(NonnegativeEquations):

@@ -80,11 +80,12 @@ class Sweep(BaseMap):
         """
         return problem.moving_modes
 
-    def obstacle(self, minimum: ModelPoint) -> str:
+    def obstacle(self, minimum: ModelPoint, start: ModelPoint | None = None) -> str:
         """Check whether the sweep can settle at a minimum.
 
         Args:
             minimum: That point.
+            start: The model from which the run starts, if one was given, with its components in the same order.
 
         Returns:
             Why it cannot, so that it has no rate there, or else an empty text.
