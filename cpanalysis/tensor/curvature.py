@@ -42,6 +42,9 @@ _NEGLIGIBLE = 1e-9
 _USEFUL_BOUND = 1e-8
 # The points at which that error is measured instead lie so many Newton steps away.
 _NEIGHBOUR_STEPS = 100
+# Without equilibration, a slice whose weights are all below this share of the largest has curvatures so small that
+# they can pass for null vectors, or blur the bounds into kinks.
+_FAINT_WEIGHT = 1e-6
 
 
 class PointKind(StrEnum):
@@ -80,9 +83,23 @@ def second_order_test(linear: Linearization, route: Route) -> tuple[PointKind, C
         return PointKind.DEGENERATE, curvature
     if curvature.smallest < 0:
         return PointKind.SADDLE, curvature
-    if weakly_active(linear, curvature).any():
-        return PointKind.KINK, curvature
-    return PointKind.MINIMUM, curvature
+    if not weakly_active(linear, curvature).any():
+        return PointKind.MINIMUM, curvature
+    if faint_slice(linear.point):
+        return PointKind.DEGENERATE, curvature
+    return PointKind.KINK, curvature
+
+
+def faint_slice(point: ModelPoint) -> tuple[int, int] | None:
+    """The mode and the index of a slice with hardly any weight, under a loss that is not equilibrated."""
+    data = point.problem.data
+    if data.weights is None or data.loss.is_least_squares:
+        return None
+    for mode, size in enumerate(data.shape):
+        peaks = np.moveaxis(data.weights, mode, 0).reshape(size, -1).max(axis=1)
+        if peaks.min() < _FAINT_WEIGHT:
+            return mode, int(peaks.argmin())
+    return None
 
 
 @slab_threads()

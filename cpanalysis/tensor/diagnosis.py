@@ -183,8 +183,9 @@ def core_consistency(point: ModelPoint) -> float | None:
         return None
     if any(np.linalg.matrix_rank(factor, rtol=_DEPENDENT) < rank for factor in point.factors):
         return None
-    inverses = [np.linalg.pinv(factor.T) for factor in point.factors]
-    excess = data.multiply(inverses) - data.multiply_model(point.factors, inverses)
+    excess = data.core_change(point.factors)
+    if excess is None:
+        return None
     return float(100 * (1 - np.linalg.norm(excess) ** 2 / rank))
 
 
@@ -260,7 +261,7 @@ def _error_without(point: ModelPoint, term: int) -> float:
 
 def _cause(search: Search, regime: SmoothMinimum) -> tuple[float | None, str]:
     """ALS's rate if the model fitted exactly, and what that says of its slowness."""
-    ideal = analyze_model(search.run).rho
+    ideal = analyze_model(search.posed.equilibrated(search.run.model)).rho
     return ideal, _about_cause(regime.iteration_of(Als()).spectrum.rho, ideal, search.local.point)
 
 

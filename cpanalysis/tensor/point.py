@@ -18,7 +18,7 @@ from cpanalysis.engine.parts import cached_outcome
 from cpanalysis.engine.regimes import FixedPoint, NoLaw, Regime
 from cpanalysis.engine.spectra import Curvature, Route
 from cpanalysis.tensor.components import about_removal, about_vanishing
-from cpanalysis.tensor.curvature import Perturbation, PointKind, second_order_test, weakly_active
+from cpanalysis.tensor.curvature import Perturbation, PointKind, faint_slice, second_order_test, weakly_active
 from cpanalysis.tensor.divergence import Divergence
 from cpanalysis.tensor.kink import TensorKink
 from cpanalysis.tensor.limit import Limit, limit_of
@@ -35,6 +35,12 @@ from cpsolvers.engine import (
     in_missing_entries,
     make_method,
     require,
+)
+
+
+_FAINT = (
+    "in mode {}, slice {} has so little weight that its curvature cannot be told from zero under this loss; "
+    "leave it out, or give it more weight"
 )
 
 
@@ -166,6 +172,9 @@ def classify(fixed: TensorPoint) -> Regime:
     linear = fixed.linear
     curvature = fixed.curvature
     if fixed.kind is PointKind.DEGENERATE:
+        faint = faint_slice(fixed.point)
+        if faint:
+            return TensorNoLaw(fixed, _FAINT.format(*faint))
         completed = with_null_vectors(linear, curvature, fixed.route)
         if completed is None:
             reason = "the point is degenerate, and the null vectors of its Hessian could not be set apart"

@@ -153,7 +153,7 @@ def pose(
     data = _prepared_data(array, weights, options, model, source)
     if not data.is_uniform:
         needed = data.loss.memory(structure.shape, structure.rank)
-        require_memory(needed, f"a fit with missing entries at rank {structure.rank}")
+        require_memory(needed, f"a fit with missing entries or weights at rank {structure.rank}")
     problem = _problem(data, structure, options, model)
     if model is None:
         return PosedProblem(problem, source, init, options)

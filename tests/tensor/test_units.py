@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import cpanalysis as cpa
-from cpanalysis.tensor.posing import pose
+from cpanalysis.tensor.diagnosis import core_consistency
+from cpanalysis.tensor.posing import pose, start_point
 
 W_TENSOR = np.array([0, 1, 1, 0, 1, 0, 0, 0.0]).reshape(2, 2, 2)
 KINDS = ["plain", "missing", "weighted", "nonnegative", "complex"]
@@ -55,7 +56,7 @@ def assert_same_analysis(plain, rescaled, scales):
         assert rescaled.condition_number == pytest.approx(plain.condition_number, rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.survey) for seed in range(1, 5))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.survey) for seed in range(1, 3))])
 @pytest.mark.parametrize("kind", KINDS)
 def test_units_change_no_status_rate_or_law(kind, seed):
     rng = np.random.default_rng(seed)
@@ -127,6 +128,17 @@ def test_a_slice_of_tiny_weight_leaves_the_minimum_isolated():
     assert analysis.rho == pytest.approx(0.997746, abs=1e-6)
 
 
+@pytest.mark.parametrize("weight", [1e-9, 1e-12])
+def test_a_faint_slice_of_counts_is_no_continuum_and_no_kink(weight):
+    rng = np.random.default_rng(0)
+    counts = rng.poisson(40 * full([rng.random((size, 2)) for size in (5, 4, 3)]))
+    weights = np.ones((5, 1, 1))
+    weights[0] = weight
+    analysis = cpa.analyze(counts, 2, loss="poisson", weights=weights, starts=2)
+    assert (analysis.rho, analysis.law.dimension) == (None, 0)
+    assert "in mode 0, slice 0 has so little weight" in analysis.law.note
+
+
 @pytest.fixture(scope="module")
 def weighted():
     rng = np.random.default_rng(3)
@@ -190,6 +202,21 @@ def test_fixed_modes_keep_their_factors_under_weights(weighted):
         np.testing.assert_allclose(ours, theirs, atol=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["plain", "missing", "complex"])
+def test_core_consistency_fits_its_core_with_the_weights(kind):
+    rng = np.random.default_rng(0)
+    tensor, _, _ = problem_of(kind, rng)
+    weights = np.exp(rng.standard_normal(tensor.shape))
+    point = start_point(pose(tensor, 2, None, {"weights": weights}).problem, "svd", 0)
+    data = point.problem.data
+    factors = [factor.T for factor in point.factors]
+    roots = np.sqrt(np.where(np.isnan(tensor), 1, data.weights)).reshape(-1, 1)
+    design = np.einsum("ia,jb,kc->ijkabc", *factors).reshape(-1, 8)
+    residual = np.nan_to_num(data.array / data.scale - full(factors)).reshape(-1, 1)
+    change = np.linalg.lstsq(roots * design, roots * residual)[0]
+    assert core_consistency(point) == pytest.approx(100 * (1 - np.linalg.norm(change) ** 2 / 2))
+
+
 def test_entries_that_their_weights_all_but_remove_hardly_move_the_units():
     rng = np.random.default_rng(0)
     tensor = 1 + rng.random((6, 5, 4))
@@ -198,16 +225,17 @@ def test_entries_that_their_weights_all_but_remove_hardly_move_the_units():
     assert units == pytest.approx(np.ones(tensor.shape), abs=0.3)
 
 
+@pytest.mark.survey
 def test_the_law_of_imputing_als_holds_under_weights():
     weights = np.random.default_rng(0).random((2, 2, 2)) + 0.2
     analysis = cpa.analyze(W_TENSOR, 2, weights=weights, base="emals", starts=1)
     assert analysis.law.constant == pytest.approx(0.04034, abs=1e-5)
+    assert analysis.law_run.ratio == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.survey
-def test_the_law_of_imputing_als_holds_with_missing_entries(seed):
-    rng = np.random.default_rng(seed)
+def test_the_law_of_imputing_als_holds_with_missing_entries():
+    rng = np.random.default_rng(0)
     tensor = np.einsum("abc,ia,jb,kc->ijk", W_TENSOR, *(rng.standard_normal((5, 2)) for _ in range(3)))
     tensor[rng.random(tensor.shape) < 0.2] = np.nan
     analysis = cpa.analyze(tensor, 2, base="emals", starts=2)

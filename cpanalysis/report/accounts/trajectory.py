@@ -100,7 +100,7 @@ class TrajectoryAccount(Document[Trajectory]):
         diverging = [term for term, fate in enumerate(self._fates) if fate == DIVERGES]
         if diverging:
             subject = _subject(diverging, len(self._fates), "seems", "seem")
-            changes += f" {subject} to diverge, by growth that cancels or hides in missing entries."
+            changes += f" {subject} to diverge, by growth that the data do not hold back."
         return list(filter(None, [" ".join(fall), changes, *self._about_stops()]))
 
     def _about_stops(self) -> list[str]:

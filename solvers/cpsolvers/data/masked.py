@@ -2,6 +2,7 @@
 
 from functools import cache
 from itertools import combinations
+from math import prod
 from operator import mul
 from typing import Any
 
@@ -21,6 +22,8 @@ from cpsolvers.storage.tree import DimensionTree
 _upper_triangle = cache(np.triu_indices)
 # The entries of a weighted residual that are formed at once.
 _SLAB = 2**21
+# The normal equations of a weighted core are dense, and take about a second with so many unknowns.
+_LARGEST_WEIGHTED_CORE = 2500
 
 
 class MaskedData(TensorData):
@@ -103,6 +106,29 @@ class WeightedData(MaskedData):
         if self.units is None:
             return super().imputed(model)
         return ImputedInUnits(self, model, self.units)
+
+    def core_change(self, factors: Factors) -> Array | None:
+        """The core is fitted with the weights, and with a weight of 1 for each entry that is filled in."""
+        shape = (len(factors[0]),) * len(factors)
+        size = prod(shape)
+        if size > _LARGEST_WEIGHTED_CORE:
+            return None
+        bases, triangles = zip(*(np.linalg.qr(factor.T) for factor in factors))
+        rows = [basis.conj().T for basis in bases]
+        pull = self.multiply(rows) - self.multiply_model(factors, rows)
+
+        pairs = [(row[:, None] * row.conj()).reshape(-1, row.shape[1]) for row in rows]
+        weighted = self._mask.multiply(pairs, 1.0)
+        if self.missing:
+            weighted = weighted - without_weights(self)._mask.multiply(pairs, 1.0)
+        axes = range(2 * len(shape))
+        normal = weighted.reshape(shape * 2).transpose(*axes[::2], *axes[1::2]).reshape(size, size)
+        if self.missing:
+            normal = normal + np.eye(size)
+        change = np.linalg.solve(normal, pull.ravel()).reshape(shape)
+        for triangle in triangles:  # Each product moves its mode from the front to the back.
+            change = np.tensordot(change, np.linalg.inv(triangle), (0, 1))
+        return change
 
     def residual_norm(self, factors: Factors) -> float:
         self._other_passes += 1

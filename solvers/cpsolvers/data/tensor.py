@@ -149,6 +149,14 @@ class TensorData(ABC):
         self._other_passes += 1
         return self._filled.multiply(matrices, self.scale)
 
+    def core_change(self, factors: Factors) -> Array | None:
+        """The least-squares Tucker core on a model's factors, less the model's own. The model fills in missing entries.
+
+        It is None where it would cost too much.
+        """
+        inverses = [np.linalg.pinv(factor.T) for factor in factors]
+        return self.multiply(inverses) - self.multiply_model(factors, inverses)
+
     def residual_norm(self, factors: Factors) -> float:
         """The relative error of a model, accurate however small it is."""
         self._other_passes += 1
