@@ -37,7 +37,6 @@ from cpsolvers.engine import (
     require,
 )
 
-
 _FAINT = (
     "in mode {}, slice {} has so little weight that its curvature cannot be told from zero under this loss; "
     "leave it out, or give it more weight"
