@@ -105,7 +105,12 @@ _OF_TENSORLY = {
 _OF_PARAFAC = _OF_TENSORLY | {
     "tol": _tolerance(1e-8),
     "mask": _MASK,
-    "l2_reg": Keyword(Fate.REPRODUCED, "A ridge of l2_reg / norm(T)^(2 - 2/N), without balancing", 0, _size),
+    "l2_reg": Keyword(
+        Fate.REPRODUCED,
+        "A ridge of l2_reg / norm(T)^(2 - 2/N), without balancing. With `fixed_modes` it is refused",
+        0,
+        _size,
+    ),
     "callback": Keyword(Fate.REPRODUCED, f"`{_BALANCE}` is. Any other is taken only to watch", None, _callback),
     "normalize_factors": Keyword(Fate.NO_DIFFERENCE, f"{_RESCALES}. With `l2_reg` it is refused", False, _switch),
     "svd_mask_repeats": _DRAWS_START,
@@ -201,6 +206,10 @@ class Like:
         return plain | self.function.options(self, order)
 
 
+Candidates = list[tuple[Like, str]]
+"""Calls that solve one problem, each with the advice to make it. Of two that do equally well, the first is advised."""
+
+
 @dataclass(frozen=True)
 class Function:
     """A fitting function of another library.
@@ -212,8 +221,8 @@ class Function:
         options: Gives the options of the problem that a call poses, for a tensor of some order.
         sweep: Gives the iteration of a call.
         call_for: Gives the keywords with which it runs a sweep of our own on a problem, or None if it cannot.
-        estimator: The name of the class that wraps it.
-        rivals: Gives the calls in its library that solve the same problem and may be better, each with the reason.
+        estimator: The name of the class that wraps it, if there is one.
+        candidates: Gives the calls in its library of which one is the best way on from a call.
     """
 
     library: str
@@ -222,8 +231,8 @@ class Function:
     options: Callable[[Like, int], dict[str, Any]]
     sweep: Callable[[Like, Problem], Sweep]
     call_for: Callable[[Problem, Sweep], dict[str, Any] | None]
-    estimator: str = ""
-    rivals: Callable[[Like, Problem], list[tuple[Like, str]]] = lambda like, problem: []
+    estimator: str
+    candidates: Callable[[Like, Problem], Candidates]
 
     @property
     def key(self) -> str:
@@ -308,6 +317,8 @@ def _fixed_by_tensorly(like: Like, order: int) -> dict[str, Any]:
 
 
 def _problem_of_parafac(like: Like, order: int) -> dict[str, Any]:
+    if like["l2_reg"] and like["fixed_modes"]:
+        raise ValueError("l2_reg cannot go with fixed_modes here: our ridge does not depend on a fixed factor's scale")
     return _fixed_by_tensorly(like, order) | {"ridge": like["l2_reg"]}
 
 
@@ -391,28 +402,41 @@ def _cp_apr_for(problem: Problem, sweep: Sweep) -> dict[str, Any] | None:
     return None
 
 
-# Their rivals within the same library.
+# The calls to advise.
 
 
-def _rivals_of_parafac(like: Like, problem: Problem) -> list[tuple[Like, str]]:
+def _running_on(like: Like, problem: Problem) -> Candidates:
+    return [(like, f"run {like.function.name} on")]
+
+
+def _instead_of_parafac(like: Like, problem: Problem) -> Candidates:
     if not like["l2_reg"] or like["callback"]:
-        return []
+        return _running_on(like, problem)
     return [(like.changed(callback=balance), "balance the factors after each sweep")]
 
 
-def _rivals_of_multiplicative(like: Like, problem: Problem) -> list[tuple[Like, str]]:
+def _instead_of_multiplicative(like: Like, problem: Problem) -> Candidates:
     hals = FUNCTIONS["tensorly.non_negative_parafac_hals"]
-    return [] if problem.data.missing else [(Like(hals, like.keywords), f"switch to {hals.name}")]
+    switch = [] if problem.data.missing else [(Like(hals, like.keywords), f"switch to {hals.name}")]
+    return switch + _running_on(like, problem)
 
 
-def _rivals_of_cp_apr(like: Like, problem: Problem) -> list[tuple[Like, str]]:
-    if not like["kappa"]:
-        return []
-    return [(like.changed(kappa=0), "set kappa=0, so that loadings near zero are not lifted again and again")]
+def _instead_of_hals(like: Like, problem: Problem) -> Candidates:
+    if not like["exact"]:
+        return _running_on(like, problem)
+    return [(like.changed(exact=False), "leave out exact=True, which allows 50,000 cycles over each block")]
+
+
+def _instead_of_cp_apr(like: Like, problem: Problem) -> Candidates:
+    advice = "set kappa=0, so that loadings near zero are not lifted again and again"
+    cure = [(like.changed(kappa=0), advice)] if like["kappa"] else []
+    return cure + _running_on(like, problem)
 
 
 _TABLE = (
-    Function("tensorly", "parafac", _OF_PARAFAC, _problem_of_parafac, _parafac, _parafac_for, "CP", _rivals_of_parafac),
+    Function(
+        "tensorly", "parafac", _OF_PARAFAC, _problem_of_parafac, _parafac, _parafac_for, "CP", _instead_of_parafac
+    ),
     Function(
         "tensorly",
         "non_negative_parafac",
@@ -421,11 +445,20 @@ _TABLE = (
         _multiplicative,
         _multiplicative_for,
         "CP_NN",
-        _rivals_of_multiplicative,
+        _instead_of_multiplicative,
     ),
-    Function("tensorly", "non_negative_parafac_hals", _OF_HALS, _problem_of_hals, _hals, _hals_for, "CP_NN_HALS"),
-    Function("pyttb", "cp_als", _OF_CP_ALS, _problem_of_cp_als, _cp_als, _parafac_for),
-    Function("pyttb", "cp_apr", _OF_CP_APR, _problem_of_cp_apr, _cp_apr, _cp_apr_for, rivals=_rivals_of_cp_apr),
+    Function(
+        "tensorly",
+        "non_negative_parafac_hals",
+        _OF_HALS,
+        _problem_of_hals,
+        _hals,
+        _hals_for,
+        "CP_NN_HALS",
+        _instead_of_hals,
+    ),
+    Function("pyttb", "cp_als", _OF_CP_ALS, _problem_of_cp_als, _cp_als, _parafac_for, "", _running_on),
+    Function("pyttb", "cp_apr", _OF_CP_APR, _problem_of_cp_apr, _cp_apr, _cp_apr_for, "", _instead_of_cp_apr),
 )
 FUNCTIONS = {function.key: function for function in _TABLE}
 

@@ -1,6 +1,6 @@
 """The best step within another library: a call of one of its functions, to paste.
 
-The user's own call and its rivals are followed from the same model. The one that first reaches the minimum is given a
+The candidates, among them as a rule the user's own call, are followed from the same model. The one that first reaches the minimum is given a
 tolerance that does not stop it sooner, and enough iterations.
 """
 
@@ -21,6 +21,8 @@ from cpanalysis.tensor.verdict import about
 _NEAR = 1e-7
 # or by this much, below which the libraries' own errors are rounding.
 _LEAST_GAP = 1e-7
+# A run that is not seen to arrive is advised for this share of the fall that it is seen to make.
+_MOST_OF_FALL = 0.99
 # Predicted counts are good to some percent, so the call allows this many times as many sweeps.
 _SPARE = 1.25
 # The tolerances that are tried. A smaller one would be met by rounding alone.
@@ -44,16 +46,15 @@ class _Course(NamedTuple):
 
 
 def library_step(search: Search, invocation: Invocation) -> NextStep | None:
-    """For a search that has found a minimum. It is None if no call would lower the misfit."""
+    """For a search that has found a minimum. It is None if no call is seen to head there, or none is needed."""
     like = search.posed.like
     if like is None:
         return None
-    calls = [(like, f"run {like.function.name} on"), *like.function.rivals(like, search.posed.problem)]
-    courses = [_course(search, *call) for call in calls]
-    best = min(reversed(courses), key=lambda course: course.merit)  # A tie goes to the rival.
-    count = best.run.horizon if best.arrival is None else best.arrival
-    if best.arrival is None and best.run.converged:
-        count = best.run.sweeps_to_share(1 - _NEAR)
+    courses = [_course(search, *call) for call in like.function.candidates(like, search.posed.problem)]
+    best = min(courses, key=lambda course: course.merit)
+    if best.arrival is None and not search.leads_to_result:
+        return None
+    count = best.run.sweeps_to_share(_MOST_OF_FALL) if best.arrival is None else best.arrival
     if not count or not best.run.fall:
         return None
 
