@@ -99,6 +99,8 @@ def fit(
 
 def method_for(entry_point: Callable[..., Any], method: str | Method, options: dict[str, Any]) -> Method:
     """An option that the method does not know may be a mistyped keyword of the function that was called."""
+    if "like" in options:
+        raise ValueError(f"{entry_point.__name__} takes no like; analyze and trajectory follow another library's run")
     keywords = list(signature(entry_point).parameters)[:-1]
     settings = settings_of(make_method(method))
     for option in options.keys() - settings.keys():

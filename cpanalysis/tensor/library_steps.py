@@ -1,12 +1,14 @@
 """The best step within another library: a call of one of its functions, to paste.
 
-The candidates, among them as a rule the user's own call, are followed from the same model. The one that first reaches the minimum is given a
-tolerance that does not stop it sooner, and enough iterations.
+The candidates, among them as a rule the user's own call, are followed from the same model. The one that first reaches
+the minimum is given a tolerance that does not stop it sooner, and enough iterations.
 """
 
 from itertools import pairwise
 from math import ceil, floor, log10
 from typing import NamedTuple
+
+import numpy as np
 
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.libraries import LIBRARIES, Like
@@ -79,7 +81,8 @@ def _course(search: Search, like: Like, advice: str) -> _Course:
         start = problem.balanced_point(search.departure.blocks)
         run = follow_run(search.posed, start, sweep, budget=_RUN_SHARE * BUDGET, progress=search.progress)
     least = error_of(search.run)
-    return _Course(like, advice, run, run._first_at_most(run.misfit, least + max(_NEAR * least, _LEAST_GAP)))
+    worst_to_come = np.maximum.accumulate(run.misfit[::-1])[::-1]  # Lifted loadings raise the misfit again.
+    return _Course(like, advice, run, run._first_at_most(worst_to_come, least + max(_NEAR * least, _LEAST_GAP)))
 
 
 def _tolerance(course: _Course, count: int) -> float:

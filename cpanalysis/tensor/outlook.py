@@ -221,7 +221,8 @@ def _own_tolerance(search: Search) -> str:
 
 
 def _require_a_course(trajectory: Trajectory) -> None:
-    if not trajectory.converged and trajectory.horizon < _FEWEST_SWEEPS:
+    has_ended = trajectory.converged or trajectory._is_ended_by_tolerance
+    if not has_ended and trajectory.horizon < _FEWEST_SWEEPS:
         raise HypothesisError(f"its run could be followed only to sweep {trajectory.horizon}")
 
 

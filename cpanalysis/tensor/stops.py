@@ -64,6 +64,15 @@ def _filled_norm(point: ModelPoint) -> float:
 
 def _small_violation(path: Path, problem: Problem, tolerance: float) -> int | None:
     """The first sweep that finds the conditions of a minimum met to within the tolerance, and so changes nothing."""
+    is_still = path.changes == 0
+    if is_still.any() and path.sweeps[is_still.argmax()] <= path.exact_until:
+        estimate = _first_within(path, problem, tolerance)
+        return min(int(path.sweeps[is_still.argmax()]), estimate or path.last_sweep)
+    return _first_within(path, problem, tolerance)
+
+
+def _first_within(path: Path, problem: Problem, tolerance: float) -> int | None:
+    """That sweep as the models which the path has kept show it."""
     violations = []
     for x in path.models:
         violations.append(_violation(problem.point(problem.structure.unpack(x))))

@@ -27,6 +27,7 @@ from cpanalysis.tensor.posing import PosedProblem, is_rank, scaled_as_given
 from cpanalysis.tensor.stops import stop_of
 from cpanalysis.tensor.swamps import swamps_in
 from cpanalysis.wording import option
+from cpsolvers import CpApr
 from cpsolvers.engine import (
     SWEEPS,
     Clock,
@@ -214,7 +215,15 @@ class Trajectory(Result):
         """Why the horizon is less than the sweeps that were asked for. It is empty if it is not."""
         if self._path.ending in (Ending.COMPLETE, Ending.CONVERGED):
             return ""
+        if self._is_ended_by_tolerance:
+            return f"The run is known only up to sweep {self.horizon:,}: cp_apr's tolerance lets it go no further."
         return f"The run is known only up to sweep {self.horizon:,}: {_WHY_SHORT[self._path.ending]}."
+
+    @property
+    def _is_ended_by_tolerance(self) -> bool:
+        """cp_apr updates no factor that meets its tolerance, so its run comes to rest short of a minimum."""
+        has_tolerance = isinstance(self._sweep, CpApr) and self._sweep.stoptol > 0
+        return has_tolerance and self._path.changes[-1] == 0
 
     @property
     def _title(self) -> str:

@@ -116,7 +116,7 @@ def test_the_run_and_its_stop_are_the_functions_own(key, keywords):
         tensor = np.random.default_rng(0).poisson(20 * np.abs(tensor)).astype(float)
     model, sweeps = real_run(key, tensor, start, 200, **keywords)
     run = cpa.trajectory(tensor, start, sweeps=200, like=key, **keywords)
-    assert abs(run.stops[key.split(".")[0]] - sweeps) <= 1
+    assert run.stops[key.split(".")[0]] == sweeps
     assert np.allclose(run.model_after(sweeps).full(), model.full(), rtol=0, atol=1e-8 * np.abs(tensor).max())
     assert pickle.loads(pickle.dumps(run)).to_dict() == run.to_dict()
 
