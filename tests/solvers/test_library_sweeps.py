@@ -206,6 +206,7 @@ def test_the_iterates_of_cp_apr(sweep, keywords):
     np.testing.assert_allclose(dense(factors_of(replayed)), dense(after(sweep, point, count - 1)), atol=1e-9)
 
 
+@pytest.mark.survey
 def test_cp_apr_stalls_at_the_zeros_of_brod_unless_kappa_is_zero(samples):
     tensor = np.asarray(cpa.load(samples / "brod.mat"), float)
     a = cpa.analyze(tensor, 2, loss="poisson", base=CpApr(), starts=2)
@@ -213,13 +214,20 @@ def test_cp_apr_stalls_at_the_zeros_of_brod_unless_kappa_is_zero(samples):
     assert "stalls" in a.verdict
     assert "kappa=0" in a.verdict
 
-    def error(count, **keywords):
-        model = by_cp_apr(tensor, [factor + 1e-3 for factor in a.factors], count, stoptol=0, **keywords)[0]
+    def run(count, **keywords):
+        return by_cp_apr(tensor, [factor + 1e-3 for factor in a.factors], count, stoptol=0, **keywords)[0]
+
+    def error(model):
         return np.linalg.norm(model.full().data - a.model.full()) / np.linalg.norm(tensor)
 
-    assert max(error(count) for count in (60, 61, 62)) > 1e-4
-    rate = (error(40, kappa=0) / error(30, kappa=0)) ** 0.1
-    assert a.rate(replace(CpApr(), kappa=0)).rho == pytest.approx(rate, abs=2e-3)
+    assert max(error(run(count)) for count in (60, 61, 62)) > 1e-4
+    earlier, later = run(60, kappa=0), run(70, kappa=0)
+    assert error(later) < 1e-10
+    # The slowest error is a vanishing loading, which can be read long after the rest is lost in rounding.
+    before, last = (np.concatenate(model.factor_matrices) for model in (earlier, later))
+    is_vanishing = (before > 0) & (before < 1e-9)
+    rate = (last[is_vanishing] / before[is_vanishing]).max() ** 0.1
+    assert a.rate(replace(CpApr(), kappa=0)).rho == pytest.approx(rate, abs=1e-6)
 
 
 def test_without_zeros_cp_apr_has_a_rate_and_from_a_wrong_zero_only_with_kappa():
