@@ -22,7 +22,7 @@ from cpanalysis.model import Model
 from cpanalysis.results import Fields, Progress
 from cpanalysis.tensor import next_steps
 from cpanalysis.tensor.commands import Invocation
-from cpanalysis.tensor.curvature import PointKind
+from cpanalysis.tensor.curvature import PointKind, own_curvature
 from cpanalysis.tensor.diagnosis import Diagnosis, diagnose
 from cpanalysis.tensor.divergence import Divergence, LimitModel
 from cpanalysis.tensor.imitation import pose_for
@@ -515,7 +515,8 @@ class Analysis(Convergence):
         return [{"relative_error": each.relative_error, "starts": each.starts} for each in self.minima]
 
     def _hessian_fields(self) -> Fields | None:
-        curvature = self._fixed_point.curvature
+        fixed = self._fixed_point
+        curvature = fixed.curvature and own_curvature(fixed.linear, fixed.curvature, fixed.route)
         if curvature is None:
             return None
         return {name: getattr(curvature, name) for name in ("smallest", "largest", "route", "residual")}

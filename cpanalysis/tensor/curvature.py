@@ -20,7 +20,7 @@ from cpanalysis.engine.spectra.thresholds import (
 )
 from cpanalysis.engine.work import Meter
 from cpanalysis.tensor.linearization import Linearization
-from cpsolvers.engine import ModelPoint, slab_threads
+from cpsolvers.engine import ModelPoint, in_own_units, own_scales, slab_threads
 from cptheory import ConvergenceError
 
 STATIONARY = 1e-9
@@ -123,6 +123,19 @@ def _extremes(linear: Linearization, route: Route) -> Curvature:
             if not dense_for(route, linear.size, FALLBACK_UP_TO):
                 raise
     return by_decomposition(linear.hessian.toarray(), linear.null)
+
+
+def own_curvature(linear: Linearization, curvature: Curvature, route: Route) -> Curvature | None:
+    """A point's curvature in the tensor's own units. None if those are so uneven that rounding hides its least."""
+    point = linear.point
+    if point.problem.data.units is None:
+        return curvature
+    flat = linear.active.restrict(own_scales(point))[:, None] * linear.flat
+    try:
+        own = curvature_of(Linearization(in_own_units(point), flat=flat), route)
+    except (ConvergenceError, np.linalg.LinAlgError):
+        return None
+    return own if abs(own.smallest) > _ROUNDING * own.largest else None
 
 
 def null_level(linear: Linearization, curvature: Curvature) -> float:

@@ -18,7 +18,7 @@ from cpanalysis.engine.regimes import FixedPoint, NoLaw, Regime, Smooth
 from cpanalysis.engine.runs import Neighbourhood
 from cpanalysis.engine.spectra import Route, Spectrum
 from cpanalysis.tensor.components import about_minimum
-from cpanalysis.tensor.curvature import Perturbation
+from cpanalysis.tensor.curvature import Perturbation, own_curvature
 from cpanalysis.tensor.iteration import TensorIteration
 from cpanalysis.tensor.libraries import library_sweeps
 from cpanalysis.tensor.relaxation import Relaxation, optimal_relaxation
@@ -75,10 +75,10 @@ class SmoothMinimum(Smooth):
         self._iterations: dict[Method, TensorIteration] = {}
         self._relaxations: dict[Sweep, Relaxation] = {}
 
-    @property
-    def condition_number(self) -> float:
-        curvature = self.perturbation.curvature
-        return curvature.largest / curvature.smallest
+    @cached_property
+    def condition_number(self) -> float | None:
+        curvature = own_curvature(self.perturbation.linear, self.perturbation.curvature, self._route)
+        return None if curvature is None else curvature.largest / curvature.smallest
 
     @property
     def iteration(self) -> TensorIteration:

@@ -53,7 +53,6 @@ def assert_same_analysis(plain, rescaled, scales):
     assert_close(rescaled.law.constant, plain.law.constant, 1e-5)
     if plain.point == "minimum":
         np.testing.assert_allclose(rescaled.run.predict() / scales, plain.run.predict(), atol=1e-7)
-        assert rescaled.condition_number == pytest.approx(plain.condition_number, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.survey) for seed in range(1, 3))])
@@ -175,6 +174,8 @@ def test_vectors_and_operators_are_in_the_tensors_own_units(weighted):
     np.testing.assert_allclose(analysis.block_lower @ (np.eye(30) - jacobian), hessian, atol=1e-8)
     np.testing.assert_allclose(analysis.jacobian.T @ np.eye(30), jacobian.T, atol=1e-8)
     np.testing.assert_allclose(hessian @ analysis.null_space, 0, atol=1e-8)
+    eigenvalues = np.linalg.eigvalsh(hessian)[analysis.null_space.shape[1] :]
+    assert analysis.condition_number == pytest.approx(eigenvalues[-1] / eigenvalues[0])
     assert pickle.loads(pickle.dumps(analysis)).x == pytest.approx(analysis.x)
 
 
