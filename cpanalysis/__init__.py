@@ -28,6 +28,7 @@ from cpanalysis.tensor.race import Race, compare, performance_profile
 from cpanalysis.tensor.ranks import RankScan, scan_ranks
 from cpanalysis.tensor.run import Iterate, Run
 from cpanalysis.tensor.trajectory import Trajectory, trajectory
+from cpanalysis.tensor.uncertainty import Scores, UncertaintyWarning
 from cpsolvers import BlockTerms, Status
 from cptheory import ConvergenceError, HypothesisError
 
@@ -57,9 +58,11 @@ __all__ = [
     "Rate",
     "ReadingWarning",
     "Run",
+    "Scores",
     "SpectralAnalysis",
     "Status",
     "Trajectory",
+    "UncertaintyWarning",
     "accelerate",
     "analyze",
     "analyze_map",

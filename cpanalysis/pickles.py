@@ -131,7 +131,7 @@ def _exported(package: ModuleType) -> dict[str, _Kind]:
 
 
 # Beside rates and runs, these parts of an analysis are kept once they are computed. The others hold operators.
-_KEPT_PARTS = ("conjectures", "law_run", "limit", "diagnosis", "next_step", "outlook", "affordable_standard_errors")
+_KEPT_PARTS = ("conjectures", "law_run", "limit", "diagnosis", "next_step", "outlook")
 
 
 def _analysis(cls: type, values_of: Callable[[Any], Values], build: Callable[[Values], Any]) -> _Kind:
@@ -146,7 +146,7 @@ def _analysis(cls: type, values_of: Callable[[Any], Values], build: Callable[[Va
         analysis: Convergence = build(values["definition"])
         analysis._study.known_rates.update(values["rates"])
         analysis._study.known_runs.update(values["runs"])
-        vars(analysis).update(values["parts"])
+        vars(analysis).update({name: part for name, part in values["parts"].items() if name in _KEPT_PARTS})
         return analysis
 
     return _Kind(cls, with_parts, build_with_parts)

@@ -52,7 +52,7 @@ def analyze(
     max_iter: options.MaxIter = 2000,
     runs: Annotated[bool, options.analysis(help="Measure the rates in real runs, and rank the methods.")] = True,
     all_runs: Annotated[
-        bool, options.analysis("--all-runs", help="Wait for every run and rate, however long.")
+        bool, options.analysis("--all-runs", help="Wait for every run, rate and standard error, however long.")
     ] = False,
     max_time: options.TimeLimit = None,
     route: options.Route = "auto",

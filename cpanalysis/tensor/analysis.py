@@ -5,6 +5,7 @@ and runs what only a tensor has: the model, H and M in the tensor's own units, s
 course of the run and its outlook, the diagnosis and the next step.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.engine.law import LawKind
-from cpanalysis.engine.parts import Parts
+from cpanalysis.engine.parts import Parts, reason_for
 from cpanalysis.engine.spectra import Operator, Route, dense_for
 from cpanalysis.limits import LimitError
 from cpanalysis.model import Model
@@ -38,7 +39,15 @@ from cpanalysis.tensor.run import Run
 from cpanalysis.tensor.search import Search
 from cpanalysis.tensor.smooth import SmoothMinimum
 from cpanalysis.tensor.trajectory import Trajectory
-from cpanalysis.tensor.uncertainty import is_affordable, standard_errors
+from cpanalysis.tensor.uncertainty import (
+    NoErrors,
+    Scores,
+    Uncertainty,
+    UncertaintyWarning,
+    is_affordable,
+    left_unasked,
+    uncertainty_of,
+)
 from cpanalysis.tensor.verdict import Verdict, of_given, of_point
 from cpsolvers import Method, Status
 from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep, own_scales
@@ -84,7 +93,7 @@ def analyze(
             With 1, the point is the one that `fit` finds.
         base: The iteration that `rho`, the verdict and the tables are about: "als", "emals", "mu", "hals", "ahals"
             or "bgd", or a `Sweep` of your own.
-        all_runs: Whether a summary waits for every run and rate, and not only for those that fit a budget of work.
+        all_runs: Whether a summary waits for every run, rate and standard error, whatever work they take.
         polish: Whether to move a given model to x*. Without it, a model that is not stationary gets no rate.
         max_iter: Limits the fit or the polishing.
         route: "dense" or "matrix-free" eigenvalues; by default the size decides.
@@ -378,15 +387,23 @@ class Analysis(Convergence):
 
     # The other parts
 
-    def standard_errors(self, kind: str = "sandwich") -> list[NDArray]:
+    def standard_errors(self, kind: str | None = None, *, samples: int | None = None) -> list[NDArray]:
         """The standard errors of the loadings, for the columns of `factors` scaled to unit norm.
 
+        A loading plus or minus 1.96 errors is a 95% interval. An `UncertaintyWarning` tells if the kind that was asked
+        for does not hold, or why errors are withheld.
+
         Args:
-            kind: "sandwich" holds however unevenly the noise is spread over the entries. "classical" assumes that
+            kind: "sandwich" holds for independent noise, however unevenly it is spread. "classical" assumes too that
                 its variance is everywhere the same multiple of the one that the loss and the weights imply.
+                "jackknife" leaves out each sample in turn, holds for correlated noise, and is widened where samples
+                are few. The default is "jackknife" if the residuals are correlated, and otherwise "sandwich".
+            samples: The mode that holds the samples. By default it is the one that is projected or named for samples,
+                or else the first along which the residuals are not correlated.
 
         Returns:
-            One I_n x R array for each mode. A loading that is fixed, or held at zero, has the error 0.
+            One I_n x R array for each mode. A loading that is fixed, or held at zero, has the error 0, and an error
+            that is withheld is NaN. One projected sample has the errors of its scores over their absolute values.
 
         Example:
             >>> import cpanalysis as cpa
@@ -398,17 +415,56 @@ class Analysis(Convergence):
             MacKinnon and White, Some heteroskedasticity-consistent covariance matrix estimators with improved finite
             sample properties, Journal of Econometrics 29, 1985.
         """
-        return standard_errors(self._fixed_point, kind)
+        return self._errors_with_warning(kind, samples).loadings
+
+    def scores(self, kind: str | None = None, *, samples: int | None = None) -> Scores:
+        """The scores of the samples on their own scale, with their standard errors.
+
+        Args:
+            kind: As for `standard_errors`.
+            samples: As for `standard_errors`.
+
+        Returns:
+            The `values` and their `errors`. For samples that are projected with `fixed_modes`, the values are their
+            factor, and the errors take the fixed loadings as exact.
+
+        Example:
+            >>> import cpanalysis as cpa
+            >>> tensor = cpa.gallery.random_cp((6, 5, 4), 2, noise=0.05)
+            >>> new = cpa.analyze(tensor[:1], cpa.fit(tensor[1:], 2), fixed_modes=(1, 2))
+            >>> values, errors = new.scores()
+            >>> values.shape, bool(errors.all())
+            ((1, 2), True)
+        """
+        return self._errors_with_warning(kind, samples).scores
+
+    def _errors_with_warning(self, kind: str | None, samples: int | None) -> Uncertainty:
+        found = uncertainty_of(self._fixed_point, self.source, kind, samples)
+        if found.needs_warning:
+            warnings.warn(found.note, UncertaintyWarning, stacklevel=3)
+        return found
+
+    @property
+    def affordable_standard_errors(self) -> list[NDArray] | None:
+        """Those that a summary shows: None if there are none or, without `all_runs`, if they take over a second."""
+        found = self._affordable_errors
+        return found.loadings if isinstance(found, Uncertainty) else None
 
     @cached_property
-    def affordable_standard_errors(self) -> list[NDArray] | None:
-        """Those that a summary shows: None if there are none, or if they would take more than about a second."""
-        if not is_affordable(self._fixed_point):
-            return None
+    def _affordable_errors(self) -> Uncertainty | NoErrors:
+        if not (self._all_runs or is_affordable(self._fixed_point)):
+            return left_unasked(self._fixed_point)
         try:
-            return self.standard_errors()
-        except (HypothesisError, LimitError, np.linalg.LinAlgError):
-            return None
+            return uncertainty_of(self._fixed_point, self.source, None, None)
+        except (HypothesisError, LimitError, np.linalg.LinAlgError) as failure:
+            return NoErrors.since(reason_for(failure))
+
+    @property
+    def _errors_in_time(self) -> Uncertainty | NoErrors:
+        name = "affordable_standard_errors"
+        is_known = "_affordable_errors" in vars(self)
+        found = self._parts.attempt(name, lambda: self._affordable_errors, share=_PART_SHARE, always=is_known)
+        return found or NoErrors.since(self._parts.left_out[name])
 
     @cached_property
     def limit(self) -> LimitModel | None:
@@ -475,8 +531,7 @@ class Analysis(Convergence):
     @cached_property
     def diagnosis(self) -> Diagnosis:
         """What the rates do not say: divergence, excess rank, congruence, and where the slowness lies."""
-        errors = self._part("affordable_standard_errors", share=_PART_SHARE)
-        return diagnose(self._search, self._regime, errors, self._invocation, self._parts)
+        return diagnose(self._search, self._regime, self._errors_in_time, self._invocation, self._parts)
 
     def _headline(self) -> Fields:
         """The answer is computed first, so that it has the first claim on the time."""
@@ -506,6 +561,7 @@ class Analysis(Convergence):
             "hessian": self._parts.attempt("hessian", self._hessian_fields, always=True),
             "limit": limit and limit.to_dict(),
             "diagnosis": diagnosis and diagnosis.to_dict(),
+            "standard_errors": self._errors_in_time.to_dict(),
             "minima": minima or [],
             "search": self._search.to_dict(),
             "next_step": step and step.to_dict(),

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 from cpanalysis.engine.parts import Parts, whole
 from cpanalysis.engine.rates import per_digit
 from cpanalysis.engine.regimes import Regime
-from cpanalysis.source import Source
 from cpanalysis.tensor.commands import Invocation
 from cpanalysis.tensor.components import about_divergence, components
 from cpanalysis.tensor.curvature import PointKind
@@ -26,9 +25,19 @@ from cpanalysis.tensor.limit import Limit
 from cpanalysis.tensor.next_steps import about_preprocessing
 from cpanalysis.tensor.run import solve
 from cpanalysis.tensor.search import Search
+from cpanalysis.tensor.slices import (
+    CLOSE_FIT,
+    about_bad_slices,
+    about_dominant_samples,
+    about_projected_samples,
+    has_few_entries,
+    leverage,
+    residual_unit,
+    slice_fits,
+)
 from cpanalysis.tensor.smooth import SmoothMinimum
-from cpanalysis.tensor.uncertainty import CLOSE_FIT, badly_fitted_slices
-from cpanalysis.wording import listing, sweeps
+from cpanalysis.tensor.uncertainty import NoErrors, Uncertainty
+from cpanalysis.wording import sweeps
 from cpsolvers import Als
 from cpsolvers.engine import (
     Auto,
@@ -91,9 +100,15 @@ class Diagnosis:
     findings: tuple[str, ...]
     rho_without_residual: float | None = None
     """ALS's rate if this model fitted exactly: what collinearity alone costs. None under constraints."""
+    leverage: tuple[NDArray, ...] = ()
+    """For each mode, the pull of each slice on the model, from 0 to 1."""
+    residuals: tuple[NDArray, ...] = ()
+    """For each mode, each slice's root mean square residual, with any weights. Empty for a very large tensor."""
 
     def to_dict(self) -> dict[str, Any]:
         fields = asdict(self)
+        for name in ("leverage", "residuals"):
+            fields[name] = [of_mode.tolist() for of_mode in fields[name]]
         for name, value in fields.items():
             if isinstance(value, np.ndarray | tuple):
                 fields[name] = np.asarray(value).tolist()
@@ -101,9 +116,9 @@ class Diagnosis:
 
 
 def diagnose(
-    search: Search, regime: Regime, errors: list[NDArray] | None, invocation: Invocation, parts: Parts
+    search: Search, regime: Regime, errors: Uncertainty | NoErrors, invocation: Invocation, parts: Parts
 ) -> Diagnosis:
-    """That of a search's point. `errors` are the standard errors of the loadings, if they are known.
+    """That of a search's point.
 
     Each finding that needs a fit or a spectrum of its own is one of the `parts`, and may be left out alone.
     """
@@ -141,10 +156,15 @@ def diagnose(
         findings.append(_about_congruence(cosines))
     if consistency is not None:
         findings.append(_about_consistency(consistency))
-    if errors is not None:
-        findings.append(_about_undetermined(errors, mode_names))
+    if isinstance(errors, Uncertainty):
+        findings.append(_about_undetermined(errors.loadings, mode_names))
+    fits = slice_fits(point) if has_few_entries(point) else []
     if local.kind is not PointKind.NOT_STATIONARY:
-        findings.append(_about_slices(point, mode_names, source))
+        findings.append(about_projected_samples(point, search.posed.usual_residual, source))
+        findings.append(about_bad_slices(point, fits, source))
+        if not local.diverging:
+            findings.append(about_dominant_samples(point, source))
+    findings.append(errors.caution)
 
     findings = [finding for finding in findings if finding]
     trial = partial(about_preprocessing, search, regime.law.rho, invocation)
@@ -161,6 +181,8 @@ def diagnose(
         slowest=shares,
         findings=tuple(findings),
         rho_without_residual=ideal,
+        leverage=tuple(leverage(point, mode) for mode in range(len(point.blocks))),
+        residuals=tuple(residual_unit(point) * fit.residual for fit in fits),
     )
 
 
@@ -380,7 +402,7 @@ def _about_consistency(consistency: float) -> str:
 
 
 def _about_undetermined(errors: list[NDArray], mode_names: list[str]) -> str:
-    lengths = np.array([np.linalg.norm(each, axis=0) for each in errors])
+    lengths = np.array([np.linalg.norm(np.nan_to_num(each), axis=0) for each in errors])
     terms = np.flatnonzero(lengths.max(axis=0) > _UNDETERMINED).tolist()
     if not terms:
         return ""
@@ -389,15 +411,3 @@ def _about_undetermined(errors: list[NDArray], mode_names: list[str]) -> str:
         f"{components(terms)} hardly determined by the data: in {worst}, "
         f"the standard errors of a column add up to {lengths.max():.0%} of its length."
     )
-
-
-def _about_slices(point: ModelPoint, mode_names: list[str], source: Source | None) -> str:
-    labels = source.labels if source else None
-    named = []
-    for mode, index, ratio in badly_fitted_slices(point):
-        of_mode = labels[mode] if labels else None
-        label = f"= {of_mode[index]}" if of_mode else f"at index {index}"
-        named.append(f"{mode_names[mode]} {label} ({ratio:.1f} times)")
-    if not named:
-        return ""
-    return f"Some slices have a far larger residual than is typical: {listing(named, 5)}."

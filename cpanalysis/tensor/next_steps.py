@@ -22,7 +22,7 @@ from cpanalysis.tensor.limit import EXACT
 from cpanalysis.tensor.outlook import KEEP, RUN_ON, Outlook
 from cpanalysis.tensor.run import solve
 from cpanalysis.tensor.search import Search
-from cpanalysis.tensor.uncertainty import has_few_entries
+from cpanalysis.tensor.slices import has_few_entries
 from cpanalysis.wording import sweeps
 from cpsolvers.engine import Auto, Problem, Stopping, as_data, in_own_units, is_out_of_time, require_time
 

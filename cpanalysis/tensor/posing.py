@@ -5,7 +5,7 @@ they see each slice in a unit of its own.
 So this module also converts both ways: a user's model to a starting point, and a point to a model.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from numbers import Integral, Number
@@ -23,6 +23,7 @@ from cpanalysis.source import Source
 from cpanalysis.tensor.intake import aligned_model, explain_empty, labelled, noted, take_in
 from cpanalysis.tensor.libraries import Like
 from cpanalysis.tensor.options import GivenOptions, ProblemOptions, require_supported, settled
+from cpanalysis.tensor.slices import remembered_residual
 from cpsolvers import BlockTerms, Method
 from cpsolvers.engine import (
     LOSSES,
@@ -60,6 +61,8 @@ class PosedProblem:
     notes: tuple[str, ...] = ()
     like: Like | None = None
     """The call of another library's function that has posed it."""
+    usual_residual: Mapping[str, Any] | None = None
+    """What the given model remembers of its own fit, against which projected samples are held."""
 
     def require(self, method: Method, name: str) -> None:
         """Refuse a method that cannot take this problem."""
@@ -160,12 +163,15 @@ def pose(
 
     has_lost_weights = model.metadata.get("weighted") and not options.weights
     notes = (_UNWEIGHTED,) if has_lost_weights else ()
+    usual = remembered_residual(model.metadata)
     if options.fixed_modes and model.shape != structure.shape:
-        return PosedProblem(problem, source, "random", options, notes=notes)
+        return PosedProblem(problem, source, "random", options, notes=notes, usual_residual=usual)
     _check_model(model, structure, range(order))
     is_foreign = "status" not in model.metadata and "nonnegative" not in model.metadata
     is_undeclared = given.get("nonnegative") is None and not (options.nonnegative or options.fixed_modes)
-    return PosedProblem(problem, source, model, options, is_foreign and is_undeclared, is_a_fit, notes)
+    return PosedProblem(
+        problem, source, model, options, is_foreign and is_undeclared, is_a_fit, notes, usual_residual=usual
+    )
 
 
 def restored(
@@ -177,7 +183,8 @@ def restored(
     data.preprocessing = model.preprocessing
     problem = _problem(data, _structure(array, None, model), options, model)
     like = Like.of(model.metadata["like"]) if "like" in model.metadata else None
-    return PosedProblem(problem, source, model, options, like=like)
+    usual = remembered_residual(model.metadata)
+    return PosedProblem(problem, source, model, options, like=like, usual_residual=usual)
 
 
 def names_a_kind(init: object) -> bool:

@@ -16,6 +16,7 @@ from cpanalysis.source import Source
 from cpanalysis.tensor.components import about_divergence, about_removal, about_vanishing
 from cpanalysis.tensor.options import ProblemOptions
 from cpanalysis.tensor.posing import PosedProblem, factors_at
+from cpanalysis.tensor.slices import about_projected_samples, usual_residual
 from cpsolvers import History, Method, Status
 from cpsolvers.engine import ModelPoint, Outcome, Stopping, diverging_terms, drive, hidden_terms
 
@@ -251,6 +252,8 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
         if terms:
             notes.append(about_divergence(point, terms, certain=status is Status.DIVERGED))
     notes += [about_removal(point), about_vanishing(point)]
+    if status is Status.CONVERGED:
+        notes.append(about_projected_samples(point, posed.usual_residual, posed.source))
 
     misfit = deviance = None
     if not problem.data.loss.is_least_squares:
@@ -258,8 +261,9 @@ def finish(outcome: Outcome, method: str, posed: PosedProblem) -> tuple[Run, Mod
         deviance = problem.data.deviance(misfit)
         history = _DevianceHistory(**vars(history))
     iterations = len(history) - 1
+    facts = {"method": method, "status": str(status), "iterations": iterations, "relative_error": error}
     run = Run(
-        model=posed.model_at(point, method=method, status=str(status), iterations=iterations, relative_error=error),
+        model=posed.model_at(point, **facts, **usual_residual(point, error, posed.usual_residual)),
         method=method,
         status=status,
         relative_error=error,

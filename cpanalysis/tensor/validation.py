@@ -16,7 +16,7 @@ from cpanalysis.tensor.matching import pairing
 from cpanalysis.tensor.minima import End
 from cpanalysis.tensor.posing import PosedProblem
 from cpanalysis.tensor.run import solve
-from cpanalysis.tensor.uncertainty import Residuals
+from cpanalysis.tensor.slices import Residuals
 from cpsolvers.engine import Auto, ModelPoint, Problem, Stopping, Structure, as_data, full
 
 _FOLDS = 10

@@ -4,6 +4,7 @@ import csv
 import html
 import re
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -162,7 +163,8 @@ def test_a_law_that_no_run_confirms_says_why(diverging):
 
 def test_normalized_loadings_give_the_model_back(tmp_path):
     run = cpa.fit(NOISY, 2)
-    errors = [np.full(factor.shape, 0.25) for factor in run.factors]
+    found = cpa.analyze(NOISY, run)._errors_in_time
+    errors = replace(found, loadings=[np.full(factor.shape, 0.25) for factor in run.factors])
     loading_files(run, errors)["loadings-normalized.csv"](tmp_path / "l.csv")
     header, weights, *rows = csv.reader((tmp_path / "l.csv").read_text().splitlines())
     table = np.array([row[2:] for row in rows], float)

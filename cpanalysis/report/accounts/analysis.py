@@ -9,14 +9,21 @@ from functools import cached_property, partial
 from typing import ClassVar, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cpanalysis import plots
 from cpanalysis.engine.convergence import Convergence
 from cpanalysis.maps.analysis import MapAnalysis, SpectralAnalysis
 from cpanalysis.model import Model
 from cpanalysis.plots.histories import plot_predictions, plot_residuals
-from cpanalysis.report.accounts.components import Fate, component_rows, loading_files, loading_pictures, terms_of
+from cpanalysis.report.accounts.components import (
+    Fate,
+    component_rows,
+    loading_files,
+    loading_pictures,
+    samples_section,
+    terms_of,
+    write_slices,
+)
 from cpanalysis.report.accounts.fit import fit_figure, fit_line, history_picture, problem_words, quality_words
 from cpanalysis.report.accounts.outlook import (
     about_picture,
@@ -47,6 +54,8 @@ from cpanalysis.tensor.analysis import Analysis
 from cpanalysis.tensor.commands import BETTER_MODEL_FILE
 from cpanalysis.tensor.outlook import Outlook
 from cpanalysis.tensor.run import Run
+from cpanalysis.tensor.slices import declared_sample_mode
+from cpanalysis.tensor.uncertainty import NoErrors, Uncertainty
 from cpanalysis.wording import rounded, supported, sweeps
 
 A = TypeVar("A", bound=Convergence)
@@ -335,8 +344,8 @@ class TensorAccount(AnalysisAccount[Analysis]):
         return self.result.better if self._outlook and self._outlook.better_error is not None else None
 
     @property
-    def _errors(self) -> list[NDArray] | None:
-        return self.result._part("affordable_standard_errors")
+    def _errors(self) -> Uncertainty | NoErrors:
+        return self.result._errors_in_time
 
     def source_lines(self) -> list[str]:
         """The course of a run has no line on the fit, so this tells of any mask and constraints."""
@@ -456,7 +465,13 @@ class TensorAccount(AnalysisAccount[Analysis]):
 
     def _details(self) -> list[Section]:
         checks = Section("The check by a real run", self._checks() if self._course else [])
-        return [*filter(None, [checks, *super()._details(), self._components()])]
+        return [*filter(None, [checks, *super()._details(), self._components(), self._samples()])]
+
+    def _samples(self) -> Section:
+        if not self.fields["diagnosis"]:
+            return Section("")
+        mode = declared_sample_mode(self.result._point, self.source()) or 0
+        return samples_section(self.result.run, self.result.diagnosis, mode)
 
     def _components(self) -> Section:
         diagnosis = self.fields["diagnosis"]
@@ -480,6 +495,8 @@ class TensorAccount(AnalysisAccount[Analysis]):
 
     def files(self) -> dict[str, Writer]:
         files = loading_files(self.result.run, self._errors)
+        if self.fields["diagnosis"] and self.result.diagnosis.leverage:
+            files["slices.csv"] = partial(write_slices, self.result.run, self.result.diagnosis)
         if self._outlook:
             files |= trajectory_files(self.result.trajectory)
         if self._better:

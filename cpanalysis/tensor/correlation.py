@@ -1,0 +1,139 @@
+"""Whether the noise of neighbouring entries is correlated, along which modes, and what that does to the gradient.
+
+A fit takes up part of the noise, and leaves a residual that is correlated even if the noise is not. But a small
+change of a CP model changes one factor in each of its terms, and so lies in the span of the loadings in all the
+other modes. With those spans projected out, what is left along a mode is the noise alone.
+"""
+
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.linalg import orth, toeplitz
+
+from cpanalysis.tensor.slices import CLOSE_FIT, slice_sums
+from cpsolvers.engine import ModelPoint
+
+# A correlation counts from so many of its standard deviations, since several are tested in each mode.
+_SIGNIFICANT = 3.5
+# Correlations that add up to less than this widen an interval by under 5%.
+_NEGLIGIBLE = 0.05
+# A weak correlation matters if it reaches far. So the sums over the first 1, 4, 16, ... lags are tested.
+_WINDOW_GROWTH = 4
+
+
+class Correlation(NamedTuple):
+    """That of the noise along each mode."""
+
+    by_lag: list[NDArray]
+    """For each mode, the correlation of entries that are 0, 1, 2, ... places apart."""
+    modes: tuple[int, ...]
+    """The modes along which it is too large for chance."""
+
+    @property
+    def of_neighbours(self) -> tuple[float, ...]:
+        return tuple(float(lags[1:2].sum()) for lags in self.by_lag)
+
+    def matrix(self, mode: int) -> NDArray:
+        """The correlation matrix of a fibre. Beyond the first lag that is not positive, the estimates are noise."""
+        lags = self.by_lag[mode]
+        is_kept = np.append(True, np.logical_and.accumulate(lags > 0)[:-1])
+        return toeplitz(lags * is_kept)
+
+
+def correlation_of(point: ModelPoint, residual: NDArray) -> Correlation:
+    """Test a residual in which each entry is times the root of its weight, and a missing one is 0."""
+    if point.relative_error < CLOSE_FIT or not residual.any():
+        return Correlation([np.eye(1, size)[0] for size in residual.shape], ())
+    residual = residual / np.abs(residual).max()
+    spans = [orth(factor.T) for factor in point.factors]
+    estimates = [_along(residual, spans, mode) for mode in range(residual.ndim)]
+    unknowns = point.problem.structure.rank * sum(residual.shape[mode] for mode in point.problem.moving_modes)
+    taken_up = unknowns / np.count_nonzero(residual)
+
+    suspects = [mode for mode, each in enumerate(estimates) if each.is_significant(1.0, taken_up)]
+    found = Correlation([each.by_lag for each in estimates], ())
+    # Fibres that are correlated with each other tell less than their number suggests, by Bartlett's formula.
+    redundancy = {mode: np.sum(found.matrix(mode) ** 2) / residual.shape[mode] for mode in suspects}
+    modes = []
+    for mode in suspects:
+        inflation = prod(redundancy[other] for other in suspects if other != mode)
+        if estimates[mode].is_significant(inflation, taken_up):
+            modes.append(mode)
+    return found._replace(modes=tuple(modes or suspects))
+
+
+class _Estimate(NamedTuple):
+    """The correlations along one mode, and their variances if the noise is independent, however uneven."""
+
+    by_lag: NDArray
+    variances: NDArray
+
+    def is_significant(self, inflation: float, taken_up: float) -> bool:
+        """Under weights or missing entries a trace of the fit is left: a negative correlation of up to `taken_up`."""
+        window = 1
+        while window <= len(self.by_lag) // 2:
+            total = self.by_lag[1 : window + 1].sum()
+            deviation = np.sqrt(inflation * self.variances[1 : window + 1].sum())
+            if max(total, -total - window * taken_up) > max(_SIGNIFICANT * deviation, _NEGLIGIBLE):
+                return True
+            window *= _WINDOW_GROWTH
+        return False
+
+
+def _along(residual: NDArray, spans: list[NDArray], mode: int) -> _Estimate:
+    noise = residual
+    kept = 1.0
+    for other, span in enumerate(spans):
+        size, rank = span.shape
+        if other != mode and size > rank:
+            fibres = np.moveaxis(noise, other, -1)
+            noise = np.moveaxis(fibres - fibres @ span @ span.T, -1, other)
+            kept *= 1 - rank / size
+    size = noise.shape[mode]
+    fibres = np.moveaxis(noise, mode, -1).reshape(-1, size)
+    squares = max(np.sum(fibres**2), CLOSE_FIT**2)
+    totals = squares * (1 - np.arange(size) / size)  # there are fewer pairs at longer lags
+    by_lag = (_lagged_products(fibres) / totals).clip(-1, 1)
+    by_lag[0] = 1
+    return _Estimate(by_lag, _lagged_products(fibres**2).clip(0) / (kept * totals**2))
+
+
+def _lagged_products(fibres: NDArray) -> NDArray:
+    """For each lag, the sum of the products of the entries that are so far apart in a row."""
+    size = fibres.shape[1]
+    length = next_fast_len(2 * size, real=True)
+    power = np.sum(np.abs(rfft(fibres, length)) ** 2, axis=0)
+    return irfft(power, length)[:size]
+
+
+def gradient_covariance(
+    point: ModelPoint, variances: NDArray, correlation: Correlation, modes: tuple[int, ...]
+) -> NDArray:
+    """J^T S J up to a constant, for noise that is correlated along these modes alone.
+
+    S is a Kronecker product with a matrix for each mode. That holds the mode's correlation, and the share that each
+    of its slices has of the `variances` of the entries.
+    """
+    structure = point.problem.structure
+    covariances = []
+    for mode, size in enumerate(structure.shape):
+        spread = np.sqrt(slice_sums(variances, mode) / variances.sum())
+        matrix = correlation.matrix(mode) if mode in modes else np.eye(size)
+        covariances.append(spread[:, None] * matrix * spread)
+    smoothed = [factor @ covariance for factor, covariance in zip(point.factors, covariances)]
+    grams = [each @ factor.T for each, factor in zip(smoothed, point.factors)]
+
+    total = np.zeros((structure.unknowns, structure.unknowns))
+    for n, p in product(point.problem.moving_modes, repeat=2):
+        others = (gram for mode, gram in enumerate(grams) if mode not in (n, p))
+        gram = prod(others, start=np.ones_like(grams[0]))
+        if n == p:
+            block = np.kron(gram, covariances[n])
+        else:
+            block = np.einsum("rs,si,rj->risj", gram, smoothed[n], smoothed[p]).reshape(smoothed[n].size, -1)
+        total[structure.ranges[n], structure.ranges[p]] = block
+    return total

@@ -1,0 +1,102 @@
+"""How often 95% intervals cover the truth in each mode under correlated noise, in a seeded simulation.
+
+Arguments choose the cases whose names contain them.
+"""
+
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import toeplitz
+
+import cpanalysis as cpa
+from cpanalysis.report import Table
+from real_tensors import at_hand, real_tensor
+from style import publish
+
+REPEATS = 100
+
+
+class Case(NamedTuple):
+    """Noise of this size, with these correlations of neighbours along each mode, on the tensor of a true model."""
+
+    truth: list[NDArray]
+    size: NDArray | float
+    correlations: tuple[float, ...]
+    missing: float = 0.0
+    is_weighted: bool = False
+    fixed_modes: tuple[int, ...] = ()
+
+
+def spectra(samples: int) -> list[NDArray]:
+    """Random concentrations of three substances, with overlapping peaks in two modes."""
+    peaks = [np.exp(-(((np.linspace(0, 1, size)[:, None] - [0.3, 0.5, 0.7]) / 0.15) ** 2)) for size in (40, 20)]
+    return [np.random.default_rng(0).uniform(0.1, 1, (samples, 3)), *peaks]
+
+
+def cases() -> Iterator[tuple[str, Case]]:
+    if at_hand("claus"):
+        tensor = real_tensor("claus")
+        truth = cpa.fit(tensor, 3).factors
+        size = float(np.std(tensor - cpa.Model(truth).full()))
+        yield "claus, 5 samples, 0.84 along emission", Case(truth, size, (0, 0.84, 0))
+        yield "claus, 5 samples, 0.84 and 0.76", Case(truth, size, (0, 0.84, 0.76))
+    truth = spectra(25)
+    uneven = 0.03 * (0.1 + cpa.Model(truth).full())
+    by_sample = 0.01 * np.geomspace(0.3, 3, 25)[:, None, None] * np.ones((25, 40, 20))
+    yield "25 samples, independent", Case(truth, 0.01, (0, 0, 0))
+    yield "25 samples, 0.8 along one mode", Case(truth, 0.01, (0, 0.8, 0))
+    yield "25 samples, 0.8 along two modes", Case(truth, 0.01, (0, 0.8, 0.8))
+    yield "two modes, growing with the signal", Case(truth, uneven, (0, 0.8, 0.8))
+    yield "two modes, 20% missing", Case(truth, 0.01, (0, 0.8, 0.8), missing=0.2)
+    yield "two modes, weighted by sample", Case(truth, by_sample, (0, 0.8, 0.8), is_weighted=True)
+    yield "two modes, and 0.5 between samples", Case(truth, 0.01, (0.5, 0.8, 0.8))
+    for name, correlations in {"independent": (0, 0, 0), "one mode": (0, 0.8, 0), "two modes": (0, 0.8, 0.8)}.items():
+        yield f"one projected sample, {name}", Case(spectra(1), 0.01, correlations, fixed_modes=(1, 2))
+
+
+def noisy(case: Case, rng: np.random.Generator) -> NDArray:
+    """The noise is autoregressive of order 1 along each mode."""
+    signal = cpa.Model(case.truth).full()
+    noise = rng.standard_normal(signal.shape)
+    for mode, correlation in enumerate(case.correlations):
+        root = np.linalg.cholesky(toeplitz(correlation ** np.arange(signal.shape[mode])))
+        noise = np.moveaxis(np.tensordot(root, noise, (1, mode)), 0, mode)
+    return np.where(rng.random(signal.shape) < case.missing, np.nan, signal + case.size * noise)
+
+
+def coverage(case: Case, kind: str | None, repeats: int = REPEATS) -> NDArray:
+    """Trials by columns: the share that is covered in each mode, and of the scores. It is NaN where withheld."""
+    rng = np.random.default_rng(1)
+    norms = [np.linalg.norm(factor, axis=0) for factor in case.truth]
+    scores = case.truth[0] if case.fixed_modes else case.truth[0] * norms[1] * norms[2]
+    options = {"nonnegative": False, "fixed_modes": case.fixed_modes}
+    options |= {"weights": case.size**-2} if case.is_weighted else {}
+    shares = []
+    for _ in range(repeats):
+        tensor = noisy(case, rng)
+        a = cpa.analyze(tensor, cpa.fit(tensor, init=case.truth, tol=1e-12, **options), starts=1, **options)
+        with warnings.catch_warnings(action="ignore", category=cpa.UncertaintyWarning):
+            found = a.scores(kind, samples=0)
+            errors = [*a.standard_errors(kind, samples=0), found.errors]
+        units = [factor / np.linalg.norm(factor, axis=0) for factor in a.factors]
+        misses = [*(unit - true / norm for unit, true, norm in zip(units, case.truth, norms)), found.values - scores]
+        shares.append([np.mean(np.heaviside(1.96 * error - np.abs(miss), 0)) for miss, error in zip(misses, errors)])
+    return np.array(shares)
+
+
+def row(case: Case) -> list[str]:
+    columns = slice(3, 4) if case.fixed_modes else slice(4)
+    default = coverage(case, None)[:, columns]
+    sandwich = coverage(case, "sandwich", REPEATS // 4)[:, columns]
+    cells = [", ".join(f"{share:.0%}" for share in np.nanmean(each, axis=0)) for each in (default, sandwich)]
+    return [*cells, f"{np.isnan(default).any(axis=1).mean():.0%}"]
+
+
+if __name__ == "__main__":
+    chosen = [(name, case) for name, case in cases() if any(word in name for word in sys.argv[1:] or [""])]
+    rows = [[name, *row(case)] for name, case in chosen]
+    publish(Table(["noise", "default", "sandwich", "trials withheld"], rows), "correlated_intervals")
