@@ -26,6 +26,8 @@ class Case(NamedTuple):
     truth: list[NDArray]
     size: NDArray | float
     correlations: tuple[float, ...]
+    independent: float = 0.0
+    """The size of further noise that is independent."""
     missing: float = 0.0
     is_weighted: bool = False
     fixed_modes: tuple[int, ...] = ()
@@ -51,6 +53,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "25 samples, 0.8 along one mode", Case(truth, 0.01, (0, 0.8, 0))
     yield "25 samples, 0.8 along two modes", Case(truth, 0.01, (0, 0.8, 0.8))
     yield "two modes, growing with the signal", Case(truth, uneven, (0, 0.8, 0.8))
+    yield "two modes, and as much independent noise", Case(truth, 0.01, (0, 0.8, 0.8), independent=0.01)
     yield "two modes, 20% missing", Case(truth, 0.01, (0, 0.8, 0.8), missing=0.2)
     yield "two modes, weighted by sample", Case(truth, by_sample, (0, 0.8, 0.8), is_weighted=True)
     yield "two modes, and 0.5 between samples", Case(truth, 0.01, (0.5, 0.8, 0.8))
@@ -65,7 +68,8 @@ def noisy(case: Case, rng: np.random.Generator) -> NDArray:
     for mode, correlation in enumerate(case.correlations):
         root = np.linalg.cholesky(toeplitz(correlation ** np.arange(signal.shape[mode])))
         noise = np.moveaxis(np.tensordot(root, noise, (1, mode)), 0, mode)
-    return np.where(rng.random(signal.shape) < case.missing, np.nan, signal + case.size * noise)
+    noise = case.size * noise + case.independent * rng.standard_normal(signal.shape)
+    return np.where(rng.random(signal.shape) < case.missing, np.nan, signal + noise)
 
 
 def coverage(case: Case, kind: str | None, repeats: int = REPEATS) -> NDArray:

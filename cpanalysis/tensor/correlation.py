@@ -5,6 +5,7 @@ change of a CP model changes one factor in each of its terms, and so lies in the
 other modes. With those spans projected out, what is left along a mode is the noise alone.
 """
 
+from collections.abc import Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -30,12 +31,10 @@ class Correlation(NamedTuple):
 
     by_lag: list[NDArray]
     """For each mode, the correlation of entries that are 0, 1, 2, ... places apart."""
-    modes: tuple[int, ...]
+    of_neighbours: tuple[float, ...]
+    """For each mode, that of neighbouring entries of the residual as it is, with no span projected out."""
+    modes: tuple[int, ...] = ()
     """The modes along which it is too large for chance."""
-
-    @property
-    def of_neighbours(self) -> tuple[float, ...]:
-        return tuple(float(lags[1:2].sum()) for lags in self.by_lag)
 
     def matrix(self, mode: int) -> NDArray:
         """The correlation matrix of a fibre. Beyond the first lag that is not positive, the estimates are noise."""
@@ -43,11 +42,31 @@ class Correlation(NamedTuple):
         is_kept = np.append(True, np.logical_and.accumulate(lags > 0)[:-1])
         return toeplitz(lags * is_kept)
 
+    def smooth_part(self, modes: Sequence[int]) -> tuple[float, dict[int, NDArray]]:
+        """Take the noise as an independent part, and one that is correlated along these modes.
+
+        The independent part shows as a drop from lag 0 to lag 1 that is steeper than from lag 1 to lag 2.
+        Missing entries look the same.
+
+        Returns:
+            The correlated part's share of the variance, and its correlation matrix for each of the modes.
+        """
+        matrices = {}
+        shares = []
+        for mode in modes:
+            matrix = self.matrix(mode)
+            first, second = np.append(matrix[0], 0)[1:3]
+            if second > 0:
+                matrix = np.minimum(matrix / np.clip(first**2 / second, first, 1), 1)
+                shares.append(np.clip(max(self.of_neighbours[mode], first) / matrix[0, 1], 0, 1))
+            matrices[mode] = matrix
+        return float(max(shares, default=1)), matrices
+
 
 def correlation_of(point: ModelPoint, residual: NDArray) -> Correlation:
     """Test a residual in which each entry is times the root of its weight, and a missing one is 0."""
     if point.relative_error < CLOSE_FIT or not residual.any():
-        return Correlation([np.eye(1, size)[0] for size in residual.shape], ())
+        return Correlation([np.eye(1, size)[0] for size in residual.shape], (0.0,) * residual.ndim)
     residual = residual / np.abs(residual).max()
     spans = [orth(factor.T) for factor in point.factors]
     estimates = [_along(residual, spans, mode) for mode in range(residual.ndim)]
@@ -55,7 +74,9 @@ def correlation_of(point: ModelPoint, residual: NDArray) -> Correlation:
     taken_up = unknowns / np.count_nonzero(residual)
 
     suspects = [mode for mode, each in enumerate(estimates) if each.is_significant(1.0, taken_up)]
-    found = Correlation([each.by_lag for each in estimates], ())
+    found = Correlation(
+        [each.by_lag for each in estimates], tuple(_of_neighbours(residual, mode) for mode in range(residual.ndim))
+    )
     # Fibres that are correlated with each other tell less than their number suggests, by Bartlett's formula.
     redundancy = {mode: np.sum(found.matrix(mode) ** 2) / residual.shape[mode] for mode in suspects}
     modes = []
@@ -64,6 +85,12 @@ def correlation_of(point: ModelPoint, residual: NDArray) -> Correlation:
         if estimates[mode].is_significant(inflation, taken_up):
             modes.append(mode)
     return found._replace(modes=tuple(modes or suspects))
+
+
+def _of_neighbours(residual: NDArray, mode: int) -> float:
+    slices = np.moveaxis(residual, mode, 0)
+    norms = np.linalg.norm(slices[1:]) * np.linalg.norm(slices[:-1])
+    return float(np.sum(slices[1:] * slices[:-1]) / (norms or 1))
 
 
 class _Estimate(NamedTuple):
@@ -110,10 +137,8 @@ def _lagged_products(fibres: NDArray) -> NDArray:
     return irfft(power, length)[:size]
 
 
-def gradient_covariance(
-    point: ModelPoint, variances: NDArray, correlation: Correlation, modes: tuple[int, ...]
-) -> NDArray:
-    """J^T S J up to a constant, for noise that is correlated along these modes alone.
+def gradient_covariance(point: ModelPoint, variances: NDArray, matrices: Mapping[int, NDArray]) -> NDArray:
+    """J^T S J up to a constant, for noise that has these correlation matrices along some modes.
 
     S is a Kronecker product with a matrix for each mode. That holds the mode's correlation, and the share that each
     of its slices has of the `variances` of the entries.
@@ -122,7 +147,7 @@ def gradient_covariance(
     covariances = []
     for mode, size in enumerate(structure.shape):
         spread = np.sqrt(slice_sums(variances, mode) / variances.sum())
-        matrix = correlation.matrix(mode) if mode in modes else np.eye(size)
+        matrix = matrices.get(mode, np.eye(size))
         covariances.append(spread[:, None] * matrix * spread)
     smoothed = [factor @ covariance for factor, covariance in zip(point.factors, covariances)]
     grams = [each @ factor.T for each, factor in zip(smoothed, point.factors)]

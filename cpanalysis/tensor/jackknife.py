@@ -25,6 +25,11 @@ _MOST_ITERATIONS = 300
 _QUANTILE = 0.975
 
 
+def student_factor(freedom: NDArray | float) -> NDArray:
+    """The half-width of a 95% interval under Student's t with these degrees of freedom, over the normal 1.96."""
+    return stdtrit(freedom, _QUANTILE) / ndtri(_QUANTILE)
+
+
 class Jackknife:
     """The samples of one mode at a minimum. Vectors have all the entries, and a stack has a row for each sample.
 
@@ -91,7 +96,7 @@ class Jackknife:
             within_span = (coefficients * form) @ scores
             freedom = mean**2 / (form**2 @ (1 - 2 * pulls) + np.trace(within_span @ within_span))
             bias = mean / np.sum(coefficients[r] ** 2)
-            factors[r] = stdtrit(freedom, _QUANTILE) / ndtri(_QUANTILE) / np.sqrt(bias)
+            factors[r] = student_factor(freedom) / np.sqrt(bias)
         return factors
 
     def _undetermined(self, sample: int, source: Source | None) -> HypothesisError:

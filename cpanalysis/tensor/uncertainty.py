@@ -21,7 +21,7 @@ from cpanalysis.limits import require_memory
 from cpanalysis.source import Source
 from cpanalysis.tensor.correlation import correlation_of, gradient_covariance
 from cpanalysis.tensor.curvature import PointKind
-from cpanalysis.tensor.jackknife import Jackknife
+from cpanalysis.tensor.jackknife import Jackknife, student_factor
 from cpanalysis.tensor.linearization import Linearization
 from cpanalysis.tensor.point import TensorPoint
 from cpanalysis.tensor.posing import factors_at
@@ -33,7 +33,7 @@ from cpanalysis.tensor.slices import (
     projected_mode,
     weighted_factor,
 )
-from cpsolvers.engine import GaussNewtonMatrix, ModelPoint, as_data, full, require
+from cpsolvers.engine import GaussNewtonMatrix, ModelPoint, as_data, full, own_blocks, own_scales, require
 from cptheory import HypothesisError
 
 KINDS = ("sandwich", "classical", "jackknife")
@@ -229,15 +229,16 @@ class _Propagation:
     def _reported(self, steps: NDArray) -> NDArray:
         """The change of what is reported for each row of `steps`. A score's is over the norm of its column."""
         structure = self._point.problem.structure
+        blocks = own_blocks(self._point)
         changes = []
         growths = []
-        for block, step in zip(self._point.blocks, structure.unpack(steps)):
+        for block, step in zip(blocks, structure.unpack(steps * own_scales(self._point))):
             norms = np.maximum(np.linalg.norm(block, axis=1, keepdims=True), 1e-300)
             units = block / norms
             growth = np.vecdot(step, units)[..., None] / norms
             changes.append(step / norms - growth * units)
             growths.append(growth)
-        block = self._point.blocks[self._samples]
+        block = blocks[self._samples]
         units = block / np.maximum(np.linalg.norm(block, axis=1, keepdims=True), 1e-300)
         scores = changes[self._samples] + sum(growths) * units
         if projected_mode(self._point) == self._samples and block.shape[1] == 1:
@@ -294,27 +295,43 @@ class _Propagation:
     def _pooled(self, chosen: NDArray) -> NDArray:
         """The sandwich's variances, times what the correlation adds to them, and for the noise that the fit hides."""
         influence = self._influence[chosen]
-        growth, overall = self._growth(influence, (), self._correlation.modes)
+        independent = self._modelled(influence, ())
+        growth, overall = _growth(independent, self._modelled(influence, self._correlation.modes))
         noise = np.sum(self._slope_variances * self._compliance)
         if_independent = np.vdot(self._inverse, self._sandwich) / noise
-        hidden = if_independent * max(overall - 1, 0)
+        hidden = if_independent * (overall - 1)
         if hidden > _MOST_TAKEN_UP:
             raise HypothesisError("the noise is so smooth that the fit takes up most of it, and hides its size")
-        return np.vecdot(influence @ self._sandwich, influence) * growth / (1 - hidden)
+        widening = self._by_component(student_factor(self._freedom_in_a_sample()))[chosen]
+        return np.vecdot(influence @ self._sandwich, influence) * growth * widening**2 / (1 - hidden)
+
+    def _freedom_in_a_sample(self) -> NDArray:
+        """For each component, how many independent residuals of one sample lie under its peaks, after Satterthwaite."""
+        structure = self._point.problem.structure
+        freedom = np.ones(structure.rank)
+        for mode in set(range(structure.order)) - {self._samples}:
+            squares = weighted_factor(self._point, mode) ** 2
+            shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
+            shared = self._correlation.matrix(mode) ** 2 @ shares if mode in self._correlation.modes else shares
+            freedom /= np.vecdot(shares, shared, axis=0).clip(1 / len(shares), 1)
+        return freedom
+
+    def _by_component(self, values: NDArray) -> NDArray:
+        """The value of its component for each entry of what is reported."""
+        shape = self._point.problem.structure.shape
+        return np.concatenate([np.repeat(values, size) for size in (*shape, shape[self._samples])])
 
     def _left_out(self, chosen: NDArray) -> NDArray:
         """The jackknife's variances, times what any correlation between the samples adds to them."""
-        structure = self._point.problem.structure
         jackknife = Jackknife(self._linear, self._samples, self._slopes, self._stiffness)
-        changes = self._reported(jackknife.steps(self._inverse, self._source))[:, : structure.unknowns]
-        widening = jackknife.widening()
-        changes *= np.concatenate([np.repeat(widening, size) for size in structure.shape])
-        variances = np.sum(changes**2, axis=0)[chosen[: structure.unknowns]]
+        changes = self._reported(jackknife.steps(self._inverse, self._source))
+        variances = np.sum((changes * self._by_component(jackknife.widening())) ** 2, axis=0)[chosen]
         modes = self._correlation.modes
         if self._samples not in modes:
             return variances
         within = tuple(mode for mode in modes if mode != self._samples)
-        growth, _ = self._growth(self._influence[chosen], within, modes)
+        influence = self._influence[chosen]
+        growth = _growth(self._modelled(influence, within), self._modelled(influence, modes))[0]
         return variances * growth / (1 - self._hidden_between_samples())
 
     def _hidden_between_samples(self) -> float:
@@ -327,16 +344,14 @@ class _Propagation:
             raise HypothesisError("the samples share so much of their noise that leaving one out does not show it")
         return float(hidden)
 
-    def _growth(self, influence: NDArray, fewer: tuple[int, ...], more: tuple[int, ...]) -> tuple[NDArray, float]:
-        """The factor by which correlation along more modes raises each variance, and the noise in the fit."""
-        variances = []
-        in_fit = []
-        for modes in (fewer, more):
-            covariance = gradient_covariance(self._point, self._slope_variances, self._correlation, modes)
-            variances.append(np.vecdot(influence @ covariance, influence))
-            in_fit.append(np.vdot(self._inverse, covariance))
-        growth = np.divide(variances[1], variances[0], out=np.ones(len(influence)), where=variances[0] > 0)
-        return np.maximum(growth, 1), float(in_fit[1] / (in_fit[0] or np.inf))
+    def _modelled(self, influence: NDArray, modes: tuple[int, ...]) -> NDArray:
+        """Up to a constant, the variances under correlation along these modes, and last that of the noise in the fit."""
+        share, matrices = self._correlation.smooth_part([mode for mode in modes if mode != self._samples])
+        if self._samples in modes:
+            matrices[self._samples] = self._correlation.matrix(self._samples)
+        covariance = share * gradient_covariance(self._point, self._slope_variances, matrices)
+        covariance += (1 - share) * gradient_covariance(self._point, self._slope_variances, {})
+        return np.append(np.vecdot(influence @ covariance, influence), np.vdot(self._inverse, covariance))
 
     def _about(self, kind: str) -> str:
         correlation = self._correlation
@@ -359,6 +374,12 @@ class _Propagation:
         if self._samples in correlation.modes:
             return f"{text} They leave out any misfit that the samples have in common, which biases the loadings."
         return text
+
+
+def _growth(before: NDArray, after: NDArray) -> tuple[NDArray, float]:
+    """The ratios of two results of `_modelled`, with the last apart. No correlation is trusted to lower a variance."""
+    ratios = np.divide(after, before, out=np.ones(len(before)), where=before > 0).clip(1)
+    return ratios[:-1], float(ratios[-1])
 
 
 def _pseudo_inverse(linear: Linearization) -> NDArray:
