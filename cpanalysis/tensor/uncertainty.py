@@ -313,7 +313,7 @@ class _Propagation:
             squares = weighted_factor(self._point, mode) ** 2
             shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
             shared = self._correlation.matrix(mode) ** 2 @ shares if mode in self._correlation.modes else shares
-            freedom /= np.vecdot(shares, shared, axis=0).clip(1 / len(shares), 1)
+            freedom /= np.sum(shares * shared, axis=0).clip(1 / len(shares), 1)
         return freedom
 
     def _by_component(self, values: NDArray) -> NDArray:
@@ -345,7 +345,7 @@ class _Propagation:
         return float(hidden)
 
     def _modelled(self, influence: NDArray, modes: tuple[int, ...]) -> NDArray:
-        """Up to a constant, the variances under correlation along these modes, and last that of the noise in the fit."""
+        """Up to a constant, the variances under correlation along these modes, and last that of the fitted noise."""
         share, matrices = self._correlation.smooth_part([mode for mode in modes if mode != self._samples])
         if self._samples in modes:
             matrices[self._samples] = self._correlation.matrix(self._samples)

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from math import isnan
 from pathlib import Path
 from typing import NamedTuple
 
@@ -240,7 +241,7 @@ def _rows(run: Run, tables: Mapping[int, NDArray]) -> list[list[object]]:
     """Those of a table for each of some modes. What is unknown leaves its cell empty."""
     rows: list[list[object]] = []
     for mode, table in tables.items():
-        cells = np.where(np.isnan(table), None, table).tolist()
+        cells = [[None if isnan(value) else value for value in row] for row in table.tolist()]
         name, labels = _name_and_labels(run, mode)
         rows += [[name, label, *row] for label, row in zip(labels or range(len(table)), cells)]
     return rows
