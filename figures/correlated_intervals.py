@@ -17,7 +17,7 @@ from cpanalysis.report import Table
 from real_tensors import at_hand, real_tensor
 from style import publish
 
-REPEATS = 100
+REPEATS = 40
 
 
 class Case(NamedTuple):
@@ -72,7 +72,7 @@ def noisy(case: Case, rng: np.random.Generator) -> NDArray:
     return np.where(rng.random(signal.shape) < case.missing, np.nan, signal + noise)
 
 
-def coverage(case: Case, kind: str | None, repeats: int = REPEATS) -> NDArray:
+def coverage(case: Case, kind: str | None, repeats: int) -> NDArray:
     """Trials by columns: the share that is covered in each mode, and of the scores. It is NaN where withheld."""
     rng = np.random.default_rng(1)
     norms = [np.linalg.norm(factor, axis=0) for factor in case.truth]
@@ -94,8 +94,9 @@ def coverage(case: Case, kind: str | None, repeats: int = REPEATS) -> NDArray:
 
 def row(case: Case) -> list[str]:
     columns = slice(3, 4) if case.fixed_modes else slice(4)
-    default = coverage(case, None)[:, columns]
-    sandwich = coverage(case, "sandwich", REPEATS // 4)[:, columns]
+    repeats = 5 * REPEATS if case.fixed_modes else REPEATS  # one sample has only three scores to count
+    default = coverage(case, None, repeats)[:, columns]
+    sandwich = coverage(case, "sandwich", repeats // 4)[:, columns]
     cells = [", ".join(f"{share:.0%}" for share in np.nanmean(each, axis=0)) for each in (default, sandwich)]
     return [*cells, f"{np.isnan(default).any(axis=1).mean():.0%}"]
 

@@ -8,6 +8,7 @@ import pytest
 import cpanalysis as cpa
 from cpanalysis.report.accounts.components import Fate, component_rows
 from cpanalysis.report.panels import as_svg, legends
+from cpanalysis.tensor.uncertainty import Uncertainty
 
 
 def random_model(shape, rank, seed=0):
@@ -61,7 +62,9 @@ def test_both_models_are_shown_only_where_they_differ_by_more_than_scale_and_sig
 @pytest.mark.filterwarnings("error")
 def test_any_model_can_be_drawn(scale):
     model = cpa.Model([scale * factor for factor in random_model((1, 40, 700), 2).factors])
-    rows = component_rows(model, errors=[np.full(factor.shape, np.inf) for factor in model.factors])
+    infinite = [np.full(factor.shape, np.inf) for factor in model.factors]
+    errors = Uncertainty("", "sandwich", 0, infinite, cpa.Scores(model.factors[0], infinite[0]), (), (), ())
+    rows = component_rows(model, errors=errors)
     drawn = [outlines(rows, row, mode) for row in range(2) for mode in range(3)]
     assert not re.search("nan|inf", f"{drawn} {[row.facts for row in rows.rows]}")
 

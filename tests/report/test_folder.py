@@ -135,6 +135,8 @@ def test_a_record_lists_its_files_and_a_released_one_that_does_not_is_replaced_a
     (record,) = Path("d").glob("*.json")
     fields = json.loads(record.read_text())
     assert fields.pop("files") == sorted(contents("d"))
+    for name in ("scores.csv", "slices.csv"):  # no release without a list of files wrote these
+        Path("d", name).unlink(missing_ok=True)
     record.write_text(json.dumps(fields))
     Path("d/notes.txt").write_text("mine")
     invoke(f"{FIT} --save m.npz --out d")
