@@ -107,6 +107,17 @@ def test_units_change_no_outlook_of_a_given_model(sweeps):
     assert rescaled.congruence == pytest.approx(plain.congruence, abs=1e-6)
 
 
+def test_units_change_no_standard_error_of_another_mode():
+    tensor, _, _ = problem_of("plain", np.random.default_rng(0))
+    scales = np.ones((6, 1, 1))
+    scales[0] = 1e4
+    plain = cpa.analyze(tensor, 2, starts=1)
+    rescaled = cpa.analyze(tensor * scales, 2, weights=scales**-2, starts=1)
+    order = cpa.match(plain.model, rescaled.model, modes=(1, 2)).order
+    for kind in ("sandwich", "classical"):
+        np.testing.assert_allclose(rescaled.standard_errors(kind)[1][:, order], plain.standard_errors(kind)[1], 1e-6)
+
+
 def test_a_fit_of_relative_errors_has_a_minimum():
     rng = np.random.default_rng(0)
     tensor = full([np.exp(1.5 * rng.standard_normal((size, 2))) for size in (8, 7, 6)])
