@@ -71,7 +71,7 @@ class Convergence(Result):
     @property
     def _regime(self) -> Regime:
         self._standing.weigh(vars(self).get("law_run"))  # A pickle may have brought one.
-        return self._standing.regime
+        return self._standing.regime(self._study.described)
 
     @property
     def _spectrum(self) -> Spectrum | None:
@@ -161,7 +161,7 @@ class Convergence(Result):
     @property
     def rho(self) -> float | None:
         """The plain iteration's factor, if it has one: usually the spectral radius of q' without its neutral part."""
-        return self._regime.rho
+        return self._standing.regime(self._study.regime).rho
 
     @property
     def law(self) -> Law:

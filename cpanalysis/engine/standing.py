@@ -42,10 +42,8 @@ class Standing:
         self.weigh(self._study.known_runs.get(self._base))
         return self._refuting is not None
 
-    @property
-    def regime(self) -> Regime:
+    def regime(self, regime: Regime) -> Regime:
         """That of the point, without any prediction that does not stand."""
-        regime = self._study.described
         if self.is_withdrawn and self._refuting is not None:
             measured = self._refuting.measured if isinstance(self._refuting, MeasuredRun) else None
             return regime.withheld(_against(self._refuting), measured)
@@ -70,7 +68,7 @@ class Standing:
     def require(self) -> None:
         """Refuse to predict from a linearization that a run has contradicted."""
         if self.is_withdrawn:
-            raise HypothesisError(self.regime.verdict)
+            raise HypothesisError(self.regime(self._study.described).verdict)
 
     def rate(self, rate: Rate, name: str | None = None) -> Rate:
         reason = self.reason(name)

@@ -69,17 +69,20 @@ class Study:
 
     @property
     def regime(self) -> Regime:
-        """That of the point, with its rho known. If either cannot be computed, it is a regime that says so."""
+        """That of the point, with rho and its error known. If they cannot be computed, it is a regime that says so."""
         return self._regime_with("rho", "finding the rate")
 
     @property
     def described(self) -> Regime:
-        """The same with its law known too, which needs the error of rho."""
+        """The same with its law known too, for which a map makes a run."""
         return self._regime_with("law", "")
 
     def _regime_with(self, part: str, doing: str) -> Regime:
         def compute() -> None:
-            getattr(self.fixed.regime, part)
+            regime = self.fixed.regime
+            getattr(regime, part)
+            if regime.iteration is not None:
+                _ = regime.iteration.spectrum.error
 
         causes = self.parts.left_out
         if "point" not in causes and "rho" not in causes:

@@ -20,6 +20,16 @@ def test_few_counts_have_a_summary_under_multiplicative_updates(seed):
     assert fields["verdict"] and not any(run["contradicts"] for run in fields["runs"].values())
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_hessian_of_a_model_that_is_zero_at_a_count_divides_by_no_zero():
+    """A probe along a valley can reach such a model."""
+    point = cpa.analyze(counts(2) + 1, 1, loss="poisson", starts=1)._point
+    blocks = [block.copy() for block in point.blocks]
+    blocks[0][:, 0] = 0
+    coupling = point.problem.data.coupling(blocks)
+    assert np.isfinite(coupling.dense(0, 1)).all()
+
+
 @pytest.mark.parametrize("modes", [False, (0, 1)])
 def test_the_poisson_loss_cannot_drop_nonnegativity(modes):
     with pytest.raises(ValueError, match="Poisson loss needs every mode to be nonnegative"):

@@ -267,7 +267,7 @@ class PoissonCoupling(Coupling):
         self._data = data
         self.counts = data.counts[0]
         self.rows = [factor.take(index, axis=1) for factor, index in zip(factors, self.counts.coordinates)]
-        self.model = reduce(mul, self.rows).sum(axis=0)
+        self.model = np.maximum(reduce(mul, self.rows).sum(axis=0), _LEAST_MODEL)
 
     def product_without(self, *modes: int) -> Array:
         return reduce(mul, [row for n, row in enumerate(self.rows) if n not in modes], np.ones_like(self.rows[0]))
