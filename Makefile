@@ -5,7 +5,7 @@ BUILD := pyproject.toml hatch_build.py $(wildcard solvers/cpsolvers/compiled/c/*
 ON_KERNELS := contractions constraints derivatives methods sparse
 SANITIZED := out/sanitized
 
-.PHONY: demo docs test test-surveys test-numpy test-sanitized lint figures experiments survey forecasts laws trajectory rank-trials real-data bench clean
+.PHONY: demo docs test test-surveys test-numpy test-sanitized lint figures experiments survey forecasts laws trajectory rank-trials intervals real-data bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/cpanalysis demo --out out/demo
@@ -62,6 +62,9 @@ trajectory: $(VENV)/.figures
 
 rank-trials: $(VENV)/.figures
 	$(BIN)/python figures/rank_trials.py
+
+intervals: $(VENV)/.figures
+	$(BIN)/python figures/correlated_intervals.py
 
 real-data: $(VENV)/.figures
 	$(BIN)/python figures/real_data.py commands
