@@ -409,7 +409,8 @@ class Convergence(Result):
         with self._parts.running():
             fields = self._answer(runs)
             tables = self._tables(runs, tol)
-            if any(self._standing.reason(name) for name in self._regime.others):  # The verdict quotes their rates.
+            # The verdict quotes the rates of other base maps, which their runs may have withdrawn or borne out.
+            if any(map(self._standing.reason, [self.base, *self._regime.others])):
                 fields = self._headline()
         fields |= tables
         return fields | {"left_out": self.left_out, "time_limit": self._parts.time_fields()}

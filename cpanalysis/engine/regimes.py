@@ -298,7 +298,7 @@ class Withheld(Regime):
     @property
     def verdict(self) -> str:
         base = self.fixed.base_map
-        refusal = f"No rate is predicted for {base.title}: {self._reason}."
+        refusal = f"{base.title} has no predicted rate here: {self._reason}."
         if self.rho is None:
             return refusal
         return f"{refusal} That run took {sweeps(self.rho)} {base.step_word} per digit."

@@ -63,7 +63,7 @@ def test_a_contradicted_rate_appears_nowhere():
     assert not any([fields["spectrum"], fields["gmres_bound"], fields["conjectures"], *fields["forecasts"].values()])
     assert repr(predicted) not in json.dumps(fields) and f"{predicted:.4f}" not in str(a)
     assert "measured" in fields["headline"] and "measured" in document_of(a).figures()[1][1]
-    assert fields["advice"]["ranking"]
+    assert fields["advice"]["ranking"] and fields["verdict"] == a.verdict
 
 
 def test_the_contradicted_rate_of_an_accelerator_goes_alone(monkeypatch):
