@@ -14,10 +14,11 @@ from scipy.linalg import toeplitz
 
 import cpanalysis as cpa
 from cpanalysis.report import Table
+from intervals import unit_columns
 from real_tensors import at_hand, real_tensor
 from style import publish
 
-REPEATS = 40
+REPEATS = 25
 
 
 class Case(NamedTuple):
@@ -73,10 +74,8 @@ def noisy(case: Case, rng: np.random.Generator) -> NDArray:
 
 
 def coverage(case: Case, kind: str | None, repeats: int) -> NDArray:
-    """Trials by columns: the share that is covered in each mode, and of the scores. It is NaN where withheld."""
+    """Trials by columns: the share that is covered in each mode, or of the projected scores. It is NaN where withheld."""
     rng = np.random.default_rng(1)
-    norms = [np.linalg.norm(factor, axis=0) for factor in case.truth]
-    scores = case.truth[0] if case.fixed_modes else case.truth[0] * norms[1] * norms[2]
     options = {"nonnegative": False, "fixed_modes": case.fixed_modes}
     options |= {"weights": case.size**-2} if case.is_weighted else {}
     shares = []
@@ -84,19 +83,21 @@ def coverage(case: Case, kind: str | None, repeats: int) -> NDArray:
         tensor = noisy(case, rng)
         a = cpa.analyze(tensor, cpa.fit(tensor, init=case.truth, tol=1e-12, **options), starts=1, **options)
         with warnings.catch_warnings(action="ignore", category=cpa.UncertaintyWarning):
-            found = a.scores(kind, samples=0)
-            errors = [*a.standard_errors(kind, samples=0), found.errors]
-        units = [factor / np.linalg.norm(factor, axis=0) for factor in a.factors]
-        misses = [*(unit - true / norm for unit, true, norm in zip(units, case.truth, norms)), found.values - scores]
+            if case.fixed_modes:
+                scores = a.scores(kind)
+                errors = [scores.errors]
+                misses = [scores.values - case.truth[0]]
+            else:
+                errors = a.standard_errors(kind, samples=0)
+                misses = [unit_columns([found]) - unit_columns([true]) for found, true in zip(a.factors, case.truth)]
         shares.append([np.mean(np.heaviside(1.96 * error - np.abs(miss), 0)) for miss, error in zip(misses, errors)])
     return np.array(shares)
 
 
 def row(case: Case) -> list[str]:
-    columns = slice(3, 4) if case.fixed_modes else slice(4)
     repeats = 5 * REPEATS if case.fixed_modes else REPEATS  # one sample has only three scores to count
-    default = coverage(case, None, repeats)[:, columns]
-    sandwich = coverage(case, "sandwich", repeats // 4)[:, columns]
+    default = coverage(case, None, repeats)
+    sandwich = coverage(case, "sandwich", repeats // 5)
     cells = [", ".join(f"{share:.0%}" for share in np.nanmean(each, axis=0)) for each in (default, sandwich)]
     return [*cells, f"{np.isnan(default).any(axis=1).mean():.0%}"]
 
