@@ -74,9 +74,7 @@ def correlation_of(point: ModelPoint, residual: NDArray) -> Correlation:
     taken_up = unknowns / np.count_nonzero(residual)
 
     suspects = [mode for mode, each in enumerate(estimates) if each.is_significant(1.0, taken_up)]
-    found = Correlation(
-        [each.by_lag for each in estimates], tuple(_of_neighbours(residual, mode) for mode in range(residual.ndim))
-    )
+    found = Correlation([each.by_lag for each in estimates], tuple(each.of_neighbours for each in estimates))
     # Fibres that are correlated with each other tell less than their number suggests, by Bartlett's formula.
     redundancy = {mode: np.sum(found.matrix(mode) ** 2) / residual.shape[mode] for mode in suspects}
     modes = []
@@ -87,10 +85,12 @@ def correlation_of(point: ModelPoint, residual: NDArray) -> Correlation:
     return found._replace(modes=tuple(modes or suspects))
 
 
-def _of_neighbours(residual: NDArray, mode: int) -> float:
+def _of_neighbours(residual: NDArray, mode: int) -> tuple[float, float]:
+    """The correlation of neighbours in the residual as it is, and its variance if they are independent."""
     slices = np.moveaxis(residual, mode, 0)
     norms = np.linalg.norm(slices[1:]) * np.linalg.norm(slices[:-1])
-    return float(np.sum(slices[1:] * slices[:-1]) / (norms or 1))
+    products = slices[1:] * slices[:-1] / (norms or 1)
+    return float(products.sum()), float(np.sum(products**2))
 
 
 class _Estimate(NamedTuple):
@@ -98,9 +98,18 @@ class _Estimate(NamedTuple):
 
     by_lag: NDArray
     variances: NDArray
+    of_neighbours: float
+    variance_of_neighbours: float
 
     def is_significant(self, inflation: float, taken_up: float) -> bool:
-        """Under weights or missing entries a trace of the fit is left: a negative correlation of up to `taken_up`."""
+        """The fit itself can cause a correlation of up to `taken_up`.
+
+        With the spans projected out, only a negative trace of that is left, under weights or missing entries.
+        But little is then left of a small tensor, so the residual as it is counts too.
+        """
+        chance = _SIGNIFICANT * np.sqrt(inflation * self.variance_of_neighbours)
+        if self.of_neighbours - taken_up > max(chance, _NEGLIGIBLE):
+            return True
         window = 1
         while window <= len(self.by_lag) // 2:
             total = self.by_lag[1 : window + 1].sum()
@@ -126,7 +135,8 @@ def _along(residual: NDArray, spans: list[NDArray], mode: int) -> _Estimate:
     totals = squares * (1 - np.arange(size) / size)  # there are fewer pairs at longer lags
     by_lag = (_lagged_products(fibres) / totals).clip(-1, 1)
     by_lag[0] = 1
-    return _Estimate(by_lag, _lagged_products(fibres**2).clip(0) / (kept * totals**2))
+    variances = _lagged_products(fibres**2).clip(0) / (kept * totals**2)
+    return _Estimate(by_lag, variances, *_of_neighbours(residual, mode))
 
 
 def _lagged_products(fibres: NDArray) -> NDArray:

@@ -69,6 +69,11 @@ def test_correlation_is_found_along_its_own_mode_alone(case, mode):
     assert found.samples == (mode == 0)
 
 
+def test_strong_correlation_is_found_in_a_small_tensor():
+    truth = spectra(6, (12, 3))
+    assert analyzed(noisy(truth, (0, 0.9, 0)), truth)._errors_in_time.correlated_modes == (1,)
+
+
 @pytest.mark.parametrize("loss", ["squares", "poisson"])
 def test_the_newton_steps_are_those_of_real_fits_without_each_sample(loss, monkeypatch):
     monkeypatch.setattr("cpanalysis.tensor.jackknife.Jackknife.widening", lambda _: np.ones(2))
