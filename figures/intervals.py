@@ -35,7 +35,8 @@ def shares(noise: str) -> list[float]:
     truth = [rng.uniform(0.2, 1.5, (size, 3)) ** 2 for size in (10, 9, 8)]
     for _ in range(REPEATS):
         tensor = NOISES[noise](cpa.Model(truth).full(), rng)
-        a = cpa.analyze(tensor, truth, nonnegative=False, loss="poisson" if tensor.dtype.kind == "i" else "squares")
+        is_count = tensor.dtype.kind == "i"
+        a = cpa.analyze(tensor, truth, nonnegative=is_count, loss="poisson" if is_count else "squares")
         found, true = unit_columns(a.factors), unit_columns(truth)
         misses = np.abs(found - true[:, (true.T @ found).argmax(axis=0)])
         covered.append([misses < 1.96 * np.vstack(a.standard_errors(kind)) for kind in ("sandwich", "classical")])

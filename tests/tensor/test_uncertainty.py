@@ -33,7 +33,7 @@ def test_intervals_of_95_percent_cover_the_true_loadings(noise):
     for _ in range(40):
         spread = 0.05 * (signal if noise == "proportional" else signal.std())
         tensor = rng.poisson(5 * signal) if noise == "poisson" else signal + spread * rng.standard_normal(signal.shape)
-        a = cpa.analyze(tensor, truth, nonnegative=False, loss="poisson" if noise == "poisson" else None)
+        a = cpa.analyze(tensor, truth, nonnegative=noise == "poisson", loss="poisson" if noise == "poisson" else None)
         covered.append(
             abs(flatten(unit_columns(a.factors)) - flatten(unit_columns(truth))) < 1.96 * flatten(a.standard_errors())
         )
