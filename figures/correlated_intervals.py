@@ -74,7 +74,7 @@ def noisy(case: Case, rng: np.random.Generator) -> NDArray:
 
 
 def coverage(case: Case, kind: str | None, repeats: int) -> NDArray:
-    """Trials by columns: the share that is covered in each mode, or of the projected scores. It is NaN where withheld."""
+    """Trials by columns: the share covered in each mode, or of the projected scores. It is NaN where withheld."""
     rng = np.random.default_rng(1)
     options = {"nonnegative": False, "fixed_modes": case.fixed_modes}
     options |= {"weights": case.size**-2} if case.is_weighted else {}

@@ -57,6 +57,7 @@ class UncertaintyWarning(UserWarning):
     """Standard errors of the kind that was asked for do not hold, or some are withheld.
 
     Example:
+        >>> import warnings
         >>> with warnings.catch_warnings(action="error", category=UncertaintyWarning):
         ...     pass  # asking here for "sandwich" errors under correlated noise raises the warning
     """
