@@ -169,9 +169,8 @@ def pose(
     _check_model(model, structure, range(order))
     is_foreign = "status" not in model.metadata and "nonnegative" not in model.metadata
     is_undeclared = given.get("nonnegative") is None and not (options.nonnegative or options.fixed_modes)
-    return PosedProblem(
-        problem, source, model, options, is_foreign and is_undeclared, is_a_fit, notes, usual_residual=usual
-    )
+    may_be_nonnegative = is_foreign and is_undeclared and not structure.is_complex
+    return PosedProblem(problem, source, model, options, may_be_nonnegative, is_a_fit, notes, usual_residual=usual)
 
 
 def restored(

@@ -41,7 +41,9 @@ class Case:
     def is_valid(self):
         """Whether the manual allows the combination."""
         is_counts = self.loss == "poisson"
-        is_positive = is_counts or self.constraint.startswith("nonnegative")
+        # A given model that the multiplicative update is to continue is taken as nonnegative.
+        is_implied = self.base == "mu" and self.given == "model" and self.constraint in ("none", "ridge")
+        is_positive = is_counts or is_implied or self.constraint.startswith("nonnegative")
         faults = [
             self.storage == "sparse" and self.weights != "none",
             self.storage == "complex" and (is_positive or self.constraint == "some modes"),
@@ -151,4 +153,11 @@ def test_an_invalid_combination_is_refused_by_name(seed):
     print(case)
     arguments, keywords = problem_of(case, rng)
     with pytest.raises(ValueError, match=r"(?i)sparse|complex|nonnegative|poisson"):
+        cpa.analyze(*arguments, **keywords)
+
+
+def test_multiplicative_updates_do_not_take_a_complex_model_as_nonnegative():
+    case = Case("squares", "none", "missing", "complex", "mu", "model")
+    arguments, keywords = problem_of(case, np.random.default_rng(0))
+    with pytest.raises(ValueError, match="nonnegative"):
         cpa.analyze(*arguments, **keywords)
