@@ -60,7 +60,7 @@ def law_in_brief(fields: dict[str, Any]) -> str:
 
 
 def outcome(name: str, rank: int, folder: Path, *flags: str) -> list[str]:
-    fields, seconds = command(["analyze", f"{name}.npy", "--rank", str(rank), *flags], folder, processor_time)
+    fields, _ = command(["analyze", f"{name}.npy", "--rank", str(rank), *flags], folder)
     search, law = fields["search"], fields["law"]
     point = " + ".join({2: "pair", 3: "triple"}.get(len(g), f"{len(g)} diverge") for g in law["groups"])
     return [
@@ -70,7 +70,6 @@ def outcome(name: str, rank: int, folder: Path, *flags: str) -> list[str]:
         f"{law['relative_error'] or fields['relative_error']:.8f}",
         law_in_brief(fields),
         f"{fields['law_run']['ratio']:.2f}" if fields["law_run"] else "",
-        f"{seconds:.1f}",
     ]
 
 
@@ -79,10 +78,10 @@ def commands() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for name in at_hand() + at_hand(*MULTIWAY):
             np.save(Path(scratch) / f"{name}.npy", real_tensor(name))
-            ranks = (2, 3) if name in MULTIWAY else RANKS + (16,) * (name == "pines")
+            ranks = (2, 3) if name in MULTIWAY else RANKS
             rows += [outcome(name, rank, Path(scratch)) for rank in ranks]
             rows += [outcome(name, rank, Path(scratch), "--nonnegative") for rank in (5, 10) if name == "umls"]
-    header = ["tensor, rank", "point", "starts that agree", "relative error", "law", "forecast / run", "seconds"]
+    header = ["tensor, rank", "point", "starts that agree", "relative error", "law", "forecast / run"]
     publish(Table(header, rows, text_columns=2), "real_data")
 
 
