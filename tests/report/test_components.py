@@ -41,7 +41,8 @@ def test_names_get_bars_or_points_and_an_axis_gets_a_line():
 def test_a_long_mode_takes_little_room_and_keeps_its_outlier():
     model = random_model((100_000, 3), 1)
     model.factors[0][50_001] = 100
-    errors = [np.full(factor.shape, 1e-3) for factor in model.factors]
+    small = [np.full(factor.shape, 1e-3) for factor in model.factors]
+    errors = Uncertainty("", "sandwich", 0, small, cpa.Scores(model.factors[0], small[0]), (), (), ())
     paths = outlines(component_rows(model, errors=errors))
     assert re.search("M300 [01]h0", paths["points later"]) and sum(map(len, paths.values())) < 8000
 
