@@ -17,7 +17,7 @@ FOLLOWED = {"covid": (8, 15, 20), "digits": (10, 20), "il2": (8,), "claus": (8,)
 # The seconds allowed to the default command: on a given model, and from a rank.
 SMALL_LIMITS = (15, 30)
 LARGE_LIMITS = (60, 60)
-ANALYZED = {"covid": (8, 15, 20), "digits": (10, 20), "il2": (8,), "claus": (8,), "pines": (16,)}
+ANALYZED = {"covid": (8, 15, 20), "digits": (10, 20), "il2": (8, 15), "claus": (8,), "sugar": (8, 15), "pines": (16,)}
 LIMITED = {"covid": 15, "digits": 20, "pines": 16}
 MAX_TIMES = (3, 5, 10, 20)
 
