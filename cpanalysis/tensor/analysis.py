@@ -50,7 +50,7 @@ from cpanalysis.tensor.uncertainty import (
 )
 from cpanalysis.tensor.verdict import Verdict, of_given, of_point
 from cpsolvers import Method, Status
-from cpsolvers.engine import NONNEGATIVE_FACTORS, Sweep, own_scales
+from cpsolvers.engine import Sweep, own_scales
 from cptheory import HypothesisError
 
 # Under a time limit, a further search or run gets this share of what is left, and a later part this one.
@@ -169,9 +169,7 @@ class Analysis(Convergence):
     ) -> None:
         parts = parts or Parts(progress=progress)
         sweep = sweep_of(base)
-        if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:
-            # The model was fitted by this sweep, so it was fitted under nonnegativity.
-            posed = posed.under(nonnegative=tuple(range(posed.problem.structure.order)))
+        posed = posed.fitted_by(sweep)
         posed.require(sweep, str(sweep))
         dense_for(route, 0, 0)  # refuses an unknown route before any work
 

@@ -12,7 +12,7 @@ from cpanalysis.tensor.minima import End
 from cpanalysis.tensor.posing import PosedProblem, start_point
 from cpanalysis.tensor.run import POLISHED, solve
 from cpsolvers import Status
-from cpsolvers.engine import NONNEGATIVE_FACTORS, DampedNewton, ModelPoint, Outcome, Stopping, Sweep
+from cpsolvers.engine import DampedNewton, ModelPoint, Outcome, Stopping, Sweep
 
 CONVERGED = 1e-5
 """A given model whose factors are this close to x*, relatively, counts as converged."""
@@ -57,9 +57,7 @@ def settled_start(posed: PosedProblem, sweep: Sweep, seed: int | None, max_iter:
 
     That is told by up to `max_iter` Newton steps under the bounds, which cost far less than following a run twice.
     """
-    if posed.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:
-        # The model was fitted by this sweep, so it was fitted under nonnegativity.
-        posed = posed.under(nonnegative=tuple(range(posed.problem.structure.order)))
+    posed = posed.fitted_by(sweep)
     start = start_point(posed.problem, posed.init, seed)
     modes = nonnegative_modes(start, is_a_fit=posed.is_a_fit) if posed.may_be_nonnegative else ()
     if not modes:

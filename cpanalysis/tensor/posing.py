@@ -27,6 +27,7 @@ from cpanalysis.tensor.slices import remembered_residual
 from cpsolvers import BlockTerms, Method
 from cpsolvers.engine import (
     LOSSES,
+    NONNEGATIVE_FACTORS,
     Constraints,
     ModelPoint,
     Problem,
@@ -88,6 +89,12 @@ class PosedProblem:
         problem = self.problem.under(**constraints)
         options = replace(self.options, **constraints)
         return replace(self, problem=problem, options=options, may_be_nonnegative=False)
+
+    def fitted_by(self, sweep: Sweep) -> "PosedProblem":
+        """Another tool's model that was fitted by a sweep which needs nonnegativity was fitted under it."""
+        if self.may_be_nonnegative and NONNEGATIVE_FACTORS in sweep.requires:
+            return self.under(nonnegative=tuple(range(self.problem.structure.order)))
+        return self
 
     def arranged(self, point: ModelPoint) -> ModelPoint:
         """The same model as every result has it: in the order and with the signs of a given one, or else sorted."""
